@@ -1,0 +1,93 @@
+"""Stationary kernels, as functions of the scaled squared distance.
+
+With ``s = Σ_j (x_j − x'_j)² / θ_j``, ``theta`` is a squared lengthscale: one number, or one
+per input. To define another kernel, give its correlation as a function of ``s``::
+
+    class Cauchy(kernels.Kernel):
+        def correlation(self, s):
+            return 1 / (1 + s)
+"""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+__all__ = ["Kernel", "Matern12", "Matern32", "Matern52", "SquaredExponential", "distance"]
+
+
+class Kernel(eqx.Module):
+    """A correlation function. Subclasses may add parameters as fields."""
+
+    theta: Any
+
+    @abc.abstractmethod
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The correlation at each scaled squared distance in ``s``. It is 1 at zero."""
+
+    def __call__(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "n k"]:
+        """The correlations between the rows of ``x`` and those of ``other``, by default ``x``."""
+        left = self.rescale(x)
+        right = left if other is None else self.rescale(other)
+        return self.correlation(jnp.sum((left[:, None] - right[None]) ** 2, axis=-1))
+
+    def rescale(self, x: ArrayLike) -> Float[Array, "n d"]:
+        """The points ``x``, of shape (n, d) or (n,), measured in lengthscales."""
+        points = jnp.asarray(x)
+        if not jnp.issubdtype(points.dtype, jnp.floating):
+            points = points.astype(float)
+        points = points[:, None] if points.ndim == 1 else points
+        theta = jnp.asarray(self.theta, points.dtype)
+        if points.ndim != 2 or theta.shape not in ((), (1,), points.shape[1:]):
+            raise ValueError(
+                f"x has shape {points.shape} and theta has shape {theta.shape}. Give x as (n, d), "
+                "and theta as one number or one per column of x."
+            )
+        return points / jnp.sqrt(theta).reshape(1, -1)
+
+
+def distance(s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """``√s``, with a zero gradient at zero where the square root's is infinite."""
+    zero = s == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, s)))
+
+
+class Matern12(Kernel):
+    """``exp(−r)`` with ``r = √s``: continuous paths with no derivative."""
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.exp(-distance(s))
+
+
+class Matern32(Kernel):
+    """``(1 + r) exp(−r)`` with ``r = √(3s)``: paths with one derivative."""
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        r = distance(3 * s)
+        return (1 + r) * jnp.exp(-r)
+
+
+class Matern52(Kernel):
+    """``(1 + r + r²/3) exp(−r)`` with ``r = √(5s)``: paths with two derivatives."""
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        r = distance(5 * s)
+        return (1 + r + r**2 / 3) * jnp.exp(-r)
+
+
+class SquaredExponential(Kernel):
+    """``exp(−s)``: paths with every derivative."""
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return jnp.exp(-s)
+
+
+# By the names that `fit` takes, in the order of the C++ enum `Kernel`.
+BUILT_IN: dict[str, type[Kernel]] = {
+    "matern12": Matern12,
+    "matern32": Matern32,
+    "matern52": Matern52,
+    "squared_exponential": SquaredExponential,
+}

@@ -1,0 +1,132 @@
+"""Sends each computation on rows to a backend, and shares the rows among devices."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia import _dense, _library, _native, _xla
+from jaxdgp.vecchia._neighbors import Neighbors
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """Where rows are computed. ``x`` is in its own units, and ``nugget`` is one or one per point.
+
+    Attributes:
+        backend: ``"native"``, ``"xla"``, or ``"auto"`` to choose when the program is lowered.
+        axis: Inside ``shard_map``, the mesh axis whose devices share the rows. Arguments and
+            results are the same on all of them.
+    """
+
+    backend: str
+    axis: str | None = None
+
+    def columns(self, kernel: Kernel, x: Array, nugget: Any, index: Array) -> Float[Array, "r w"]:
+        """The column of U for each row of ``index``."""
+        u = self._on_rows("columns", kernel, _prepared(kernel, x, nugget), index)
+        return u if self.axis is None else _join(self.axis, u)[: len(index)]
+
+    def factor(self, kernel: Kernel, x: Array, nugget: Any, neighbors: Neighbors) -> Array:
+        """All the columns of U."""
+        if neighbors.dense:
+            return _dense.columns(kernel, *_prepared(kernel, x, nugget), neighbors)
+        return self.columns(kernel, x, nugget, jnp.asarray(neighbors.index))
+
+    def sums(self, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors) -> tuple:
+        """``Σ log U_ii`` and each output's ``‖Uᵀy‖²``, at scale 1. They have no derivative."""
+        arrays = lax.stop_gradient((kernel, x, nugget, y))
+        totals = self._summed("sums", *arrays, neighbors)
+        return totals[0], totals[1:]
+
+    def log_density(
+        self, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors
+    ) -> Float[Array, ""]:
+        """The log density of the columns of ``y`` at scale 1, less its constant."""
+        return self._summed("log_density", kernel, x, nugget, y, neighbors)
+
+    def solve(self, u: Array, neighbors: Neighbors, b: Array, forward: bool) -> Array:
+        """``U⁻ᵀb`` forward, or ``U⁻¹b`` backward. It has no derivative."""
+        graph = [jnp.asarray(a) for a in (neighbors.index, neighbors.schedule, neighbors.level)]
+        return self._run(lambda module: module.solve(u, *graph, b, forward))
+
+    def _summed(
+        self, name: str, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors
+    ) -> Array:
+        arrays = (*_prepared(kernel, x, nugget), y)
+        if neighbors.dense:
+            return getattr(_dense, name)(kernel, *arrays, neighbors)
+        part = self._on_rows(name, kernel, arrays, jnp.asarray(neighbors.index))
+        return part if self.axis is None else _total(self.axis, part)
+
+    def _on_rows(self, name: str, kernel: Kernel, arrays: tuple, index: Array) -> Array:
+        if self.axis is not None:
+            arrays = _share(self.axis, arrays)
+            spare = -len(index) % lax.axis_size(self.axis)
+            index = _own_rows(self.axis, jnp.pad(index, ((0, spare), (0, 0)), constant_values=-1))
+        return self._run(lambda module: getattr(module, name)(kernel, *arrays, index))
+
+    def _run(self, call: Callable[[Any], Array]) -> Array:
+        if self.backend == "auto":
+            return lax.platform_dependent(cpu=lambda: call(_native), default=lambda: call(_xla))
+        return call(_native if self.backend == "native" else _xla)
+
+
+def choose(backend: str, kernel: Kernel, platform: str | None = None) -> Engine:
+    """The engine for a user's choice of backend, on a platform if that is known already."""
+    if backend not in ("auto", "native", "xla"):
+        raise ValueError(f"backend is {backend!r}. Give 'auto', 'native' or 'xla'.")
+    if backend == "xla":
+        return Engine("xla")
+    if not _native.supports(kernel):
+        obstacle = f"it has only the built-in kernels, and not {type(kernel).__name__}"
+    elif platform not in (None, "cpu"):
+        obstacle = f"it runs on a CPU, and not on {platform}"
+    elif _library.load() is None:
+        obstacle = "its library is not loaded"
+    else:
+        return Engine("native" if platform else backend)
+    if backend == "native":
+        raise ValueError(f"The native backend cannot be used: {obstacle}. Use backend='auto'.")
+    return Engine("xla")
+
+
+def _prepared(kernel: Kernel, x: Array, nugget: Any) -> tuple[Array, Array]:
+    points = kernel.rescale(x)
+    return points, jnp.broadcast_to(jnp.asarray(nugget, points.dtype), points.shape[:1])
+
+
+def _own_rows(axis: str, array: Array) -> Array:
+    size = len(array) // lax.axis_size(axis)
+    return lax.dynamic_slice_in_dim(array, lax.axis_index(axis) * size, size)
+
+
+def _linear(forward: Callable, backward: Callable) -> Callable[[str, Any], Any]:
+    """A collective with its transpose spelled out.
+
+    The derivative is taken inside ``shard_map``, by every device, of one value that they all hold.
+    """
+    function = jax.custom_vjp(forward, nondiff_argnums=(0,))
+    function.defvjp(
+        lambda axis, value: (forward(axis, value), None),
+        lambda axis, _, bar: (backward(axis, bar),),
+    )
+    return function
+
+
+def _same(axis: str, value: Any) -> Any:
+    return value
+
+
+def _sum(axis: str, value: Any) -> Any:
+    return lax.psum(value, axis)
+
+
+_share = _linear(_same, _sum)
+_total = _linear(_sum, _same)
+_join = _linear(lambda axis, rows: lax.all_gather(rows, axis, tiled=True), _own_rows)

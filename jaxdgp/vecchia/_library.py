@@ -1,0 +1,93 @@
+"""Finds the compiled library, checks that it fits, and registers it with XLA."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Literal
+
+import jax
+
+INSTRUCTION_SETS = ("portable", "avx2", "avx512")
+_HERE = Path(__file__).parent
+_FILE = "libjaxdgp.so"
+
+
+def backend() -> Literal["native", "xla"]:
+    """The backend that built-in kernels use here: ``"native"`` (C++) or ``"xla"`` (pure JAX)."""
+    return "native" if jax.default_backend() == "cpu" and load() is not None else "xla"
+
+
+@functools.cache
+def load() -> ctypes.CDLL | None:
+    """The registered library, or None, with one warning that says why."""
+    if _choice("JAXDGP_BACKEND", ("native", "xla")) == "xla":
+        return None
+    simd = _choice("JAXDGP_SIMD", INSTRUCTION_SETS)
+    threads = os.environ.get("JAXDGP_THREADS")
+    if threads is not None and not (threads.isdigit() and int(threads) > 0):
+        raise ValueError(f"JAXDGP_THREADS is {threads!r}. Set it to a positive whole number.")
+    try:
+        library = _open()
+        # With the CPU client running, XLA refuses a handler now, and not fatally at its start.
+        jax.devices("cpu")
+        for name in ("jaxdgp_factor", "jaxdgp_solve"):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
+    except (OSError, RuntimeError) as error:
+        warnings.warn(
+            f"jaxdgp is running on its xla backend, which is several times slower on a CPU: "
+            f"{error} Set JAXDGP_BACKEND=xla to accept this in silence.",
+            stacklevel=2,
+        )
+        return None
+    configure(library, int(threads) if threads else None, simd)
+    return library
+
+
+def configure(library: ctypes.CDLL, threads: int | None = None, simd: str | None = None) -> str:
+    """Limits the threads and the instruction set. Returns the instruction set in use."""
+    widest = INSTRUCTION_SETS.index(simd or INSTRUCTION_SETS[-1])
+    return INSTRUCTION_SETS[library.jaxdgp_configure(threads or os.cpu_count() or 1, widest)]
+
+
+def _choice(variable: str, allowed: tuple[str, ...]) -> str | None:
+    value = os.environ.get(variable) or None
+    if value is not None and value not in allowed:
+        raise ValueError(f"{variable} is {value!r}. Set it to one of {', '.join(allowed)}.")
+    return value
+
+
+def _open() -> ctypes.CDLL:
+    # Python started in a checkout imports the checkout, while the library lies where pip put it.
+    folders = [_HERE, *(Path(entry, "jaxdgp", "vecchia") for entry in sys.path)]
+    path = next((folder / _FILE for folder in folders if (folder / _FILE).is_file()), None)
+    if path is None:
+        raise OSError("its C++ part is not built. Install GCC or Clang, then install jaxdgp again.")
+    library = ctypes.CDLL(str(path.resolve()))
+    library.jaxdgp_source_digest.restype = ctypes.c_char_p
+    if library.jaxdgp_source_digest().decode() != _source_digest():
+        raise OSError(f"{path} was built from other sources. Install jaxdgp again.")
+    major, minor = _ffi_version()
+    if library.jaxdgp_ffi_major() != major or library.jaxdgp_ffi_minor() > minor:
+        raise OSError(
+            "its C++ part was built for another jaxlib. Upgrade JAX, or install "
+            "scikit-build-core and then jaxdgp again with pip's --no-build-isolation."
+        )
+    return library
+
+
+def _source_digest() -> str:
+    """What CMakeLists.txt computes at build time."""
+    sources = sorted(path for path in (_HERE / "cpp").iterdir() if path.suffix in (".cc", ".h"))
+    digests = "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in sources)
+    return hashlib.sha256(digests.encode()).hexdigest()
+
+
+def _ffi_version() -> tuple[int, int]:
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text()
+    major, minor = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
+    return int(major), int(minor)

@@ -1,0 +1,125 @@
+"""The ``xla`` backend: pure JAX, for any kernel on any device.
+
+Points ``x`` are measured in lengthscales. A row of ``index`` lists a point's neighbors and then
+the point itself. A negative entry is padding, and acts as a row of the identity.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia._native import from_sums
+
+# Covariance entries held at once: a CPU's second-level cache, or enough to fill a GPU.
+_BLOCK_ENTRIES = {"cpu": 2**17, "other": 2**25}
+# Rows of one level that a solve takes in a step.
+_WINDOW = {"cpu": 32, "other": 4096}
+
+
+def _tuned(table: dict[str, int]) -> int:
+    return table.get(jax.default_backend(), table["other"])
+
+
+def gather(values: Array, index: Int[Array, "..."]) -> Array:
+    """The rows ``index`` of ``values``, and zeros for padding."""
+    real = (index >= 0).reshape(index.shape + (1,) * (values.ndim - 1))
+    return jnp.where(real, jnp.take(values, index, axis=0, mode="clip"), 0)
+
+
+def weigh(u: Float[Array, "r w"], index: Int[Array, "r w"], y: Array) -> Float[Array, "r q"]:
+    """``Σ_j u_ij y[index_ij]``."""
+    return jnp.sum(u[:, :, None] * gather(y, index), axis=1)
+
+
+def covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Array, "w w ..."]:
+    """The covariance of the points ``index``, of shape (w, ...)."""
+    along = [gather(column, index) for column in x.T]
+    s = sum(((at[:, None] - at[None]) ** 2 for at in along), jnp.zeros((), x.dtype))
+    real = index >= 0
+    eye = jnp.eye(len(index), dtype=bool).reshape((len(index),) * 2 + (1,) * (index.ndim - 1))
+    between = jnp.where(real[:, None] & real[None], kernel.correlation(s), 0)
+    return jnp.where(eye, 1 + gather(nugget, index)[None], between)
+
+
+@jax.jit
+def columns(
+    kernel: Kernel, x: Float[Array, "n d"], nugget: Float[Array, " n"], index: Int[Array, "r w"]
+) -> Float[Array, "r w"]:
+    """Each row's column of U: ``u = L⁻ᵀe``, with ``LLᵀ`` its covariance and ``e`` the last axis."""
+    rows, width = index.shape
+    size = max(1, min(rows, _tuned(_BLOCK_ENTRIES) // width**2))
+    blocks = jnp.pad(index, ((0, -rows % size), (0, 0)), constant_values=-1)
+
+    @jax.checkpoint  # Keeping every block's matrices for the derivative would take O(nm²).
+    def block(index: Array) -> Array:
+        # The kernel runs fastest with the rows on the last axis.
+        return _last_column(jnp.moveaxis(covariance(kernel, x, nugget, index.T), -1, 0))
+
+    return lax.map(block, blocks.reshape(-1, size, width)).reshape(-1, width)[:rows]
+
+
+def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Float[Array, " k"]:
+    """``Σ log U_ii``, followed by each output's ``‖Uᵀy‖²``."""
+    u = columns(kernel, x, nugget, index)
+    return jnp.append(jnp.log(u[:, -1]).sum(), jnp.sum(weigh(u, index, y) ** 2, axis=0))
+
+
+def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
+    """The log density of the columns of ``y`` at scale 1, less its constant."""
+    return from_sums(sums(kernel, x, nugget, y, index))
+
+
+def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
+    """Solves ``Uᵀw = b`` forward, or ``Uw = b`` backward, a level of the graph at a time."""
+    n = len(b)
+    window = min(n, _tuned(_WINDOW))
+    step = 1 if forward else -1
+    schedule = jnp.pad(schedule[::step], (0, window))
+    level = jnp.pad(level[::step], (0, window), constant_values=-1)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, w = state
+        rows = lax.dynamic_slice_in_dim(schedule, done, window)
+        ready = lax.dynamic_slice_in_dim(level, done, window) == level[done]
+        weights, others = u[rows, :-1], index[rows, :-1]
+        if forward:
+            own = (w[rows] - weigh(weights, others, w)) / u[rows, -1:]
+        else:
+            own = w[rows] / u[rows, -1:]
+            targets = jnp.where(ready[:, None] & (others >= 0), others, n)
+            w = w.at[targets].add(-weights[:, :, None] * own[:, None], mode="drop")
+        w = w.at[jnp.where(ready, rows, n)].set(own, mode="drop")
+        return done + ready.sum(dtype=done.dtype), w
+
+    return lax.while_loop(lambda state: state[0] < n, advance, (jnp.int32(0), b))[1]
+
+
+def _substitute(lower: Float[Array, "r w w"], b: Float[Array, "r w"], transpose: bool) -> Array:
+    """``L⁻ᵀb`` if ``transpose``, or else ``L⁻¹b``."""
+    return lax.linalg.triangular_solve(
+        lower, b[:, :, None], left_side=True, lower=True, transpose_a=transpose
+    )[:, :, 0]
+
+
+def _factorize(k: Float[Array, "r w w"]) -> tuple[Array, tuple[Array, Array]]:
+    lower = lax.linalg.cholesky(k, symmetrize_input=False)
+    u = _substitute(lower, jnp.zeros_like(k[:, 0]).at[:, -1].set(1), transpose=True)
+    return u, (lower, u)
+
+
+def _pull_back(saved: tuple[Array, Array], u_bar: Array) -> tuple[Array]:
+    # K̄ = −(K⁻¹ū − ½(u·ū)u)uᵀ, made symmetric, and u·ū is the last entry of L⁻¹ū.
+    lower, u = saved
+    t = _substitute(lower, u_bar, transpose=False).at[:, -1].multiply(0.5)
+    a = _substitute(lower, -t, transpose=True)
+    return ((a[:, :, None] * u[:, None] + u[:, :, None] * a[:, None]) / 2,)
+
+
+@jax.custom_vjp
+def _last_column(k: Float[Array, "r w w"]) -> Float[Array, "r w"]:
+    return _factorize(k)[0]
+
+
+_last_column.defvjp(_factorize, _pull_back)

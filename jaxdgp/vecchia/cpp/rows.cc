@@ -1,0 +1,182 @@
+// Columns of U, the log density and their derivatives, a group of rows at a time.
+//
+// With K = LL' a row's covariance and e the last unit vector, its column is
+// u = inv(L') e. Both derivatives have the form K_bar = (a u' + u a') / 2, with
+// a = inv(L') t:
+//   for a cotangent u_bar, t = -inv(L) u_bar, with its last entry halved;
+//   for the log density, t = sum z v over the outputs, where v = inv(L) y and z is
+//   v's last entry, and the last entry of t is sum (z^2 - 1) / 2.
+#include "group.h"
+#include "solve.h"
+
+namespace jaxdgp::ISA {
+namespace {
+
+class Worker {
+ public:
+  Worker(const Rows& rows, const Results& results)
+      : in(rows),
+        out(results),
+        g(in.width, in.dims, out.gradient),
+        last(in.width - 1),
+        parts(in.dims + 1 + in.outputs),
+        v(in.outputs * g.size),
+        u(g.size),
+        a(g.size),
+        bar(parts * g.size),
+        point(kLanes * in.width),
+        padding(kLanes * in.width) {}
+
+  void Run(int64_t first, int64_t count) {
+    row = first, lanes = count;
+    Locate();
+    if (!out.u && padded == kLanes * in.width) return;
+    Gather();
+    Covariance();
+    g.Cholesky();
+    for (int64_t c = 0; c < in.outputs; ++c) g.SolveLower(v + c * g.size);
+    if (out.sums) AddSums();
+    if (out.u || out.gradient) Column();
+    if (out.u) StoreColumn();
+    if (out.gradient) AddGradient();
+  }
+
+ private:
+  // The numbers of a slot lie side by side, so entry slot * kLanes + lane is a lane's slot.
+  static INLINE double* Entries(Vec* vectors) { return reinterpret_cast<double*>(vectors); }
+
+  // Lists each entry's point, and the entries that are padding. These read point 0.
+  void Locate() {
+    padded = 0;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const int32_t* index = in.index + (row + (lane < lanes ? lane : 0)) * in.width;
+      const int64_t limit = lane < lanes ? in.points : 0;
+      for (int64_t slot = 0, entry = lane; slot <= last; ++slot, entry += kLanes) {
+        point[entry] = index[slot];
+        if (__builtin_expect(!Inside(index[slot], limit), 0)) {
+          point[entry] = 0, padding[padded++] = entry;
+        }
+      }
+    }
+  }
+
+  void Load(const double* from, int64_t stride, Vec* to) const {
+    const int32_t* at = point;
+    for (double* entry = Entries(to); entry < Entries(to + in.width); entry += kLanes) {
+      UNROLL for (int lane = 0; lane < kLanes; ++lane) entry[lane] = from[*at++ * stride];
+    }
+    for (int64_t k = 0; k < padded; ++k) Entries(to)[padding[k]] = 0;
+    for (int64_t slot = in.width; slot < g.size; ++slot) to[slot] = Vec{};
+  }
+
+  void Scatter(Vec* from, double* to) const {
+    for (int64_t k = 0; k < padded; ++k) Entries(from)[padding[k]] = 0;
+    const int32_t* at = point;
+    for (double* entry = Entries(from); entry < Entries(from + in.width); entry += kLanes) {
+      UNROLL for (int lane = 0; lane < kLanes; ++lane) to[*at++ * parts] += entry[lane];
+    }
+  }
+
+  // Padding lies far from everything, so that it acts as a row of the identity.
+  void Gather() {
+    constexpr double kFar = 1e100;
+    for (int64_t c = 0; c < in.dims; ++c) Load(in.x + c, in.dims, g.x + c * g.size);
+    for (int64_t c = 0; c < in.outputs; ++c) Load(in.y + c, in.outputs, v + c * g.size);
+    Load(in.nugget, 1, g.diagonal);
+    for (int64_t slot = 0; slot < g.size; ++slot) g.diagonal[slot] += 1;
+    for (int64_t k = 0; k < padded; ++k) Entries(g.x)[padding[k]] = kFar * (padding[k] + 1);
+  }
+
+  void Covariance() {
+    switch (in.kernel) {
+      case Kernel::kMatern12:
+        return g.Covariance<Kernel::kMatern12>(out.gradient);
+      case Kernel::kMatern32:
+        return g.Covariance<Kernel::kMatern32>(out.gradient);
+      case Kernel::kMatern52:
+        return g.Covariance<Kernel::kMatern52>(out.gradient);
+      case Kernel::kSquaredExponential:
+        return g.Covariance<Kernel::kSquaredExponential>(out.gradient);
+    }
+  }
+
+  void AddSums() {
+    double product = 1;
+    for (int lane = 0; lane < lanes; ++lane) {
+      product *= g.diagonal[last][lane];
+      for (int64_t c = 0; c < in.outputs; ++c) {
+        double z = v[c * g.size + last][lane];
+        out.sums[1 + c] += z * z;
+      }
+    }
+    out.sums[0] += __builtin_log(product);
+  }
+
+  void Column() {
+    for (int64_t slot = 0; slot < g.size; ++slot) u[slot] = Vec{} + (slot == last ? 1. : 0.);
+    g.SolveUpper(u);
+  }
+
+  void StoreColumn() {
+    for (int lane = 0; lane < lanes; ++lane) {
+      for (int64_t slot = 0; slot <= last; ++slot) {
+        out.u[(row + lane) * in.width + slot] = u[slot][lane];
+      }
+    }
+  }
+
+  // Leaves t in `a`, for a cotangent of the columns.
+  void SeedColumns() {
+    for (int lane = 0; lane < lanes; ++lane) {
+      for (int64_t slot = 0; slot <= last; ++slot) {
+        a[slot][lane] = -in.u_bar[(row + lane) * in.width + slot];
+      }
+    }
+    g.SolveLower(a);
+    a[last] *= 0.5;
+  }
+
+  // Leaves t in `a`, and the gradient in y, -z u, in `bar`, for the log density.
+  void SeedDensity() {
+    for (int64_t c = 0; c < in.outputs; ++c) {
+      Vec *whitened = v + c * g.size, *y_bar = bar + (in.dims + 1 + c) * g.size;
+      Vec z = whitened[last];
+      for (int64_t slot = 0; slot < last; ++slot) a[slot] += z * whitened[slot];
+      for (int64_t slot = 0; slot <= last; ++slot) y_bar[slot] = -z * u[slot];
+      a[last] += 0.5 * (z * z - 1);
+    }
+  }
+
+  void AddGradient() {
+    for (int64_t slot = 0; slot < g.size; ++slot) a[slot] = Vec{};
+    in.u_bar ? SeedColumns() : SeedDensity();
+    g.SolveUpper(a);
+    g.PullBack(a, u, bar);
+    for (int64_t slot = 0; slot <= last; ++slot) bar[in.dims * g.size + slot] = a[slot] * u[slot];
+    for (int64_t c = 0; c < parts; ++c) Scatter(bar + c * g.size, out.gradient + c);
+  }
+
+  const Rows in;
+  const Results out;
+  Group g;
+  const int64_t last, parts;
+  Vectors v, u, a, bar;
+  Buffer<int32_t> point, padding;
+  int64_t row = 0, lanes = 0, padded = 0;
+};
+
+void Factor(const Rows& rows, int64_t begin, int64_t end, const Results& results) {
+  Worker worker(rows, results);
+  for (int64_t row = begin; row < end; row += kLanes) {
+    worker.Run(row, end - row < kLanes ? end - row : kLanes);
+  }
+}
+
+void Forward(const System& system) { Solve<true>(system, 0); }
+void Backward(const System& system) { Solve<false>(system, 0); }
+
+}  // namespace
+
+const Routines routines = {Factor, Forward, Backward};
+
+}  // namespace jaxdgp::ISA

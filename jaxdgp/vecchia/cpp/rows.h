@@ -1,0 +1,56 @@
+// The numerical routines, as the handlers see them. One source, rows.cc, is
+// compiled once per instruction set, each time into its own namespace.
+#pragma once
+
+#include <cstdint>
+
+namespace jaxdgp {
+
+// In the order of `BUILT_IN` in kernels.py.
+enum class Kernel : int32_t { kMatern12, kMatern32, kMatern52, kSquaredExponential };
+
+// Row i is the set of points index[i, :], itself last. An entry outside
+// [0, points) is padding, so no index can read or write out of bounds.
+struct Rows {
+  Kernel kernel;
+  int64_t points, dims, width, outputs;
+  const double* x;       // (points, dims), in lengthscales
+  const double* nugget;  // (points,)
+  const double* y;       // (points, outputs)
+  const int32_t* index;  // (rows, width)
+  const double* u_bar;   // (rows, width), or null: the cotangent of the columns
+};
+
+// What to compute. Null parts are skipped.
+struct Results {
+  double* u;         // (rows, width): the columns of U
+  double* sums;      // (1 + outputs,), added to: sum log U_ii, then |U'y|^2
+  double* gradient;  // (points, dims + 1 + outputs), added to: in x, nugget and y
+};
+
+// The system U'w = b, or Uw = b, solved in place.
+struct System {
+  int64_t rows, width, sides;
+  const double* u;          // (rows, width)
+  const int32_t* index;     // (rows, width)
+  const int32_t* schedule;  // (rows,): every row comes after its neighbors
+  double* w;                // (rows, sides)
+};
+
+struct Routines {
+  void (*factor)(const Rows&, int64_t begin, int64_t end, const Results&);
+  void (*forward)(const System&);
+  void (*backward)(const System&);
+};
+
+namespace portable {
+extern const Routines routines;
+}
+namespace avx2 {
+extern const Routines routines;
+}
+namespace avx512 {
+extern const Routines routines;
+}
+
+}  // namespace jaxdgp

@@ -1,0 +1,40 @@
+"""What all tests share: strict JAX settings, checked annotations, and the optional data."""
+
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+from jaxtyping import install_import_hook
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Shapes in annotations are checked on every call into the numerical core.
+with install_import_hook(["jaxdgp.vecchia", "jaxdgp.kernels"], "beartype.beartype"):
+    import jaxdgp  # noqa: F401
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with ``data/`` and ``reference/``, which are not part of the project."""
+    folder = Path(os.environ.get("JAXDGP_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "reference").is_dir():
+        pytest.skip("the reference data are absent; set JAXDGP_SHARED to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """Values computed by the R package deepgp."""
+    return json.loads((shared / "reference" / "vecchia.json").read_text())
+
+
+@pytest.fixture(params=["native", "xla"])
+def backend(request):
+    return request.param

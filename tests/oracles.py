@@ -1,0 +1,43 @@
+"""Dense algebra in NumPy, written from the formulas, for the tests to compare with."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+KERNELS = {
+    "matern12": lambda s: np.exp(-np.sqrt(s)),
+    "matern32": lambda s: (1 + np.sqrt(3 * s)) * np.exp(-np.sqrt(3 * s)),
+    "matern52": lambda s: (1 + np.sqrt(5 * s) + 5 * s / 3) * np.exp(-np.sqrt(5 * s)),
+    "squared_exponential": lambda s: np.exp(-s),
+}
+
+
+def correlation(a, b, theta, kernel="matern52"):
+    return KERNELS[kernel](cdist(a / np.sqrt(theta), b / np.sqrt(theta), "sqeuclidean"))
+
+
+def covariance(x, theta, nugget, kernel="matern52"):
+    return correlation(x, x, theta, kernel) + np.eye(len(x)) * nugget
+
+
+def condition(x, y, x_new, theta, nugget, kernel="matern52"):
+    """The mean and the covariance, without a nugget, at ``x_new``."""
+    cross = correlation(x, x_new, theta, kernel)
+    weights = np.linalg.solve(covariance(x, theta, nugget, kernel), cross)
+    return weights.T @ y, correlation(x_new, x_new, theta, kernel) - cross.T @ weights
+
+
+def columns(x, index, theta, nugget, kernel="matern52"):
+    """Each row's column of U, from the inverse of its covariance."""
+    u = np.zeros(index.shape)
+    for row, members in enumerate(index):
+        real = members >= 0
+        last = np.linalg.inv(covariance(x[members[real]], theta, nugget, kernel))[-1]
+        u[row, real] = last / np.sqrt(last[-1])
+    return u
+
+
+def finite_difference(function, at, step=1e-6):
+    at = np.asarray(at, float)
+    steps = step * np.eye(at.size).reshape(-1, *at.shape)
+    slopes = [(function(at + each) - function(at - each)) / (2 * step) for each in steps]
+    return np.reshape(slopes, at.shape)
