@@ -36,8 +36,8 @@ def nearest_on_device(
 def _stacked_columns(
     engine: Engine, kernel: Kernel, x: Array, x_new: Array, nuggets: Array, index: Array
 ) -> Array:
-    """The new points' columns of U, where they follow the observed points."""
-    own = len(x) + jnp.arange(len(x_new), dtype=index.dtype)
+    """The new points' columns of U. One with no neighbors is padding, and is left out."""
+    own = jnp.where(index[:, 0] < 0, -1, len(x) + jnp.arange(len(x_new), dtype=index.dtype))
     rows = jnp.column_stack([index, own])
     return engine.columns(kernel, jnp.concatenate([x, x_new]), nuggets, rows)
 

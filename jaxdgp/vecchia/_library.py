@@ -28,9 +28,6 @@ def load() -> ctypes.CDLL | None:
     if _choice("JAXDGP_BACKEND", ("native", "xla")) == "xla":
         return None
     simd = _choice("JAXDGP_SIMD", INSTRUCTION_SETS)
-    threads = os.environ.get("JAXDGP_THREADS")
-    if threads is not None and not (threads.isdigit() and int(threads) > 0):
-        raise ValueError(f"JAXDGP_THREADS is {threads!r}. Set it to a positive whole number.")
     try:
         library = _open()
         # With the CPU client running, XLA refuses a handler now, and not fatally at its start.
@@ -44,14 +41,25 @@ def load() -> ctypes.CDLL | None:
             stacklevel=2,
         )
         return None
-    configure(library, int(threads) if threads else None, simd)
+    configure(library, threads(), simd)
     return library
 
 
-def configure(library: ctypes.CDLL, threads: int | None = None, simd: str | None = None) -> str:
+def threads() -> int:
+    """The most threads to use: the cores that this process may run on, or the user's limit."""
+    limit = os.environ.get("JAXDGP_THREADS")
+    if not limit:
+        affinity = getattr(os, "sched_getaffinity", None)
+        return len(affinity(0)) if affinity else os.cpu_count() or 1
+    if not (limit.isdigit() and int(limit) > 0):
+        raise ValueError(f"JAXDGP_THREADS is {limit!r}. Set it to a positive whole number.")
+    return int(limit)
+
+
+def configure(library: ctypes.CDLL, threads: int, simd: str | None = None) -> str:
     """Limits the threads and the instruction set. Returns the instruction set in use."""
     widest = INSTRUCTION_SETS.index(simd or INSTRUCTION_SETS[-1])
-    return INSTRUCTION_SETS[library.jaxdgp_configure(threads or os.cpu_count() or 1, widest)]
+    return INSTRUCTION_SETS[library.jaxdgp_configure(threads, widest)]
 
 
 def _choice(variable: str, allowed: tuple[str, ...]) -> str | None:

@@ -1,12 +1,13 @@
 """Orderings and conditioning sets. This is host code, on SciPy's k-d trees."""
 
-import os
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from scipy.spatial import KDTree
+
+from jaxdgp.vecchia._library import threads
 
 # Up to here every distance is cheaper than a tree, and maximin is exact.
 _BRUTE_FORCE_ROWS = 128
@@ -205,7 +206,7 @@ ORDERINGS = {"maximin": maximin, "random": random}
 
 def _workers(queries: int) -> int:
     """Threads for a query. Starting them costs as much as a hundred lookups."""
-    return min(int(os.environ.get("JAXDGP_THREADS") or os.cpu_count() or 1), 1 + queries // 200)
+    return min(threads(), 1 + queries // 200)
 
 
 def _checked(x: Any) -> np.ndarray:

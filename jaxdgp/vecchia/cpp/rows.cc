@@ -30,7 +30,7 @@ class Worker {
   void Run(int64_t first, int64_t count) {
     row = first, lanes = count;
     Locate();
-    if (!out.u && padded == kLanes * in.width) return;
+    if (padded == kLanes * in.width) return Skip();
     Gather();
     Covariance();
     g.Cholesky();
@@ -112,9 +112,19 @@ class Worker {
     out.sums[0] += __builtin_log(product);
   }
 
-  void Column() {
+  void LastUnitVector() {
     for (int64_t slot = 0; slot < g.size; ++slot) u[slot] = Vec{} + (slot == last ? 1. : 0.);
+  }
+
+  void Column() {
+    LastUnitVector();
     g.SolveUpper(u);
+  }
+
+  // Rows that are all padding add nothing, and their columns are the identity's.
+  void Skip() {
+    LastUnitVector();
+    if (out.u) StoreColumn();
   }
 
   void StoreColumn() {

@@ -1,0 +1,1 @@
+"""The kept draws, and what they answer: predictions, paths, diagnostics and storage."""

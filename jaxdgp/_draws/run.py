@@ -1,0 +1,66 @@
+"""A fit, finished or not: all that is saved, and all that the answers are made from."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxdgp._draws.coding import Coding
+from jaxdgp._model.state import Chain, Data, Draw, Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """After ``burn`` sweeps, every ``thin``-th of the ``sweeps`` is kept."""
+
+    m: int | None
+    sweeps: int
+    burn: int
+    thin: int
+    chains: int
+    seed: int
+    recondition: bool
+    calibrate: bool
+
+    @property
+    def kept(self) -> int:
+        return (self.sweeps - self.burn) // self.thin
+
+    @property
+    def last(self) -> int:
+        """The last sweep that is kept. Those after it would change nothing, and wait."""
+        return self.burn + self.kept * self.thin
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """
+    Attributes:
+        x, y, noise: The user's runs, in their units.
+        used: The rows of ``data`` in the likelihood: all but the padding, and those held out.
+        draws: Those of each chain.
+        done: The sweeps that each chain has taken.
+        inflation: The factor on each output's predictive variance.
+    """
+
+    model: Model
+    schedule: Schedule
+    coding: Coding
+    x: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray | None
+    data: Data
+    used: np.ndarray
+    chains: tuple[Chain, ...]
+    draws: tuple[tuple[Draw, ...], ...]
+    done: int
+    inflation: np.ndarray
+
+    @property
+    def pooled(self) -> list[Draw]:
+        return [draw for chain in self.draws for draw in chain]
+
+    @property
+    def width(self) -> int | None:
+        """The size of the conditioning sets, which cannot exceed the rows that there are."""
+        m = self.schedule.m
+        return None if m is None else min(m, len(self.data.x) - 1)

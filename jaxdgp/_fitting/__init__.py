@@ -1,0 +1,1 @@
+"""Checks the data, finds a start, and drives the chains. This is host code."""

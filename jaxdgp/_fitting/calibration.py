@@ -1,0 +1,39 @@
+"""Corrects the predictive variance from rows that the chains have not yet seen."""
+
+import numpy as np
+
+from jaxdgp._devices import Devices
+from jaxdgp._draws import predict, search
+from jaxdgp._draws.run import Run
+from jaxdgp._model.state import replace
+from jaxdgp.metrics import half_width
+
+LEVEL = 0.95
+# With fewer rows, a share that can be spared says too little about a 95% interval.
+LEAST_ROWS = 300
+_SHARE = 0.15
+_MOST_HELD = 1500
+# The variance is left alone if the coverage is within this many standard errors of the level.
+_SLACK = 0.5
+_LIMITS = (0.25, 25.0)
+
+
+def hold_out(run: Run) -> Run:
+    rows = np.flatnonzero(run.used)
+    rng = np.random.default_rng([run.schedule.seed, len(rows)])
+    used = run.used.copy()
+    used[rng.choice(rows, min(int(_SHARE * len(rows)), _MOST_HELD), replace=False)] = False
+    return replace(run, used=used)
+
+
+def release(run: Run, devices: Devices) -> Run:
+    """Sets the inflation from the draws so far, drops them, and takes the held-out rows in."""
+    data, real = run.data, run.data.count > 0
+    held = np.flatnonzero(real & ~run.used)
+    mean, var, noise = predict.pooled(run, data.x[held], search.size(run, "auto"), devices)
+    var = var + noise / data.count[held, None] + data.noise[held, None]
+    needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
+    error = _SLACK * np.sqrt(LEVEL * (1 - LEVEL) / len(held))
+    low, high = np.quantile(needed, [LEVEL - error, LEVEL + error], axis=0)
+    inflation = np.clip(np.clip(1, low, high), *_LIMITS)
+    return replace(run, used=real, draws=((),) * len(run.chains), inflation=inflation)

@@ -1,0 +1,1 @@
+"""A stack of layers, their priors, and the Gibbs sweep."""

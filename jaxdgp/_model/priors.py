@@ -1,0 +1,75 @@
+"""The priors of the positive parameters."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+# Families on the positive numbers, and their parameters in NumPyro's order.
+FAMILIES = {
+    "Gamma": ("concentration", "rate"),
+    "InverseGamma": ("concentration", "rate"),
+    "LogNormal": ("loc", "scale"),
+    "HalfNormal": ("scale",),
+    "HalfCauchy": ("scale",),
+    "Exponential": ("rate",),
+}
+
+
+class Prior(NamedTuple):
+    """A NumPyro distribution by name, so that it can be hashed and saved."""
+
+    family: str
+    parameters: tuple[float, ...]
+
+    def distribution(self) -> Any:
+        return getattr(dist, self.family)(*self.parameters, validate_args=False)
+
+    def of_log(self, value: Array) -> Array:
+        """The log density of the logarithms of ``value``, summed."""
+        return jnp.sum(self.distribution().log_prob(value) + jnp.log(value))
+
+
+def gamma(shape: float, rate: float) -> Prior:
+    return Prior("Gamma", (shape, rate))
+
+
+def log_normal(median: float, spread: float) -> Prior:
+    return Prior("LogNormal", (float(np.log(median)), spread))
+
+
+class Priors(NamedTuple):
+    """``first_theta`` is for the latent layer nearest the input, ``later_theta`` for the others."""
+
+    theta: Prior
+    first_theta: Prior
+    later_theta: Prior
+    nugget: Prior
+    amplitude: Prior = log_normal(0.1, 1.5)
+    # An inverse gamma with shape and rate zero is the paper's 1/scale.
+    scale: Prior = Prior("InverseGamma", (0.0, 0.0))
+    # The log of the noise variance ranges over several units, and changes slowly.
+    noise_theta: Prior = log_normal(0.2, 1.0)
+    noise_amplitude: Prior = log_normal(2.0, 0.5)
+
+
+def published(layers: int, fixed_nugget: bool) -> Priors:
+    """The priors of the R package deepgp."""
+    nugget = gamma(1.01, 10)
+    if fixed_nugget:
+        outer = gamma(1.5, 2.6 if layers == 1 else 0.65)
+        return Priors(outer, gamma(1.5, 0.975), gamma(1.5, 0.325), nugget)
+    return Priors(gamma(1.2, 4 if layers == 1 else 1), gamma(1.2, 2), gamma(1.2, 0.8), nugget)
+
+
+# Wide on the log scale: a smooth simulator wants long lengthscales and next to no nugget.
+WIDE = Priors(
+    theta=log_normal(1.0, 4.0),
+    first_theta=log_normal(1.0, 1.0),
+    later_theta=log_normal(1.0, 1.0),
+    nugget=log_normal(1e-5, 5.0),
+)
+# With known noise the nugget is 1/scale, for a response of unit variance.
+INVERSE_SCALE = log_normal(1.0, 4.0)
