@@ -49,6 +49,12 @@ class Coding:
         """Drops the last axis if ``y`` had none."""
         return outputs[..., 0] if self.vector else outputs
 
+    def means(self, coded: np.ndarray) -> np.ndarray:
+        return self.shaped(self.center + self.unit * coded)
+
+    def variances(self, coded: np.ndarray) -> np.ndarray:
+        return self.shaped(self.unit**2 * coded)
+
     def labels(self, columns: Any) -> str:
         return listed(self.names[j] if self.names else j for j in columns)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from jaxdgp._devices import Devices
 from jaxdgp._draws import walk
@@ -14,6 +15,7 @@ from jaxdgp._model.state import Draw
 
 # New points go in blocks of these sizes, so that only so many programs are ever compiled.
 _BLOCKS = (256, 1024, 4096, 16384, 65536)
+_BISECTIONS = 45  # which leave 3e-14 of the bracket
 
 
 class Moments(NamedTuple):
@@ -34,14 +36,20 @@ def blocks(run: Run, x: np.ndarray, m: int | None) -> Iterator[tuple[np.ndarray,
         yield padded(block, size), Nearest(run, m, len(block))
 
 
-def deviates(run: Run, number: int) -> list[np.ndarray]:
-    """The latent layers' normal deviates in a draw. All new points share them.
+def antithetic(run: Run, number: int) -> tuple[np.random.Generator, int]:
+    """The source of a draw's latent deviates, and their sign.
 
     Draws come in pairs of opposite sign, which cancels most of the noise in the mean. A draw
     with no partner gets zeros.
     """
     rng = np.random.default_rng([run.schedule.seed, number // 2])
     sign = 0 if number == sum(map(len, run.draws)) - 1 and number % 2 == 0 else (-1) ** number
+    return rng, sign
+
+
+def deviates(run: Run, number: int) -> list[np.ndarray]:
+    """The fields' normal deviates in a draw. All new points share them."""
+    rng, sign = antithetic(run, number)
     return [sign * rng.normal(size=(1, len(f.amplitude))) for f in run.draws[0][0].fields]
 
 
@@ -54,8 +62,26 @@ def reach(
         yield draw, walk.walk(devices.call, run.model, run.data, draw, x, search, z)
 
 
-def each_draw(run: Run, x: np.ndarray, search: Nearest, devices: Devices) -> Iterator[Moments]:
-    for draw, reached in reach(run, x, search, devices):
+def positions(run: Run, x: np.ndarray, m: int | None, devices: Devices) -> np.ndarray:
+    """Where each draw's outer layer sees ``x``: (draws, r, nodes)."""
+    parts = []
+    for block, search in blocks(run, x, m):
+        found = []
+        for number, draw in enumerate(run.pooled):
+            arguments, z = (
+                (run.model, run.data, draw, block),
+                [0 * z for z in deviates(run, number)],
+            )
+            fields = walk.through_fields(devices.call, *arguments, search, z)
+            found.append(devices.call(walk.frame, *arguments, fields)[1][: search.count])
+        parts.append(found)
+    return np.concatenate(parts, axis=1)
+
+
+def each_draw(
+    run: Run, x: np.ndarray, search: Nearest, devices: Devices, uncertain: bool = True
+) -> Iterator[Moments]:
+    for draw, reached in reach(run, x, search, devices, uncertain):
         parts = devices.call(walk.moments, run.model, run.data, draw, reached)
         yield Moments(*(checked(part[: search.count]) for part in parts))
 
@@ -89,3 +115,15 @@ def components(run: Run, x: np.ndarray, m: int | None, devices: Devices) -> Iter
         center = mean.mean(axis=0)
         mean = center + np.sqrt(run.inflation) * (mean - center)
         yield Moments(mean, var * run.inflation, noise * run.inflation)
+
+
+def quantile(mean: np.ndarray, var: np.ndarray, level: float) -> np.ndarray:
+    """That of an even mixture of normals along the first axis. It lies among their own."""
+    std = np.sqrt(np.maximum(var, np.finfo(float).eps ** 2))
+    own = mean + std * ndtri(level)
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        below = ndtr((middle - mean) / std).mean(axis=0) < level
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2

@@ -10,7 +10,13 @@ from jaxdgp._model.state import Chain, Data, Draw, Model
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """After ``burn`` sweeps, every ``thin``-th of the ``sweeps`` is kept."""
+    """After ``burn`` sweeps, every ``thin``-th of the ``sweeps`` is kept.
+
+    Attributes:
+        backend: As the user asked for it.
+        effort: The sweeps that a fit from the start takes. Updates are sized by it.
+        warm: Whether the chains start in equilibrium, so that the burn-in resets nothing.
+    """
 
     m: int | None
     sweeps: int
@@ -20,6 +26,9 @@ class Schedule:
     seed: int
     recondition: bool
     calibrate: bool
+    backend: str
+    effort: int
+    warm: bool = False
 
     @property
     def kept(self) -> int:
@@ -64,3 +73,25 @@ class Run:
         """The size of the conditioning sets, which cannot exceed the rows that there are."""
         m = self.schedule.m
         return None if m is None else min(m, len(self.data.x) - 1)
+
+    def describe(self) -> str:
+        model, schedule, (runs, columns) = self.model, self.schedule, self.x.shape
+        kind = f"{model.layers} layers, {model.nodes} nodes" if model.layers > 1 else "1 layer"
+        distinct, outputs = int(self.used.sum()), self.y.shape[1]
+        lines = [
+            f"Posterior: {kind}, {model.kernel}, m={schedule.m}, method={model.method!r}",
+            f"data: {runs:,} runs at {distinct:,} points; inputs: {columns}; outputs: {outputs}",
+            f"noise: {model.noise}",
+        ]
+        if model.noise in ("fixed", "estimate"):
+            variance = np.mean([draw.nugget * draw.scale for draw in self.pooled], axis=0)
+            lines[-1] += ", sd " + ", ".join(f"{sd:.2g}" for sd in self.coding.unit * variance**0.5)
+        if model.method != "map":
+            lines.append(
+                f"draws: {len(self.pooled)}; chains: {schedule.chains}; "
+                f"sweeps: {schedule.sweeps:,}, of which burn-in: {schedule.burn:,}"
+            )
+        if (self.inflation != 1).any():
+            factors = ", ".join(f"{factor:.2f}" for factor in self.inflation)
+            lines.append(f"variance times {factors}, from held-out rows")
+        return "\n  ".join(lines)

@@ -102,21 +102,25 @@ def _nearest(points: Array, queries: Array, index: Array) -> Array:
 
 def _outer(model: Model, data: Data, draw: Draw, reached: Reached, new_nuggets: Array) -> tuple:
     old, new = frame(model, data, draw, reached.x, reached.fields)
-    nuggets = jnp.append(likelihood.row_nuggets(model, data, draw), new_nuggets)
-    return model.engine, model.covariance(1.0), old, data.y, new, nuggets, reached.sets.index
+    nuggets, y = likelihood.observed(model, data, draw)
+    nuggets = jnp.append(nuggets, jnp.maximum(new_nuggets, likelihood.LEAST_NUGGET))
+    return model.engine, model.covariance(1.0), old, y, new, nuggets, reached.sets.index
 
 
 def moments(model: Model, data: Data, draw: Draw, reached: Reached) -> tuple[Array, Array, Array]:
     """The mean, the variance without noise, and one run's noise variance. Each is (r, q)."""
-    least = jnp.full(len(reached.x), likelihood.LEAST_NUGGET)
-    mean, var = _conditional.independent(*_outer(model, data, draw, reached, least))
-    noise = likelihood.run_nuggets(model, draw, reached.fields, len(reached.x))
-    return mean, jnp.outer(jnp.maximum(var - least, 0), draw.scale), jnp.outer(noise, draw.scale)
+    rows, (offset, size) = len(reached.x), likelihood.sizes(draw, reached.x)
+    mean, var = _conditional.independent(*_outer(model, data, draw, reached, jnp.zeros(rows)))
+    var = jnp.maximum(var - likelihood.LEAST_NUGGET, 0) * size[:, 0] ** 2
+    noise = likelihood.run_nuggets(model, draw, reached.fields, rows)
+    return offset + size * mean, jnp.outer(var, draw.scale), jnp.outer(noise, draw.scale)
 
 
 def joint(model: Model, noisy: bool, data: Data, draw: Draw, reached: Reached) -> tuple:
-    """The mean, and the factor of the deviations from it at scale 1."""
-    nuggets = likelihood.run_nuggets(model, draw, reached.fields, len(reached.x))
-    nuggets = nuggets if noisy else jnp.full_like(nuggets, likelihood.LEAST_NUGGET)
+    """The mean, the outer GP's factor, and the (r, q) multipliers from that GP to the response."""
+    offset, size = likelihood.sizes(draw, reached.x)
+    nuggets = noisy * likelihood.run_nuggets(model, draw, reached.fields, len(size))
+    arguments = _outer(model, data, draw, reached, nuggets / size[:, 0] ** 2)
     assert reached.sets.among is not None
-    return _conditional.joint(*_outer(model, data, draw, reached, nuggets), reached.sets.among)
+    mean, factor = _conditional.joint(*arguments, reached.sets.among)
+    return offset + size * mean, factor, size * jnp.sqrt(draw.scale)[None]

@@ -6,42 +6,77 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._devices import Devices
-from jaxdgp._draws.coding import pool
+from jaxdgp._draws.coding import Coding, pool
 from jaxdgp._draws.run import Run
-from jaxdgp._fitting import calibration, driver, options, start, training
-from jaxdgp._model.state import replace
+from jaxdgp._fitting import calibration, driver, options, start, training, transplant
+from jaxdgp._model import sweep
+from jaxdgp._model.likelihood import LEAST_NUGGET
+from jaxdgp._model.state import Chain, Draw, replace, with_field
 
 
-def fixed_nugget(given: Mapping[str, Any]) -> float | None:
-    return options.fixed_number(given["nugget"], "nugget", ("estimate", "varying"))
+def fixed_values(given: Mapping[str, Any]) -> tuple[float | None, float | None]:
+    """The nugget and the amplitude, or None for each that is not fixed."""
+    nugget = options.fixed_number(given["nugget"], "nugget", ("estimate", "varying"))
+    amplitude = given["amplitude"]
+    amplitude = None if amplitude is None else options.fixed_number(amplitude, "amplitude", ())
+    return None if nugget is None else max(nugget, LEAST_NUGGET), amplitude
 
 
-def check_noise(run: Run, nugget: float | None) -> None:
+def check(run: Run, nugget: float | None) -> Run:
+    options.check_memory(run)
     if run.noise is not None:
         training.check_conflicts(run.coding, run.x, run.y, run.noise / run.coding.unit**2)
     elif nugget is not None:
         training.check_conflicts(run.coding, run.x, run.y, np.full(len(run.x), nugget))
+    return run
 
 
-def prepare(x: Any, y: Any, given: Mapping[str, Any], devices: Devices) -> Run:
+def _read(x: Any, y: Any, seed: Run | None) -> tuple[np.ndarray, np.ndarray, Coding]:
+    if seed is None:
+        return training.read(x, y)
+    x, y, own = training.read(seed.coding.matrix(x, "x"), y)
+    return x, y, replace(transplant.coding(seed, x, y), vector=own.vector)
+
+
+def prepare(x: Any, y: Any, given: Mapping[str, Any], seed: Run | None, devices: Devices) -> Run:
     """A run with no chains yet. Every refusal comes from here, before any long work."""
-    x, y, coding = training.read(x, y)
+    x, y, coding = _read(x, y, seed)
     noise = training.variances(given["noise"], y)
     data = pool(coding, x, y, noise)
     used, inputs = data.count > 0, len(coding.sides)
     model = options.model(given, inputs, int(used.sum()), devices.platform)
     schedule = options.schedule(given, model.method, inputs, int(used.sum()))
+    if seed is not None:
+        transplant.require_same_parts(seed.model, model)
     run = Run(model, schedule, coding, x, y, noise, data, used, (), (), 0, np.ones(y.shape[1]))
-    options.check_memory(run)
-    check_noise(run, fixed_nugget(given))
-    return run
+    return check(run, fixed_values(given)[0])
 
 
-def launch(run: Run, given: Mapping[str, Any], devices: Devices) -> Run:
-    if run.schedule.calibrate:
-        run = calibration.hold_out(run)
+def afresh(run: Run, given: Mapping[str, Any], devices: Devices) -> Run:
+    run = calibration.hold_out(run, np.flatnonzero(run.used))
     prescale = run.model.method != "ess" or bool(given["prescale"])
-    run, draw = start.first_draw(run, fixed_nugget(given), given["amplitude"], prescale, devices)
+    run, draw = start.first_draw(run, *fixed_values(given), prescale, devices)
     if run.model.method == "map":
         return replace(run, draws=((draw,),))
-    return driver.launch(run, draw, devices)
+    chains = (Chain(draw, (), sweep.first_steps(run.model, draw), None),) * run.schedule.chains
+    return driver.launch(run, chains, devices, scatter=run.model.mean != "zero")
+
+
+def seeded(
+    run: Run, seed: Run, nugget: float | None, amplitude: float | None, devices: Devices
+) -> Run:
+    """Starts from the last draws of ``seed``, but for values that are now fixed."""
+
+    def fixed(draw: Draw) -> Draw:
+        for k in range(run.model.depth if amplitude else 0):
+            draw = with_field(draw, k, amplitude=np.full(run.model.nodes, amplitude))
+        return draw if nugget is None else replace(draw, nugget=np.array(nugget))
+
+    if run.model.method == "map":
+        draw = fixed(transplant.restandardized(seed.pooled[0], seed, run))
+        rng = np.random.default_rng(run.schedule.seed)
+        return replace(run, draws=((start.scaled_gp(run, draw, rng, devices, rounds=1),),))
+    # Rows that the seed was fitted to cannot be held out.
+    run = calibration.hold_out(run, np.flatnonzero(transplant.matches(seed, run) < 0))
+    chains = [replace(c, draw=fixed(c.draw)) for c in transplant.chains(seed, run, devices)]
+    return driver.launch(replace(run, inflation=seed.inflation), tuple(chains), devices)

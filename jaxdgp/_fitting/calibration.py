@@ -18,11 +18,14 @@ _SLACK = 0.5
 _LIMITS = (0.25, 25.0)
 
 
-def hold_out(run: Run) -> Run:
-    rows = np.flatnonzero(run.used)
+def hold_out(run: Run, rows: np.ndarray) -> Run:
+    """Takes some of these rows out of the likelihood, if calibration is wanted and can work."""
+    count = min(int(_SHARE * run.used.sum()), _MOST_HELD, len(rows))
+    if not run.schedule.calibrate or count < int(_SHARE * LEAST_ROWS):
+        return replace(run, schedule=replace(run.schedule, calibrate=False))
     rng = np.random.default_rng([run.schedule.seed, len(rows)])
     used = run.used.copy()
-    used[rng.choice(rows, min(int(_SHARE * len(rows)), _MOST_HELD), replace=False)] = False
+    used[rng.choice(rows, count, replace=False)] = False
     return replace(run, used=used)
 
 
@@ -30,7 +33,8 @@ def release(run: Run, devices: Devices) -> Run:
     """Sets the inflation from the draws so far, drops them, and takes the held-out rows in."""
     data, real = run.data, run.data.count > 0
     held = np.flatnonzero(real & ~run.used)
-    mean, var, noise = predict.pooled(run, data.x[held], search.size(run, "auto"), devices)
+    plain = replace(run, inflation=np.ones_like(run.inflation))
+    mean, var, noise = predict.pooled(plain, data.x[held], search.size(run, "auto"), devices)
     var = var + noise / data.count[held, None] + data.noise[held, None]
     needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
     error = _SLACK * np.sqrt(LEVEL * (1 - LEVEL) / len(held))

@@ -14,7 +14,7 @@ from jaxdgp._devices import Devices
 from jaxdgp._draws.run import Run
 from jaxdgp._fitting import calibration
 from jaxdgp._model import graphs, sweep
-from jaxdgp._model.state import Chain, Draw, Model, replace
+from jaxdgp._model.state import Chain, Model, replace
 
 # The most sweeps between two looks at the clock and the keyboard.
 _BLOCK = {"ess": 10, "auto": 2}
@@ -36,6 +36,8 @@ class Events(NamedTuple):
 def _events(run: Run) -> Events:
     burn = run.schedule.burn
     resets = {int(share * burn) for share in _RESETS[run.model.method]} - {0}
+    if run.schedule.warm:
+        return Events(set(), set(), -1)
     release = int(_RESETS["auto"][-1] * burn)
     if not run.schedule.calibrate:
         return Events(resets, set(), -1)
@@ -64,11 +66,10 @@ def _tune(model: Model, chain: Chain, words: Any, *arguments: Any) -> Any:
     return sweep.tune(model, chain, _key(words), *arguments)
 
 
-def launch(run: Run, draw: Draw, devices: Devices) -> Run:
-    """Starts every chain at the draw, each with its own orderings."""
-    chain = Chain(draw, (), sweep.first_steps(run.model, draw), None)
-    run = replace(run, chains=(chain,) * run.schedule.chains, draws=((),) * run.schedule.chains)
-    return retune(reconnect(run), devices, scatter=run.model.mean != "zero")
+def launch(run: Run, chains: tuple[Chain, ...], devices: Devices, scatter: bool = False) -> Run:
+    """Gives each chain its own orderings, and its mass."""
+    run = replace(run, chains=chains, draws=((),) * len(chains))
+    return retune(reconnect(run), devices, scatter)
 
 
 def reconnect(run: Run) -> Run:
@@ -103,7 +104,8 @@ def step(run: Run, devices: Devices) -> Run:
     """One block of sweeps, and what the host does after it."""
     schedule, events = run.schedule, _events(run)
     stop = _next_stop(run, events)
-    gain = float(np.interp(run.done, (0, schedule.burn), _GAINS)) * (run.done < schedule.burn)
+    gain = _GAINS[1] if schedule.warm else float(np.interp(run.done, (0, schedule.burn), _GAINS))
+    gain *= run.done < schedule.burn
     results = devices.each(_advance, run.model, _keyed(run, 2), run.data, (run.done, stop), gain)
     pairs = zip(run.chains, results, strict=True)
     run = replace(run, chains=tuple(replace(c, draw=d, steps=s) for c, (d, s) in pairs), done=stop)
@@ -120,11 +122,12 @@ def step(run: Run, devices: Devices) -> Run:
 
 
 def finish(run: Run, devices: Devices, bar: Any, keep: Callable[[Run], None] | None = None) -> Run:
-    """Runs to the end of the schedule. ``keep`` sees the run after each block."""
+    """Runs to the end of the schedule. ``keep`` sees the run between the blocks."""
+    keep = keep or (lambda _: None)
+    keep(run)
     while run.done < run.schedule.last:
         bar.set_description_str("burn-in" if run.done < run.schedule.burn else "sampling", False)
         done, run = run.done, step(run, devices)
         bar.update(run.done - done)
-        if keep:
-            keep(run)
+        keep(run)
     return run

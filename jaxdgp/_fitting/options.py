@@ -13,7 +13,7 @@ from jaxdgp._fitting import calibration
 from jaxdgp._fitting.driver import LEAST_CALIBRATED_BURN
 from jaxdgp._model import priors as default
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
-from jaxdgp._model.state import Model
+from jaxdgp._model.state import CHOICES, Model
 from jaxdgp.kernels import BUILT_IN
 from jaxdgp.vecchia._engine import choose
 
@@ -36,14 +36,14 @@ def fixed_number(value: Any, name: str, words: tuple[str, ...]) -> float | None:
 
 
 def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> Model:
-    method = one_of(options["method"], "method", ("auto", "ess", "map"))
+    method = one_of(options["method"], "method", CHOICES["method"])
     layers, kernel = (
         whole(options["layers"], "layers"),
         one_of(options["kernel"], "kernel", BUILT_IN),
     )
     nodes = inputs if options["nodes"] is None else whole(options["nodes"], "nodes")
     mean = options["mean"] or ("zero" if method == "ess" else "warp")
-    mean = one_of(mean, "mean", ("zero", "identity", "warp"))
+    mean = one_of(mean, "mean", CHOICES["mean"])
     amplitude = _amplitude(options["amplitude"], mean, method)
     fixed = fixed_number(options["nugget"], "nugget", ("estimate", "varying")) is not None
     noise = "fixed" if fixed else options["nugget"]
@@ -64,7 +64,12 @@ def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> 
     chosen = _with_priors(chosen, options["priors"] or {})
     engine = choose(options["backend"], BUILT_IN[kernel](1.0), platform)
     slices = method == "ess" or (method == "auto" and rows < FEW_ROWS)
-    return Model(method, layers, nodes, kernel, mean, amplitude, noise, slices, chosen, engine)
+    envelope = options["envelope"]
+    if envelope and (method != "auto" or layers == 1):
+        raise ValueError("envelope=True needs method='auto' and at least 2 layers. Leave it out.")
+    envelope = method == "auto" and layers > 1 and (envelope is None or bool(envelope))
+    parts = method, layers, nodes, kernel, mean, amplitude, noise, envelope, slices
+    return Model(*parts, chosen, engine)
 
 
 def _amplitude(value: Any, mean: str, method: str) -> str:
@@ -127,7 +132,7 @@ def schedule(options: Mapping[str, Any], method: str, inputs: int, rows: int) ->
     if method == "map":
         if given:
             raise ValueError(f"method='map' runs no chain. Leave out {', '.join(given)}.")
-        return Schedule(m, 0, 0, 1, 1, seed, False, False)
+        return Schedule(m, 0, 0, 1, 1, seed, False, False, options["backend"], 0)
     usual = _default_sweeps(method, inputs, rows)
     sweeps = given.get("sweeps", max(usual, 2 * given.get("burn", 0)))
     burn = given.get("burn", sweeps // 3 if method == "ess" else sweeps // 2)
@@ -147,9 +152,8 @@ def schedule(options: Mapping[str, Any], method: str, inputs: int, rows: int) ->
     calibrate = possible and (
         method == "auto" if options["calibrate"] is None else options["calibrate"]
     )
-    return Schedule(
-        m, sweeps, burn, thin, chains, seed, bool(options["recondition"]), bool(calibrate)
-    )
+    switches = bool(options["recondition"]), bool(calibrate)
+    return Schedule(m, sweeps, burn, thin, chains, seed, *switches, options["backend"], sweeps)
 
 
 def check_memory(run: Run) -> None:

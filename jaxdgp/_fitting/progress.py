@@ -13,9 +13,10 @@ def bar(wanted: bool, total: int, initial: int = 0) -> Any:
         from tqdm.auto import tqdm
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
+        desc="starting",
         total=total,
         initial=initial,
-        disable=not (wanted and watched and leads()),
+        disable=not (wanted and total > initial and watched and leads()),
         bar_format="{desc:<14} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, {remaining} left]",
         smoothing=0.1,  # The first sweep's time is mostly compilation, and is soon forgotten.
     )

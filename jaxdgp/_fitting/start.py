@@ -7,7 +7,7 @@ from jaxdgp._devices import Devices
 from jaxdgp._draws.coding import rounded
 from jaxdgp._draws.run import Run
 from jaxdgp._fitting.optimize import maximize
-from jaxdgp._model import graphs, priors, warp
+from jaxdgp._model import envelope, graphs, priors, warp
 from jaxdgp._model.coordinates import Point
 from jaxdgp._model.state import Draw, Field, Model, replace
 
@@ -27,7 +27,7 @@ _FIRST_TILT = 0.2
 def plain(run: Run, theta: np.ndarray, nugget: float) -> Draw:
     """A draw with no latent part."""
     outputs = run.data.y.shape[1]
-    return Draw(None, (), theta, np.array(float(nugget)), np.ones(outputs), np.zeros(()))
+    return Draw(None, None, (), theta, np.array(float(nugget)), np.ones(outputs), np.zeros(()))
 
 
 def _simplified(model: Model, **changes: object) -> Model:
@@ -46,6 +46,8 @@ def _scales(model: Model, point: Point, finest: int = 0) -> Point:
         # A finer hat is lower and narrower, so the same change of fit takes a longer step.
         reach = 2 ** (np.maximum(warp.LEVEL - 2, 0) / 2) * (finest >= warp.LEVEL)
         blocks = {"bends": blocks["bends"] + reach, "mix": blocks["mix"] + 1}
+    if model.envelope:
+        blocks |= {name: scales.blocks[name] + 1 for name in ("envelope", "offset")}
     theta, nugget = scales.theta + (not model.warped), scales.nugget + 2 * (model.noise != "fixed")
     return Point(blocks, scales.spreads, theta, nugget)
 
@@ -59,10 +61,12 @@ def _refine(
     )
 
 
-def scaled_gp(run: Run, draw: Draw, rng: np.random.Generator, devices: Devices) -> Draw:
+def scaled_gp(
+    run: Run, draw: Draw, rng: np.random.Generator, devices: Devices, rounds: int = _ROUNDS
+) -> Draw:
     """One lengthscale per input, with the neighbors found in the space that they scale."""
-    model = _simplified(run.model, layers=1)
-    for _ in range(_ROUNDS):
+    model = _simplified(run.model, layers=1, envelope=False)
+    for _ in range(rounds):
         draw = _refine(run, model, draw, 0, rng, devices)
     return draw
 
@@ -93,6 +97,8 @@ def fit_warp(run: Run, draw: Draw, rng: np.random.Generator, devices: Devices) -
     bends = old.bends.copy()
     bends[:, 0] += np.log(old.sides / run.coding.sides / lengths.max())
     new = replace(old, bends=bends, sides=run.coding.sides)
+    if draw.envelope is not None:
+        draw = replace(draw, envelope=replace(draw.envelope, sides=run.coding.sides))
     return run, replace(draw, warp=new, theta=draw.theta / lengths.max() ** 2)
 
 
@@ -137,6 +143,10 @@ def first_draw(
         run = with_sides(run, gp.theta**-0.5)
         if model.method != "ess":
             draw = replace(gp, theta=gp.theta.min(keepdims=True))
+    if model.envelope:
+        weights, offset = np.zeros((d, envelope.DEGREE)), np.zeros((1, len(draw.scale)))
+        flat = envelope.Envelope(weights, np.ones((d, 1)), offset, run.coding.sides)
+        draw = replace(draw, envelope=flat)
     if model.warped:
         draw = replace(draw, warp=straight_warp(run))
         if model.method != "ess":

@@ -1,7 +1,7 @@
 """A draw as unconstrained coordinates with a simple prior, for methods that follow gradients.
 
-Three kinds of unknown are a standard normal block ``z`` times a positive spread ``s``: the warp's
-bends, its mix, and each field once it is whitened. Where the data say little about an entry, ``z``
+Most unknowns are a standard normal block ``z`` times a positive spread ``s``: the weights of the
+warp and the envelope, and each field once whitened. Where the data say little about an entry, ``z``
 is independent of ``s``; where they say much, ``s z`` is. So the coordinate is ``z (s/s₀)^w``, with
 ``w`` between 0 and 1 by the data's share of the entry's precision (Papaspiliopoulos, Roberts and
 Sköld's partial centering). Any fixed ``w`` and ``s₀`` give the same posterior.
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdgp._model import layers, warp
+from jaxdgp._model import envelope, layers, warp
 from jaxdgp._model.priors import Prior
 from jaxdgp._model.state import Data, Draw, Model, replace, with_field
 from jaxdgp.vecchia import Neighbors
@@ -48,6 +48,9 @@ class Space(NamedTuple):
         if draw.warp is not None:
             products |= {"bends": draw.warp.bends, "mix": draw.warp.mix}
             spreads |= {"bends": draw.warp.roughness, "mix": draw.warp.tilt}
+        if draw.envelope is not None:
+            products |= {"envelope": draw.envelope.weights, "offset": draw.envelope.offset}
+            spreads |= {"envelope": draw.envelope.spread, "offset": jnp.ones(())}
         for k, field in enumerate(draw.fields):
             f = layers.deviation(self.model, self.data, draw, k)
             products[field_name(k)] = layers.whiten(
@@ -69,6 +72,9 @@ class Space(NamedTuple):
         if draw.warp is not None:
             parts = products["bends"], spreads["bends"], products["mix"], spreads["mix"]
             draw = replace(draw, warp=warp.Warp(*parts, draw.warp.sides))
+        if draw.envelope is not None:
+            parts = products["envelope"], spreads["envelope"], products["offset"]
+            draw = replace(draw, envelope=envelope.Envelope(*parts, draw.envelope.sides))
         for k in range(model.fields):
             points = layers.source(model, k, self.data.x, layers.values(draw))
             f = layers.color(model, self.factor(draw, k), self.graphs[k], products[field_name(k)])
@@ -83,12 +89,13 @@ def field_name(k: int) -> str:
 
 def expand(name: str, spread: Array) -> Array:
     """A block's spreads, shaped to multiply it."""
-    return spread[:, warp.LEVEL] if name == "bends" else spread.reshape(1, -1)
+    return spread[:, warp.LEVEL] if name == "bends" else jnp.atleast_2d(spread)
 
 
 def spread_priors(model: Model) -> dict[str, Prior]:
     """The priors of the spreads that are inferred."""
     priors = {"bends": warp.ROUGHNESS, "mix": warp.TILT} if model.warped else {}
+    priors |= {"envelope": envelope.SPREAD} if model.envelope else {}
     inferred = [k for k in range(model.fields) if model.infers_amplitude(k)]
     return priors | {field_name(k): model.field_priors(k)[1] for k in inferred}
 

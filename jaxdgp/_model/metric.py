@@ -26,7 +26,7 @@ class Metric(NamedTuple):
 def information(key: PRNGKeyArray, space: Space, point: Point) -> Point:
     """The mean squared gradient of the log likelihood, over responses drawn from the model."""
     model, data, draw, graph = space.model, space.data, space.draw, space.graphs[-1]
-    factor = likelihood.factor(model, data, draw, graph)
+    simulate = likelihood.simulator(model, data, draw, graph)
     single = likelihood.run_nuggets(model, draw, [f.values for f in draw.fields], len(data.x))
     freedom = jnp.maximum(data.count - 1, 0)[:, None]
 
@@ -34,7 +34,7 @@ def information(key: PRNGKeyArray, space: Space, point: Point) -> Point:
         z, other = jax.random.normal(key, (2, *data.y.shape))
         # A χ²'s mean and variance are all that the gradient's square depends on.
         spread = draw.scale[None] * single[:, None] * (freedom + jnp.sqrt(2 * freedom) * other)
-        simulated = replace(data, y=jnp.sqrt(draw.scale)[None] * factor.solve(z), spread=spread)
+        simulated = replace(data, y=simulate(z), spread=spread)
         slope = jax.grad(lambda p: likelihood.at_scale(model, simulated, space.build(p), graph))(
             point
         )

@@ -6,11 +6,20 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxdgp._model.envelope import Envelope
 from jaxdgp._model.priors import Prior, Priors
 from jaxdgp._model.warp import Warp
 from jaxdgp.kernels import BUILT_IN, Kernel
 from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._engine import Engine
+
+CHOICES = {
+    "method": ("auto", "ess", "map"),
+    "kernel": tuple(BUILT_IN),
+    "mean": ("zero", "identity", "warp"),
+    "amplitude": ("infer", "fixed", "zero"),
+    "noise": ("fixed", "estimate", "varying", "known"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,9 +30,9 @@ class Model:
     latent layers, from the input on. With a varying nugget, one more is the log of the noise.
 
     Attributes:
-        mean: The latent layers' prior mean: ``"zero"``, ``"identity"`` or ``"warp"``.
-        amplitude: ``"infer"``, ``"fixed"``, or ``"zero"`` for the prior mean alone.
-        noise: ``"fixed"``, ``"estimate"``, ``"varying"`` or ``"known"``.
+        mean: The latent layers' prior mean.
+        amplitude: That of the latent GPs. At zero a layer is its prior mean alone.
+        envelope: Whether the size of the variation may change over the inputs.
         slices: Whether a sweep moves each node by elliptical slice sampling.
     """
 
@@ -34,6 +43,7 @@ class Model:
     mean: str
     amplitude: str
     noise: str
+    envelope: bool
     slices: bool
     priors: Priors
     engine: Engine
@@ -96,6 +106,7 @@ class Draw(eqx.Module):
     """One value of every unknown. The scale is integrated out: this is its estimate."""
 
     warp: Warp | None
+    envelope: Envelope | None
     fields: tuple[Field, ...]
     theta: Float[Array, " lengthscales"]
     nugget: Float[Array, ""]

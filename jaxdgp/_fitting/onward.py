@@ -1,0 +1,54 @@
+"""Takes a finished run further: more sweeps, or more rows."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdgp._arrays import whole
+from jaxdgp._devices import Devices
+from jaxdgp._draws.coding import pool
+from jaxdgp._draws.run import Run
+from jaxdgp._fitting import begin, driver, options, training, transplant
+from jaxdgp._model.state import replace
+
+# An update starts near equilibrium, and takes this share of the first fit's sweeps.
+_UPDATE_SHARE = 1 / 6
+_LEAST_UPDATE = 3
+_UPDATE_DRAWS = 24
+
+
+def longer(run: Run, sweeps: Any, recondition: bool, devices: Devices) -> Run:
+    if run.model.method == "map":
+        raise ValueError("method='map' has no chain to resume. Fit with method='auto'.")
+    total = run.schedule.sweeps + whole(sweeps, "sweeps")
+    run = replace(run, schedule=replace(run.schedule, sweeps=total))
+    options.check_memory(run)
+    return driver.retune(driver.reconnect(run), devices) if recondition else run
+
+
+def larger(old: Run, x: Any, y: Any, noise: Any, sweeps: Any, devices: Devices) -> Run:
+    x = old.coding.matrix(x, "x_more")
+    y = training.responses([y] if np.ndim(y) == 0 else y, len(x), "y_more").reshape(len(x), -1)
+    if y.shape[1] != old.y.shape[1]:
+        raise ValueError(f"y_more has {y.shape[1]} outputs, and the fit had {old.y.shape[1]}.")
+    if (noise is None) != (old.noise is None):
+        raise ValueError("Give noise for the new rows if, and only if, the fit had known noise.")
+    noise = training.variances(noise, y)
+    if old.noise is not None and noise is not None:
+        noise = np.append(old.noise, noise)
+    x, y, schedule = np.vstack([old.x, x]), np.vstack([old.y, y]), old.schedule
+    if old.model.method != "map":
+        usual = max(_LEAST_UPDATE, round(_UPDATE_SHARE * schedule.effort))
+        sweeps = usual if sweeps is None else whole(sweeps, "sweeps")
+        burn = sweeps // 3
+        thin = max(1, min(sweeps - burn, (sweeps - burn) * schedule.chains // _UPDATE_DRAWS))
+        schedule = replace(
+            schedule, sweeps=sweeps, burn=burn, thin=thin, calibrate=False, warm=True
+        )
+    coding = transplant.coding(old, x, y)
+    data = pool(coding, x, y, noise)
+    run = Run(
+        old.model, schedule, coding, x, y, noise, data, data.count > 0, (), (), 0, old.inflation
+    )
+    nugget = float(old.pooled[0].nugget) if old.model.noise == "fixed" else None
+    return begin.seeded(begin.check(run, nugget), old, None, None, devices)

@@ -1,0 +1,50 @@
+"""How the size of the response's variation changes over the inputs.
+
+The response is ``offset + s(x) g``, where g is the outer GP and ``log s`` is a sum of one
+polynomial for each input. Without it, a warp stretches wherever the response is merely large,
+until the points there no longer inform each other.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from jaxdgp._model.priors import log_normal
+
+DEGREE = 5
+SPREAD = log_normal(0.3, 1.5)
+# Outside the training range a polynomial levels off, within this share of half the range.
+_MARGIN = 0.1
+# The powers in each Legendre polynomial from the first on, shrunk more the higher its degree.
+_POWERS = np.array(
+    [
+        np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, DEGREE - k)) * k**-1.5
+        for k in range(1, DEGREE + 1)
+    ]
+)
+
+
+class Envelope(eqx.Module):
+    """
+    Attributes:
+        weights: Those of the polynomials, normal with sd ``spread``.
+        offset: Standard normal, for each standardized output.
+        sides: The training range of each input, which starts at zero. It is a constant.
+    """
+
+    weights: Float[Array, "d degree"]
+    spread: Float[Array, "d 1"]
+    offset: Float[Array, "1 q"]
+    sides: Float[Array, " d"]
+
+    def __call__(self, x: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """``log s``."""
+        t = 2 * x / self.sides[None] - 1
+        inside = jnp.where(t < -1, -1, jnp.where(t > 1, 1, t))
+        t = inside + (t - inside) / jnp.sqrt(1 + ((t - inside) / _MARGIN) ** 2)
+        total = jnp.zeros_like(t)
+        for coefficient in (self.weights @ _POWERS).T[::-1]:
+            total = total * t + coefficient[None]
+        return total.sum(axis=1)
