@@ -94,8 +94,19 @@ def _compiled_before(function: Callable, model: Model, *arguments: Any) -> bool:
 
 
 @functools.cache
+def _options() -> dict[str, Any]:
+    """XLA's older CPU code generator compiles a sweep in 60% of the time. Not every XLA has it."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except Exception:  # An unknown option's error differs from version to version.
+        return {}
+    return options
+
+
+@functools.cache
 def _compiled(function: Callable, model: Model, static: tuple) -> Callable:
-    return jax.jit(functools.partial(function, model, *static))
+    return jax.jit(functools.partial(function, model, *static), compiler_options=_options())
 
 
 @functools.cache
@@ -113,4 +124,6 @@ def _sharded(function: Callable, model: Model, static: tuple, mesh: Mesh) -> Cal
     specs = PartitionSpec("chains"), whole
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
     everywhere = NamedSharding(mesh, whole)
-    return jax.jit(mapped, in_shardings=everywhere, out_shardings=everywhere)
+    return jax.jit(
+        mapped, in_shardings=everywhere, out_shardings=everywhere, compiler_options=_options()
+    )

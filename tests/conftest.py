@@ -38,3 +38,24 @@ def reference(shared):
 @pytest.fixture(params=["native", "xla"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def fits():
+    """Fitted models by name. Each is fitted when it is first asked for, and then shared."""
+    import problems
+
+    return problems.fitted
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs that are compiled during a test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return names

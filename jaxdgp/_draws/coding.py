@@ -24,6 +24,7 @@ class Coding:
         span: The training range of each column. A constant column has zero, and is dropped.
         vector: Whether ``y`` had one dimension.
         names: The columns of ``x``, if it was a frame.
+        table: What the command line noted about the training table.
     """
 
     low: np.ndarray
@@ -33,6 +34,7 @@ class Coding:
     unit: np.ndarray
     vector: bool
     names: tuple[str, ...] | None
+    table: dict[str, Any] | None = None
 
     @property
     def varying(self) -> np.ndarray:

@@ -34,6 +34,7 @@ def settings(run: Run) -> dict[str, Any]:
         "schedule": dataclasses.asdict(run.schedule),
         "vector": run.coding.vector,
         "names": run.coding.names,
+        "table": run.coding.table,
     }
 
 
@@ -152,7 +153,9 @@ def pack(saved: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Run:
     }
     tree, names = _filled(template, arrays), saved["names"]
     names = None if names is None else tuple(map(str, names))
-    tree["coding"] = Coding(**tree["coding"], vector=bool(saved["vector"]), names=names)
+    tree["coding"] = Coding(
+        **tree["coding"], vector=bool(saved["vector"]), names=names, table=saved["table"]
+    )
     tree["chains"] = tuple(pick(tree["chains"], c) for c in range(chains))
     tree["draws"] = tuple(
         tuple(pick(tree["draws"], c * kept + k) for k in range(kept))

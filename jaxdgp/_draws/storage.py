@@ -62,8 +62,14 @@ def save(run: Run, path: str | os.PathLike, origin: str | None = None) -> None:
         write_whole(path, lambda file: write(run, file, origin))
 
 
+def _is_stream(path: str | os.PathLike) -> bool:
+    return Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir())
+
+
 def require_writable(path: str | os.PathLike) -> None:
     folder = Path(path).resolve().parent
+    if _is_stream(path):
+        return
     if Path(path).is_dir():
         raise ValueError(f"{path} is a folder. Give the name of a file.")
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
@@ -72,7 +78,7 @@ def require_writable(path: str | os.PathLike) -> None:
 
 def write_whole(path: str | os.PathLike, fill: Callable[[IO[bytes]], Any]) -> None:
     """The file at ``path`` is at all times either the old one or the whole new one."""
-    if Path(path).exists() and not (Path(path).is_file() or Path(path).is_dir()):
+    if _is_stream(path):
         with open(path, "wb") as stream:  # A pipe or a device must not be replaced.
             fill(stream)
         return

@@ -15,7 +15,9 @@ _SHARE = 0.15
 _MOST_HELD = 1500
 # The variance is left alone if the coverage is within this many standard errors of the level.
 _SLACK = 0.5
-_LIMITS = (0.25, 25.0)
+_LIMITS = (0.1, 25.0)
+# The correction is shrunk toward none, as if this many more rows had asked for none.
+_PRIOR_ROWS = 10
 
 
 def hold_out(run: Run, rows: np.ndarray) -> Run:
@@ -39,5 +41,5 @@ def release(run: Run, devices: Devices) -> Run:
     needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
     error = _SLACK * np.sqrt(LEVEL * (1 - LEVEL) / len(held))
     low, high = np.quantile(needed, [LEVEL - error, LEVEL + error], axis=0)
-    inflation = np.clip(np.clip(1, low, high), *_LIMITS)
+    inflation = np.clip(np.clip(1, low, high), *_LIMITS) ** (len(held) / (len(held) + _PRIOR_ROWS))
     return replace(run, used=real, draws=((),) * len(run.chains), inflation=inflation)

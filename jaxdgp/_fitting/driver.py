@@ -24,7 +24,7 @@ _RESETS = {"ess": (0.3,), "auto": (0.06, 0.14, 0.25, 0.4, 0.55, 0.75)}
 _TRIAL_START, _TRIAL_DRAWS = 0.55, 12
 # How fast step sizes adapt, at the start of the burn-in and at its end.
 _GAINS = (1.0, 0.15)
-LEAST_CALIBRATED_BURN = 20
+LEAST_CALIBRATED_BURN = 15
 
 
 class Events(NamedTuple):

@@ -18,9 +18,11 @@ from jaxdgp.kernels import BUILT_IN
 from jaxdgp.vecchia._engine import choose
 
 _PAPER_SWEEPS = 3000
-# Below this many rows a sweep is cheap and the posterior has many modes: chains are more, and
-# longer, and take slice steps too.
-FEW_ROWS = 1000
+# Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
+# take slice steps too.
+_FEW_ROWS = 1000
+# Two short chains predict better than one long one, until there are so many rows that they agree.
+_MANY_ROWS = 50_000
 _DRAWS_PER_BURN = 50  # By default, this many draws are kept in a stretch as long as the burn-in.
 
 
@@ -63,7 +65,7 @@ def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> 
         chosen = chosen._replace(nugget=default.INVERSE_SCALE)
     chosen = _with_priors(chosen, options["priors"] or {})
     engine = choose(options["backend"], BUILT_IN[kernel](1.0), platform)
-    slices = method == "ess" or (method == "auto" and rows < FEW_ROWS)
+    slices = method == "ess" or (method == "auto" and rows < _FEW_ROWS)
     envelope = options["envelope"]
     if envelope and (method != "auto" or layers == 1):
         raise ValueError("envelope=True needs method='auto' and at least 2 layers. Leave it out.")
@@ -118,9 +120,10 @@ def _prior(name: str, value: Any) -> Prior:
 def _default_sweeps(method: str, inputs: int, rows: int) -> int:
     if method == "ess":
         return _PAPER_SWEEPS
-    if rows < FEW_ROWS:
-        return int(np.interp(rows, (200, FEW_ROWS), (400, 160)))
-    return int(np.interp(inputs, (2, 5), (110, 200)))
+    if rows < _FEW_ROWS:
+        return int(np.interp(rows, (150, _FEW_ROWS), (600, 130)))
+    # A sweep costs about the same in any dimension, and more inputs leave more to learn.
+    return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
 
 
 def schedule(options: Mapping[str, Any], method: str, inputs: int, rows: int) -> Schedule:
@@ -136,8 +139,10 @@ def schedule(options: Mapping[str, Any], method: str, inputs: int, rows: int) ->
     usual = _default_sweeps(method, inputs, rows)
     sweeps = given.get("sweeps", max(usual, 2 * given.get("burn", 0)))
     burn = given.get("burn", sweeps // 3 if method == "ess" else sweeps // 2)
-    chains = given.get("chains", 4 if method == "auto" and rows < FEW_ROWS else 1)
-    thin = given.get("thin", max(1, min(burn * min(chains, 2) // _DRAWS_PER_BURN, sweeps - burn)))
+    chains = given.get("chains", 2 if method == "auto" and rows < _MANY_ROWS else 1)
+    thin = given.get(
+        "thin", max(1, min(round(burn * min(chains, 2) / _DRAWS_PER_BURN), sweeps - burn))
+    )
     if burn + thin > sweeps:
         raise ValueError(
             f"sweeps={sweeps} with burn={burn} and thin={thin} keeps no draw. "

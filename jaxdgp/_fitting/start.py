@@ -19,7 +19,8 @@ _STEPS = 30
 _WARP_LEVELS = (3, 5, 6)
 # An input that the start finds useless keeps this share of the longest side, and a way back.
 _SHORTEST_SIDE = 0.02
-_FIRST_AMPLITUDE = 0.1
+# An amplitude falls easily. One that starts small seldom grows enough to fold the space.
+_FIRST_AMPLITUDE = 0.5
 _NOISE_AMPLITUDE = 2.0
 _FIRST_TILT = 0.2
 

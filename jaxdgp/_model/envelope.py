@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from jaxdgp._model.priors import log_normal
 
 DEGREE = 5
-SPREAD = log_normal(0.3, 1.5)
+SPREAD = log_normal(0.03, 2.5)  # flat, unless the data ask otherwise
 # Outside the training range a polynomial levels off, within this share of half the range.
 _MARGIN = 0.1
 # The powers in each Legendre polynomial from the first on, shrunk more the higher its degree.

@@ -16,8 +16,9 @@ from jaxdgp._model.priors import log_normal
 _HALVINGS = 6
 PIECES = 2**_HALVINGS
 LEVELS = _HALVINGS + 2
-ROUGHNESS = log_normal(1.0, 1.2)
-TILT = log_normal(0.1, 1.5)
+# Small and heavy-tailed: a warp stays straight and square unless the data ask otherwise.
+ROUGHNESS = log_normal(0.08, 2.0)
+TILT = log_normal(0.02, 2.5)
 
 
 def _basis() -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia._native import from_sums
 
 # Covariance entries held at once: a CPU's second-level cache, or enough to fill a GPU.
-_BLOCK_ENTRIES = {"cpu": 2**17, "other": 2**25}
+_BLOCK_ENTRIES = {"cpu": 2**18, "other": 2**25}
 # Rows of one level that a solve takes in a step.
 _WINDOW = {"cpu": 32, "other": 4096}
 
@@ -49,7 +49,7 @@ def columns(
 ) -> Float[Array, "r w"]:
     """Each row's column of U: ``u = L⁻ᵀe``, with ``LLᵀ`` its covariance and ``e`` the last axis."""
     rows, width = index.shape
-    size = max(1, min(rows, _tuned(_BLOCK_ENTRIES) // width**2))
+    size = min(rows, 2 ** max(0, (_tuned(_BLOCK_ENTRIES) // width**2).bit_length() - 1))
     blocks = jnp.pad(index, ((0, -rows % size), (0, 0)), constant_values=-1)
 
     @jax.checkpoint  # Keeping every block's matrices for the derivative would take O(nm²).

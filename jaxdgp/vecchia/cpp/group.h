@@ -33,8 +33,8 @@ struct Group {
         dims(dims),
         x(dims * size),
         diagonal(size),
-        lower(Start(size) + kBatch),
-        slope(derivative ? Start(size) + kBatch : 0) {}
+        lower(Start(size) + 2 * kBatch),
+        slope(derivative ? Start(size) + 2 * kBatch : 0) {}
 
   // Slots from `width` to `size` fill the last tile, and act as rows of the identity.
   const int64_t width, size, dims;
@@ -46,11 +46,11 @@ struct Group {
   template <Kernel kKernel>
   void Covariance(bool derivative) {
     for (int64_t i = 0; i < size; i += kTile) {
-      for (int64_t j = 0; j < i; j += kTile) Distances<kKernel, false>(i, j);
-      Distances<kKernel, true>(i, i);
+      for (int64_t j = 0; j < i; j += kTile) Distances<false>(i, j);
+      Distances<true>(i, i);
     }
     (derivative ? Correlate<kKernel, true> : Correlate<kKernel, false>)(lower, slope, Start(width));
-    for (int64_t at = Start(width); at < Start(size); ++at) {
+    for (int64_t at = Start(width); at < Start(size) + 2 * kBatch; ++at) {
       lower[at] = Vec{};
       if (derivative) slope[at] = Vec{};
     }
@@ -108,10 +108,9 @@ struct Group {
   }
 
  private:
-  // One tile of the kernel's argument r.
-  template <Kernel kKernel, bool kOnDiagonal>
+  // One tile of the squared distances s.
+  template <bool kOnDiagonal>
   INLINE void Distances(int64_t i, int64_t j) {
-    constexpr double kTwoNu = 2 * static_cast<int>(kKernel) + 1;
     Tile s = {};
     for (const Vec* at = x; at < x + dims * size; at += size) {
       EACH(a)
@@ -119,10 +118,7 @@ struct Group {
     }
     EACH(a)
       EACH(b)
-        if (!kOnDiagonal || b < a) {
-          lower[Start(i + a) + j + b] =
-              kKernel == Kernel::kSquaredExponential ? s[a][b] : Sqrt(kTwoNu * s[a][b]);
-        }
+        if (!kOnDiagonal || b < a) lower[Start(i + a) + j + b] = s[a][b];
   }
 
   // One tile of L, from the columns to its left.

@@ -60,28 +60,40 @@ class Worker {
     }
   }
 
-  void Load(const double* from, int64_t stride, Vec* to) const {
-    const int32_t* at = point;
-    for (double* entry = Entries(to); entry < Entries(to + in.width); entry += kLanes) {
-      UNROLL for (int lane = 0; lane < kLanes; ++lane) entry[lane] = from[*at++ * stride];
+  // Reads (points, columns) into (columns, size).
+  void Load(const double* from, int64_t columns, Vec* to) const {
+    const int64_t size = g.size;
+    for (int64_t slot = 0; slot <= last; ++slot) {
+      const double* source[kLanes];
+      LANES source[lane] = from + point[slot * kLanes + lane] * columns;
+      for (int64_t c = 0; c < columns; ++c) {
+        Vec values;
+        LANES values[lane] = source[lane][c];
+        to[c * size + slot] = values;
+      }
     }
-    for (int64_t k = 0; k < padded; ++k) Entries(to)[padding[k]] = 0;
-    for (int64_t slot = in.width; slot < g.size; ++slot) to[slot] = Vec{};
+    for (Vec* column = to; column < to + columns * size; column += size) {
+      for (int64_t k = 0; k < padded; ++k) Entries(column)[padding[k]] = 0;
+      for (int64_t slot = last + 1; slot < size; ++slot) column[slot] = Vec{};
+    }
   }
 
+  // Adds (parts, size) into (points, parts).
   void Scatter(Vec* from, double* to) const {
-    for (int64_t k = 0; k < padded; ++k) Entries(from)[padding[k]] = 0;
-    const int32_t* at = point;
-    for (double* entry = Entries(from); entry < Entries(from + in.width); entry += kLanes) {
-      UNROLL for (int lane = 0; lane < kLanes; ++lane) to[*at++ * parts] += entry[lane];
+    for (Vec* column = from; column < from + parts * g.size; column += g.size, ++to) {
+      for (int64_t k = 0; k < padded; ++k) Entries(column)[padding[k]] = 0;
+      const int32_t* at = point;
+      for (double* entry = Entries(column); entry < Entries(column + in.width); entry += kLanes) {
+        LANES to[*at++ * parts] += entry[lane];
+      }
     }
   }
 
   // Padding lies far from everything, so that it acts as a row of the identity.
   void Gather() {
     constexpr double kFar = 1e100;
-    for (int64_t c = 0; c < in.dims; ++c) Load(in.x + c, in.dims, g.x + c * g.size);
-    for (int64_t c = 0; c < in.outputs; ++c) Load(in.y + c, in.outputs, v + c * g.size);
+    Load(in.x, in.dims, g.x);
+    Load(in.y, in.outputs, v);
     Load(in.nugget, 1, g.diagonal);
     for (int64_t slot = 0; slot < g.size; ++slot) g.diagonal[slot] += 1;
     for (int64_t k = 0; k < padded; ++k) Entries(g.x)[padding[k]] = kFar * (padding[k] + 1);
@@ -163,7 +175,7 @@ class Worker {
     g.SolveUpper(a);
     g.PullBack(a, u, bar);
     for (int64_t slot = 0; slot <= last; ++slot) bar[in.dims * g.size + slot] = a[slot] * u[slot];
-    for (int64_t c = 0; c < parts; ++c) Scatter(bar + c * g.size, out.gradient + c);
+    Scatter(bar, out.gradient);
   }
 
   const Rows in;

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BUILT_FROM := pyproject.toml CMakeLists.txt $(wildcard jaxdgp/vecchia/cpp/*)
+
+.PHONY: demo test lint notebooks
+
+demo: .venv/installed
+	$(BIN)/jaxdgp demo
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/clang-format --dry-run --Werror jaxdgp/vecchia/cpp/* tests/vecchia/*.cc
+	$(BIN)/pyright
+
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/execute.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# The install is editable, and is made again whenever the C++ changes.
+.venv/installed: $(BUILT_FROM) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: $(BUILT_FROM) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,3 @@
+from jaxdgp._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,68 @@
+"""Resuming, trimming, seeding and updating."""
+
+import numpy as np
+import problems
+import pytest
+from problems import X_NEW, Y_NEW, X, Y
+
+from jaxdgp import metrics
+
+
+@pytest.mark.parametrize(("name", "burn"), [("auto", 30), ("ess", 200), ("deep", 20)])
+def test_resuming_is_one_longer_run(fits, name, burn):
+    sweeps = problems.SETTINGS[name]["sweeps"]
+    longer = problems.fit(name, sweeps=sweeps + 26, burn=burn)
+    resumed = fits(name).resume(7).resume(19)
+    assert resumed.draws == longer.draws > fits(name).draws
+    np.testing.assert_array_equal(resumed.predict(X_NEW).var, longer.predict(X_NEW).var)
+
+
+def test_resuming_can_find_the_neighbors_again(fits):
+    old = fits("auto")._run.chains[0].graphs[-1]
+    assert fits("auto").resume(3)._run.chains[0].graphs[-1] is old
+    new = fits("auto").resume(3, recondition=True)._run.chains[0].graphs[-1]
+    assert not np.array_equal(new.order, old.order)
+
+
+def test_trimming_keeps_those_draws_of_each_chain(fits):
+    every = fits("auto").warp(X_NEW).reshape(2, 10, -1)
+    np.testing.assert_array_equal(
+        fits("auto").trim(4, 2).warp(X_NEW).reshape(2, 3, -1), every[:, 4::2]
+    )
+    with pytest.raises(ValueError, match="10 draws"):
+        fits("auto").trim(10)
+
+
+@pytest.mark.parametrize("name", problems.SETTINGS)
+def test_an_update_learns_the_new_runs(fits, name):
+    before = fits(name).predict(X_NEW[:4], noise=False)
+    y = Y_NEW[:4] if name != "deep" else np.column_stack([Y_NEW, 1e3 * np.cos(Y_NEW / 5)])[:4]
+    updated = fits(name).update(X_NEW[:4], y)
+    after = updated.predict(X_NEW[:4], noise=False)
+    assert (len(fits(name).x), len(updated.x)) == (60, 64)
+    assert metrics.rmse(y, after.mean) < metrics.rmse(y, before.mean)
+    assert after.var.sum() < before.var.sum()
+    assert updated._run.done <= fits(name)._run.done / 5
+
+
+def test_single_additions_compile_only_when_the_rows_outgrow_their_array(compilations):
+    posterior = problems.fit("auto", X[:34], Y[:34]).update(X[34:35], Y[34])
+    compilations.clear()
+    for row in range(35, 60):
+        posterior = posterior.update(X[row : row + 1], Y[row])
+    assert not compilations
+    assert metrics.rmse(Y_NEW, posterior.predict(X_NEW).mean) < 0.1 * Y_NEW.std()
+
+
+def test_a_seeded_fit_starts_where_the_small_one_ended():
+    small = problems.fit("ess", X[:40], Y[:40])
+    short = {"sweeps": 3, "burn": 0, "thin": 1}
+    seeded, cold = problems.fit("ess", start=small, **short), problems.fit("ess", **short)
+    assert seeded._run.pooled[0].log_likelihood > cold._run.pooled[-1].log_likelihood + 10
+    with pytest.raises(ValueError, match="method='ess'"):
+        problems.fit("auto", start=small)
+
+
+def test_a_seed_may_have_other_rows(fits):
+    posterior = problems.fit("auto", X_NEW, Y_NEW, start=fits("auto"), sweeps=12)
+    assert metrics.rmse(Y, posterior.predict(X).mean) < 0.1 * Y.std()

@@ -1,0 +1,64 @@
+"""The outer likelihood against dense algebra on the unpooled runs."""
+
+import jax
+import numpy as np
+import oracles
+import problems
+import pytest
+from scipy.stats import multivariate_normal
+
+import jaxdgp
+from jaxdgp._model import likelihood, warp
+from jaxdgp._model.envelope import DEGREE, Envelope
+from jaxdgp._model.state import Field, replace
+
+RNG = np.random.default_rng(0)
+X = problems.X[RNG.integers(45, size=90)]
+Y = problems.front(X) + RNG.normal(size=len(X))
+NOISE = RNG.uniform(0.5, 2, len(X))
+
+
+def parts(posterior):
+    run = posterior._run
+    graph = jaxdgp.vecchia._neighbors.connect(run.data.x, np.flatnonzero(run.used), None)
+    return run, run.pooled[0], graph, run.coding.inputs(X), (Y - Y.mean()) / Y.std()
+
+
+def test_pooled_replicates_give_the_unpooled_likelihood():
+    run, draw, graph, x, y = parts(problems.fit("map", X, Y))
+    assert run.used.sum() == len(np.unique(X, axis=0))
+    # With an envelope, and a nugget that varies.
+    envelope = Envelope(
+        RNG.normal(size=(2, DEGREE)), np.ones((2, 1)), np.array([[0.3]]), np.ones(2)
+    )
+    noise = Field(np.sin(5 * run.data.x[:, :1]), np.ones(1), np.ones(1))
+    model = replace(run.model, noise="varying")
+    draw = replace(draw, envelope=envelope, fields=(noise,), scale=np.array([1.7]))
+    size, (draw, data) = np.exp(envelope(x)), jax.device_put((draw, run.data))
+    covariance = np.outer(size, size) * oracles.correlation(x, x, np.array(draw.theta))
+    covariance += np.diag(draw.nugget * np.exp(np.sin(5 * x[:, 0])))
+    expected = multivariate_normal(cov=1.7 * covariance).logpdf(y - 0.3) + 45 * np.log(2 * np.pi)
+    assert likelihood.at_scale(model, data, draw, graph) == pytest.approx(expected, rel=1e-7)
+    scale = (y - 0.3) @ np.linalg.solve(covariance, y - 0.3) / 90
+    found = likelihood.evaluate(model, data, draw, graph)
+    assert found.scale[0] == pytest.approx(scale, rel=1e-7)
+    marginal = -np.linalg.slogdet(covariance)[1] / 2 - 45 * np.log(scale)
+    assert found.log_likelihood == pytest.approx(marginal, rel=1e-7)
+
+
+def test_known_noise_predicts_as_dense_kriging_with_those_variances():
+    posterior = problems.fit("map", X, Y, noise=NOISE)
+    run, draw, _, x, _ = parts(posterior)
+    scale, new = draw.scale[0] * Y.var(), run.coding.inputs(problems.X_NEW)
+    mean, covariance = oracles.condition(x, Y - Y.mean(), new, draw.theta, NOISE / scale)
+    found = posterior.predict(problems.X_NEW)
+    np.testing.assert_allclose(found.mean, Y.mean() + mean, rtol=1e-7)
+    np.testing.assert_allclose(found.var, scale * np.diag(covariance), rtol=1e-5)
+
+
+def test_the_warp_is_the_integral_of_its_slope_and_goes_on_straight():
+    bends, sides = RNG.normal(size=(1, len(warp.LEVEL))), np.array([0.5])
+    function = warp.Warp(bends, np.ones((1, warp.LEVELS)), np.zeros((1, 1)), np.ones(()), sides)
+    x = np.linspace(-0.25, 0.75, 128 * 4 + 1)
+    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), np.exp(bends @ warp.BASIS)[0])
+    np.testing.assert_allclose(np.diff(function(x[:, None])[:, 0]), slope * np.diff(x), rtol=1e-9)

@@ -1,0 +1,76 @@
+"""Each criterion against brute force."""
+
+import numpy as np
+import oracles
+import problems
+import pytest
+from problems import SPAN, X_NEW, Y
+from scipy import integrate, stats
+
+from jaxdgp import design
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_expected_improvement_is_the_integral(fits, maximize):
+    each, sign = fits("ess").predict_draws(X_NEW, noise=False), -1 if maximize else 1
+    z = np.linspace(-9, 9, 4001)[:, None, None]
+    gain = np.maximum(sign * (101 - each.mean - each.std * z), 0)
+    expected = integrate.trapezoid(gain * stats.norm.pdf(z), z, axis=0).mean(axis=0)
+    found = design.expected_improvement(fits("ess"), X_NEW, 101, maximize=maximize)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+    default = design.expected_improvement(fits("ess"), X_NEW, maximize=maximize)
+    best = Y.max() if maximize else Y.min()
+    np.testing.assert_array_equal(
+        default, design.expected_improvement(fits("ess"), X_NEW, best, maximize=maximize)
+    )
+
+
+@pytest.mark.parametrize("best", [50.0, -1e5])
+def test_the_log_form_does_not_underflow(fits, best):
+    prediction = fits("map").predict(X_NEW, noise=False)
+    z = (best - prediction.mean) / prediction.std
+    series = np.log(prediction.std) + stats.norm.logpdf(z) + np.log(z**-2 - 3 * z**-4)
+    found = design.expected_improvement(fits("map"), X_NEW, best, log=True)
+    assert found.max() < -750
+    np.testing.assert_allclose(found, series, rtol=1e-8)
+
+
+def test_entropy_is_that_of_a_coin(fits):
+    each = fits("ess").predict_draws(X_NEW, noise=False)
+    expected = stats.bernoulli(stats.norm.sf(101, each.mean, each.std)).entropy().mean(axis=0)
+    assert expected.max() > 0.01
+    np.testing.assert_allclose(design.entropy(fits("ess"), X_NEW, 101), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("m", [None, 60])
+def test_alc_and_imse_are_the_variance_after_adding_the_run(fits, m):
+    posterior, before, after = fits("dense"), [], []
+    for number in range(posterior.draws):
+        old, new, _, _, nugget, scale = problems.outer_layer(posterior, number, X_NEW)
+
+        def left(rows, new=new, nugget=nugget, scale=scale):
+            return (
+                scale * np.diag(oracles.condition(rows, rows[:, 0], new[8:], 1.0, nugget)[1]).mean()
+            )
+
+        before.append(left(old))
+        after.append([left(np.vstack([old, candidate])) for candidate in new[:8]])
+    arguments = posterior, X_NEW[:8], X_NEW[8:]
+    np.testing.assert_allclose(design.imse(*arguments, m=m), np.mean(after, axis=0), rtol=1e-6)
+    fall = np.mean(before) - np.mean(after, axis=0)
+    np.testing.assert_allclose(design.alc(*arguments, m=m), fall, rtol=1e-4)
+    assert np.corrcoef(design.alc(*arguments, m=25), fall)[0, 1] > 0.99
+
+
+def test_criteria_take_the_outputs_shape(fits):
+    assert design.alc(fits("deep"), X_NEW).shape == (40, 2)
+    assert design.entropy(fits("deep"), X_NEW, [100, 0]).shape == (40, 2)
+
+
+def test_a_batch_starts_with_the_best_and_avoids_its_twins(fits):
+    candidates = np.vstack([X_NEW, X_NEW, X_NEW + 1e-4 * SPAN])
+    rows = design.batch(fits("map"), candidates, 5)
+    assert rows[0] % 40 == design.alc(fits("map"), candidates).argmax() % 40
+    assert len(set(rows % 40)) == 5
+    with pytest.raises(ValueError, match="only 80"):
+        design.batch(fits("map"), candidates, 81)

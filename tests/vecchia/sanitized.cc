@@ -1,0 +1,43 @@
+// Runs every routine with m from 1 to 200, on row counts that do not fill the lanes,
+// and with indices that are out of range. It is built with the sanitizers.
+#include <cmath>
+#include <random>
+#include <vector>
+
+#include "rows.h"
+
+using namespace jaxdgp;
+using Numbers = std::vector<double>;
+
+int main() {
+  std::mt19937 random(0);
+  auto numbers = [&](int64_t count) {
+    Numbers values(count);
+    for (double& value : values) value = std::uniform_real_distribution<>(0.1, 1)(random);
+    return values;
+  };
+  for (int64_t m = 1; m <= 200; m += m < 32 ? 1 : 21) {
+    int64_t rows = 1 + random() % 11, points = m + 5, dims = 1 + m % 5, outputs = 1 + m % 3;
+    int64_t width = m + 1, parts = dims + 1 + outputs, sides = 1 + m % 11;
+    std::vector<int32_t> index(rows * width), schedule(rows);
+    for (int32_t& entry : index) entry = static_cast<int32_t>(random() % (points + 4)) - 2;
+    for (int32_t& entry : schedule) entry = static_cast<int32_t>(random() % (rows + 2)) - 1;
+    Numbers x = numbers(points * dims), nugget = numbers(points), y = numbers(points * outputs);
+    Numbers u(rows * width), u_bar = numbers(rows * width), w = numbers(rows * sides);
+    Numbers sums(1 + outputs), gradient(points * parts);
+    Rows in{Kernel(m % 4), points,        dims,     width,        outputs,
+            x.data(),      nugget.data(), y.data(), index.data(), nullptr};
+    ISA::routines.factor(in, 0, rows, {u.data(), sums.data(), nullptr});
+    ISA::routines.factor(in, 0, rows, {nullptr, sums.data(), gradient.data()});
+    in.u_bar = u_bar.data();
+    ISA::routines.factor(in, 0, rows, {nullptr, nullptr, gradient.data()});
+    System system{rows, width, sides, u.data(), index.data(), schedule.data(), w.data()};
+    ISA::routines.forward(system);
+    ISA::routines.backward(system);
+    for (const Numbers& result : {u, sums, gradient, w}) {
+      for (double value : result) {
+        if (!std::isfinite(value)) return 1;
+      }
+    }
+  }
+}
