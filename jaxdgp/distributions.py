@@ -32,7 +32,7 @@ class VecchiaGP(Distribution):
         "nugget": constraints.independent(constraints.nonnegative, 1),
         "scale": constraints.positive,
     }
-    support = constraints.real_vector
+    support: Any = constraints.real_vector
     reparametrized_params = ["loc", "nugget", "scale", "x", "kernel"]  # noqa: RUF012
     pytree_data_fields = ("kernel", "x", "neighbors", "nugget", "scale", "loc")
     pytree_aux_fields = ("backend",)
@@ -127,8 +127,8 @@ class VecchiaTransform(Transform):
     Sampling ``z`` and transforming it makes a latent node non-centered.
     """
 
-    domain = constraints.real_vector
-    codomain = constraints.real_vector
+    domain: Any = constraints.real_vector
+    codomain: Any = constraints.real_vector
 
     def __init__(self, gp: VecchiaGP) -> None:
         self.gp = gp

@@ -91,7 +91,7 @@ def warp(posterior: Posterior, ax: Any = None, *, inputs: Any = None, draw: int 
 
 
 def axis_warps(posterior: Posterior, ax: Any = None) -> Any:
-    """The latent distance covered along each input. The steeper, the faster the response changes."""
+    """The latent distance covered along each input. Steep is where the response is quick."""
     (ax,), inputs = _axes(ax, 1), posterior._run.coding.varying
     share = np.linspace(0, 1, _LINE_POINTS)
     for column, label in zip(inputs, _labels(posterior, inputs), strict=True):

@@ -16,7 +16,8 @@ if len(sys.argv) > 2:
 
 import problems
 
-SHORT = {"sweeps": 4, "burn": 2, "thin": 1}
+# The nugget keeps the covariances well conditioned, so that rounding errors stay small.
+SHORT = {"sweeps": 4, "burn": 2, "thin": 1, "nugget": 1e-2}
 
 
 def results(devices, chains):

@@ -39,7 +39,7 @@ def finish(*processes):
 
 def test_two_chains_on_four_devices(tmp_path):
     ((values, _),) = finish(launch(tmp_path / "model.npz", devices=4))
-    np.testing.assert_allclose(values, on_devices.results(None, 2)[1], rtol=1e-4)
+    np.testing.assert_allclose(values, on_devices.results(None, 2)[1], rtol=1e-6)
 
 
 def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
@@ -48,7 +48,7 @@ def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
         port = probe.getsockname()[1]
     first, second = finish(*(launch(tmp_path / f"{rank}.npz", port, rank) for rank in (0, 1)))
     assert first[0] == second[0]
-    np.testing.assert_allclose(first[0], on_devices.results(None, 1)[1], rtol=1e-4)
+    np.testing.assert_allclose(first[0], on_devices.results(None, 1)[1], rtol=1e-6)
     assert "sampling" in first[1]
     assert "sampling" not in second[1]
     assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]

@@ -132,9 +132,10 @@ def test_nuts_recovers_a_simulators_input(fits):
     def points(unknown):
         return problems.LOW + problems.SPAN * jnp.column_stack([jnp.full(3, unknown), others])
 
+    observed = problems.front(np.array(points(truth)))
+
     def model():
         mean, var = surrogate(points(numpyro.sample("unknown", dist.Uniform(0.2, 0.8))))
-        observed = problems.front(np.array(points(truth)))
         numpyro.sample("seen", dist.Normal(mean, jnp.sqrt(var + 0.2**2)), obs=observed)
 
     unknown = run(NUTS(model), draws=200)["unknown"]

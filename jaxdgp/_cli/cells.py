@@ -5,7 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -150,7 +150,7 @@ def grid(text: str) -> Grid:
         and sum(map(bool, rows[first - 1])) > max(2, width / 2)
     ):
         raise ValueError(
-            f"line {numbers[first - 1]} has {len(rows[first - 1])} names, and the rows have {width} cells."
+            f"line {numbers[first - 1]} has {len(rows[first - 1])} names for {width} columns."
         )
     return Grid(
         _body({number: lines[number] for number in numbers[first:]}, separator), header, separator
@@ -167,7 +167,7 @@ def _pairs(rows: list[list[str]]) -> bool:
     return max(map(len, rows)) == 2 and all(pattern.fullmatch(",".join(row)) for row in rows)
 
 
-def _body(lines: dict[int, str], separator: str) -> pd.DataFrame:
+def _body(lines: dict[int, str], separator: str) -> Any:
     text = "\n".join(lines.values())
     widths = {number: len(_split(line, separator)) for number, line in lines.items()}
     usual = Counter(widths.values()).most_common(1)[0][0]

@@ -92,8 +92,8 @@ class Table:
         bad = column[~np.isfinite(valid.to_numpy(float))]
         if len(bad):
             raise ValueError(
-                f"{self.path}, column {column.name!r}, line {listed(bad.index)}: {bad.iloc[0]!r} is "
-                "not a finite number. Mend or remove those lines, or leave the column out."
+                f"{self.path}, column {column.name!r}, line {listed(bad.index)}: {bad.iloc[0]!r} "
+                "is not a finite number. Mend or remove those lines, or leave the column out."
             )
         return np.array(text.tolist(), float)  # This rounds correctly, and to_numeric does not.
 

@@ -132,7 +132,7 @@ def pack(saved: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Run:
         whole(getattr(schedule, name), name, name in ("thin", "chains"))
     model, kept = _model(saved["model"], schedule.backend), whole(saved["kept"], "kept", 0)
     (runs, columns), (n, q) = arrays["x"].shape, arrays["data.y"].shape
-    d = np.count_nonzero(arrays["coding.span"])
+    d = int(np.count_nonzero(arrays["coding.span"]))
 
     def several(tree: Any, count: int) -> Any:
         return (

@@ -122,5 +122,5 @@ def joint(model: Model, noisy: bool, data: Data, draw: Draw, reached: Reached) -
     nuggets = noisy * likelihood.run_nuggets(model, draw, reached.fields, len(size))
     arguments = _outer(model, data, draw, reached, nuggets / size[:, 0] ** 2)
     assert reached.sets.among is not None
-    mean, factor = _conditional.joint(*arguments, reached.sets.among)
+    mean, factor = _conditional.joint(*arguments, among=reached.sets.among)
     return offset + size * mean, factor, size * jnp.sqrt(draw.scale)[None]

@@ -1,7 +1,6 @@
 """Checks `fit`'s options, and fills in the defaults."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,11 +29,11 @@ def fixed_number(value: Any, name: str, words: tuple[str, ...]) -> float | None:
     """A number that is not negative, or None for one of the words."""
     if isinstance(value, str) and value in words:
         return None
-    value = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value < math.inf:
-        choices = " or ".join(map(repr, words))
-        raise ValueError(f"{name} is {value!r}. Give {choices}, or one number, not negative.")
-    return float(value)
+    number = np.asarray(value)
+    if number.shape or number.dtype.kind not in "iuf" or not 0 <= number < math.inf:
+        choices = "".join(f"{word!r}, or " for word in words)
+        raise ValueError(f"{name} is {value!r}. Give {choices}one number that is not negative.")
+    return float(number)
 
 
 def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> Model:
@@ -77,7 +76,7 @@ def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> 
 def _amplitude(value: Any, mean: str, method: str) -> str:
     if value is None:
         return "infer" if method == "auto" else "fixed"
-    if fixed_number(value, "amplitude", ()) > 0:  # pyright: ignore[reportOptionalOperand]
+    if fixed_number(value, "amplitude", ()):
         return "fixed"
     if mean != "warp":
         raise ValueError("amplitude=0 leaves only the prior mean, so it needs mean='warp'.")

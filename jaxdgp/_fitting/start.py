@@ -15,6 +15,9 @@ PAPER_THETA, PAPER_NUGGET = 0.1, 0.01
 # The scaled GP finds its neighbors again this often, as in Katzfuss, Guinness and Lawrence.
 _ROUNDS = 3
 _STEPS = 30
+# An optimizer magnifies rounding. With fewer rows than this it runs on one device, so that any
+# number of devices start from the same draw.
+SHARED_ROWS = 20_000
 # The finest level that each round of the warp's fit may move: 4, 16 and 32 pieces.
 _WARP_LEVELS = (3, 5, 6)
 # An input that the start finds useless keeps this share of the longest side, and a way back.
@@ -56,6 +59,7 @@ def _scales(model: Model, point: Point, finest: int = 0) -> Point:
 def _refine(
     run: Run, model: Model, draw: Draw, finest: int, rng: np.random.Generator, devices: Devices
 ) -> Draw:
+    devices = devices if len(run.data.x) >= SHARED_ROWS else Devices()
     (graph,) = graphs.find(model, run.data, draw, run.used, run.width, rng)
     return maximize(
         model, run.data, draw, graph, lambda p: _scales(model, p, finest), _STEPS, devices

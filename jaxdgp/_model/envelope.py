@@ -5,6 +5,8 @@ polynomial for each input. Without it, a warp stretches wherever the response is
 until the points there no longer inform each other.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -34,10 +36,10 @@ class Envelope(eqx.Module):
         sides: The training range of each input, which starts at zero. It is a constant.
     """
 
-    weights: Float[Array, "d degree"]
-    spread: Float[Array, "d 1"]
-    offset: Float[Array, "1 q"]
-    sides: Float[Array, " d"]
+    weights: Float[Any, "d degree"]
+    spread: Float[Any, "d 1"]
+    offset: Float[Any, "1 q"]
+    sides: Float[Any, " d"]
 
     def __call__(self, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         """``log s``."""

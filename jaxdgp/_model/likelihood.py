@@ -48,7 +48,7 @@ def _outer(model: Model, data: Data, draw: Draw) -> tuple:
 
 
 def _remainder(model: Model, data: Data, draw: Draw, graph: Neighbors) -> tuple[Array, ...]:
-    """The number of runs, and what replicates and the envelope add to ``Σ log U_ii`` and to ``‖Uᵀy‖²``."""
+    """The number of runs, and the replicates' and envelope's part in ``Σ log U_ii``, ``‖Uᵀy‖²``."""
     used = graph.index[:, -1] >= 0
     count = jnp.where(used, data.count, 1)
     single = run_nuggets(model, draw, layers.values(draw), len(data.x))
@@ -66,7 +66,7 @@ def _scale_posterior(model: Model, runs: Array, squares: Array) -> tuple[Array, 
 
 def evaluate(model: Model, data: Data, draw: Draw, graph: Neighbors) -> Draw:
     """The draw with its log likelihood, the scale integrated out, and the scale's estimate."""
-    log_diagonal, squares = model.engine.sums(*_outer(model, data, draw), graph)
+    log_diagonal, squares = model.engine.sums(*_outer(model, data, draw), neighbors=graph)
     runs, more_diagonal, more_squares = _remainder(model, data, draw, graph)
     log_diagonal, squares = log_diagonal + more_diagonal, squares + more_squares
     if model.noise == "known":

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxdgp._model.envelope import Envelope
 from jaxdgp._model.priors import Prior, Priors
@@ -97,9 +97,9 @@ class Data(eqx.Module):
 class Field(eqx.Module):
     """``values = prior mean + amplitude × f``, for GPs f with one ``theta``, or one each."""
 
-    values: Float[Array, "n nodes"]
-    theta: Float[Array, " groups"]
-    amplitude: Float[Array, " nodes"]
+    values: Float[Any, "n nodes"]
+    theta: Float[Any, " groups"]
+    amplitude: Float[Any, " nodes"]
 
 
 class Draw(eqx.Module):
@@ -108,10 +108,10 @@ class Draw(eqx.Module):
     warp: Warp | None
     envelope: Envelope | None
     fields: tuple[Field, ...]
-    theta: Float[Array, " lengthscales"]
-    nugget: Float[Array, ""]
-    scale: Float[Array, " q"]
-    log_likelihood: Float[Array, ""]
+    theta: Float[Any, " lengthscales"]
+    nugget: Float[Any, ""]
+    scale: Float[Any, " q"]
+    log_likelihood: Float[Any, ""]
 
 
 class Chain(eqx.Module):

@@ -82,7 +82,9 @@ def advance(
                 )
         return space.draw, space.factors, steps
 
-    draw, _, steps = lax.fori_loop(*span, sweep, (start.draw, start.factors, chain.steps))
+    draw, _, steps = lax.fori_loop(
+        span[0], span[1], sweep, (start.draw, start.factors, chain.steps)
+    )
     return draw, steps
 
 

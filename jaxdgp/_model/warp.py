@@ -6,6 +6,8 @@ whether a warp bends gently or abruptly. The slope is linear between knots, whic
 differentiable, and constant outside the training range.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -44,11 +46,11 @@ class Warp(eqx.Module):
         sides: The training range of each input, which starts at zero. It is a constant.
     """
 
-    bends: Float[Array, "d knots"]
-    roughness: Float[Array, "d levels"]
-    mix: Float[Array, "d nodes"]
-    tilt: Float[Array, ""]
-    sides: Float[Array, " d"]
+    bends: Float[Any, "d knots"]
+    roughness: Float[Any, "d levels"]
+    mix: Float[Any, "d nodes"]
+    tilt: Float[Any, ""]
+    sides: Float[Any, " d"]
 
     def axes(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """Each input through its own warp."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 import equinox as eqx
-import jax
+import jax.core
 import numpy as np
 from scipy.spatial import KDTree
 

@@ -106,6 +106,6 @@ def test_what_is_wrong_or_ambiguous_is_named(read, contents, message):
 def test_the_real_files_read_as_they_are(shared):
     for path in (shared / "data").glob("*_test.*"):
         table, csv = Table(str(path)), path.suffix == ".csv"
-        expected = np.loadtxt(path, delimiter="," if csv else None, skiprows=csv)
+        expected = np.loadtxt(path, delimiter="," if csv else None, skiprows=int(csv))
         np.testing.assert_array_equal(table.numbers(table.names), expected)
     assert Table(str(shared / "data/mcycle.csv")).names == ["times", "accel"]

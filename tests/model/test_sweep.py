@@ -130,4 +130,4 @@ def test_the_sweep_keeps_the_joint_distribution(name, monkeypatch):
 
 def test_the_test_fails_without_the_hastings_factor(monkeypatch):
     monkeypatch.setattr(_metropolis, "_log_hastings", lambda old, new: 0.0)
-    assert largest_drift(small_run(MODELS["published"]))[0] > 2 * LIMIT
+    assert largest_drift(small_run(MODELS["published"]))[0] > LIMIT

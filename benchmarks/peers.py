@@ -1,0 +1,145 @@
+"""Runs a peer library on saved arrays, in its own environment. It does not import jaxdgp.
+
+python peers.py TASK ARRAYS.npz RESULTS.npz
+"""
+
+import sys
+import time
+import timeit
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def _best_time(function: Callable[[], Any]) -> float:
+    function()
+    return min(timeit.repeat(function, number=1, repeat=12))
+
+
+def densities(x: np.ndarray, y: np.ndarray, index: np.ndarray, theta: float, nugget: float) -> dict:
+    """Seconds for one log density. The rows are in their Vecchia order."""
+    import gpboost
+    from dgpsi import vecchia
+
+    m, length = index.shape[1] - 1, np.sqrt([theta])
+    neighbors, ones = vecchia.nn(x, m), np.ones(len(x))
+    arguments = x, y[:, None], neighbors, 1.0, length, float(nugget), ones, "matern2.5"
+    model = gpboost.GPModel(
+        gp_coords=x,
+        cov_function="matern",
+        cov_fct_shape=2.5,
+        gp_approx="vecchia",
+        num_neighbors=m,
+        vecchia_ordering="none",
+    )
+    parameters = np.array([nugget, 1.0, length[0]])
+    return {
+        "dgpsi": _best_time(lambda: vecchia.vecchia_llik(*arguments)),
+        "GPBoost": _best_time(lambda: model.neg_log_likelihood(parameters, y)),
+    }
+
+
+def dgpsi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: int) -> dict:
+    """Two layers by stochastic imputation, wired as in dgpsi's demonstrations, with m = 25."""
+    import dgpsi as peer
+
+    def fitted(x: np.ndarray, y: np.ndarray, steps: int) -> tuple:
+        d = x.shape[1]
+        first = [peer.kernel(length=np.ones(1), name="matern2.5") for _ in range(d)]
+        options = {"scale_est": True, "connect": np.arange(d), "nugget_est": bool(noisy)}
+        last = [
+            peer.kernel(
+                length=np.ones(1), name="matern2.5", nugget=1e-2 if noisy else 1e-6, **options
+            )
+        ]
+        model = peer.dgp(x, [y[:, None]], peer.combine(first, last), vecchia=True, m=25)
+        model.train(N=int(steps), disable=True)
+        return peer.emulator(model.estimate()).predict(x_test)
+
+    fitted(x[:60], y[:60], 4)  # Numba compiles.
+    began = time.perf_counter()
+    mean, var = fitted(x, y, steps)
+    return {
+        "mean": mean[:, 0],
+        "std": np.sqrt(np.abs(var[:, 0])),
+        "seconds": time.perf_counter() - began,
+    }
+
+
+def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: int) -> dict:
+    """GPyTorch's doubly stochastic deep GP: 100 inducing points, Adam at 0.01, batches of 512."""
+    import gpytorch
+    import torch
+    from gpytorch import kernels, means, variational
+    from gpytorch.models import deep_gps
+
+    class Layer(deep_gps.DeepGPLayer):
+        def __init__(self, d: int, nodes: int | None) -> None:
+            batch = torch.Size([nodes] if nodes else [])
+            points = inputs[torch.randperm(len(inputs))[:100]].expand(*batch, -1, -1).clone()
+            spread = variational.CholeskyVariationalDistribution(points.shape[-2], batch)
+            super().__init__(variational.VariationalStrategy(self, points, spread), d, nodes)
+            self.center = means.LinearMean(d, batch) if nodes else means.ConstantMean()
+            base = kernels.MaternKernel(ard_num_dims=d, batch_shape=batch)
+            self.kernel = kernels.ScaleKernel(base, batch_shape=batch)
+            if nodes:  # Salimbeni and Deisenroth start a latent layer at the identity.
+                self.center.initialize(weights=torch.eye(d)[:, :, None], bias=0.0)
+                self.kernel.outputscale = 0.01
+
+        def forward(self, points: Any) -> Any:
+            return gpytorch.distributions.MultivariateNormal(
+                self.center(points), self.kernel(points)
+            )
+
+    class Model(deep_gps.DeepGP):
+        def __init__(self, d: int) -> None:
+            super().__init__()
+            self.layers = torch.nn.Sequential(Layer(d, d), Layer(d, None))
+            self.likelihood = gpytorch.likelihoods.GaussianLikelihood()
+            self.likelihood.noise = 0.01
+
+        def forward(self, points: Any) -> Any:
+            return self.layers(points)
+
+    torch.manual_seed(0)
+    inputs, tests = (torch.tensor((each - x.mean(0)) / x.std(0)).float() for each in (x, x_test))
+    began, model, outputs = time.perf_counter(), Model(x.shape[1]), torch.tensor(y).float()
+    bound = gpytorch.mlls.DeepApproximateMLL(
+        gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
+    )
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
+    with gpytorch.settings.num_likelihood_samples(1):
+        for _ in range(int(steps)):
+            rows = torch.randperm(len(x))[:512]
+            optimizer.zero_grad()
+            (-bound(model(inputs[rows]), outputs[rows])).backward()
+            optimizer.step()
+    model.eval()
+    with torch.no_grad(), gpytorch.settings.num_likelihood_samples(30):
+        parts = [model.likelihood(model(block)) for block in tests.split(250)]
+        mean, var = torch.cat(
+            [torch.stack([part.mean, part.variance]) for part in parts], 2
+        ).numpy()
+    std = np.sqrt(var.mean(0) + mean.var(0))
+    return {"mean": mean.mean(0), "std": std, "seconds": time.perf_counter() - began}
+
+
+def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
+    """Runs a task of this file under another Python."""
+    import subprocess
+    import tempfile
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/in.npz", **arrays)
+        subprocess.run(
+            [python, __file__, task, f"{folder}/in.npz", f"{folder}/out.npz"],
+            check=True,
+            stdout=sys.stderr,
+        )
+        return dict(np.load(f"{folder}/out.npz"))
+
+
+if __name__ == "__main__":
+    task = {"densities": densities, "dgpsi": dgpsi, "dsvi": dsvi}[sys.argv[1]]
+    np.savez(sys.argv[3], **task(**{name: a[()] for name, a in np.load(sys.argv[2]).items()}))
