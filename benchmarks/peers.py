@@ -73,11 +73,12 @@ def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: i
     import torch
     from gpytorch import kernels, means, variational
     from gpytorch.models import deep_gps
+    from scipy.cluster.vq import kmeans2
 
     class Layer(deep_gps.DeepGPLayer):
         def __init__(self, d: int, nodes: int | None) -> None:
             batch = torch.Size([nodes] if nodes else [])
-            points = inputs[torch.randperm(len(inputs))[:100]].expand(*batch, -1, -1).clone()
+            points = centers.expand(*batch, -1, -1).clone()
             spread = variational.CholeskyVariationalDistribution(points.shape[-2], batch)
             super().__init__(variational.VariationalStrategy(self, points, spread), d, nodes)
             self.center = means.LinearMean(d, batch) if nodes else means.ConstantMean()
@@ -104,6 +105,7 @@ def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: i
 
     torch.manual_seed(0)
     inputs, tests = (torch.tensor((each - x.mean(0)) / x.std(0)).float() for each in (x, x_test))
+    centers = torch.tensor(kmeans2(inputs.numpy(), 100, minit="++", seed=0)[0])
     began, model, outputs = time.perf_counter(), Model(x.shape[1]), torch.tensor(y).float()
     bound = gpytorch.mlls.DeepApproximateMLL(
         gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))

@@ -4,11 +4,16 @@ import json
 import os
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
+# Workers and subprocesses share what they compile. JAX reads this when it is imported.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".xla_cache"))
+
+import jax
+
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
