@@ -1,6 +1,7 @@
 """Vecchia-approximated deep Gaussian processes in JAX.
 
-``jaxdgp.sklearn`` and ``jaxdgp.plot`` need their extras, and are imported when first used.
+``jaxdgp.infer``, ``jaxdgp.plot`` and ``jaxdgp.sklearn`` are imported when first used. The last two
+need their extras.
 """
 
 import importlib

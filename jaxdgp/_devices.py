@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -17,6 +17,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdgp._model.state import Model, replace
 from jaxdgp.vecchia._library import threads
+
+
+_Function = TypeVar("_Function", bound=Callable)
+
+
+def in_float64(function: _Function) -> _Function:
+    """Each call gets a context of its own: one that threads shared could restore a wrong value."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Any:
+        with jax.enable_x64():
+            return function(*arguments, **options)
+
+    return cast(_Function, wrapped)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +66,9 @@ class Devices:
             results = _local(_sharded(function, model, (), mesh)(stack(chains), shared))
             return [pick(results, c) for c in range(len(chains))]
 
+        @in_float64  # The setting belongs to a thread.
         def one(chain: tuple) -> Any:
-            with jax.enable_x64():  # The setting belongs to a thread.
-                return self.call(function, model, *chain, *shared)
+            return self.call(function, model, *chain, *shared)
 
         if len(chains) == 1 or not _compiled_before(function, model, chains[0], shared):
             return [one(chain) for chain in chains]

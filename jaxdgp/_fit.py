@@ -5,16 +5,15 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 
-from jaxdgp._devices import Devices
+from jaxdgp._devices import Devices, in_float64
 from jaxdgp._fitting import begin, driver
 from jaxdgp._fitting.checkpoint import Checkpoint, origin
 from jaxdgp._fitting.progress import bar as progress_bar
 from jaxdgp._posterior import Posterior
 
 
-@jax.enable_x64()
+@in_float64
 def fit(
     x: Any,
     y: Any,

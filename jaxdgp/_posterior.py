@@ -5,12 +5,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdgp._arrays import require_memory, whole
-from jaxdgp._devices import Devices
+from jaxdgp._devices import Devices, in_float64
 from jaxdgp._draws import derivatives, diagnostics, paths, predict, search, storage
 from jaxdgp._draws.diagnostics import Summary
 from jaxdgp._draws.run import Run
@@ -45,7 +44,7 @@ class Posterior:
         """How many draws are kept, in all chains together."""
         return len(self._run.pooled)
 
-    @jax.enable_x64()
+    @in_float64
     def predict(
         self,
         x_new: Any,
@@ -83,7 +82,7 @@ class Posterior:
         covs = [coding.variances(cov) for _, cov in parts]
         return Prediction(coding.means(mean), coding.variances(var), covs if block else covs[0])
 
-    @jax.enable_x64()
+    @in_float64
     def predict_draws(self, x_new: Any, *, m: Size = "auto", noise: bool = True) -> Prediction:
         """Each draw's mean and variance, on a first axis. Their mixture is what `predict` gives."""
         run, coding = self._run, self._run.coding
@@ -94,7 +93,7 @@ class Posterior:
         mean, var, noise_var = np.concatenate(parts, axis=2)
         return Prediction(coding.means(mean), coding.variances(var + noise * noise_var))
 
-    @jax.enable_x64()
+    @in_float64
     def quantile(
         self, x_new: Any, q: ArrayLike, *, m: Size = "auto", noise: bool = True
     ) -> np.ndarray:
@@ -112,7 +111,7 @@ class Posterior:
         every = np.concatenate(found, axis=1)
         return run.coding.means(every.reshape(*levels.shape, *every.shape[1:]))
 
-    @jax.enable_x64()
+    @in_float64
     def sample(
         self, x_new: Any, draws: int, seed: int = 0, *, m: Size = "auto", noise: bool = True
     ) -> np.ndarray:
@@ -121,13 +120,13 @@ class Posterior:
         x, size = run.coding.new_inputs(x_new), search.size(run, m)
         return run.coding.means(paths.sample(run, x, *counts, size, bool(noise), Devices()))
 
-    @jax.enable_x64()
+    @in_float64
     def warp(self, x_new: Any, *, m: Size = "auto") -> np.ndarray:
         """Each draw's mean latent position of each point, in lengthscales: (draws, r, nodes)."""
         run = self._run
         return predict.positions(run, run.coding.new_inputs(x_new), search.size(run, m), Devices())
 
-    @jax.enable_x64()
+    @in_float64
     def gradient(self, x_new: Any, *, m: Size = "auto") -> np.ndarray:
         """The gradient of the mean, in units of ``y`` per unit of ``x``: (r, d), or (r, d, q)."""
         run, coding = self._run, self._run.coding
@@ -146,7 +145,7 @@ class Posterior:
         """
         return derivatives.as_function(self._run, search.size(self._run, m), bool(noise))
 
-    @jax.enable_x64()
+    @in_float64
     def resume(
         self, sweeps: int, *, recondition: bool = False, progress: bool = True, devices: Any = None
     ) -> "Posterior":
@@ -157,7 +156,7 @@ class Posterior:
         where = Devices.of(devices)
         return _finished(onward.longer(self._run, sweeps, recondition, where), where, progress)
 
-    @jax.enable_x64()
+    @in_float64
     def update(
         self,
         x_more: Any,
@@ -180,12 +179,12 @@ class Posterior:
             raise ValueError(f"burn is {burn}, and each chain has {len(each[0])} draws. Give less.")
         return Posterior(replace(self._run, draws=tuple(draws[kept] for draws in each)))
 
-    @jax.enable_x64()
+    @in_float64
     def summary(self) -> Summary:
         """R-hat and effective sample sizes, with advice in words. Print it."""
         return diagnostics.summarize(self._run)
 
-    @jax.enable_x64()
+    @in_float64
     def to_arviz(self) -> Any:
         """The traces that `summary` judges, for ArviZ."""
         try:

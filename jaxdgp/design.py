@@ -6,12 +6,12 @@ Each is averaged over the draws, and has a value for each candidate and output, 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 from scipy.stats import norm
 
 from jaxdgp._arrays import numbers, whole
+from jaxdgp._devices import in_float64
 from jaxdgp._draws import reduction, search
 from jaxdgp._posterior import Posterior, Size
 
@@ -126,7 +126,7 @@ def _each_draw(posterior: Posterior, candidates: Any) -> tuple[np.ndarray, np.nd
     return each.mean, np.maximum(each.std, np.finfo(float).eps * posterior.y.std(axis=0))
 
 
-@jax.enable_x64()
+@in_float64
 def _reduction(posterior: Posterior, candidates: Any, reference: Any, m: Size) -> tuple:
     run, coding = posterior._run, posterior._run.coding
     points = coding.new_inputs(candidates, "candidates")

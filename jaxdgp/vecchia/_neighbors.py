@@ -7,6 +7,7 @@ import jax.core
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxdgp._arrays import require_memory
 from jaxdgp.vecchia._library import threads
 
 # Up to here every distance is cheaper than a tree, and maximin is exact.
@@ -48,6 +49,7 @@ def find_neighbors(x: Any, m: int | None = 25, order: Any = "maximin", seed: int
     n = len(points)
     if m is not None and not (isinstance(m, int | np.integer) and m >= 1):
         raise ValueError(f"m is {m!r}. Give a positive whole number, or None for the dense model.")
+    require_memory(2 * n * min(m or n, n), f"An index of {n:,} rows at m={m}", "Give a smaller m.")
     if isinstance(order, str):
         if order not in ORDERINGS:
             raise ValueError(f"order is {order!r}. Give 'maximin', 'random' or a permutation.")
