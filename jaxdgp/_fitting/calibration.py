@@ -13,8 +13,9 @@ LEVEL = 0.95
 LEAST_ROWS = 300
 _SHARE = 0.15
 _MOST_HELD = 1500
-# The variance is left alone if the coverage is within this many standard errors of the level.
-_SLACK = 0.5
+# The held-out coverage is brought to between this many standard errors above the level. Erring
+# wide is the lesser fault, and a chain grows more confident after the trial.
+_MARGINS = np.array([0.5, 1.0])
 _LIMITS = (0.1, 25.0)
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
@@ -39,7 +40,7 @@ def release(run: Run, devices: Devices) -> Run:
     mean, var, noise = predict.pooled(plain, data.x[held], search.size(run, "auto"), devices)
     var = var + noise / data.count[held, None] + data.noise[held, None]
     needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
-    error = _SLACK * np.sqrt(LEVEL * (1 - LEVEL) / len(held))
-    low, high = np.quantile(needed, [LEVEL - error, LEVEL + error], axis=0)
+    error = np.sqrt(LEVEL * (1 - LEVEL) / len(held))
+    low, high = np.quantile(needed, LEVEL + _MARGINS * error, axis=0)
     inflation = np.clip(np.clip(1, low, high), *_LIMITS) ** (len(held) / (len(held) + _PRIOR_ROWS))
     return replace(run, used=real, draws=((),) * len(run.chains), inflation=inflation)

@@ -119,9 +119,9 @@ def _prior(name: str, value: Any) -> Prior:
 def _default_sweeps(method: str, inputs: int, rows: int) -> int:
     if method == "ess":
         return _PAPER_SWEEPS
-    if rows < _FEW_ROWS:
-        return int(np.interp(rows, (150, _FEW_ROWS), (600, 130)))
     # A sweep costs about the same in any dimension, and more inputs leave more to learn.
+    if rows < _FEW_ROWS:
+        return int(np.interp(rows, (150, _FEW_ROWS), (200 if inputs == 1 else 600, 130)))
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
 
 

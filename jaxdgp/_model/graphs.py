@@ -1,5 +1,7 @@
 """Finds the conditioning sets of a draw's layers. This is host code."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -9,7 +11,7 @@ from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._neighbors import ORDERINGS, connect
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def outer_points(model: Model, data: Data, draw: Draw) -> jax.Array:
     """The training rows as the outer layer sees them, in lengthscales."""
     positions = layers.positions(model, draw, data.x, layers.values(draw))
