@@ -6,10 +6,7 @@ PYTHON is an interpreter that has dgpsi and gpboost. Without it the peers are le
 """
 
 import argparse
-import gzip
-import json
 import tempfile
-from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -101,26 +98,18 @@ def published_sweep() -> None:
 
 def default_fit(n: int = 10_000) -> None:
     problem = simulate(functions.g_function, n, 4, tests=16_384)
-    jaxdgp.fit(problem.x, problem.y, sweeps=30, progress=False)
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
+    # The fit is repeatable, so the profile gives the factor's time and a second run the total.
     with tempfile.TemporaryDirectory() as folder:
-        with (
-            jax.profiler.trace(folder, create_perfetto_trace=True, profiler_options=options),
-            clock() as timed,
-        ):
-            posterior = jaxdgp.fit(problem.x, problem.y, chains=1, progress=False)
-        events = json.loads(gzip.decompress(next(Path(folder).rglob("perfetto*")).read_bytes()))
-    spent = Counter[str]()
-    for event in events["traceEvents"]:
-        if event.get("name", "").startswith("ffi_call"):
-            spent[event["name"]] += event.get("dur", 0) / 1e6
-    row(
-        [
-            f"Outside the C++, in one default chain at n = {n:,}",
-            f"{1 - spent.total() / timed.running:.0%}",
-        ]
-    )
+        with jax.profiler.trace(folder, profiler_options=options):
+            jaxdgp.fit(problem.x, problem.y, chains=1, progress=False)
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    native = sum(event.duration_ns for event in events if event.name.startswith("ffi_call")) / 1e9
+    with clock() as timed:
+        posterior = jaxdgp.fit(problem.x, problem.y, chains=1, progress=False)
+    row([f"Outside the C++, in a default chain at n = {n:,}", f"{1 - native / timed.running:.0%}"])
     few = posterior.trim(thin=5)
     each = best_time(lambda: few.predict(problem.x_test)) / few.draws
     row(
