@@ -6,7 +6,7 @@ import sys
 import jax
 import jaxlib._jax
 
-if len(sys.argv) > 2:
+if __name__ == "__main__" and len(sys.argv) > 2:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     # Gloo would listen on the host's name, and JAX has no setting that keeps it to loopback.
     gloo = jaxlib._jax.make_gloo_tcp_collectives

@@ -1,5 +1,6 @@
 """The commands. Results go to standard output, and all else to standard error."""
 
+import io
 import os
 import sys
 import time
@@ -23,6 +24,8 @@ from jaxdgp._model.state import replace
 def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.build().parse_args(arguments)
     command = {"fit": _fit, "predict": _predict, "score": _score, "demo": _demo}[options.command]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may not fit the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")

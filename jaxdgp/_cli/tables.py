@@ -93,7 +93,7 @@ class Table:
         if len(bad):
             raise ValueError(
                 f"{self.path}, column {column.name!r}, line {listed(bad.index)}: {bad.iloc[0]!r} "
-                "is not a finite number. Mend or remove those lines, or leave the column out."
+                "is not a finite number. Mend or remove those lines, or fit on other --inputs."
             )
         return np.array(text.tolist(), float)  # This rounds correctly, and to_numeric does not.
 

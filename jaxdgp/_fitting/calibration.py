@@ -41,6 +41,6 @@ def release(run: Run, devices: Devices) -> Run:
     var = var + noise / data.count[held, None] + data.noise[held, None]
     needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
     error = np.sqrt(LEVEL * (1 - LEVEL) / len(held))
-    low, high = np.quantile(needed, LEVEL + _MARGINS * error, axis=0)
+    low, high = np.quantile(needed, np.minimum(LEVEL + _MARGINS * error, 1), axis=0)
     inflation = np.clip(np.clip(1, low, high), *_LIMITS) ** (len(held) / (len(held) + _PRIOR_ROWS))
     return replace(run, used=real, draws=((),) * len(run.chains), inflation=inflation)
