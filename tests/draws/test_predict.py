@@ -117,9 +117,12 @@ def test_training_points_and_far_ones_have_finite_variances(fits, name):
 
 @EVERY
 def test_the_gradient_is_the_slope_of_the_mean(fits, name):
-    posterior, found = fits(name), fits(name).gradient(X_NEW)
+    # With every row a neighbor, no set changes between the two ends of a difference.
+    posterior, found = fits(name), fits(name).gradient(X_NEW, m=60)
     for j, step in enumerate(1e-5 * np.diag(SPAN)):
-        change = posterior.predict(X_NEW + step).mean - posterior.predict(X_NEW - step).mean
+        change = (
+            posterior.predict(X_NEW + step, m=60).mean - posterior.predict(X_NEW - step, m=60).mean
+        )
         slope = change / (2 * step[j])
         np.testing.assert_allclose(found[:, j], slope, atol=1e-3 * np.abs(slope).max())
     assert np.isfinite(posterior.gradient(X)).all()
