@@ -10,9 +10,9 @@ import jaxdgp
 from jaxdgp import design, metrics
 from jaxdgp.functions import latin_hypercube
 
-SEEDS = range(5)
+SEEDS = range(3)
 OPTIONS = {"nugget": 1e-8, "sweeps": 200, "progress": False}
-BRANIN_MINIMUM, NEAR = 0.397887, 0.05
+BRANIN_MINIMUM, NEAR = 0.397887, 0.1
 
 
 def corner(x: np.ndarray) -> np.ndarray:

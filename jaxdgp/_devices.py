@@ -18,7 +18,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxdgp._model.state import Model, replace
 from jaxdgp.vecchia._library import threads
 
-
 _Function = TypeVar("_Function", bound=Callable)
 
 

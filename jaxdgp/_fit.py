@@ -5,7 +5,6 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-
 from jaxdgp._devices import Devices, in_float64
 from jaxdgp._fitting import begin, driver
 from jaxdgp._fitting.checkpoint import Checkpoint, origin

@@ -42,8 +42,7 @@ def test_entropy_is_that_of_a_coin(fits):
     np.testing.assert_allclose(design.entropy(fits("ess"), X_NEW, 101), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("m", [None, 60])
-def test_alc_and_imse_are_the_variance_after_adding_the_run(fits, m):
+def test_alc_and_imse_are_the_variance_after_adding_the_run(fits):
     posterior, before, after = fits("dense"), [], []
     for number in range(posterior.draws):
         old, new, _, _, nugget, scale = problems.outer_layer(posterior, number, X_NEW)
@@ -56,9 +55,9 @@ def test_alc_and_imse_are_the_variance_after_adding_the_run(fits, m):
         before.append(left(old))
         after.append([left(np.vstack([old, candidate])) for candidate in new[:8]])
     arguments = posterior, X_NEW[:8], X_NEW[8:]
-    np.testing.assert_allclose(design.imse(*arguments, m=m), np.mean(after, axis=0), rtol=1e-6)
+    np.testing.assert_allclose(design.imse(*arguments), np.mean(after, axis=0), rtol=1e-6)
     fall = np.mean(before) - np.mean(after, axis=0)
-    np.testing.assert_allclose(design.alc(*arguments, m=m), fall, rtol=1e-4)
+    np.testing.assert_allclose(design.alc(*arguments), fall, rtol=1e-4)
     assert np.corrcoef(design.alc(*arguments, m=25), fall)[0, 1] > 0.99
 
 

@@ -50,6 +50,7 @@ def mean_reduction(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,)."""
     count, devices = capacity(len(reference)), Devices()
+    m = None if m is None or m >= run.used.sum() else m  # Then one factor serves every point.
     weights = padded(np.full(len(reference), 1 / len(reference)), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
     fall, now = np.zeros((len(candidates), len(run.inflation))), np.zeros(len(run.inflation))

@@ -19,6 +19,9 @@ DEGREE = 5
 SPREAD = log_normal(0.03, 2.5)  # flat, unless the data ask otherwise
 # Outside the training range a polynomial levels off, within this share of half the range.
 _MARGIN = 0.1
+# log s levels off beyond this. A response that dies away exponentially would otherwise buy a vast
+# likelihood where it is flat, at the price of wild predictions where it is not.
+_REACH = 2.0
 # The powers in each Legendre polynomial from the first on, shrunk more the higher its degree.
 _POWERS = np.array(
     [
@@ -43,10 +46,14 @@ class Envelope(eqx.Module):
 
     def __call__(self, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         """``log s``."""
-        t = 2 * x / self.sides[None] - 1
-        inside = jnp.where(t < -1, -1, jnp.where(t > 1, 1, t))
-        t = inside + (t - inside) / jnp.sqrt(1 + ((t - inside) / _MARGIN) ** 2)
+        t = _leveled(2 * x / self.sides[None] - 1, 1, _MARGIN)
         total = jnp.zeros_like(t)
         for coefficient in (self.weights @ _POWERS).T[::-1]:
             total = total * t + coefficient[None]
-        return total.sum(axis=1)
+        return _leveled(total.sum(axis=1), _REACH, 1)
+
+
+def _leveled(value: Array, limit: float, margin: float) -> Array:
+    """The identity up to ``±limit``, and from there a smooth approach to ``margin`` beyond it."""
+    inside = jnp.where(value < -limit, -limit, jnp.where(value > limit, limit, value))
+    return inside + (value - inside) / jnp.sqrt(1 + ((value - inside) / margin) ** 2)

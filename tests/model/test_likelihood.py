@@ -56,6 +56,11 @@ def test_known_noise_predicts_as_dense_kriging_with_those_variances():
     np.testing.assert_allclose(found.var, scale * np.diag(covariance), rtol=1e-5)
 
 
+def test_the_envelope_is_bounded_whatever_its_weights():
+    envelope = Envelope(np.full((1, DEGREE), 50.0), np.ones((1, 1)), np.zeros((1, 1)), np.ones(1))
+    assert 2.9 < np.abs(envelope(np.linspace(-5, 5, 99)[:, None])).max() < 3
+
+
 def test_the_warp_is_the_integral_of_its_slope_and_goes_on_straight():
     bends, sides = RNG.normal(size=(1, len(warp.LEVEL))), np.array([0.5])
     function = warp.Warp(bends, np.ones((1, warp.LEVELS)), np.zeros((1, 1)), np.ones(()), sides)
