@@ -86,9 +86,10 @@ def fit(
         found = keep.found()
     bar = progress_bar(progress, run.schedule.last, found.done if found else 0)
     with bar, keep or contextlib.nullcontext():
-        if found is None and seed_run is None:
-            found = begin.afresh(run, given, where)
-        elif found is None and seed_run is not None:
-            found = begin.seeded(run, seed_run, *fixed, where)
-        assert found is not None
-        return Posterior(driver.finish(found, where, bar, keep))
+        if found is not None:
+            run = found
+        elif seed_run is not None:
+            run = begin.seeded(run, seed_run, *fixed, where)
+        else:
+            run = begin.afresh(run, given, where)
+        return Posterior(driver.finish(run, where, bar, keep))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxdgp._devices import Devices, stack
 from jaxdgp._draws import predict, walk
 from jaxdgp._draws.run import Run
+from jaxdgp._draws.search import takes_all
 from jaxdgp._model.state import Data, Draw, Model
 from jaxdgp.vecchia._conditional import nearest_on_device
 
@@ -64,7 +65,7 @@ def _each_draw(model: Model, m: int | None, data: Data, draws: tuple, x: Array) 
 def as_function(run: Run, m: int | None, noisy: bool) -> Callable[[Any], tuple[Array, Array]]:
     coding, columns = run.coding, len(run.coding.low)
     draws = stack([(draw, predict.deviates(run, k)) for k, draw in enumerate(run.pooled)])
-    m = None if m is None or m >= run.used.sum() else m
+    m = None if takes_all(run, m) else m
 
     def function(x: Any) -> tuple[Array, Array]:
         if not jax.config.read("jax_enable_x64"):

@@ -10,7 +10,7 @@ from jaxdgp._devices import Devices
 from jaxdgp._draws import walk
 from jaxdgp._draws.coding import padded
 from jaxdgp._draws.run import Run
-from jaxdgp._draws.search import Nearest
+from jaxdgp._draws.search import Nearest, takes_all
 from jaxdgp._model.state import Draw
 
 # New points go in blocks of these sizes, so that only so many programs are ever compiled.
@@ -28,8 +28,7 @@ class Moments(NamedTuple):
 
 def blocks(run: Run, x: np.ndarray, m: int | None) -> Iterator[tuple[np.ndarray, Nearest]]:
     """Padded blocks of ``x``, each with its search."""
-    exact = m is None or m >= run.used.sum()
-    most = _BLOCKS[1] if exact else _BLOCKS[-1] if (m or 0) <= 100 else _BLOCKS[2]
+    most = _BLOCKS[1] if takes_all(run, m) else _BLOCKS[-1] if (m or 0) <= 100 else _BLOCKS[2]
     for start in range(0, len(x), most):
         block = x[start : start + most]
         size = next(size for size in _BLOCKS if size >= len(block))

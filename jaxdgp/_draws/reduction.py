@@ -13,7 +13,7 @@ from jaxdgp._devices import Devices
 from jaxdgp._draws import predict, walk
 from jaxdgp._draws.coding import capacity, padded
 from jaxdgp._draws.run import Run
-from jaxdgp._draws.search import Nearest
+from jaxdgp._draws.search import Nearest, takes_all
 from jaxdgp._model import likelihood
 from jaxdgp._model.state import Data, Draw, Model
 from jaxdgp.vecchia._conditional import whitened_cross
@@ -50,7 +50,7 @@ def mean_reduction(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,)."""
     count, devices = capacity(len(reference)), Devices()
-    m = None if m is None or m >= run.used.sum() else m  # Then one factor serves every point.
+    m = None if takes_all(run, m) else m  # Then one factor serves every point.
     weights = padded(np.full(len(reference), 1 / len(reference)), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
     fall, now = np.zeros((len(candidates), len(run.inflation))), np.zeros(len(run.inflation))

@@ -21,6 +21,11 @@ def size(run: Run, m: Any) -> int | None:
     return None if m is None else whole(m, "m")
 
 
+def takes_all(run: Run, m: int | None) -> bool:
+    """Whether a set of this size holds every training row."""
+    return m is None or m >= int(run.used.sum())
+
+
 class Nearest:
     """For the first ``count`` queries, the ``m`` nearest training rows. The rest are padding."""
 
