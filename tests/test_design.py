@@ -42,23 +42,21 @@ def test_entropy_is_that_of_a_coin(fits):
     np.testing.assert_allclose(design.entropy(fits("ess"), X_NEW, 101), expected, atol=1e-12)
 
 
-def test_alc_and_imse_are_the_variance_after_adding_the_run(fits):
-    posterior, before, after = fits("dense"), [], []
+@pytest.mark.parametrize("m", [None, 25])
+def test_alc_and_imse_are_the_variance_after_adding_the_run(fits, m):
+    """Each reference point conditions on its ``m`` nearest rows, and then on the candidate too."""
+    posterior, left = fits("dense"), []
     for number in range(posterior.draws):
-        old, new, _, _, nugget, scale = problems.outer_layer(posterior, number, X_NEW)
-
-        def left(rows, new=new, nugget=nugget, scale=scale):
-            return (
-                scale * np.diag(oracles.condition(rows, rows[:, 0], new[8:], 1.0, nugget)[1]).mean()
-            )
-
-        before.append(left(old))
-        after.append([left(np.vstack([old, candidate])) for candidate in new[:8]])
+        old, new, _, _, nugget, scale = problems.outer_layer(posterior, number, X_NEW, m)
+        for point in new[8:, None]:
+            near = old[np.argsort(np.linalg.norm(old - point, axis=1))[:m]]
+            sets = [near, *(np.vstack([near, candidate]) for candidate in new[:8])]
+            var = [oracles.condition(rows, rows[:, 0], point, 1.0, nugget)[1] for rows in sets]
+            left.append(scale * np.ravel(var))
+    before, *after = np.mean(left, axis=0)
     arguments = posterior, X_NEW[:8], X_NEW[8:]
-    np.testing.assert_allclose(design.imse(*arguments), np.mean(after, axis=0), rtol=1e-6)
-    fall = np.mean(before) - np.mean(after, axis=0)
-    np.testing.assert_allclose(design.alc(*arguments), fall, rtol=1e-4)
-    assert np.corrcoef(design.alc(*arguments, m=25), fall)[0, 1] > 0.99
+    np.testing.assert_allclose(design.imse(*arguments, m=m), after, rtol=1e-6)
+    np.testing.assert_allclose(design.alc(*arguments, m=m), before - np.array(after), rtol=1e-4)
 
 
 def test_criteria_take_the_outputs_shape(fits):

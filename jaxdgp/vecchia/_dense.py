@@ -8,9 +8,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxdgp.kernels import Kernel
-from jaxdgp.vecchia._native import from_sums
 from jaxdgp.vecchia._neighbors import Neighbors
-from jaxdgp.vecchia._xla import covariance, gather
+from jaxdgp.vecchia._xla import covariance, from_sums, gather
 
 
 def _cholesky(kernel: Kernel, x: Array, nugget: Array, neighbors: Neighbors) -> tuple[Array, Array]:

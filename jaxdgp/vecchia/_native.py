@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import BUILT_IN, Kernel
+from jaxdgp.vecchia._xla import from_sums
 
 # Each stripe of rows adds into its own copy of the gradient, so that the sum does not depend
 # on the threads. This is also the most threads that a gradient can use.
@@ -41,11 +42,6 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
     result = jax.ShapeDtypeStruct(b.shape, b.dtype)
     call = jax.ffi.ffi_call("jaxdgp_solve", result, vmap_method="sequential")
     return call(u, index, schedule, b, forward=forward)
-
-
-def from_sums(totals: Array) -> Array:
-    """The log density, less its constant, from ``Σ log U_ii`` and each output's ``‖Uᵀy‖²``."""
-    return (len(totals) - 1) * totals[0] - totals[1:].sum() / 2
 
 
 def _call(

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
-from jaxdgp.vecchia._native import from_sums
 
 # Covariance entries held at once: a CPU's second-level cache, or enough to fill a GPU.
 _BLOCK_ENTRIES = {"cpu": 2**18, "other": 2**25}
@@ -64,6 +63,11 @@ def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Flo
     """``Σ log U_ii``, followed by each output's ``‖Uᵀy‖²``."""
     u = columns(kernel, x, nugget, index)
     return jnp.append(jnp.log(u[:, -1]).sum(), jnp.sum(weigh(u, index, y) ** 2, axis=0))
+
+
+def from_sums(totals: Array) -> Array:
+    """The log density, less its constant, from the result of `sums`."""
+    return (len(totals) - 1) * totals[0] - totals[1:].sum() / 2
 
 
 def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:

@@ -46,12 +46,14 @@ def test_an_update_learns_the_new_runs(fits, name):
 
 
 def test_single_additions_compile_only_when_the_rows_outgrow_their_array(compilations):
-    posterior = problems.fit("auto", X[:34], Y[:34]).update(X[34:35], Y[34])
-    compilations.clear()
-    for row in range(35, 60):
-        posterior = posterior.update(X[row : row + 1], Y[row])
-    assert not compilations
-    assert metrics.rmse(Y_NEW, posterior.predict(X_NEW).mean) < 0.1 * Y_NEW.std()
+    x, y = np.vstack([X, X_NEW]), np.append(Y, Y_NEW)
+    posterior, compiled_at = problems.fit("auto", x[:33], y[:33]).update(x[33:34], y[33]), []
+    for row in range(34, 84):
+        compilations.clear()
+        posterior = posterior.update(x[row : row + 1], y[row])
+        compiled_at += [row + 1] * bool(compilations)
+    assert set(compiled_at) <= {65, 66}  # into the array of 96 rows, and then within it
+    assert metrics.rmse(y[84:], posterior.predict(x[84:]).mean) < 0.1 * Y_NEW.std()
 
 
 def test_a_seeded_fit_starts_where_the_small_one_ended():
