@@ -58,7 +58,9 @@ def predict(
     svi = SVI(_model, guide, optax.adam(0.01), Trace_ELBO())
     fitted = svi.run(key, steps, *data, min(BATCH, len(x)), progress_bar=False).params
     model, start = handlers.substitute(_model, fitted), init_to_value(values=guide.median(fitted))
-    kernel = HMC(model, 0.01, num_steps=LEAPFROGS, trajectory_length=None, init_strategy=start)
+    kernel = HMC(
+        model, step_size=0.01, num_steps=LEAPFROGS, trajectory_length=None, init_strategy=start
+    )
     sampler = MCMC(kernel, num_warmup=steps // 40, num_samples=steps // 40, progress_bar=False)
     sampler.run(key, *data, None)
     draws = {name: sampler.get_samples()[name] for name in ("latent", "outer")}
