@@ -109,18 +109,17 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     describe_machine()
-    header("Problem", "CRPS", "GP's CRPS", "RMSE", "GP's RMSE", "In 95%", "Seconds", "Share of ess")
+    errors = "CRPS", "GP's", "RMSE", "GP's"
+    header("Problem", "Runs", "Inputs", *errors, "In 95%", "Seconds", "Share of ess")
     notes = []
     for name in options.problems:
         folds = PROBLEMS[name]()
         ours, gp = evaluate(folds, options.seeds), evaluate(folds, options.seeds, **SCALED_GP)
-        share = (
-            f"{ours['seconds'] / published_seconds(folds[0]):.2f}"
-            if len(folds[0].x) >= 1000
-            else ""
-        )
+        n, d = folds[0].x.reshape(len(folds[0].x), -1).shape
+        share = f"{ours['seconds'] / published_seconds(folds[0]):.2f}" if n >= 1000 else ""
         errors = ours["crps"], gp["crps"], ours["rmse"], gp["rmse"]
-        row([name, *errors, f"{ours['coverage']:.1%}", f"{ours['seconds']:.0f}", share])
+        costs = f"{ours['seconds']:.0f}", share
+        row([name, f"{n:,}", d, *errors, f"{ours['coverage']:.1%}", *costs])
         if name == "grace":
             paper = evaluate(folds, 1, method="ess", nugget=1e-4, prescale=True)
             notes += [("grace", ours), ("grace, ess with nugget 1e-4, one seed", paper)]

@@ -66,7 +66,7 @@ def fit(
         sweeps, burn, thin, chains: ``sweeps`` counts the burn-in too. Defaults follow the data.
         recondition: Whether the burn-in finds the neighbors again in the warped space.
         prescale: For ess, first scales the inputs by a scaled Vecchia GP. Auto always does.
-        calibrate: Whether to correct the variance from rows held out early in the burn-in. By
+        calibrate: Whether to correct the variance from rows held out of the chains at first. By
             default auto does, from 300 rows on.
         start: A fit of the same model, usually to fewer rows, to start from.
         checkpoint: A file to save to as the fit goes. The same call then carries on from it.

@@ -11,6 +11,7 @@ from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
 from jaxdgp import metrics
+from jaxdgp._fitting import calibration
 
 
 def crps(posterior, x=X_NEW, y=Y_NEW):
@@ -70,10 +71,10 @@ def test_a_purely_per_axis_warp_has_no_latent_gp():
     )
 
 
-def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch):
-    from jaxdgp._fitting import calibration
-
+@pytest.mark.parametrize(("many_rows", "sweep"), [(1000, 22), (50, 60)])
+def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, many_rows, sweep):
     seen, release = [], calibration.release
+    monkeypatch.setattr(calibration, "MANY_ROWS", many_rows)
     monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
     monkeypatch.setattr(
         calibration, "release", lambda run, *a: seen.append(run) or release(run, *a)
@@ -86,9 +87,17 @@ def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch):
     y[rows] = Y[np.roll(rows, 1)]
     spoiled = problems.fit("auto", y=y)._run
     np.testing.assert_array_equal(seen[0].pooled[-1].theta, seen[1].pooled[-1].theta)
-    assert len(held) == 9
+    assert (len(held), seen[0].done) == (9, sweep)
     assert spoiled.used.sum() == len(X)
     assert spoiled.inflation > 2 * clean.inflation
+
+
+def test_rows_held_to_the_end_are_predicted_from_and_tried_again_on_resuming(monkeypatch):
+    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
+    monkeypatch.setattr(calibration, "MANY_ROWS", 50)
+    short, long = (problems.fit("auto", sweeps=sweeps, burn=30) for sweeps in (45, 60))
+    assert short._run.inflation != long._run.inflation == short.resume(15)._run.inflation
+    np.testing.assert_allclose(long.predict(X).mean, Y, atol=0.01 * Y.std())
 
 
 def test_a_second_fit_and_a_new_number_of_points_compile_nothing(fits, compilations):

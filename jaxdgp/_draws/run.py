@@ -45,7 +45,7 @@ class Run:
     """
     Attributes:
         x, y, noise: The user's runs, in their units.
-        used: The rows of ``data`` in the likelihood: all but the padding, and those held out.
+        used: The rows of ``data`` to condition on: all but the padding, and those held out.
         draws: Those of each chain.
         done: The sweeps that each chain has taken.
         inflation: The factor on each output's predictive variance.

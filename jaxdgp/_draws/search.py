@@ -37,7 +37,7 @@ class Nearest:
         run, outer = self.run, k == self.run.model.fields
         # The inputs are the same in every draw, and so are their neighbors.
         if outer or not run.model.on_inputs(k) or k not in self.found:
-            rows = np.flatnonzero(run.used if outer else run.data.count).astype(np.int32)
+            rows = np.flatnonzero(run.used).astype(np.int32)
             self.found[k] = self.find(np.asarray(points), rows, np.asarray(queries))
         return self.found[k]
 

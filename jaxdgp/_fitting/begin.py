@@ -1,6 +1,7 @@
 """From the user's data and options to a run that is ready for its first sweep."""
 
 from collections.abc import Mapping
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,11 @@ def prepare(x: Any, y: Any, given: Mapping[str, Any], seed: Run | None, devices:
 def afresh(run: Run, given: Mapping[str, Any], devices: Devices) -> Run:
     run = calibration.hold_out(run, np.flatnonzero(run.used))
     prescale = run.model.method != "ess" or bool(given["prescale"])
-    run, draw = start.first_draw(run, *fixed_values(given), prescale, devices)
+    run, draws = start.first_draws(run, *fixed_values(given), prescale, devices)
     if run.model.method == "map":
-        return replace(run, draws=((draw,),))
-    chains = (Chain(draw, (), sweep.first_steps(run.model, draw), None),) * run.schedule.chains
+        return replace(run, draws=(tuple(draws),))
+    starts = islice(cycle(draws), run.schedule.chains)
+    chains = tuple(Chain(draw, (), sweep.first_steps(run.model, draw), None) for draw in starts)
     return driver.launch(run, chains, devices, scatter=run.model.mean != "zero")
 
 

@@ -11,6 +11,8 @@ from jaxdgp.metrics import half_width
 LEVEL = 0.95
 # With fewer rows, a share that can be spared says too little about a 95% interval.
 LEAST_ROWS = 300
+# From this many rows on, those held out are so small a share that the chain can do without them.
+MANY_ROWS = 50_000
 _SHARE = 0.15
 _MOST_HELD = 1500
 # The held-out coverage is brought to between this many standard errors above the level. Erring
@@ -32,15 +34,23 @@ def hold_out(run: Run, rows: np.ndarray) -> Run:
     return replace(run, used=used)
 
 
+def holds_to_the_end(run: Run) -> bool:
+    """A chain grows more confident as it runs, so the kept draws are the best ones to try."""
+    return run.schedule.calibrate and int(np.count_nonzero(run.data.count)) >= MANY_ROWS
+
+
 def release(run: Run, devices: Devices) -> Run:
-    """Sets the inflation from the draws so far, drops them, and takes the held-out rows in."""
+    """Sets the inflation from the draws so far, and lets predictions use the held-out rows."""
     data, real = run.data, run.data.count > 0
-    held = np.flatnonzero(real & ~run.used)
-    plain = replace(run, inflation=np.ones_like(run.inflation))
+    seen = run.chains[0].graphs[-1].index[:, -1] >= 0
+    held = np.flatnonzero(real & ~seen)
+    if not len(held):
+        return run
+    plain = replace(run, used=seen, inflation=np.ones_like(run.inflation))
     mean, var, noise = predict.pooled(plain, data.x[held], search.size(run, "auto"), devices)
     var = var + noise / data.count[held, None] + data.noise[held, None]
     needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
     error = np.sqrt(LEVEL * (1 - LEVEL) / len(held))
     low, high = np.quantile(needed, np.minimum(LEVEL + _MARGINS * error, 1), axis=0)
     inflation = np.clip(np.clip(1, low, high), *_LIMITS) ** (len(held) / (len(held) + _PRIOR_ROWS))
-    return replace(run, used=real, draws=((),) * len(run.chains), inflation=inflation)
+    return replace(run, used=real, inflation=inflation)

@@ -39,7 +39,7 @@ def _events(run: Run) -> Events:
     if run.schedule.warm:
         return Events(set(), set(), -1)
     release = int(_RESETS["auto"][-1] * burn)
-    if not run.schedule.calibrate:
+    if not run.schedule.calibrate or calibration.holds_to_the_end(run):
         return Events(resets, set(), -1)
     trials = np.linspace(release, _TRIAL_START * burn, _TRIAL_DRAWS, endpoint=False)
     return Events(resets | {release}, set(trials.astype(int).tolist()), release)
@@ -115,6 +115,8 @@ def step(run: Run, devices: Devices) -> Run:
         pairs = zip(run.draws, run.chains, strict=True)
         run = replace(run, draws=tuple((*draws, chain.draw) for draws, chain in pairs))
     if stop == events.release:
+        run = replace(calibration.release(run, devices), draws=((),) * len(run.chains))
+    elif stop == schedule.last and calibration.holds_to_the_end(run):
         run = calibration.release(run, devices)
     if stop == events.release or (stop in events.resets and schedule.recondition):
         run = reconnect(run)

@@ -20,8 +20,6 @@ _PAPER_SWEEPS = 3000
 # Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
 # take slice steps too.
 _FEW_ROWS = 1000
-# Two short chains predict better than one long one, until there are so many rows that they agree.
-_MANY_ROWS = 50_000
 _DRAWS_PER_BURN = 50  # By default, this many draws are kept in a stretch as long as the burn-in.
 
 
@@ -138,7 +136,8 @@ def schedule(options: Mapping[str, Any], method: str, inputs: int, rows: int) ->
     usual = _default_sweeps(method, inputs, rows)
     sweeps = given.get("sweeps", max(usual, 2 * given.get("burn", 0)))
     burn = given.get("burn", sweeps // 3 if method == "ess" else sweeps // 2)
-    chains = given.get("chains", 2 if method == "auto" and rows < _MANY_ROWS else 1)
+    # A second chain improves the error bars most, and with many rows those held out see to them.
+    chains = given.get("chains", 2 if method == "auto" and rows < calibration.MANY_ROWS else 1)
     thin = given.get(
         "thin", max(1, min(round(burn * min(chains, 2) / _DRAWS_PER_BURN), sweeps - burn))
     )

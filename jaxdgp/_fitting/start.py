@@ -18,14 +18,18 @@ _STEPS = 30
 # An optimizer magnifies rounding. With fewer rows than this it runs on one device, so that any
 # number of devices start from the same draw.
 SHARED_ROWS = 20_000
-# The finest level that each round of the warp's fit may move: 4, 16 and 32 pieces.
-_WARP_LEVELS = (3, 5, 6)
+# For each kind of start, the finest level of the warp that each round of its fit may move. The
+# first bends into 4, 16 and 32 pieces. At a curved or oblique front that takes on work which the
+# latent GPs would do better, and a chain does not recover, so the second stays straight.
+_WARP_LEVELS = ((3, 5, 6), (0,))
 # An input that the start finds useless keeps this share of the longest side, and a way back.
 _SHORTEST_SIDE = 0.02
 # An amplitude falls easily. One that starts small seldom grows enough to fold the space.
 _FIRST_AMPLITUDE = 0.5
 _NOISE_AMPLITUDE = 2.0
 _FIRST_TILT = 0.2
+
+_apply, _slopes = jax.jit(warp.Warp.__call__), jax.jit(warp.Warp.slopes)
 
 
 def plain(run: Run, theta: np.ndarray, nugget: float) -> Draw:
@@ -90,26 +94,30 @@ def straight_warp(run: Run) -> warp.Warp:
     return warp.Warp(bends, roughness, mix, np.array(_FIRST_TILT), run.coding.sides)
 
 
-def fit_warp(run: Run, draw: Draw, rng: np.random.Generator, devices: Devices) -> tuple[Run, Draw]:
-    """Fits the warp from coarse to fine, and then makes its sides those of the coded inputs."""
-    model = _simplified(run.model, layers=2, nodes=run.model.nodes)
-    for finest in _WARP_LEVELS:
-        draw = _refine(run, model, draw, finest, rng, devices)
+def fit_warps(
+    run: Run, straight: Draw, rng: np.random.Generator, devices: Devices
+) -> tuple[Run, list[Draw]]:
+    """A draw for each kind of start. The sides of the first warp become those of the inputs."""
+    model, draws = _simplified(run.model, layers=2, nodes=run.model.nodes), []
+    for rounds in _WARP_LEVELS[: run.schedule.chains]:
+        draw = straight
+        for finest in rounds:
+            draw = _refine(run, model, draw, finest, rng, devices)
+        draws.append(draw)
+    lengths = np.asarray(_slopes(draws[0].warp)).mean(axis=1) * run.coding.sides
+    run = with_sides(run, np.maximum(lengths, _SHORTEST_SIDE * lengths.max()))
+    return run, [_recoded(draw, run.coding.sides, lengths.max()) for draw in draws]
+
+
+def _recoded(draw: Draw, sides: np.ndarray, unit: float) -> Draw:
+    """The same function, for inputs with these sides and a latent space measured in ``unit``."""
     old = draw.warp
     assert old is not None
-    lengths = np.exp(old.bends @ warp.BASIS).mean(axis=1) * old.sides
-    run = with_sides(run, np.maximum(lengths, _SHORTEST_SIDE * lengths.max()))
     bends = old.bends.copy()
-    bends[:, 0] += np.log(old.sides / run.coding.sides / lengths.max())
-    new = replace(old, bends=bends, sides=run.coding.sides)
+    bends[:, 0] += np.log(old.sides / sides / unit)
     if draw.envelope is not None:
-        draw = replace(draw, envelope=replace(draw.envelope, sides=run.coding.sides))
-    return run, replace(draw, warp=new, theta=draw.theta / lengths.max() ** 2)
-
-
-@jax.jit
-def _apply(function: warp.Warp, x: jax.Array) -> jax.Array:
-    return function(x)
+        draw = replace(draw, envelope=replace(draw.envelope, sides=sides))
+    return replace(draw, warp=replace(old, bends=bends, sides=sides), theta=draw.theta / unit**2)
 
 
 def with_fields(run: Run, draw: Draw, amplitude: float | None) -> Draw:
@@ -132,10 +140,13 @@ def with_fields(run: Run, draw: Draw, amplitude: float | None) -> Draw:
     return replace(draw, fields=fields)
 
 
-def first_draw(
+def first_draws(
     run: Run, nugget: float | None, amplitude: float | None, prescale: bool, devices: Devices
-) -> tuple[Run, Draw]:
-    """The draw, and the run with its inputs scaled. ``None`` is a value that is not fixed."""
+) -> tuple[Run, list[Draw]]:
+    """The run with its inputs scaled, and the draws that its chains take in turn.
+
+    ``None`` is a value that is not fixed.
+    """
     model, d = run.model, len(run.coding.sides)
     rng = np.random.default_rng(run.schedule.seed)
     if nugget is None:
@@ -144,7 +155,7 @@ def first_draw(
     if prescale:
         gp = scaled_gp(run, replace(draw, theta=np.full(d, PAPER_THETA * d)), rng, devices)
         if model.layers == 1 and model.method != "ess":
-            return run, with_fields(run, gp, amplitude)
+            return run, [with_fields(run, gp, amplitude)]
         run = with_sides(run, gp.theta**-0.5)
         if model.method != "ess":
             draw = replace(gp, theta=gp.theta.min(keepdims=True))
@@ -152,8 +163,7 @@ def first_draw(
         weights, offset = np.zeros((d, envelope.DEGREE)), np.zeros((1, len(draw.scale)))
         flat = envelope.Envelope(weights, np.ones((d, 1)), offset, run.coding.sides)
         draw = replace(draw, envelope=flat)
-    if model.warped:
-        draw = replace(draw, warp=straight_warp(run))
-        if model.method != "ess":
-            run, draw = fit_warp(run, draw, rng, devices)
-    return run, with_fields(run, draw, amplitude)
+    draws = [replace(draw, warp=straight_warp(run)) if model.warped else draw]
+    if model.warped and model.method != "ess":
+        run, draws = fit_warps(run, draws[0], rng, devices)
+    return run, [with_fields(run, draw, amplitude) for draw in draws]

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
+from jaxdgp._model.bounds import leveled
 from jaxdgp._model.priors import log_normal
 
 DEGREE = 5
@@ -46,14 +47,8 @@ class Envelope(eqx.Module):
 
     def __call__(self, x: Float[Array, "n d"]) -> Float[Array, " n"]:
         """``log s``."""
-        t = _leveled(2 * x / self.sides[None] - 1, 1, _MARGIN)
+        t = leveled(2 * x / self.sides[None] - 1, 1, _MARGIN)
         total = jnp.zeros_like(t)
         for coefficient in (self.weights @ _POWERS).T[::-1]:
             total = total * t + coefficient[None]
-        return _leveled(total.sum(axis=1), _REACH, 1)
-
-
-def _leveled(value: Array, limit: float, margin: float) -> Array:
-    """The identity up to ``±limit``, and from there a smooth approach to ``margin`` beyond it."""
-    inside = jnp.where(value < -limit, -limit, jnp.where(value > limit, limit, value))
-    return inside + (value - inside) / jnp.sqrt(1 + ((value - inside) / margin) ** 2)
+        return leveled(total.sum(axis=1), _REACH, 1)

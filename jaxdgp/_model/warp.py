@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdgp._model.bounds import leveled
 from jaxdgp._model.priors import log_normal
 
 _HALVINGS = 6
@@ -21,6 +22,9 @@ LEVELS = _HALVINGS + 2
 # Small and heavy-tailed: a warp stays straight and square unless the data ask otherwise.
 ROUGHNESS = log_normal(0.08, 2.0)
 TILT = log_normal(0.02, 2.5)
+# The log slope levels off past the reach. Unbounded, it carves stripes along the axes at a jump,
+# and where a response dies away it gives predictions far outside the response's range.
+_REACH, _MARGIN = 1.5, 1.0
 
 
 def _basis() -> tuple[np.ndarray, np.ndarray]:
@@ -52,9 +56,13 @@ class Warp(eqx.Module):
     tilt: Float[Any, ""]
     sides: Float[Any, " d"]
 
+    def slopes(self) -> Float[Array, "d knots"]:
+        shape = leveled(self.bends[:, 1:] @ BASIS[1:], _REACH, _MARGIN)
+        return jnp.exp(self.bends[:, :1] + shape)
+
     def axes(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """Each input through its own warp."""
-        slope = jnp.exp(self.bends @ BASIS) * self.sides[:, None] / PIECES
+        slope = self.slopes() * self.sides[:, None] / PIECES
         left, change = slope[:, :-1], jnp.diff(slope)
         rise = left + change / 2
         # Centered, so that a local change of slope moves few points far.

@@ -65,5 +65,16 @@ def test_the_warp_is_the_integral_of_its_slope_and_goes_on_straight():
     bends, sides = RNG.normal(size=(1, len(warp.LEVEL))), np.array([0.5])
     function = warp.Warp(bends, np.ones((1, warp.LEVELS)), np.zeros((1, 1)), np.ones(()), sides)
     x = np.linspace(-0.25, 0.75, 128 * 4 + 1)
-    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), np.exp(bends @ warp.BASIS)[0])
+    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), function.slopes()[0])
     np.testing.assert_allclose(np.diff(function(x[:, None])[:, 0]), slope * np.diff(x), rtol=1e-9)
+
+
+def test_a_gentle_warp_is_its_basis_and_a_wild_one_is_bounded():
+    bends = RNG.normal(size=(1, len(warp.LEVEL)))
+
+    def log_slopes(bends):
+        rest = np.ones((1, warp.LEVELS)), np.zeros((1, 1)), np.ones(()), np.ones(1)
+        return np.log(warp.Warp(bends, *rest).slopes())
+
+    np.testing.assert_allclose(log_slopes(bends / 10), bends / 10 @ warp.BASIS, atol=1e-12)
+    assert 2.4 < np.abs(log_slopes(50 * bends) - 50 * bends[0, 0]).max() < 2.5
