@@ -5,6 +5,20 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 from common import header, row
+from matplotlib.ticker import LogLocator
+
+MARKERS = {
+    "default": "*",
+    "ess": "o",
+    "ess, no reset": "+",
+    "dense deep GP": "x",
+    "scaled Vecchia GP": "s",
+    "exact GP": "D",
+    "dgpsi": "P",
+    "dsvi": "v",
+    "inducing HMC": "^",
+}
+HEADLINE = ("schaffer", "g4", "grace")
 
 
 def medians(table: pd.DataFrame) -> pd.DataFrame:
@@ -13,43 +27,52 @@ def medians(table: pd.DataFrame) -> pd.DataFrame:
     return table.groupby(case, sort=False).median().reset_index()
 
 
-def draw(cases: dict, methods: list[str], scores: list[str], path: Path) -> None:
-    size = 2.9 * len(cases) + 1.6, 2.9 * len(scores)
-    figure, axes = plt.subplots(
-        len(scores), len(cases), figsize=size, squeeze=False, layout="constrained"
-    )
-    handles = {}
-    for score, row_of_axes in zip(scores, axes, strict=True):
-        for ax, ((study, n), results) in zip(row_of_axes, cases.items(), strict=True):
-            for result in results.itertuples():
-                k = methods.index(result.method)
-                style = {"marker": "*osDv^<>P"[k], "color": f"C{k}", "markersize": 7 if k else 15}
-                (handles[result.method],) = ax.loglog(
-                    result.seconds, getattr(result, score), linestyle="", **style
-                )
-            ax.set(title=f"{study}, n = {n:,}", xlabel="seconds")
-            ax.tick_params(which="minor", labelbottom=False, labelleft=False)
-            ax.margins(0.25)
-        row_of_axes[0].set_ylabel(score.upper())
-    figure.legend(handles.values(), handles, loc="outside right center", frameon=False)
+def draw(cases: dict, scores: list[str], path: Path) -> None:
+    """A panel of each score against time for each case, in bands of up to four cases."""
+    columns, bands = min(4, len(cases)), -(-len(cases) // 4)
+    size = 2.7 * columns + 1.8, 2.6 * bands * len(scores)
+    figure, handles = plt.figure(figsize=size, layout="constrained"), {}
+    grid = figure.add_gridspec(bands * len(scores), columns)
+    for k, ((study, n), results) in enumerate(cases.items()):
+        for line, score in enumerate(scores):
+            ax = figure.add_subplot(grid[k // columns * len(scores) + line, k % columns])
+            for color, (method, marker) in enumerate(MARKERS.items()):
+                if len(result := results[results.method == method]):
+                    style = {"color": f"C{color}", "markersize": 7 if color else 15}
+                    (handles[method],) = ax.loglog(result.seconds, result[score], marker, **style)
+            ax.set(title=f"{study}, n = {n:,}", xlabel="seconds", ylabel=score.upper())
+            ax.margins(0.15)
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
+    names = [method for method in MARKERS if method in handles]
+    figure.legend(map(handles.get, names), names, loc="outside right center", frameon=False)
     figure.savefig(path, dpi=90)
+
+
+def show(title: str, table: pd.DataFrame, column: str, score: str) -> None:
+    """A Markdown table of one score, with a row for each method."""
+    wide = table.pivot_table(score, "method", column, sort=False)
+    header(title, *map(str, wide.columns))
+    for method, values in wide.iterrows():
+        row([method, *("" if pd.isna(value) else value for value in values)])
+    print()
 
 
 def report(table: pd.DataFrame, folder: Path) -> None:
     table = medians(table)
-    compared = table[~table.study.isin(["m", "time"])]
-    cases = dict(iter(compared.groupby(["study", "n"], sort=False)))
-    methods = list(dict.fromkeys(compared.method))
-    header("CRPS", *(f"{study} {n:,}" for study, n in cases))
-    for method in methods:
-        row([method, *(each.set_index("method").crps.get(method, "") for each in cases.values())])
-    print(table[table.study.isin(["m", "time"])].to_string(index=False))
-    if cases:
-        draw(cases, methods, ["rmse", "crps"], folder / "studies.png")
-        largest = {study: (study, n) for study, n in cases if study in ("schaffer", "g4", "hst")}
-        draw(
-            {case: cases[case] for case in largest.values()} or cases,
-            methods,
-            ["crps"],
-            folder / "accuracy.png",
-        )
+    table["case"] = table.study + " " + table.n.map("{:,}".format)
+    compared, by_m = table[table.method.isin(MARKERS)], table[table.study == "m"]
+    for score in ("crps", "rmse", "coverage", "seconds") if len(compared) else ():
+        show(score, compared, "case", score)
+    for n, part in by_m.groupby("n"):
+        part = part.assign(**part.method.str.extract("(?P<method>.*), (?P<m>m=.*)"))
+        show(f"crps, n = {n:,}", part, "m", "crps")
+    if len(timed := table[table.study == "time"]):
+        show("seconds", timed, "n", "seconds")
+    if cases := dict(iter(compared.groupby(["study", "n"], sort=False))):
+        draw(cases, ["rmse", "crps"], folder / "studies.png")
+    if largest := {study: (study, n) for study, n in sorted(cases) if study in HEADLINE}:
+        chosen = [largest[study] for study in HEADLINE if study in largest]
+        draw({case: cases[case] for case in chosen}, ["crps"], folder / "accuracy.png")
