@@ -15,9 +15,9 @@ LEAST_ROWS = 300
 MANY_ROWS = 50_000
 _SHARE = 0.15
 _MOST_HELD = 1500
-# The held-out coverage is brought to between this many standard errors above the level. Erring
-# wide is the lesser fault, and a chain grows more confident after the trial.
-_MARGINS = np.array([0.5, 1.0])
+# The held-out coverage is brought to this many standard errors above the level. Erring wide is
+# the lesser fault, and a chain grows more confident after the trial.
+_MARGIN = 0.5
 _LIMITS = (0.1, 25.0)
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
@@ -51,6 +51,6 @@ def release(run: Run, devices: Devices) -> Run:
     var = var + noise / data.count[held, None] + data.noise[held, None]
     needed = (data.y[held] - mean) ** 2 / var / half_width(LEVEL) ** 2
     error = np.sqrt(LEVEL * (1 - LEVEL) / len(held))
-    low, high = np.quantile(needed, np.minimum(LEVEL + _MARGINS * error, 1), axis=0)
-    inflation = np.clip(np.clip(1, low, high), *_LIMITS) ** (len(held) / (len(held) + _PRIOR_ROWS))
+    factor = np.quantile(needed, min(LEVEL + _MARGIN * error, 1), axis=0)
+    inflation = np.clip(factor, *_LIMITS) ** (len(held) / (len(held) + _PRIOR_ROWS))
     return replace(run, used=real, inflation=inflation)
