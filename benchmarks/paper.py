@@ -85,9 +85,10 @@ def ours(name: str, n: int, full: bool) -> Iterator[Method]:
     yield Method("scaled Vecchia GP", 0, SCALED_GP)
 
 
-def others(n: int, full: bool, python: str) -> Iterator[Method]:
-    yield Method("inducing HMC", 20_000 if full else 2000)
-    if python:
+def others(n: int, full: bool, seed: int, python: str) -> Iterator[Method]:
+    if full or seed == 0:
+        yield Method("inducing HMC", 20_000 if full else 2000)
+    if python and (full or seed == 0):
         yield Method("dsvi", 20_000 if full else 3000)
     if python and (full or n <= 3000):
         yield Method("dgpsi", 500 if full else min(100, 40_000 // n))
@@ -154,8 +155,8 @@ def run(name: str, full: bool, repetitions: int | None, python: str) -> None:
     study = STUDIES[name]
     seeds = range(repetitions or (FULL_REPETITIONS if full else study.quick_repetitions))
     for seed, n in itertools.product(seeds, study.sizes[: None if full else study.quick_sizes]):
-        compared = name != "m" and (full or seed == 0)
-        for method in (*ours(name, n, full), *(others(n, full, python) if compared else ())):
+        compared = () if name == "m" else others(n, full, seed, python)
+        for method in (*ours(name, n, full), *compared):
             key = [name, n, method.name, method.budget, seed]
             record(key, partial(attempt, name, n, method, seed, python))
 
