@@ -17,6 +17,7 @@ MARKERS = {
     "dgpsi": "P",
     "dsvi": "v",
     "inducing HMC": "^",
+    "default, nodes=4": "*",
 }
 HEADLINE = ("schaffer", "g4", "grace")
 
