@@ -19,7 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Shapes in annotations are checked on every call into the numerical core.
 with install_import_hook(["jaxdgp.vecchia", "jaxdgp.kernels"], "beartype.beartype"):
-    import jaxdgp  # noqa: F401
+    import jaxdgp.vecchia  # noqa: F401
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

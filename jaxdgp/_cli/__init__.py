@@ -1,5 +1,19 @@
 """The command line, and the reader of its tables."""
 
-from jaxdgp._cli.commands import main
+from collections.abc import Sequence
+
+from jaxdgp._cli.interrupt import Interrupts
 
 __all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns its exit status.
+
+    Without ``arguments`` it reads the process's own, and takes charge of Ctrl-C.
+    """
+    with Interrupts(active=arguments is None) as interrupts:
+        from jaxdgp._cli import commands  # This takes seconds, in which Ctrl-C must work too.
+
+        interrupts.allow_cleanup()
+        return commands.run(arguments)

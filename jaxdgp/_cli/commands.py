@@ -21,7 +21,7 @@ from jaxdgp._draws import storage
 from jaxdgp._model.state import replace
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def run(arguments: Sequence[str] | None = None) -> int:
     options = parser.build().parse_args(arguments)
     command = {"fit": _fit, "predict": _predict, "score": _score, "demo": _demo}[options.command]
     if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may not fit the locale.
@@ -40,9 +40,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, FloatingPointError, MemoryError) as error:
         _say(error)
         return 1
-    except KeyboardInterrupt:
-        _say("interrupted")
-        return 130
     return 0
 
 
