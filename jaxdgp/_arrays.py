@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import psutil
+
+from jaxdgp._process import memory_limit as _memory
 
 _LISTED = 5  # rows or columns that an error names
 
@@ -81,13 +82,3 @@ def require_memory(floats: float, what: str, alternative: str) -> None:
             f"{what} needs about {needed:,.1f} GB of memory, and there are {there:,.1f} GB. "
             f"{alternative}"
         )
-
-
-def _memory() -> int:
-    """The machine's memory, or a container's limit if that is lower."""
-    total = psutil.virtual_memory().total
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(total, int(limit.read()))
-    except (OSError, ValueError):
-        return total

@@ -16,6 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdgp._model.state import Model, replace
+from jaxdgp._process import require_working_jax
 from jaxdgp.vecchia._library import threads
 
 _Function = TypeVar("_Function", bound=Callable)
@@ -26,6 +27,7 @@ def in_float64(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> Any:
+        require_working_jax()
         with jax.enable_x64():
             return function(*arguments, **options)
 

@@ -5,7 +5,6 @@ Where there are several outputs, ``output`` picks one.
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.stats import norm
 
@@ -14,6 +13,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxdgp.plot needs Matplotlib: pip install matplotlib") from error
 
+from jaxdgp._devices import in_float64
 from jaxdgp._draws import diagnostics
 from jaxdgp._fitting.training import responses
 from jaxdgp._posterior import Posterior
@@ -27,8 +27,7 @@ _GRID_LINES = 16
 
 def traces(posterior: Posterior, ax: Any = None, *, output: int = 0) -> Any:
     """The log likelihood and two predictions in each chain, on three axes."""
-    with jax.enable_x64():
-        named = diagnostics.traces(posterior._run)
+    named = in_float64(diagnostics.traces)(posterior._run)
     means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)[..., output]
     shown = {"log likelihood": named["log_likelihood"]}
     shown |= {"prediction at A": means[..., 0], "prediction at B": means[..., -1]}

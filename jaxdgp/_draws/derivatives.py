@@ -15,6 +15,7 @@ from jaxdgp._draws import predict, walk
 from jaxdgp._draws.run import Run
 from jaxdgp._draws.search import takes_all
 from jaxdgp._model.state import Data, Draw, Model
+from jaxdgp._process import require_working_jax
 from jaxdgp.vecchia._conditional import nearest_on_device
 
 
@@ -68,6 +69,7 @@ def as_function(run: Run, m: int | None, noisy: bool) -> Callable[[Any], tuple[A
     m = None if takes_all(run, m) else m
 
     def function(x: Any) -> tuple[Array, Array]:
+        require_working_jax()
         if not jax.config.read("jax_enable_x64"):
             raise ValueError(
                 "float32 cannot carry this model's nugget. Call "

@@ -1,0 +1,88 @@
+"""Memory limits, forked workers and Ctrl-C."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from problems import X, Y
+
+from jaxdgp import _process
+
+GB = 10**9
+ROOT = "/sys/fs/cgroup"
+LAYOUTS = {
+    "container, version 2": ("0::/", {f"{ROOT}/memory.max": GB}),
+    "Slurm, with the limit on the job and not its step": (
+        "0::/slurm/job_7/step_0",
+        {f"{ROOT}/slurm/job_7/memory.max": GB, f"{ROOT}/slurm/job_7/step_0/memory.max": "max"},
+    ),
+    "container, version 1, which sees the host's path": (
+        "5:cpu,cpuacct:/docker/a1\n4:memory:/docker/a1",
+        {f"{ROOT}/memory/memory.limit_in_bytes": GB},
+    ),
+    "Slurm, version 1": (
+        "4:memory:/slurm/job_7\n0::/",
+        {
+            f"{ROOT}/memory/slurm/job_7/memory.limit_in_bytes": GB,
+            f"{ROOT}/memory/memory.limit_in_bytes": 2**63 - 4096,
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_the_limit_of_a_control_group_is_seen(name, monkeypatch):
+    groups, limits = LAYOUTS[name]
+    files = {"/proc/self/cgroup": groups, **limits}
+    monkeypatch.setattr(_process, "_read", lambda path: f"{files.get(str(path), '')}\n")
+    assert _process.memory_limit() == GB
+
+
+POOL = """
+import multiprocessing, sys, numpy as np, jaxdgp
+def work(_):
+    x = np.linspace(0, 1, 20)
+    return jaxdgp.fit(x, x**2, layers=1, method="map").draws
+def in_pool():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.map_async(work, [0]).get(100)[0]
+        except RuntimeError as error:
+            return error
+print(in_pool())
+import jax
+jax.numpy.ones(3).sum().block_until_ready()
+print(in_pool())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_a_forked_worker_runs_before_jax_has_and_is_refused_after():
+    done = subprocess.run([sys.executable, "-c", POOL], capture_output=True, text=True)
+    before, after = done.stdout.splitlines()
+    assert before == "1"
+    assert '"spawn"' in after
+
+
+@pytest.mark.parametrize("seconds", [0.7, 3, 7])  # about when it imports, traces and compiles
+def test_ctrl_c_is_one_line_and_status_130(seconds, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    np.savetxt(tmp_path / "runs.dat", np.column_stack([X, Y]))
+    command = [sys.executable, "-m", "jaxdgp", "fit", "runs.dat", "-o", "m", "--sweeps", "99999"]
+    process = subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    time.sleep(seconds)
+    process.send_signal(signal.SIGINT)
+    try:
+        said = process.communicate(timeout=100)[1]
+    finally:
+        process.kill()
+    assert (process.returncode, said) == (130, "jaxdgp: interrupted\n")
