@@ -11,12 +11,15 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.extend.backend
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdgp._model.state import Model, replace
 from jaxdgp._process import require_working_jax
+from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia._engine import Engine, choose
 from jaxdgp.vecchia._library import threads
 
 _Function = TypeVar("_Function", bound=Callable)
@@ -52,24 +55,36 @@ class Devices:
 
     @property
     def platform(self) -> str:
-        return self.members[0].platform if self.members else jax.default_backend()
+        if self.members:
+            return self.members[0].platform
+        default = _default_device() or jax.default_backend()
+        return default if isinstance(default, str) else default.platform
+
+    def single(self) -> "Devices":
+        """One of these devices that belongs to this process, for work too small to share."""
+        own = [member for member in self.members if member.process_index == jax.process_index()]
+        return Devices(tuple(own[:1]))
 
     def call(self, function: Callable, model: Model, *arguments: Any, static: tuple = ()) -> Any:
         """``function(model, *static, *arguments)``, with the rows shared among the devices."""
-        if not self.members:
-            return _local(_compiled(function, model, static)(*arguments))
+        if len(self.members) <= 1:
+            with jax.default_device(self.members[0] if self.members else _default_device()):
+                return _local(_compiled(function, model, static)(*arguments))
         return _local(_sharded(function, model, static, self._mesh(1))(None, arguments))
 
     def each(self, function: Callable, model: Model, chains: list[tuple], *shared: Any) -> list:
         """``function(model, *chain, *shared)`` for each chain. Spare devices share its rows."""
-        if self.members:
+        if len(self.members) > 1:
             mesh = self._mesh(math.gcd(len(chains), len(self.members)))
             results = _local(_sharded(function, model, (), mesh)(stack(chains), shared))
             return [pick(results, c) for c in range(len(chains))]
 
-        @in_float64  # The setting belongs to a thread.
+        default = _default_device()
+
+        @in_float64  # Both settings belong to a thread.
         def one(chain: tuple) -> Any:
-            return self.call(function, model, *chain, *shared)
+            with jax.default_device(default):
+                return self.call(function, model, *chain, *shared)
 
         if len(chains) == 1 or not _compiled_before(function, model, chains[0], shared):
             return [one(chain) for chain in chains]
@@ -78,6 +93,21 @@ class Devices:
 
     def _mesh(self, groups: int) -> Mesh:
         return Mesh(np.array(self.members).reshape(groups, -1), ("chains", "rows"))
+
+
+def engine_for(backend: str, kernel: Kernel, devices: Devices) -> Engine:
+    """The engine of a fit, whose programs may later be sent to any device of this machine."""
+    engine = choose(backend, kernel, devices.platform if backend == "native" else None)
+    if engine.backend == "xla":
+        return engine
+    only_cpus = jax.default_backend() == "cpu" and set(jax.extend.backend.backends()) == {"cpu"}
+    # "auto" leaves the choice to each program's lowering, at the price of tracing both backends.
+    return Engine("native" if only_cpus else "auto")
+
+
+def _default_device() -> Any:
+    """What `jax.default_device` has set for this thread, or None."""
+    return jax.default_device.value
 
 
 def stack(trees: Sequence[Any]) -> Any:

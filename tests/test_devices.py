@@ -12,10 +12,10 @@ import numpy as np
 import on_devices
 import pytest
 
+from jaxdgp._devices import Devices, engine_for
 from jaxdgp._model import sweep
 from jaxdgp._model.state import replace
 from jaxdgp.kernels import Matern52
-from jaxdgp.vecchia._engine import choose
 
 
 def launch(*arguments, devices=1):
@@ -54,10 +54,12 @@ def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
 
 
-@pytest.mark.parametrize(("name", "platform"), [("deep", "gpu"), ("ess", None)])
-def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, name, platform):
-    run = fits(name)._run
-    model = replace(run.model, engine=choose("auto", Matern52(1.0), platform))
+@pytest.mark.parametrize(("name", "backend"), [("deep", "xla"), ("ess", "native")])
+def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, name, backend):
+    """Even a fit that was made natively, on the CPU of a machine that has a GPU."""
+    run, cpu = fits(name)._run, Devices.of(jax.devices("cpu")[0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = replace(run.model, engine=engine_for(backend, Matern52(1.0), cpu))
 
     @jax.jit
     def advance(*leaves):

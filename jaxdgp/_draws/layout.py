@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxdgp._arrays import one_of, whole
-from jaxdgp._devices import pick, stack
+from jaxdgp._devices import Devices, engine_for, pick, stack
 from jaxdgp._draws.coding import Coding
 from jaxdgp._draws.run import Run, Schedule
 from jaxdgp._model import envelope, sweep, warp
@@ -21,7 +21,6 @@ from jaxdgp._model.priors import FAMILIES, Prior, Priors
 from jaxdgp._model.state import CHOICES, Chain, Data, Draw, Field, Model
 from jaxdgp.kernels import BUILT_IN
 from jaxdgp.vecchia import Neighbors
-from jaxdgp.vecchia._engine import choose
 
 _CODING = ("low", "span", "sides", "center", "unit")
 
@@ -62,7 +61,7 @@ def _model(saved: Mapping[str, Any], backend: str) -> Model:
     }
     # Only a wish for xla is kept, so that a file opens wherever the native library is missing.
     backend = "xla" if backend == "xla" else "auto"
-    engine = choose(backend, BUILT_IN[saved["kernel"]](1.0), jax.default_backend())
+    engine = engine_for(backend, BUILT_IN[saved["kernel"]](1.0), Devices())
     return Model(**{**saved, "priors": Priors(**priors), "engine": engine})
 
 

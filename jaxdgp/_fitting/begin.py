@@ -45,7 +45,7 @@ def prepare(x: Any, y: Any, given: Mapping[str, Any], seed: Run | None, devices:
     noise = training.variances(given["noise"], y)
     data = pool(coding, x, y, noise)
     used, inputs = data.count > 0, len(coding.sides)
-    model = options.model(given, inputs, int(used.sum()), devices.platform)
+    model = options.model(given, inputs, int(used.sum()), devices)
     schedule = options.schedule(given, model.method, inputs, int(used.sum()))
     if seed is not None:
         transplant.require_same_parts(seed.model, model)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._arrays import one_of, require_memory, whole
+from jaxdgp._devices import Devices, engine_for
 from jaxdgp._draws.run import Run, Schedule
 from jaxdgp._fitting import calibration
 from jaxdgp._fitting.driver import LEAST_CALIBRATED_BURN
@@ -14,7 +15,6 @@ from jaxdgp._model import priors as default
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
 from jaxdgp._model.state import CHOICES, Model
 from jaxdgp.kernels import BUILT_IN
-from jaxdgp.vecchia._engine import choose
 
 _PAPER_SWEEPS = 3000
 # Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
@@ -34,7 +34,7 @@ def fixed_number(value: Any, name: str, words: tuple[str, ...]) -> float | None:
     return float(number)
 
 
-def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> Model:
+def model(options: Mapping[str, Any], inputs: int, rows: int, devices: Devices) -> Model:
     method = one_of(options["method"], "method", CHOICES["method"])
     layers, kernel = (
         whole(options["layers"], "layers"),
@@ -61,7 +61,7 @@ def model(options: Mapping[str, Any], inputs: int, rows: int, platform: str) -> 
     if noise == "known":
         chosen = chosen._replace(nugget=default.INVERSE_SCALE)
     chosen = _with_priors(chosen, options["priors"] or {})
-    engine = choose(options["backend"], BUILT_IN[kernel](1.0), platform)
+    engine = engine_for(options["backend"], BUILT_IN[kernel](1.0), devices)
     slices = method == "ess" or (method == "auto" and rows < _FEW_ROWS)
     envelope = options["envelope"]
     if envelope and (method != "auto" or layers == 1):

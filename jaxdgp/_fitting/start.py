@@ -63,7 +63,7 @@ def _scales(model: Model, point: Point, finest: int = 0) -> Point:
 def _refine(
     run: Run, model: Model, draw: Draw, finest: int, rng: np.random.Generator, devices: Devices
 ) -> Draw:
-    devices = devices if len(run.data.x) >= SHARED_ROWS else Devices()
+    devices = devices if len(run.data.x) >= SHARED_ROWS else devices.single()
     (graph,) = graphs.find(model, run.data, draw, run.used, run.width, rng)
     return maximize(
         model, run.data, draw, graph, lambda p: _scales(model, p, finest), _STEPS, devices
