@@ -1,7 +1,9 @@
 """Turns what users hand in into matrices of finite floats, or says what is wrong with it."""
 
+import itertools
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,59 @@ def listed(items: Iterable[Any]) -> str:
 def column_names(table: Any) -> tuple[str, ...] | None:
     """The labels of a pandas or polars frame."""
     return tuple(str(name) for name in table.columns) if hasattr(table, "columns") else None
+
+
+def series_name(values: Any) -> str | None:
+    """The name of a pandas or polars series, if it has one."""
+    name = None if hasattr(values, "columns") else getattr(values, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
+def by_name(table: Any, wanted: Sequence[str] | None, name: str) -> Any:
+    """The ``wanted`` columns of a frame, in that order. What has no names is left as it is."""
+    given = column_names(table)
+    if not (given and wanted):
+        return table
+    missing = [column for column in wanted if given.count(column) != 1]
+    if missing:
+        raise ValueError(
+            f"{name} must have the column {listed(missing)} exactly once. The fit used "
+            f"{listed(wanted)}, and {name} has {listed(given)}."
+        )
+    labels = list(table.columns)
+    return table[[labels[given.index(column)] for column in wanted]]
+
+
+def output_names(y: Any) -> tuple[str, ...] | None:
+    """The names of a frame's columns, or that of a series."""
+    name = series_name(y)
+    return column_names(y) if name is None else (name,)
+
+
+def outputs_by_name(y: Any, wanted: Sequence[str] | None, name: str) -> Any:
+    """As `by_name`, but outputs that share no name with the fit's are taken by place."""
+    given = output_names(y)
+    if given and wanted and not set(given) & set(wanted):
+        warnings.warn(
+            f"{name} has {listed(given)}, and the fit's outputs are {listed(wanted)}. They are "
+            "paired by place. Rename them if that is right.",
+            stacklevel=4,
+        )
+        return y
+    return by_name(y, wanted, name)
+
+
+def check_row_labels(**tables: Any) -> None:
+    """Warns if pandas objects that are paired by place have different row labels."""
+    labels = {name: table.index for name, table in tables.items() if hasattr(table, "iloc")}
+    for (first, one), (second, other) in itertools.pairwise(labels.items()):
+        if len(one) == len(other) and not one.equals(other):
+            warnings.warn(
+                f"The row labels of {first} and {second} differ, and rows are paired by place. To "
+                f"pair them by label, give {second}.loc[{first}.index]. If their order is right, "
+                f"give {second}.set_axis({first}.index).",
+                stacklevel=4,
+            )
 
 
 def numbers(values: Any, name: str) -> np.ndarray:

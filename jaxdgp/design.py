@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from scipy.stats import norm
 
-from jaxdgp._arrays import numbers, whole
+from jaxdgp._arrays import by_name, numbers, whole
 from jaxdgp._devices import in_float64
 from jaxdgp._draws import reduction, search
 from jaxdgp._posterior import Posterior, Size
@@ -114,10 +115,21 @@ def batch(
 
 
 def _level(posterior: Posterior, value: Any, name: str) -> np.ndarray:
+    outputs = posterior._run.coding.outputs
+    if outputs and hasattr(value, "keys") and set(map(str, value.keys())) & set(outputs):
+        value = by_name(
+            pd.DataFrame(value, index=[0]) if isinstance(value, dict) else _row(value),
+            outputs,
+            name,
+        )
     level = numbers(np.ravel(value), name)
     if len(level) not in (1, posterior._run.y.shape[1]):
         raise ValueError(f"{name} has {len(level)} values. Give one, or one for each output.")
     return level
+
+
+def _row(value: Any) -> Any:
+    return value.to_frame().T if isinstance(value, pd.Series) else value
 
 
 def _each_draw(posterior: Posterior, candidates: Any) -> tuple[np.ndarray, np.ndarray]:

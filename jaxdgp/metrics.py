@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
+from jaxdgp._arrays import check_row_labels, column_names, outputs_by_name
+
 __all__ = ["coverage", "crps", "log_score", "rmse", "rmspe"]
 
 
@@ -60,8 +62,12 @@ def _error_and_std(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[np.nd
 
 def _matched(y: ArrayLike, *others: ArrayLike) -> list[np.ndarray]:
     """Arrays of one shape. Only scalars broadcast: (n,) against (n, 1) would score n² pairs."""
-    truth = np.atleast_1d(np.asarray(y, float))
-    arrays = [np.asarray(other, float) for other in others]
+    named = dict(zip(("mean", "std"), others, strict=False))
+    check_row_labels(y=y, **named)
+    truth = np.atleast_1d(_floats(y))
+    arrays = [
+        _floats(outputs_by_name(other, column_names(y), name)) for name, other in named.items()
+    ]
     for array in arrays:
         if array.ndim and array.shape != truth.shape:
             raise ValueError(
@@ -69,3 +75,10 @@ def _matched(y: ArrayLike, *others: ArrayLike) -> list[np.ndarray]:
                 "Reshape one to match the other."
             )
     return [truth, *(np.broadcast_to(array, truth.shape) for array in arrays)]
+
+
+def _floats(values: ArrayLike) -> np.ndarray:
+    """A masked entry is unknown, whatever number lies beneath it."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(float).filled(np.nan)
+    return np.asarray(values, float)

@@ -13,6 +13,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxdgp.plot needs Matplotlib: pip install matplotlib") from error
 
+from jaxdgp._arrays import check_row_labels, outputs_by_name
 from jaxdgp._devices import in_float64
 from jaxdgp._draws import diagnostics
 from jaxdgp._fitting.training import responses
@@ -107,7 +108,7 @@ def axis_warps(posterior: Posterior, ax: Any = None) -> Any:
 def predicted(posterior: Posterior, x: Any, y: Any, ax: Any = None, *, output: int = 0) -> Any:
     """Predictions, with 95% intervals, against the responses ``y`` of runs not in the fit."""
     (ax,), (mean, std) = _axes(ax, 1), _moments(posterior, x, output)
-    actual = responses(y, len(mean)).reshape(len(mean), -1)[:, output]
+    actual = _actual(posterior, x, y)[:, output]
     ax.errorbar(actual, mean, norm.ppf(0.975) * std, fmt=".", markersize=3, elinewidth=0.5)
     ax.axline((actual[0], actual[0]), slope=1, color="k", linewidth=0.8)
     ax.set(xlabel="actual", ylabel="predicted")
@@ -117,7 +118,7 @@ def predicted(posterior: Posterior, x: Any, y: Any, ax: Any = None, *, output: i
 def calibration(posterior: Posterior, x: Any, y: Any, ax: Any = None, *, output: int = 0) -> Any:
     """The share of ``y`` inside each central interval. Below the diagonal is overconfident."""
     (ax,), (mean, std) = _axes(ax, 1), _moments(posterior, x, output)
-    actual = responses(y, len(mean)).reshape(len(mean), -1)[:, output]
+    actual = _actual(posterior, x, y)[:, output]
     ax.ecdf(2 * norm.cdf(np.abs(actual - mean) / std) - 1)
     ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
     ax.set(xlabel="interval's probability", ylabel="share of runs inside")
@@ -165,3 +166,9 @@ def _moments(posterior: Posterior, x: Any, output: int) -> tuple[np.ndarray, np.
         each.reshape(len(each), -1)[:, output] for each in (prediction.mean, prediction.std)
     )
     return mean, std
+
+
+def _actual(posterior: Posterior, x: Any, y: Any) -> np.ndarray:
+    check_row_labels(x=x, y=y)
+    y = outputs_by_name(y, posterior._run.coding.outputs, "y")
+    return responses(y, len(x)).reshape(len(x), -1)

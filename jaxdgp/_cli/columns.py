@@ -34,6 +34,23 @@ def for_training(
     return record | {"named": table.named, "counts_rows": table.counts_rows()}
 
 
+def _targets_by_name(
+    table: Table, outputs: tuple[str, ...], given: list[str], required: bool
+) -> list[str]:
+    """Columns with an output's name take its place. Other ``given`` ones fill the rest in turn."""
+    if not given:
+        wanted = required or any(table.has(name) for name in outputs)
+        return [table.find(name, by_number=False) for name in outputs] if wanted else []
+    if len(given) != len(outputs):
+        return given
+    own = [table.find(name) if table.has(name) else None for name in outputs]
+    others = (name for name in given if name not in own)
+    ordered = [name if name in given else next(others, None) for name in own]
+    if None in ordered:
+        raise ValueError(f"--target names a column twice. The model has {listed(outputs)}.")
+    return [name for name in ordered if name is not None]
+
+
 def for_model(
     table: Table, coding: Coding, scored: bool, targets: list[str] | None = None
 ) -> tuple[list[str], list[str]]:
@@ -47,12 +64,13 @@ def for_model(
         "named": bool(coding.names),
     }
     given = [table.find(name) for name in targets or ()]
+    outputs = coding.outputs if record["named"] or not coding.table else None
+    if table.named and outputs and scored:
+        given = _targets_by_name(table, outputs, given, required=bool(coding.table))
     if table.named and record["named"]:
         inputs = [table.find(name, by_number=False) for name in inputs]
         if given or not scored:
             return inputs, given
-        if coding.table:
-            return inputs, [table.find(name, by_number=False) for name in record["targets"]]
         rest = [name for name in table.names if name not in inputs]
         if len(rest) != q:
             raise ValueError(

@@ -63,7 +63,9 @@ def _fit(options: Namespace) -> None:
     settings = {name: value for name, value in vars(options).items() if name in parser.FIT_OPTIONS}
     y = y[:, 0] if len(targets) == 1 else y
     run = jaxdgp.fit(x, y, progress=not options.quiet, **settings)._run
-    posterior = jaxdgp.Posterior(replace(run, coding=replace(run.coding, table=record)))
+    posterior = jaxdgp.Posterior(
+        replace(run, coding=replace(run.coding, table=record, outputs=tuple(targets)))
+    )
     posterior.save(options.output)
     print(f"{posterior}\n  predicts {', '.join(targets)} from {', '.join(inputs)}")
 
@@ -93,7 +95,7 @@ def _predict(options: Namespace) -> None:
 
 def _targets(posterior: jaxdgp.Posterior) -> list[str]:
     coding = posterior._run.coding
-    names = coding.table["targets"] if coding.table else range(1, len(coding.unit) + 1)
+    names = coding.outputs or range(1, len(coding.unit) + 1)
     return [str(name).replace(";", "_").replace("\t", "_") for name in names]
 
 

@@ -54,6 +54,10 @@ class Table:
         counting = any(first == [str(k + start) for k in range(n)] for start in (0, 1))
         return counting and not self.named and n > 2
 
+    def has(self, wanted: str) -> bool:
+        """Whether a column has this name, in any letter case."""
+        return any(_folded(name) == _folded(wanted) for name in self.names)
+
     def find(self, wanted: str, by_number: bool = True) -> str:
         """The column with this name, in any letter case, or else with this number."""
         alike = [name for name in self.names if _folded(name) == _folded(wanted)]

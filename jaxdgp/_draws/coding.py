@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import column_names, listed, numbers
+from jaxdgp._arrays import by_name, listed, numbers
 from jaxdgp._model.state import Data
 from jaxdgp.vecchia._neighbors import tree
 
@@ -25,6 +25,7 @@ class Coding:
         vector: Whether ``y`` had one dimension.
         names: The columns of ``x``, if it was a frame.
         table: What the command line noted about the training table.
+        outputs: The names of ``y``'s columns, if it had any.
     """
 
     low: np.ndarray
@@ -35,6 +36,7 @@ class Coding:
     vector: bool
     names: tuple[str, ...] | None
     table: dict[str, Any] | None = None
+    outputs: tuple[str, ...] | None = None
 
     @property
     def varying(self) -> np.ndarray:
@@ -62,17 +64,7 @@ class Coding:
 
     def matrix(self, x: Any, name: str) -> np.ndarray:
         """New rows, checked, with the training columns in their order."""
-        given, d = column_names(x), len(self.low)
-        if given and self.names:
-            missing = [column for column in self.names if given.count(column) != 1]
-            if missing:
-                raise ValueError(
-                    f"{name} must have the column {listed(missing)} exactly once. The fit used "
-                    f"{listed(self.names)}, and {name} has {listed(given)}."
-                )
-            labels = list(x.columns)
-            x = x[[labels[given.index(column)] for column in self.names]]
-        points = numbers(x, name)
+        points, d = numbers(by_name(x, self.names, name), name), len(self.low)
         if not len(points):
             raise ValueError(f"{name} has no rows. Give at least one point.")
         if points.shape[1:] != (d,) and not (points.ndim == 1 == d):

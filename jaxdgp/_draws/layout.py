@@ -34,6 +34,7 @@ def settings(run: Run) -> dict[str, Any]:
         "vector": run.coding.vector,
         "names": run.coding.names,
         "table": run.coding.table,
+        "outputs": run.coding.outputs,
     }
 
 
@@ -152,8 +153,13 @@ def pack(saved: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Run:
     }
     tree, names = _filled(template, arrays), saved["names"]
     names = None if names is None else tuple(map(str, names))
+    outputs = saved.get("outputs") or (saved["table"] or {}).get("targets")
     tree["coding"] = Coding(
-        **tree["coding"], vector=bool(saved["vector"]), names=names, table=saved["table"]
+        **tree["coding"],
+        vector=bool(saved["vector"]),
+        names=names,
+        table=saved["table"],
+        outputs=None if outputs is None else tuple(map(str, outputs)),
     )
     tree["chains"] = tuple(pick(tree["chains"], c) for c in range(chains))
     tree["draws"] = tuple(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp._arrays import check_row_labels, column_names, outputs_by_name
 from jaxdgp._devices import Devices
 from jaxdgp._draws.coding import Coding, pool
 from jaxdgp._draws.run import Run
@@ -35,12 +36,17 @@ def check(run: Run, nugget: float | None) -> Run:
 def _read(x: Any, y: Any, seed: Run | None) -> tuple[np.ndarray, np.ndarray, Coding]:
     if seed is None:
         return training.read(x, y)
+    y = outputs_by_name(y, seed.coding.outputs, "y")
+    names = seed.coding.names or column_names(x)
     x, y, own = training.read(seed.coding.matrix(x, "x"), y)
-    return x, y, replace(transplant.coding(seed, x, y), vector=own.vector)
+    outputs = own.outputs or seed.coding.outputs
+    coding = transplant.coding(seed, x, y)
+    return x, y, replace(coding, vector=own.vector, names=names, outputs=outputs)
 
 
 def prepare(x: Any, y: Any, given: Mapping[str, Any], seed: Run | None, devices: Devices) -> Run:
     """A run with no chains yet. Every refusal comes from here, before any long work."""
+    check_row_labels(x=x, y=y, noise=given["noise"])
     x, y, coding = _read(x, y, seed)
     noise = training.variances(given["noise"], y)
     data = pool(coding, x, y, noise)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import whole
+from jaxdgp._arrays import check_row_labels, outputs_by_name, whole
 from jaxdgp._devices import Devices
 from jaxdgp._draws.coding import pool
 from jaxdgp._draws.run import Run
@@ -27,7 +27,9 @@ def longer(run: Run, sweeps: Any, recondition: bool, devices: Devices) -> Run:
 
 
 def larger(old: Run, x: Any, y: Any, noise: Any, sweeps: Any, devices: Devices) -> Run:
+    check_row_labels(x_more=x, y_more=y, noise=noise)
     x = old.coding.matrix(x, "x_more")
+    y = outputs_by_name(y, old.coding.outputs, "y_more")
     y = training.responses([y] if np.ndim(y) == 0 else y, len(x), "y_more").reshape(len(x), -1)
     if y.shape[1] != old.y.shape[1]:
         raise ValueError(f"y_more has {y.shape[1]} outputs, and the fit had {old.y.shape[1]}.")

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import column_names, listed, numbers
+from jaxdgp._arrays import column_names, listed, numbers, output_names
 from jaxdgp._draws.coding import Coding
 from jaxdgp._model.likelihood import LEAST_NUGGET
+from jaxdgp._model.state import replace
 from jaxdgp.vecchia._neighbors import query, tree
 
 # A range this small beside the values themselves is rounding error.
@@ -45,16 +46,19 @@ def read(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray, Coding]:
     names, x = column_names(x), numbers(x, "x")
     if len(x) < 2 or not x.size:
         raise ValueError(f"x has shape {x.shape}. A fit needs an input, and at least 2 runs.")
-    if names and len(set(names)) < len(names):
-        twice = listed(dict.fromkeys(name for name in names if names.count(name) > 1))
-        raise ValueError(f"x has more than one column named {twice}. Rename them.")
+    y_names = output_names(y)
+    for name, labels in (("x", names), ("y", y_names)):
+        if labels and len(set(labels)) < len(labels):
+            twice = listed(dict.fromkeys(label for label in labels if labels.count(label) > 1))
+            raise ValueError(f"{name} has more than one column named {twice}. Rename them.")
     x, y = x.reshape(len(x), -1), responses(y, len(x))
     span = _span(x)
     if not span.any():
         raise ValueError("Every row of x is the same. A fit needs at least 2 distinct inputs.")
     outputs = y.reshape(len(y), -1)
     sides = np.ones(np.count_nonzero(span))
-    return x, outputs, Coding(x.min(axis=0), span, sides, *standards(outputs), y.ndim == 1, names)
+    coding = Coding(x.min(axis=0), span, sides, *standards(outputs), y.ndim == 1, names)
+    return x, outputs, replace(coding, outputs=y_names)
 
 
 def standards(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

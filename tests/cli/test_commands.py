@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from problems import X_NEW, Y_NEW, X, Y
 
+import jaxdgp
 from jaxdgp import metrics
 from jaxdgp._cli import main
 
@@ -87,3 +88,17 @@ def test_the_module_runs_and_a_bad_flag_is_one_line():
         [sys.executable, "-m", "jaxdgp", "fit", "--m", "x"], capture_output=True, text=True
     )
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def test_targets_are_scored_by_name_in_any_order(command):
+    command(f"fit train.csv -o two.npz --target =y --target b {QUICK}")
+    expected = command("score two.npz test.csv")
+    assert command("score two.npz test.csv --target b --target =y") == expected
+    assert "twice" in command("score two.npz test.csv --target b --target b")[2]
+
+
+def test_a_model_from_python_is_scored_by_its_outputs_names(command):
+    train = pd.read_csv("train.csv")
+    jaxdgp.fit(train[["a"]], train[["=y", "b"]], layers=1, method="map").save("python.npz")
+    command(f"fit train.csv -o two.npz --target =y --target b {QUICK}")
+    assert command("score python.npz test.csv") == command("score two.npz test.csv")
