@@ -1,5 +1,12 @@
-"""New points taken together: joint covariances and sample paths, in the model's units."""
+"""New points taken together: joint covariances and sample paths, in the model's units.
 
+Both describe the mixture that `predict` does. In each draw the points take the latent positions
+and the mean that they have by themselves, and the outer GP ties their deviations together.
+"""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -8,14 +15,12 @@ from jaxdgp._devices import Devices
 from jaxdgp._draws import predict, walk
 from jaxdgp._draws.coding import capacity, padded
 from jaxdgp._draws.run import Run
-from jaxdgp._draws.search import Joint
-from jaxdgp._model.state import Data, Draw, Model, replace
+from jaxdgp._draws.search import Joint, Nearest
+from jaxdgp._model.state import Data, Draw, Model
 from jaxdgp.vecchia._neighbors import maximin
 
 # So few points nearly all condition on each other, in any order, and keep the one they came in.
 _FEW_POINTS = 16
-# Calibration stretches paths about the mean, which this many draws place well enough.
-_CENTER_DRAWS = 8
 
 
 def ordered(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -24,65 +29,73 @@ def ordered(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order, padded(x[order], capacity(len(x)))
 
 
-def deviates(draw: Draw, rows: int, rng: np.random.Generator, sign: int = 1) -> list[np.ndarray]:
-    return [sign * rng.normal(size=(rows, len(field.amplitude))) for field in draw.fields]
+def _each_draw(
+    run: Run, x: np.ndarray, count: int, m: int | None, numbers: np.ndarray, devices: Devices
+) -> Iterator[tuple[Draw, walk.Reached]]:
+    """The first ``count`` rows of ``x`` at the outer layer of these draws, with joint sets."""
+    alone, together, pooled = Nearest(run, m, count), Joint(run, m, count), run.pooled
+    for number in numbers:
+        arguments = run.model, run.data, pooled[number], x
+        z = predict.deviates(run, number)
+        fields = walk.through_fields(devices.call, *arguments, alone, z)
+        sets = together(run.model.fields, *devices.call(walk.frame, *arguments, fields))
+        yield pooled[number], walk.Reached(x, fields, sets)
 
 
-def _covariance(model: Model, noisy: bool, data: Data, draw: Draw, reached: walk.Reached) -> tuple:
-    mean, factor, size = walk.joint(model, noisy, data, draw, reached)
-    return mean, factor.covariance(), size
+def _components(run: Run, x: np.ndarray, m: int | None, devices: Devices) -> predict.Moments:
+    floats = 6 * len(run.pooled) * len(x) * run.data.y.shape[1]
+    require_memory(floats, "The moments of every draw", "Ask for fewer points.")
+    return predict.Moments(*np.concatenate(list(predict.components(run, x, m, devices)), axis=2))
+
+
+def _correlation(model: Model, noisy: bool, data: Data, draw: Draw, reached: walk.Reached) -> Array:
+    covariance = walk.joint(model, noisy, data, draw, reached)[1].covariance()
+    std = jnp.sqrt(jnp.diagonal(covariance))
+    return covariance / jnp.outer(std, std)
 
 
 def covariance(
     run: Run, x: np.ndarray, m: int | None, noisy: bool, devices: Devices
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's mean, (r, q), and covariance, (r, r, q), by the law of total covariance."""
-    r, outputs = len(x), run.data.y.shape[1]
+    r, outputs, draws = len(x), run.data.y.shape[1], len(run.pooled)
     advice = "Give block=1000 for the covariance within blocks, or use sample() for joint paths."
     require_memory(capacity(r) ** 2 * (3 * outputs + 4), f"A covariance of {r:,} points", advice)
-    (order, points), search = ordered(x), Joint(run, m, r)
-    means, total = [], np.zeros((outputs, r, r))
-    for number, draw in enumerate(run.pooled):
-        z = deviates(draw, len(points), *predict.antithetic(run, number))
-        reached = walk.walk(devices.call, run.model, run.data, draw, points, search, z)
-        arguments = run.model, run.data, draw, reached
-        mean, unit, size = devices.call(_covariance, *arguments, static=(noisy,))
-        means.append(mean[:r].T)
-        total += unit[:r, :r] * size[:r].T[:, :, None] * size[:r].T[:, None]
-    center = np.mean(means, axis=0)
-    apart = np.moveaxis(means - center, 0, -1)
-    total = (total + apart @ apart.swapaxes(1, 2)).T * (run.inflation / len(means))
+    order, points = ordered(x)
+    each = _components(run, x[order], m, devices)
+    stds, center = np.sqrt(each.var + noisy * each.noise), each.mean.mean(axis=0)
+    apart = (each.mean - center).T
+    total = apart @ apart.swapaxes(1, 2)
+    reached = _each_draw(run, points, r, m, np.arange(draws), devices)
+    for std, arguments in zip(stds, reached, strict=True):
+        unit = devices.call(_correlation, run.model, run.data, *arguments, static=(noisy,))
+        total += unit[:r, :r] * std.T[:, :, None] * std.T[:, None]
     back = np.argsort(order)
-    total = predict.checked(total[back[:, None], back])
-    return center.T[back], (total + total.swapaxes(0, 1)) / 2
+    total = predict.checked(total.T[back[:, None], back] / draws)
+    return center[back], (total + total.swapaxes(0, 1)) / 2
 
 
-def _path(
+def _deviation(
     model: Model, noisy: bool, data: Data, draw: Draw, reached: walk.Reached, z: Array
 ) -> Array:
-    mean, factor, size = walk.joint(model, noisy, data, draw, reached)
-    return mean + size * factor.solve(z)
+    _, factor, size = walk.joint(model, noisy, data, draw, reached)
+    return size * factor.solve(z)
 
 
 def sample(
     run: Run, x: np.ndarray, count: int, seed: int, m: int | None, noisy: bool, devices: Devices
 ) -> np.ndarray:
     """(count, r, q). The paths are dealt out evenly among the kept draws."""
-    r, outputs, pooled = len(x), run.data.y.shape[1], run.pooled
+    r, outputs = len(x), run.data.y.shape[1]
     require_memory(3 * count * r * outputs, f"{count:,} paths at {r:,} points", "Ask for fewer.")
-    (order, points), search, rng = ordered(x), Joint(run, m, r), np.random.default_rng(seed)
-    dealt = rng.permutation(np.resize(rng.permutation(len(pooled)), count))
-    paths = np.empty((count, r, outputs))
-    for number in np.unique(dealt):
-        draw, reached = pooled[number], None
+    (order, points), rng = ordered(x), np.random.default_rng(seed)
+    dealt = rng.permutation(np.resize(rng.permutation(len(run.pooled)), count))
+    means = [block.mean[dealt] for block in predict.components(run, x, m, devices)]
+    paths, numbers = np.concatenate(means, axis=1), np.unique(dealt)
+    reached = _each_draw(run, points, r, m, numbers, devices)
+    for number, arguments in zip(numbers, reached, strict=True):
         for path in np.flatnonzero(dealt == number):
-            if reached is None or draw.fields:
-                z = deviates(draw, len(points), rng)
-                reached = walk.walk(devices.call, run.model, run.data, draw, points, search, z)
-            arguments = run.model, run.data, draw, reached, rng.normal(size=(len(points), outputs))
-            paths[path, order] = devices.call(_path, *arguments, static=(noisy,))[:r]
-    if (run.inflation != 1).any():
-        few = replace(run, draws=(tuple(pooled[:: max(1, len(pooled) // _CENTER_DRAWS)]),))
-        center = predict.pooled(few, x, m, devices).mean
-        paths = center + np.sqrt(run.inflation) * (paths - center)
+            z = rng.normal(size=(len(points), outputs))
+            away = devices.call(_deviation, run.model, run.data, *arguments, z, static=(noisy,))
+            paths[path, order] += np.sqrt(run.inflation) * away[:r]
     return predict.checked(paths)

@@ -58,7 +58,7 @@ def chains(old: Run, new: Run, devices: Devices) -> tuple[Chain, ...]:
         draw, rng = source.draw, np.random.default_rng([new.schedule.seed, c, len(new.x)])
         drawn = [field.values[:0] for field in draw.fields]
         if len(fresh):
-            z = paths.deviates(draw, len(points), rng)
+            z = [rng.normal(size=(len(points), len(f.amplitude))) for f in draw.fields]
             drawn = walk.through_fields(devices.call, old.model, old.data, draw, points, search, z)
         fields, graphs = [], []
         for k, field in enumerate(draw.fields):
