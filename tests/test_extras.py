@@ -32,7 +32,8 @@ def test_the_regressor_is_fit_in_a_pipeline(fits):
 def test_arviz_gets_the_traces(fits):
     data = fits("auto").to_arviz()
     assert data.posterior["prediction"].shape == (2, 10, 8)
-    assert data.sample_stats["lp"][1, 0] == fits("auto")._run.draws[1][0].log_likelihood
+    own = [draw.log_likelihood for draw in fits("auto")._run.draws[1]]
+    np.testing.assert_allclose(np.diff(data.sample_stats["lp"][1]), np.diff(own), atol=1e-9)
 
 
 @pytest.fixture

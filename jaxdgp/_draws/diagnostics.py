@@ -8,9 +8,12 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from jaxdgp._devices import Devices
 from jaxdgp._draws import predict, search
 from jaxdgp._draws.run import Run
+from jaxdgp._model import likelihood
+from jaxdgp._model.state import Chain
 from jaxdgp.vecchia._neighbors import nearest
 
 _POINTS = 8
+_LEVEL_DRAWS = 25  # from each chain, which fix a level to a fraction of the trace's spread
 _AGREEMENT = 1.1  # Gelman and Rubin's limit for R-hat
 _LEAST_DRAWS = 4  # that can be split in two, and still have variances
 
@@ -24,12 +27,33 @@ def traces(run: Run) -> dict[str, np.ndarray]:
     block, near = next(predict.blocks(run, points, search.size(run, "auto")))
     mean, _, noise = np.stack(list(predict.each_draw(run, block, near, Devices(), False)), axis=1)
     found = {
-        "log_likelihood": np.array([draw.log_likelihood for draw in run.pooled]),
+        "log_likelihood": _log_likelihoods(run),
         "prediction": coding.means(mean),
     }
     if run.model.noise in ("estimate", "varying"):
         found["log_noise_std"] = coding.shaped(np.log(coding.unit * np.sqrt(noise.mean(axis=1))))
     return {name: each.reshape(len(run.draws), -1, *each.shape[1:]) for name, each in found.items()}
+
+
+def _log_likelihoods(run: Run) -> np.ndarray:
+    """Each draw's log likelihood, less what its chain's ordering adds to that of every draw.
+
+    Each ordering is another approximation, with a level of its own. The levels are found on the
+    same draws, from all chains alike, so a chain in a poorer mode still shows.
+    """
+    values = np.array([[draw.log_likelihood for draw in chain] for chain in run.draws])
+    if len(run.draws) == 1:
+        return values.ravel()
+    step = max(1, values.shape[1] // _LEVEL_DRAWS)
+    draws = [draw for chain in run.draws for draw in chain[::step]]
+
+    def level(chain: Chain) -> float:
+        arguments = [(run.model, run.data, draw, chain.graphs[-1]) for draw in draws]
+        found = [Devices().call(likelihood.evaluate, *each).log_likelihood for each in arguments]
+        return float(np.mean(found))
+
+    levels = np.array([level(chain) for chain in run.chains])
+    return (values - (levels - levels.mean())[:, None]).ravel()
 
 
 def flattened(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -162,3 +162,12 @@ def test_the_summary_says_when_chains_disagree(fits):
     assert "disagree on predictions" in summary.advice
     assert "resume" in summary.advice
     assert "Too few" in str(fits("dense").summary())
+
+
+def test_long_chains_agree_although_each_ordering_has_its_own_likelihood():
+    x = np.random.default_rng(3).random((200, 5))
+    y = np.cos(x @ np.arange(5, 0, -1)) + x[:, 2] ** 2
+    posterior = jaxdgp.fit(x, y, layers=1, kernel="matern52", m=25, chains=2, sweeps=300, thin=1)
+    own = np.array([[draw.log_likelihood for draw in chain] for chain in posterior._run.draws])
+    assert abs(np.diff(own.mean(axis=1))) > 2 * own.std(axis=1).max()
+    assert posterior.summary().converged, posterior.summary()
