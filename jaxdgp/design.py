@@ -1,6 +1,7 @@
 """Criteria for choosing the next runs: ``criterion(posterior, candidates, ...)``.
 
 Each is averaged over the draws, and has a value for each candidate and output, in ``y``'s units.
+A run that was already made has no worth, unless the simulator is noisy.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from scipy.stats import norm
 
 from jaxdgp._arrays import by_name, numbers, whole
 from jaxdgp._devices import in_float64
-from jaxdgp._draws import reduction, search
+from jaxdgp._draws import reduction, replicates, search
 from jaxdgp._posterior import Posterior, Size
 
 __all__ = ["alc", "batch", "entropy", "expected_improvement", "imse"]
@@ -46,7 +47,9 @@ def expected_improvement(
     mean, std = _each_draw(posterior, candidates)
     logs = np.log(std) + _log_improvement((best - sign * mean) / std)
     average = np.asarray(special.logsumexp(logs, axis=0)) - np.log(len(logs))
-    return average if log else np.exp(average)
+    if log:
+        return np.where(_repeats(posterior, candidates), -np.inf, average)
+    return _worth(posterior, candidates, np.exp(average))
 
 
 def _log_improvement(z: np.ndarray) -> np.ndarray:
@@ -62,7 +65,8 @@ def entropy(posterior: Posterior, candidates: Any, limit: Any) -> np.ndarray:
     limit = _level(posterior, limit, "limit")
     mean, std = _each_draw(posterior, candidates)
     z = (mean - limit) / std
-    return np.mean(special.entr(norm.cdf(z)) + special.entr(norm.cdf(-z)), axis=0)
+    nats = np.mean(special.entr(norm.cdf(z)) + special.entr(norm.cdf(-z)), axis=0)
+    return _worth(posterior, candidates, nats)
 
 
 def alc(
@@ -95,8 +99,12 @@ def batch(
     """
     points = posterior._run.coding.matrix(candidates, "candidates")
     distinct = np.unique(points, axis=0, return_index=True)[1]
+    distinct = distinct[~_repeats(posterior, points).reshape(len(points), -1).all(axis=1)[distinct]]
     if whole(size, "size") > len(distinct):
-        raise ValueError(f"size is {size}, and only {len(distinct)} candidates are distinct.")
+        raise ValueError(
+            f"size is {size}, and only {len(distinct)} candidates are distinct and not yet run. "
+            "Give more candidates."
+        )
     if posterior._run.y.shape[1] > 1:
         raise ValueError("A batch is chosen for one output. Fit the one that matters by itself.")
     score = np.ravel((alc if criterion is imse else criterion)(posterior, points, **options))
@@ -112,6 +120,18 @@ def batch(
         score[pick] = -np.inf
         picked.append(rows[pick])
     return np.array(picked)
+
+
+def _repeats(posterior: Posterior, candidates: Any) -> np.ndarray:
+    """Whether each candidate repeats a run of an output that has no noise."""
+    run = posterior._run
+    points = run.coding.inputs(run.coding.matrix(candidates, "candidates"))
+    return run.coding.shaped(replicates.repeats_exact_run(run, points))
+
+
+def _worth(posterior: Posterior, candidates: Any, values: np.ndarray) -> np.ndarray:
+    """Zero for a repeat. Any other candidate stays above it, even where its value underflows."""
+    return np.where(_repeats(posterior, candidates), 0, np.maximum(values, np.finfo(float).tiny))
 
 
 def _level(posterior: Posterior, value: Any, name: str) -> np.ndarray:
@@ -148,4 +168,4 @@ def _reduction(posterior: Posterior, candidates: Any, reference: Any, m: Size) -
     else:
         targets = coding.new_inputs(reference, "reference")
     fall, now = reduction.mean_reduction(run, points, targets, search.size(run, m))
-    return coding.variances(fall), coding.variances(now)
+    return _worth(posterior, candidates, coding.variances(fall)), coding.variances(now)

@@ -71,3 +71,25 @@ def test_a_batch_starts_with_the_best_and_avoids_its_twins(fits):
     assert len(set(rows % 40)) == 5
     with pytest.raises(ValueError, match="only 80"):
         design.batch(fits("map"), candidates, 81)
+
+
+@pytest.mark.parametrize("name", ["map", "auto", "ess"])
+def test_a_deterministic_run_is_never_proposed_again(fits, name):
+    made = problems.X.astype(np.float32)  # as after a round trip through a file
+    candidates = np.vstack([made, X_NEW[Y_NEW.argsort()[-3:]]])
+    for criterion, options in (
+        (design.expected_improvement, {}),
+        (design.expected_improvement, {"log": True}),
+        (design.entropy, {"limit": Y[0]}),
+        (design.alc, {}),
+    ):
+        assert criterion(fits(name), candidates, **options).argmax() >= 60
+        assert set(design.batch(fits(name), candidates, 3, criterion, **options)) == {60, 61, 62}
+    with pytest.raises(ValueError, match=r"only 3 .* not yet run"):
+        design.batch(fits(name), candidates, 4)
+
+
+def test_a_noisy_run_may_be_replicated():
+    noisy = Y + np.random.default_rng(1).normal(size=len(Y))
+    for posterior in (problems.fit("map", y=noisy), problems.fit("map", y=noisy, noise=1.0)):
+        assert len(design.batch(posterior, problems.X, 2, design.expected_improvement)) == 2
