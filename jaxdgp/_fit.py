@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxdgp._devices import Devices, in_float64
-from jaxdgp._fitting import begin, driver
+from jaxdgp._fitting import begin, driver, transplant
 from jaxdgp._fitting.checkpoint import Checkpoint, origin
 from jaxdgp._fitting.progress import bar as progress_bar
+from jaxdgp._model.state import replace
 from jaxdgp._posterior import Posterior
 
 
@@ -88,7 +89,9 @@ def fit(
     with bar, keep or contextlib.nullcontext():
         if found is not None:
             run = found
-        elif seed_run is not None:
+        elif seed_run is not None and not transplant.outgrows(seed_run.coding, run.x):
+            if calibrate is None:  # A chain too short to calibrate keeps the start's factor.
+                run = replace(run, inflation=seed_run.inflation)
             run = begin.seeded(run, seed_run, *fixed, where)
         else:
             run = begin.afresh(run, given, where)

@@ -13,7 +13,7 @@ from jaxdgp._devices import Devices, in_float64
 from jaxdgp._draws import derivatives, diagnostics, paths, predict, search, storage
 from jaxdgp._draws.diagnostics import Summary
 from jaxdgp._draws.run import Run
-from jaxdgp._fitting import driver, onward, progress
+from jaxdgp._fitting import calibration, driver, onward, progress
 from jaxdgp._model.state import replace
 from jaxdgp._prediction import Prediction
 
@@ -227,4 +227,6 @@ def load(path: str | os.PathLike) -> Posterior:
                 "Repeat the call to fit that made it, and it will carry on."
             )
         run = replace(run, schedule=replace(run.schedule, sweeps=run.done))
+        if calibration.holds_to_the_end(run):
+            run = in_float64(calibration.release)(run, Devices())
     return Posterior(run)

@@ -128,7 +128,7 @@ def _check(graph: Neighbors) -> None:
 
 def pack(saved: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Run:
     schedule = Schedule(**saved["schedule"])
-    for name in ("sweeps", "burn", "seed", "effort", "thin", "chains"):
+    for name in ("sweeps", "burn", "seed", "effort", "generation", "thin", "chains"):
         whole(getattr(schedule, name), name, name in ("thin", "chains"))
     model, kept = _model(saved["model"], schedule.backend), whole(saved["kept"], "kept", 0)
     (runs, columns), (n, q) = arrays["x"].shape, arrays["data.y"].shape

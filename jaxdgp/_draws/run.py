@@ -16,6 +16,7 @@ class Schedule:
         backend: As the user asked for it.
         effort: The sweeps that a fit from the start takes. Updates are sized by it.
         warm: Whether the chains start in equilibrium, so that the burn-in resets nothing.
+        generation: How many fits this one goes on from. Each has random numbers of its own.
     """
 
     m: int | None
@@ -29,6 +30,7 @@ class Schedule:
     backend: str
     effort: int
     warm: bool = False
+    generation: int = 0
 
     @property
     def kept(self) -> int:

@@ -41,6 +41,7 @@ def _read(x: Any, y: Any, seed: Run | None) -> tuple[np.ndarray, np.ndarray, Cod
     x, y, own = training.read(seed.coding.matrix(x, "x"), y)
     outputs = own.outputs or seed.coding.outputs
     coding = transplant.coding(seed, x, y)
+    coding = own if transplant.outgrows(coding, x) else coding
     return x, y, replace(coding, vector=own.vector, names=names, outputs=outputs)
 
 
@@ -84,7 +85,7 @@ def seeded(
         draw = fixed(transplant.restandardized(seed.pooled[0], seed, run))
         rng = np.random.default_rng(run.schedule.seed)
         return replace(run, draws=((start.scaled_gp(run, draw, rng, devices, rounds=1),),))
-    # Rows that the seed was fitted to cannot be held out.
-    run = calibration.hold_out(run, np.flatnonzero(transplant.matches(seed, run) < 0))
+    run = replace(run, schedule=replace(run.schedule, generation=seed.schedule.generation + 1))
+    run = calibration.hold_out(run, np.flatnonzero(run.used))
     chains = [replace(c, draw=fixed(c.draw)) for c in transplant.chains(seed, run, devices)]
-    return driver.launch(replace(run, inflation=seed.inflation), tuple(chains), devices)
+    return driver.launch(run, tuple(chains), devices)

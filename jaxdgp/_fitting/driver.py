@@ -46,7 +46,9 @@ def _events(run: Run) -> Events:
 
 
 def _seeds(run: Run, chain: int, purpose: int, *more: int) -> np.random.SeedSequence:
-    return np.random.SeedSequence(run.schedule.seed, spawn_key=(chain, purpose, *more))
+    seed, generation = run.schedule.seed, run.schedule.generation
+    entropy = [seed, generation] if generation else seed
+    return np.random.SeedSequence(entropy, spawn_key=(chain, purpose, *more))
 
 
 def _keyed(run: Run, purpose: int, *more: int) -> list[tuple[Chain, np.ndarray]]:

@@ -1,5 +1,6 @@
 """Takes a finished run further: more sweeps, or more rows."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxdgp._arrays import check_row_labels, outputs_by_name, whole
 from jaxdgp._devices import Devices
 from jaxdgp._draws.coding import pool
 from jaxdgp._draws.run import Run
-from jaxdgp._fitting import begin, driver, options, training, transplant
+from jaxdgp._fitting import begin, calibration, driver, options, training, transplant
 from jaxdgp._model.state import replace
 
 # An update starts near equilibrium, and takes this share of the first fit's sweeps.
@@ -39,6 +40,9 @@ def larger(old: Run, x: Any, y: Any, noise: Any, sweeps: Any, devices: Devices) 
     if old.noise is not None and noise is not None:
         noise = np.append(old.noise, noise)
     x, y, schedule = np.vstack([old.x, x]), np.vstack([old.y, y]), old.schedule
+    coding = transplant.coding(old, x, y)
+    if transplant.outgrows(coding, x):
+        return _again(old, x, y, noise, devices)
     if old.model.method != "map":
         usual = max(_LEAST_UPDATE, round(_UPDATE_SHARE * schedule.effort))
         sweeps = usual if sweeps is None else whole(sweeps, "sweeps")
@@ -47,10 +51,36 @@ def larger(old: Run, x: Any, y: Any, noise: Any, sweeps: Any, devices: Devices) 
         schedule = replace(
             schedule, sweeps=sweeps, burn=burn, thin=thin, calibrate=False, warm=True
         )
-    coding = transplant.coding(old, x, y)
     data = pool(coding, x, y, noise)
     run = Run(
         old.model, schedule, coding, x, y, noise, data, data.count > 0, (), (), 0, old.inflation
     )
     nugget = float(old.pooled[0].nugget) if old.model.noise == "fixed" else None
     return begin.seeded(begin.check(run, nugget), old, None, None, devices)
+
+
+def _again(old: Run, x: np.ndarray, y: np.ndarray, noise: Any, devices: Devices) -> Run:
+    """The old model from its very start, with the scaling and the calibration found again."""
+    model, schedule, draw = old.model, old.schedule, old.pooled[0]
+    own = training.read(x, y)[2]
+    coding = replace(
+        old.coding, low=own.low, span=own.span, sides=own.sides, center=own.center, unit=own.unit
+    )
+    data = pool(coding, x, y, noise)
+    uncorrected = (old.inflation == 1).all() and old.used.sum() >= calibration.LEAST_ROWS
+    given = dataclasses.asdict(schedule) | {
+        "sweeps": schedule.effort,
+        "burn": None,
+        "thin": None,
+        "calibrate": False if uncorrected else None,
+        "nugget": float(draw.nugget) if model.noise == "fixed" else "estimate",
+        "amplitude": float(draw.fields[0].amplitude[0])
+        if model.depth and model.amplitude == "fixed"
+        else None,
+        "prescale": (old.coding.sides != 1).any(),
+    }
+    used = data.count > 0
+    if model.method != "map":
+        schedule = options.schedule(given, model.method, len(coding.sides), int(used.sum()))
+    run = Run(model, schedule, coding, x, y, noise, data, used, (), (), 0, np.ones(y.shape[1]))
+    return begin.afresh(begin.check(run, begin.fixed_values(given)[0]), given, devices)

@@ -12,6 +12,9 @@ from jaxdgp._model import sweep
 from jaxdgp._model.state import Chain, Draw, Model, replace
 from jaxdgp.vecchia._neighbors import connect, tree
 
+# A share of the range. A design of ten runs stops up to a tenth short of its bounds.
+_REACH = 0.15
+
 
 def coding(old: Run, x: np.ndarray, y: np.ndarray) -> Coding:
     """The old coding of the inputs, in which the old parameters hold, and a new one of ``y``."""
@@ -39,8 +42,22 @@ def require_same_parts(old: Model, new: Model) -> None:
 
 def matches(old: Run, new: Run) -> np.ndarray:
     """For each real row of ``new``, the old row with the same input, or −1."""
-    gaps, rows = tree(old.data.x[old.used]).query(new.data.x[new.data.count > 0])
-    return np.where(gaps == 0, rows, -1)
+    known = np.flatnonzero(old.used)
+    gaps, rows = tree(old.data.x[known]).query(new.data.x[new.data.count > 0])
+    return np.where(gaps == 0, known[rows], -1)
+
+
+def _forgetting_held_rows(old: Run, new: Run) -> Run:
+    """Rows that ``new`` holds out lose their latent values, which were fitted to their responses."""
+    held = matches(old, new)[~new.used[new.data.count > 0]]
+    used = old.used.copy()
+    used[held[held >= 0]] = False
+    return replace(old, used=used) if used.any() else old
+
+
+def outgrows(old: Coding, x: np.ndarray) -> bool:
+    """Whether these runs lie so far outside the old range that its scaling no longer serves."""
+    return bool(np.abs(old.unit_cube(x) - 0.5).max() > 0.5 + _REACH)
 
 
 def chains(old: Run, new: Run, devices: Devices) -> tuple[Chain, ...]:
@@ -49,6 +66,7 @@ def chains(old: Run, new: Run, devices: Devices) -> tuple[Chain, ...]:
     The fields on the inputs keep their ordering, with the new rows after it, so that the values
     are as likely under the new conditioning sets as they were under the old.
     """
+    old = _forgetting_held_rows(old, new)
     match = matches(old, new)
     known, fresh = np.flatnonzero(match >= 0), np.flatnonzero(match < 0)
     order, points = paths.ordered(new.data.x[fresh])

@@ -84,3 +84,17 @@ def test_a_full_disk_spares_the_last_checkpoint_and_the_fit(fits, tmp_path, monk
     with pytest.warns(UserWarning, match="No space"):
         assert problems.fit("ess", checkpoint=path).draws == fits("ess").draws
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [contents]
+
+
+def test_a_checkpoint_with_rows_still_held_out_opens_whole_and_updates(tmp_path, monkeypatch):
+    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
+    monkeypatch.setattr(calibration, "MANY_ROWS", 50)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        stop_after(patch, 45)
+        problems.fit("auto", checkpoint=tmp_path / "run.npz")
+    part = jaxdgp.load(tmp_path / "run.npz")
+    assert "at 60 points" in repr(part)
+    assert "variance times" in repr(part)
+    later = part.update(X_NEW[:2], problems.Y_NEW[:2])
+    errors = [jaxdgp.metrics.rmse(problems.Y_NEW, p.predict(X_NEW).mean) for p in (part, later)]
+    assert errors[1] < 1.5 * errors[0]

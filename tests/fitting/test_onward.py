@@ -6,6 +6,7 @@ import pytest
 from problems import X_NEW, Y_NEW, X, Y
 
 from jaxdgp import metrics
+from jaxdgp._fitting import calibration
 
 
 @pytest.mark.parametrize(("name", "burn"), [("auto", 30), ("ess", 200), ("deep", 20)])
@@ -68,3 +69,35 @@ def test_a_seeded_fit_starts_where_the_small_one_ended():
 def test_a_seed_may_have_other_rows(fits):
     posterior = problems.fit("auto", X_NEW, Y_NEW, start=fits("auto"), sweeps=12)
     assert metrics.rmse(Y, posterior.predict(X).mean) < 0.1 * Y.std()
+
+
+def scores(posterior, x, y):
+    found = posterior.predict(x)
+    return metrics.crps(y, found.mean, found.std), metrics.coverage(y, found.mean, found.std)
+
+
+def test_thirty_single_updates_are_about_as_good_as_a_fresh_fit(fits):
+    posterior = problems.fit("auto", X[:30], Y[:30])
+    for row in range(30, 60):
+        posterior = posterior.update(X[row : row + 1], Y[row])
+    crps, coverage = scores(posterior, X_NEW, Y_NEW)
+    assert crps < 1.5 * scores(fits("auto"), X_NEW, Y_NEW)[0]
+    assert coverage >= 0.85
+
+
+@pytest.mark.parametrize("name", ["map", "auto"])
+def test_runs_far_outside_the_range_give_a_fresh_fit(fits, name):
+    inner = X[:, 0] < np.quantile(X[:, 0], 0.6)
+    first = problems.fit(name, X[inner], Y[inner])
+    expected = fits(name).predict(X_NEW).mean
+    for later in (first.update(X[~inner], Y[~inner]), problems.fit(name, start=first)):
+        np.testing.assert_allclose(later.predict(X_NEW).mean, expected, atol=0.05 * Y.std())
+        assert scores(later, X_NEW, Y_NEW)[1] >= 0.85
+
+
+def test_a_start_is_calibrated_on_old_rows_too_unless_that_is_turned_off(monkeypatch):
+    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
+    first = problems.fit("auto")
+    again = problems.fit("auto", start=first)
+    assert 1 != again._run.inflation != first._run.inflation
+    assert problems.fit("auto", start=first, calibrate=False)._run.inflation == 1
