@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import problems
 import pytest
-from problems import SPAN, X_NEW, Y
+from problems import SPAN, X_NEW, Y_NEW, Y
 from scipy import integrate, stats
 
 from jaxdgp import design

@@ -48,7 +48,7 @@ def matches(old: Run, new: Run) -> np.ndarray:
 
 
 def _forgetting_held_rows(old: Run, new: Run) -> Run:
-    """Rows that ``new`` holds out lose their latent values, which were fitted to their responses."""
+    """Rows that ``new`` holds out lose their latent values, which had seen their responses."""
     held = matches(old, new)[~new.used[new.data.count > 0]]
     used = old.used.copy()
     used[held[held >= 0]] = False
