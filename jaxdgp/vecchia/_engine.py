@@ -19,7 +19,7 @@ class Engine:
     """Where rows are computed. ``x`` is in its own units, and ``nugget`` is one or one per point.
 
     Attributes:
-        backend: ``"native"``, ``"xla"``, or ``"auto"`` to choose when the program is lowered.
+        backend: ``"xla"``, or else the C++ wherever a program is lowered for a CPU.
         axis: Inside ``shard_map``, the mesh axis whose devices share the rows. Arguments and
             results are the same on all of them.
     """
@@ -53,7 +53,7 @@ class Engine:
     def solve(self, u: Array, neighbors: Neighbors, b: Array, forward: bool) -> Array:
         """``U⁻ᵀb`` forward, or ``U⁻¹b`` backward. It has no derivative."""
         graph = [jnp.asarray(a) for a in (neighbors.index, neighbors.schedule, neighbors.level)]
-        return self._run(lambda module: module.solve(u, *graph, b, forward))
+        return self._module.solve(u, *graph, b, forward)
 
     def _summed(
         self, name: str, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors
@@ -69,12 +69,11 @@ class Engine:
             arrays = _share(self.axis, arrays)
             spare = -len(index) % lax.axis_size(self.axis)
             index = _own_rows(self.axis, jnp.pad(index, ((0, spare), (0, 0)), constant_values=-1))
-        return self._run(lambda module: getattr(module, name)(kernel, *arrays, index))
+        return getattr(self._module, name)(kernel, *arrays, index)
 
-    def _run(self, call: Callable[[Any], Array]) -> Array:
-        if self.backend == "auto":
-            return lax.platform_dependent(cpu=lambda: call(_native), default=lambda: call(_xla))
-        return call(_native if self.backend == "native" else _xla)
+    @property
+    def _module(self) -> Any:
+        return _xla if self.backend == "xla" else _native
 
 
 def choose(backend: str, kernel: Kernel, platform: str | None = None) -> Engine:

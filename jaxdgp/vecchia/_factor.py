@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdgp.vecchia._engine import Engine
 from jaxdgp.vecchia._neighbors import Neighbors
+from jaxdgp.vecchia._primitives import vary_alike
 from jaxdgp.vecchia._xla import weigh
 
 
@@ -39,13 +40,15 @@ class Factor(eqx.Module):
     def solve(self, z: ArrayLike) -> Array:
         """``U⁻ᵀz``, the inverse of `whiten`."""
 
-        def substitute(forward: bool) -> Callable[[Callable, Array], Array]:
-            return lambda _, b: self._engine.solve(self.columns, self.neighbors, b, forward)
+        def solve(b: Array) -> Array:
+            factor, b = vary_alike((self, b))
 
-        return self._on_matrix(
-            lambda b: lax.custom_linear_solve(self._whiten, b, substitute(True), substitute(False)),
-            z,
-        )
+            def substitute(forward: bool) -> Callable[[Callable, Array], Array]:
+                return lambda _, b: self._engine.solve(factor.columns, factor.neighbors, b, forward)
+
+            return lax.custom_linear_solve(factor._whiten, b, substitute(True), substitute(False))
+
+        return self._on_matrix(solve, z)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         """Draws, of shape ``shape + (n,)``."""

@@ -1,9 +1,12 @@
 """The ``native`` backend: calls into the C++, with their closed-form derivatives.
 
-`_xla` has the same functions, and defines what they compute.
+`_xla` has the same functions, and defines what they compute. It also supplies what the C++ lacks:
+the columns' derivative in forward mode, every higher derivative, and platforms other than the CPU.
 """
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import BUILT_IN, Kernel
-from jaxdgp.vecchia._xla import from_sums
+from jaxdgp.vecchia import _xla
+from jaxdgp.vecchia._primitives import linear, substitute, vary_alike
 
 # Each stripe of rows adds into its own copy of the gradient, so that the sum does not depend
 # on the threads. This is also the most threads that a gradient can use.
@@ -26,26 +30,44 @@ def supports(kernel: Kernel) -> bool:
 def columns(
     kernel: Kernel, x: Float[Array, "n d"], nugget: Float[Array, " n"], index: Int[Array, "r w"]
 ) -> Float[Array, "r w"]:
-    return _columns(_CODES[type(kernel)], x, nugget, index)
+    return _columns(*_operands(kernel, x, nugget, index))
 
 
 def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Float[Array, " k"]:
-    return _call(_CODES[type(kernel)], x, nugget, index, y=y)[1]
+    def fast(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
+        return [_factor(kernel, x, nugget, index, y=y)[1]]
+
+    operands = _operands(kernel, x, nugget, y, index)
+    return substitute(fast, lambda *each: [_xla.sums(*each)], *operands)[0]
 
 
 def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
-    return _log_density(_CODES[type(kernel)], x, nugget, y, index)
+    return _log_density(*_operands(kernel, x, nugget, y, index))
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
-    del level  # One row at a time needs only the schedule.
-    result = jax.ShapeDtypeStruct(b.shape, b.dtype)
-    call = jax.ffi.ffi_call("jaxdgp_solve", result, vmap_method="sequential")
-    return call(u, index, schedule, b, forward=forward)
+    def fast(u: Array, index: Array, schedule: Array, level: Array, b: Array) -> list[Array]:
+        del level  # One row at a time needs only the schedule.
+        return _call("jaxdgp_solve", [b.shape], u, index, schedule, b, forward=forward)
+
+    operands = u, index, schedule, level, b
+    return substitute(fast, lambda *each: [_xla.solve(*each, forward)], *operands)[0]
 
 
-def _call(
-    code: int,
+def _operands(kernel: Kernel, *arrays: Array) -> tuple:
+    """The points are in lengthscales already, so the kernel goes on without its own."""
+    return vary_alike((dataclasses.replace(kernel, theta=None), *arrays))
+
+
+def _call(target: str, shapes: list, *operands: Array, **attributes: object) -> list[Array]:
+    """Calls a handler. Its results have these shapes, and the dtype of its first operand."""
+    results = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
+    call = jax.ffi.ffi_call(target, results, vmap_method="sequential")
+    return list(vary_alike(call(*vary_alike(operands), **attributes), operands))
+
+
+def _factor(
+    kernel: Kernel,
     x: Array,
     nugget: Array,
     index: Array,
@@ -53,7 +75,7 @@ def _call(
     y: Array | None = None,
     u_bar: Array | None = None,
     gradient: bool = False,
-) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+) -> tuple[Array, Array, list[Array]]:
     """The columns, the sums and the gradient in (x, nugget, y). What is not wanted is empty."""
     (n, d), (rows, width) = x.shape, index.shape
     want_columns = y is None and not gradient
@@ -66,38 +88,59 @@ def _call(
         (n * gradient, parts),
         (min(_STRIPES, rows // 64 + 1) * gradient, n, parts),
     ]
-    results = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
-    call = jax.ffi.ffi_call("jaxdgp_factor", results, vmap_method="sequential")
-    u, totals, bar, _ = call(x, nugget, y, index, u_bar, kernel=np.int32(code))
-    return u, totals, (bar[:, :d], bar[:, d], bar[:, d + 1 :])
+    code = np.int32(_CODES[type(kernel)])
+    u, totals, bar, _ = _call("jaxdgp_factor", shapes, x, nugget, y, index, u_bar, kernel=code)
+    return u, totals, [bar[:, :d], bar[:, d], bar[:, d + 1 :]]
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _columns(code: int, x: Array, nugget: Array, index: Array) -> Array:
-    return _call(code, x, nugget, index)[0]
+@jax.custom_jvp
+def _columns(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
+    operands = kernel, x, nugget, index
+    return substitute(
+        lambda *each: [_factor(*each)[0]], lambda *each: [_xla.columns(*each)], *operands
+    )[0]
 
 
-def _columns_forward(code: int, *arrays: Array) -> tuple[Array, tuple[Array, ...]]:
-    return _columns(code, *arrays), arrays
+@_columns.defjvp
+def _columns_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    u = _columns(*primals)
+    return u, linear(_push_forward, _pull_back, u, primals, tangents[1:3])
 
 
-def _columns_backward(code: int, arrays: tuple[Array, ...], u_bar: Array) -> tuple:
-    x_bar, nugget_bar, _ = _call(code, *arrays, u_bar=u_bar, gradient=True)[2]
-    return x_bar, nugget_bar, None
+def _push_forward(primals: tuple, x_dot: Array, nugget_dot: Array) -> Array:
+    kernel, x, nugget, index = primals
+    reference = functools.partial(_xla.columns, kernel, index=index)
+    return jax.jvp(reference, (x, nugget), (x_dot, nugget_dot))[1]
 
 
-_columns.defvjp(_columns_forward, _columns_backward)
+def _pull_back(primals: tuple, u_bar: Array) -> list[Array]:
+    def fast(primals: tuple, u_bar: Array) -> list[Array]:
+        return _factor(*primals, u_bar=u_bar, gradient=True)[2][:2]
+
+    def reference(primals: tuple, u_bar: Array) -> list[Array]:
+        kernel, x, nugget, index = primals
+        function = functools.partial(_xla.columns, kernel, index=index)
+        return list(jax.vjp(function, x, nugget)[1](u_bar))
+
+    return substitute(fast, reference, primals, u_bar)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_density(code: int, x: Array, nugget: Array, y: Array, index: Array) -> Array:
-    return from_sums(_call(code, x, nugget, index, y=y)[1])
+@jax.custom_jvp
+def _log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
+    return _xla.from_sums(sums(kernel, x, nugget, y, index))
 
 
 @_log_density.defjvp
-def _log_density_jvp(code: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _log_density_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The value is a scalar, so its gradient comes from the same pass and serves both modes.
-    x, nugget, y, index = primals
-    _, totals, gradient = _call(code, x, nugget, index, y=y, gradient=True)
-    changes = [jnp.sum(bar * dot) for bar, dot in zip(gradient, tangents[:3], strict=True)]
-    return from_sums(totals), changes[0] + changes[1] + changes[2]
+    def fast(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
+        _, totals, gradient = _factor(kernel, x, nugget, index, y=y, gradient=True)
+        return [_xla.from_sums(totals), *gradient]
+
+    def reference(*operands: Any) -> list[Array]:
+        value, gradient = jax.value_and_grad(_xla.log_density, (1, 2, 3))(*operands)
+        return [value, *gradient]
+
+    value, *gradient = substitute(fast, reference, *primals)
+    changes = [jnp.sum(bar * dot) for bar, dot in zip(gradient, tangents[1:4], strict=True)]
+    return value, changes[0] + changes[1] + changes[2]

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia._primitives import vary_alike
 
 # Covariance entries held at once: a CPU's second-level cache, or enough to fill a GPU.
 _BLOCK_ENTRIES = {"cpu": 2**18, "other": 2**25}
@@ -97,7 +98,8 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
         w = w.at[jnp.where(ready, rows, n)].set(own, mode="drop")
         return done + ready.sum(dtype=done.dtype), w
 
-    return lax.while_loop(lambda state: state[0] < n, advance, (jnp.int32(0), b))[1]
+    start = vary_alike((jnp.int32(0), b), u, index, schedule, level)
+    return lax.while_loop(lambda state: state[0] < n, advance, start)[1]
 
 
 def _substitute(lower: Float[Array, "r w w"], b: Float[Array, "r w"], transpose: bool) -> Array:
@@ -107,23 +109,20 @@ def _substitute(lower: Float[Array, "r w w"], b: Float[Array, "r w"], transpose:
     )[:, :, 0]
 
 
-def _factorize(k: Float[Array, "r w w"]) -> tuple[Array, tuple[Array, Array]]:
+def _factorize(k: Float[Array, "r w w"]) -> tuple[Array, Array]:
     lower = lax.linalg.cholesky(k, symmetrize_input=False)
-    u = _substitute(lower, jnp.zeros_like(k[:, 0]).at[:, -1].set(1), transpose=True)
-    return u, (lower, u)
+    return lower, _substitute(lower, jnp.zeros_like(k[:, 0]).at[:, -1].set(1), transpose=True)
 
 
-def _pull_back(saved: tuple[Array, Array], u_bar: Array) -> tuple[Array]:
-    # K̄ = −(K⁻¹ū − ½(u·ū)u)uᵀ, made symmetric, and u·ū is the last entry of L⁻¹ū.
-    lower, u = saved
-    t = _substitute(lower, u_bar, transpose=False).at[:, -1].multiply(0.5)
-    a = _substitute(lower, -t, transpose=True)
-    return ((a[:, :, None] * u[:, None] + u[:, :, None] * a[:, None]) / 2,)
-
-
-@jax.custom_vjp
+@jax.custom_jvp
 def _last_column(k: Float[Array, "r w w"]) -> Float[Array, "r w"]:
-    return _factorize(k)[0]
+    return _factorize(k)[1]
 
 
-_last_column.defvjp(_factorize, _pull_back)
+@_last_column.defjvp
+def _last_column_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # du = −L⁻ᵀt, where t is L⁻¹ dK u with its last entry halved. Both modes take O(w²) from L.
+    lower, u = _factorize(*primals)
+    t = _substitute(lower, jnp.sum(tangents[0] * u[:, None], axis=2), transpose=False)
+    weights = jnp.full(u.shape[1], -1, u.dtype).at[-1].set(-0.5)
+    return u, _substitute(lower, t * weights[None], transpose=True)
