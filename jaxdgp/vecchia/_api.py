@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _conditional
+from jaxdgp.vecchia._checks import fill_left_out, tidy
 from jaxdgp.vecchia._engine import choose
 from jaxdgp.vecchia._factor import Factor
 from jaxdgp.vecchia._neighbors import Neighbors
@@ -31,7 +32,8 @@ def log_prob(
 ) -> Float[Array, ""]:
     """The Vecchia log density of ``y``, with mean zero and covariance ``scale (k + nugget I)``.
 
-    It is minus infinity where the covariance is not positive definite.
+    It is minus infinity where the covariance is not positive definite. Rows that
+    ``neighbors`` leaves out add nothing to it.
 
     Args:
         x: (n, d) or (n,).
@@ -41,11 +43,14 @@ def log_prob(
         backend: ``"native"``, ``"xla"``, or ``"auto"`` for native where it can run.
     """
     x = _points(kernel, x, nugget, scale, y, neighbors)
-    outputs = _outputs(y, x)
+    neighbors = tidy(neighbors)
+    x = fill_left_out(neighbors, x)
+    outputs = fill_left_out(neighbors, _outputs(y, x))
     scales = jnp.broadcast_to(jnp.asarray(scale, x.dtype), outputs.shape[1:])
     engine = choose(backend, kernel)
     value = engine.log_density(kernel, x, nugget, outputs / jnp.sqrt(scales)[None], neighbors)
-    value -= len(x) * jnp.log(2 * math.pi * scales).sum() / 2
+    count = (neighbors.index[:, -1] >= 0).sum().astype(x.dtype)
+    value -= count * jnp.log(2 * math.pi * scales).sum() / 2
     return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
@@ -59,6 +64,8 @@ def factor(
 ) -> Factor:
     """The sparse factor U whose ``UUᵀ`` approximates the inverse of ``scale (k + nugget I)``."""
     x = _points(kernel, x, nugget, scale, neighbors=neighbors)
+    neighbors = tidy(neighbors)
+    x = fill_left_out(neighbors, x)
     engine = choose(backend, kernel)
     return _scaled(Factor(engine.factor(kernel, x, nugget, neighbors), neighbors, engine), scale)
 
@@ -120,7 +127,8 @@ def _one_scale(scale: ArrayLike, like: Array) -> Array:
 
 
 def _scaled(unit: Factor, scale: ArrayLike) -> Factor:
-    columns = unit.columns / jnp.sqrt(_one_scale(scale, unit.columns))
+    roots = jnp.full((len(unit.columns), 1), jnp.sqrt(_one_scale(scale, unit.columns)))
+    columns = unit.columns / fill_left_out(unit.neighbors, roots, 1.0)
     return Factor(columns, unit.neighbors, unit._engine)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxdgp.vecchia._checks import fill_left_out
 from jaxdgp.vecchia._engine import Engine
 from jaxdgp.vecchia._neighbors import Neighbors
 from jaxdgp.vecchia._primitives import vary_alike
@@ -19,6 +20,7 @@ class Factor(eqx.Module):
     """The factor U of a normal distribution with mean zero and precision ``UUᵀ``.
 
     Vectors have shape (n,), or (n, q) for several at once, in the caller's order of the rows.
+    On a row that is left out of the model, U is the identity.
 
     Attributes:
         columns: (n, m + 1). Row i holds column i of U, at the rows ``neighbors.index[i]``.
@@ -57,9 +59,11 @@ class Factor(eqx.Module):
         return self.solve(z).T.reshape(*shape, n)
 
     def log_prob(self, y: ArrayLike) -> Float[Array, ""]:
-        """The log density of ``y``, summed over its columns."""
-        z = self.whiten(y).reshape(len(self.columns), -1)
-        value = jnp.sum(jnp.log(self.diagonal)[:, None] - z**2 / 2 - math.log(2 * math.pi) / 2)
+        """The log density of ``y``, summed over its columns and the rows in the model."""
+        z = self._on_matrix(lambda y: self._whiten(fill_left_out(self.neighbors, y)), y)
+        z = z.reshape(len(self.columns), -1)
+        terms = jnp.log(self.diagonal)[:, None] - z**2 / 2 - math.log(2 * math.pi) / 2
+        value = jnp.sum(fill_left_out(self.neighbors, terms))
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def covariance(self) -> Float[Array, "n n"]:

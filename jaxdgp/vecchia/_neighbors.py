@@ -23,7 +23,8 @@ class Neighbors(eqx.Module):
     Attributes:
         order: Row ``order[i]`` comes i-th.
         index: (n, m + 1). Row i lists the neighbors of row i, nearest first, padded with −1,
-            and last of all i itself. A row of nothing but −1 is left out of the model.
+            and last of all i itself. A row of nothing but −1 is left out of the model, also
+            where others list it. Any entry outside 0 … n − 1 counts as −1.
         schedule: The rows by their depth in the dependency graph, for the solves.
         level: The depth of each entry of ``schedule``.
         dense: Whether every row conditions on all earlier rows, which makes the model exact.

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +99,37 @@ def test_a_covariance_that_is_not_positive_gives_minus_infinity(backend):
     assert density(-0.9) == -np.inf
 
 
+def densities(x, y, neighbors, backend):
+    options = neighbors, 0.05, 3.0, backend
+    factor = vecchia.factor(KERNEL, x, *options)
+    return jnp.stack([vecchia.log_prob(KERNEL, x, y, *options), factor.log_prob(y)])
+
+
+@pytest.mark.parametrize("m", [N, None])
+def test_rows_left_out_add_nothing_wherever_they_come(m, backend):
+    whole, out = vecchia.find_neighbors(X, m), np.arange(N) % 4 == 1
+    some = dataclasses.replace(whole, index=np.where(out[:, None], -1, whole.index))
+    x, y = np.where(out[:, None], np.nan, X), np.where(out, np.nan, Y)
+    expected = multivariate_normal(cov=3 * oracles.covariance(X[~out], THETA, 0.05)).logpdf(Y[~out])
+    for function in (densities, jax.jit(densities, static_argnums=3)):
+        np.testing.assert_allclose(function(x, y, some, backend), expected, rtol=1e-10)
+    slopes = jax.jit(jax.grad(lambda x: densities(x, y, some, backend).sum()))(x)
+    assert np.isfinite(slopes).all() and not slopes[out].any()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "padding"), [("int64", 2**32 + 1), ("int32", N), ("uint8", 255), ("int16", -7)]
+)
+def test_any_integer_type_serves_and_entries_out_of_range_are_padding(dtype, padding, backend):
+    def results(neighbors):
+        draw = vecchia.factor(KERNEL, X, neighbors, 0.05, backend=backend).solve(Y)
+        return jnp.append(draw, densities(X, Y, neighbors, backend))
+
+    other = jax.tree.map(lambda a: np.where(a < 0, np.int64(padding), a).astype(dtype), SPARSE)
+    for function in (results, jax.jit(results)):
+        np.testing.assert_allclose(function(other), results(SPARSE), rtol=1e-12)
+
+
 def test_a_users_kernel_runs_on_xla():
     class Cauchy(kernels.Kernel):
         def correlation(self, s):
@@ -124,6 +157,7 @@ def test_float32_is_followed_or_refused(backend):
     [
         ({"x": X[1:], "y": Y[1:]}, "find_neighbors on these rows"),
         ({"y": Y[1:]}, "one row for each"),
+        ({"neighbors": jax.tree.map(np.float64, SPARSE)}, "as integers"),
         ({"nugget": -1.0}, "negative"),
         ({"nugget": np.ones(3)}, "nugget has shape"),
         ({"scale": 0.0}, "positive"),
