@@ -1,6 +1,7 @@
 """The C++ on every instruction set, at awkward sizes, and under threads and sanitizers."""
 
 import os
+import resource
 import shutil
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import pytest
 
 import jaxdgp
 from jaxdgp import kernels, vecchia
-from jaxdgp.vecchia import _library
+from jaxdgp.vecchia import _library, _native
 
 
 @pytest.fixture
@@ -97,6 +98,20 @@ x = np.linspace(0, 1, 600)
 mean = jaxdgp.fit(x, np.sin(5 * x), layers=1, method="map").predict([0.31]).mean[0]
 print(jaxdgp.backend(), jaxdgp.backend(), round(mean, 3))
 """
+
+
+def test_a_failed_allocation_on_any_thread_is_a_python_error(library):
+    _library.configure(library, 2)
+    # A row's matrix would take terabytes. Under a limit on addresses, no system promises that.
+    index, (soft, hard) = jnp.zeros((33, 10**6), jnp.int32), resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (2**40 if soft < 0 else soft, hard))
+    try:
+        with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="jaxdgp: out of memory"):
+            ones = jnp.ones((1, 1))
+            _native.sums(kernels.Matern52(1.0), ones, ones[0], ones, index).block_until_ready()
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, (soft, hard))
+    assert np.isfinite(results(kernels.Matern52(0.3), *problem(13, 3, 5))[1])
 
 
 def test_one_core_is_enough():

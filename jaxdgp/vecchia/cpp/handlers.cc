@@ -1,5 +1,6 @@
 // The XLA FFI handlers: they check shapes, and share rows out among threads.
 #include <algorithm>
+#include <string>
 #include <vector>
 
 #include "parallel.h"
@@ -135,11 +136,28 @@ ffi::Error Solve(Input u, Index index, Index schedule, Input b, Output w, bool f
   return ffi::Error::Success();
 }
 
+// Turns an exception into an error that Python raises. One that reached XLA would abort.
+template <typename... Arguments>
+auto Guarded(ffi::Error (*handler)(Arguments...)) {
+  return [handler](Arguments... arguments) {
+    try {
+      return handler(arguments...);
+    } catch (const std::bad_alloc&) {
+      return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                        "jaxdgp: out of memory. Use fewer neighbors, or fewer rows at a time.");
+    } catch (const std::exception& error) {
+      return ffi::Error::Internal(std::string("jaxdgp: ") + error.what());
+    } catch (...) {
+      return ffi::Error::Internal("jaxdgp: an unknown exception in the C++");
+    }
+  };
+}
+
 }  // namespace
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_factor, Factor,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_factor, Guarded(Factor),
                               ffi::Ffi::Bind()
                                   .Ctx<ffi::ThreadPool>()
                                   .Arg<Input>()
@@ -154,7 +172,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_factor, Factor,
                                   .Attr<int32_t>("kernel"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    jaxdgp_solve, Solve,
+    jaxdgp_solve, Guarded(Solve),
     ffi::Ffi::Bind().Arg<Input>().Arg<Index>().Arg<Index>().Arg<Input>().Ret<Input>().Attr<bool>(
         "forward"));
 
