@@ -50,8 +50,8 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
         del level  # One row at a time needs only the schedule.
         return _call("jaxdgp_solve", [b.shape], u, index, schedule, b, forward=forward)
 
-    operands = u, index, schedule, level, b
-    return substitute(fast, lambda *each: [_xla.solve(*each, forward)], *operands)[0]
+    reference = functools.partial(_xla.solve, forward=forward)
+    return substitute(fast, lambda *each: [reference(*each)], u, index, schedule, level, b)[0]
 
 
 def _operands(kernel: Kernel, *arrays: Array) -> tuple:

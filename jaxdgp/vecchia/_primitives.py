@@ -73,8 +73,8 @@ def _substitute_types(*types: Any, fast: Callable, reference: Callable) -> list:
     return jax.make_jaxpr(lambda *operands: vary_alike(fast(*operands), operands))(*types).out_avals
 
 
-def _substitute_now(*operands: Array, fast: Callable, reference: Callable) -> list[Array]:
-    return lax.platform_dependent(*operands, cpu=fast, default=reference)
+def _substitute_now(*operands: Any, fast: Callable, reference: Callable) -> list[Array]:
+    return lax.platform_dependent(*map(jnp.asarray, operands), cpu=fast, default=reference)
 
 
 def _substitute_jvp(primals: Sequence, tangents: Sequence, **rules: Callable) -> tuple:
@@ -101,8 +101,8 @@ mlir.register_lowering(_substitute, _lowering("fast"), platform="cpu")
 mlir.register_lowering(_substitute, _lowering("reference"))
 
 
-def _linear_forward(like: Array, *operands: Array, forward: Callable, **_: Any) -> Array:
-    return forward(*operands)
+def _linear_forward(like: Any, *operands: Any, forward: Callable, **_: Any) -> Array:
+    return forward(*map(jnp.asarray, operands))
 
 
 def _linear_jvp(primals: Sequence, tangents: Sequence, **rules: Any) -> tuple:
