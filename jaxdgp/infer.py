@@ -28,12 +28,32 @@ class _State(NamedTuple):
 
 def vecchia_sites(trace: Any) -> Sequence[str]:
     """The names of a trace's latent `VecchiaGP` sites. It selects a block for ``Gibbs``."""
+    return [name for name in latent_sample_sites(trace) if _unwrap(trace[name]["fn"])[0]]
 
-    def is_gp(fn: Any) -> bool:
-        wrapped = isinstance(fn, dist.ExpandedDistribution | dist.Independent)
-        return is_gp(fn.base_dist) if wrapped else isinstance(fn, VecchiaGP)
 
-    return [name for name in latent_sample_sites(trace) if is_gp(trace[name]["fn"])]
+def _unwrap(fn: Any) -> tuple[VecchiaGP | None, list]:
+    """The GP under a site's plates, events and masks, and where each mask keeps its density."""
+    masks = []
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution):
+        if isinstance(fn, dist.MaskedDistribution):
+            masks.append(jnp.reshape(fn._mask, jnp.shape(fn._mask) + (1,) * fn.event_dim))
+        fn = fn.base_dist
+    return fn if isinstance(fn, VecchiaGP) else None, masks
+
+
+def _ellipse(key: Array, fn: Any, value: Array) -> tuple[Array, Array]:
+    """The prior's mean, and a fresh draw less that mean, for every copy that a site holds."""
+    gp, masks = _unwrap(fn)
+    assert gp is not None
+    z, offset = jax.random.normal(key, (2, *value.shape), value.dtype)
+    held = jnp.broadcast_to(gp._used, value.shape)
+    for mask in masks:
+        held &= jnp.broadcast_to(mask, value.shape)
+    # An entry that is masked or left out has a flat prior. Given a center that is drawn from a
+    # normal around the entry, its prior is the same normal around that center.
+    spread = jnp.broadcast_to(jnp.sqrt(gp.scale)[..., None], value.shape)
+    mean = jnp.where(held, jnp.broadcast_to(gp.mean, value.shape), value + spread * offset)
+    return mean, jnp.where(held, gp._deviation(z), spread * z)
 
 
 class EllipticalSlice(MCMCKernel):
@@ -70,7 +90,11 @@ class EllipticalSlice(MCMCKernel):
                     f"EllipticalSlice samples VecchiaGP sites, and was given {others or 'none'}. "
                     "Use Gibbs([(EllipticalSlice(model), vecchia_sites), (NUTS(model), None)])."
                 )
-            z = {name: jnp.asarray((given or {}).get(name, trace[name]["value"])) for name in names}
+            z = {}
+            for name in names:
+                drawn = trace[name]["value"]
+                start = jnp.asarray((given or {}).get(name, drawn), drawn.dtype)
+                z[name] = jnp.broadcast_to(start, drawn.shape)
             return _State(z, jnp.asarray(0), key)
 
         return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
@@ -98,8 +122,8 @@ class EllipticalSlice(MCMCKernel):
             return jnp.asarray(sum(terms.values()), value.dtype)
 
         draw_key, key = jax.random.split(key)
-        mean = site["fn"].mean
-        deviation, state = site["fn"].sample(draw_key) - mean, mcmc.init(z[name], log_likelihood)
+        mean, deviation = _ellipse(draw_key, site["fn"], z[name])
+        state = mcmc.init(z[name], log_likelihood)
         state, info = mcmc.elliptical_slice(key, state, log_likelihood, deviation, mean)
         return state.position, info
 
@@ -117,6 +141,9 @@ class EllipticalSlice(MCMCKernel):
 
     def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Callable:
         return lambda z: z
+
+    def get_diagnostics_str(self, state: Any) -> Any:
+        return f"{state.evaluations} evaluations"
 
     def refresh(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         return state  # It holds nothing that depends on the other sites.

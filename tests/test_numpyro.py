@@ -1,5 +1,7 @@
 """The parts inside other people's models."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,9 +12,11 @@ import optax
 import oracles
 import problems
 import pytest
+from numpyro.contrib.control_flow import scan
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, SVI, Gibbs, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoDelta
+from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal
 
 from jaxdgp import kernels, vecchia
@@ -60,6 +64,58 @@ def test_the_transform_whitens_and_has_its_jacobian():
     np.testing.assert_allclose(transform.log_abs_det_jacobian(z, transform(z)), [expected] * 3)
     moved = dist.TransformedDistribution(dist.Normal(jnp.zeros(N)).to_event(1), transform)
     np.testing.assert_allclose(moved.log_prob(z), gp.log_prob(z))
+
+
+def test_moments_entropy_and_shapes_are_those_of_the_normal(monkeypatch):
+    monkeypatch.setattr("jaxdgp.distributions._ROOT_ENTRIES", 3 * N)
+    xs, scale, loc = np.stack([X, 2 * X]), np.array([[1.0], [2.0], [3.0]]), RNG.normal(size=N)
+    gp = VecchiaGP(KERNEL, xs, FULL, 0.1, scale, loc)
+    unit = np.stack([oracles.covariance(x, 0.5, 0.1) for x in xs])
+    normal = dist.MultivariateNormal(loc, scale[..., None, None] * unit)
+    for name in ("mean", "variance", "covariance_matrix", "precision_matrix"):
+        expected = getattr(normal, name)
+        np.testing.assert_allclose(getattr(gp, name), expected, atol=1e-11, strict=True)
+    np.testing.assert_allclose(gp.entropy(), normal.entropy(), strict=True)
+    np.testing.assert_array_equal(gp.mode, gp.mean)
+    np.testing.assert_array_equal(gp.rsample(KEY), gp.sample(KEY))
+    assert VecchiaGP.infer_shapes(x=xs.shape, scale=scale.shape) == ((3, 2), (N,))
+
+
+OUT = np.arange(N) % 3 == 1
+SOME = dataclasses.replace(FULL, index=np.where(OUT[:, None], -1, FULL.index))
+
+
+def test_rows_left_out_add_nothing_to_the_density_or_the_jacobian():
+    gp, values = VecchiaGP(KERNEL, X, SOME, 0.1, 3.0), RNG.normal(size=(2, N))
+    normal = multivariate_normal(cov=3 * oracles.covariance(X[~OUT], 0.5, 0.1))
+    np.testing.assert_allclose(gp.log_prob(values), normal.logpdf(values[:, ~OUT]))
+    np.testing.assert_allclose(gp.log_prob(values[0]), normal.logpdf(values[0, ~OUT]))
+    np.testing.assert_allclose(gp.entropy(), normal.entropy())
+    transform, z = VecchiaTransform(gp), values[0]
+    found = transform.log_abs_det_jacobian(z, transform(z))
+    np.testing.assert_allclose(found, np.linalg.slogdet(normal.cov)[1] / 2)
+    np.testing.assert_allclose(found, np.linalg.slogdet(jax.jacfwd(transform)(z))[1])
+
+
+def test_transforms_are_equal_if_their_parts_are():
+    first, other = (VecchiaTransform(VecchiaGP(KERNEL, X, FULL, g)) for g in (0.1, 0.2))
+    assert first == jax.tree.map(lambda leaf: leaf, first) != other
+    equal = jax.jit(lambda a, b: a.eq(b))
+    assert equal(first, first) and not equal(first, other)
+
+
+@pytest.mark.parametrize("scale", [1.0, np.array([1.0, 2.0])])
+def test_a_site_inside_scan(scale):
+    thetas, values = jnp.array([0.3, 0.6, 0.9]), RNG.normal(size=(3, 2, N))
+
+    def step(carry, theta):
+        with numpyro.plate("nodes", 2):
+            numpyro.sample("f", VecchiaGP(kernels.Matern52(theta), X, FULL, 0.1, scale))
+        return carry, None
+
+    found = log_density(lambda: scan(step, None, thetas), (), {}, {"f": jnp.asarray(values)})[0]
+    gps = [VecchiaGP(kernels.Matern52(theta), X, FULL, 0.1, scale) for theta in thetas]
+    assert found == pytest.approx(sum(gps[t].log_prob(values[t]).sum() for t in range(3)))
 
 
 def test_two_stacked_make_a_deep_gp_for_predictive_and_svi():
@@ -111,6 +167,36 @@ def test_slice_sampling_agrees_with_nuts(chain_method):
     sliced = run(EllipticalSlice(poisson), 0.7, draws=6000, num_chains=2, chain_method=chain_method)
     np.testing.assert_allclose(sliced["rate"], np.exp(sliced["f"]))
     assert_same_means(sliced["f"], run(NUTS(poisson), 0.7, draws=2000)["f"])
+
+
+@pytest.mark.parametrize("form", ["sample_shape", "plate", "event", "mask", "scale", "left out"])
+def test_slice_sampling_draws_each_copy_of_a_site_from_its_own_posterior(form):
+    gp = VecchiaGP(KERNEL, X, SOME if form == "left out" else FULL, 0.3)
+
+    def model():
+        if form in ("sample_shape", "left out"):
+            f = numpyro.sample("f", gp, sample_shape=(2,))
+        elif form == "event":
+            f = numpyro.sample("f", gp.expand((2,)).to_event(1))
+        else:
+            mask = jnp.array([True, False]) if form == "mask" else True
+            weight = numpyro.handlers.scale(scale=2.0 if form == "scale" else 1.0)
+            with numpyro.plate("copies", 2), numpyro.handlers.mask(mask=mask), weight:
+                f = numpyro.sample("f", gp)
+        numpyro.sample("y", dist.Normal(f, 1.2), obs=jnp.array([[1.0], [-1.0]]))
+
+    prior = np.stack([np.linalg.inv(oracles.covariance(X, 0.5, 0.3))] * 2)
+    prior *= {"mask": np.array([1, 0])[:, None, None], "scale": 2}.get(form, 1)
+    if form == "left out":
+        prior[:] = 0
+        prior[np.ix_([0, 1], ~OUT, ~OUT)] = np.linalg.inv(oracles.covariance(X[~OUT], 0.5, 0.3))
+    covariance = np.linalg.inv(prior + np.eye(N) / 1.2**2)
+    mean = covariance.sum(axis=2) * np.array([[1.0], [-1.0]]) / 1.2**2
+    draws = np.asarray(run(EllipticalSlice(model), draws=10000)["f"])
+    errors = (draws - mean) / np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+    for moment in (errors, errors**2 - 1):
+        bound = 4 * moment.std(axis=(0, 1)) / np.sqrt(effective_sample_size(moment))
+        assert np.all(np.abs(moment.mean(axis=(0, 1))) < bound) and bound.max() < 0.5
 
 
 def test_slice_sampling_takes_turns_with_nuts():
