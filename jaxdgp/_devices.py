@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import jax
@@ -16,13 +17,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdgp._model.state import Model, replace
+from jaxdgp._model.state import Model
 from jaxdgp._process import require_working_jax
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia._engine import Engine, choose
 from jaxdgp.vecchia._library import threads
 
 _Function = TypeVar("_Function", bound=Callable)
+_Tree = TypeVar("_Tree")
+# What a user may give as ``devices``.
+DevicesLike = Sequence[jax.Device] | jax.Device | None  # pyright: ignore
 
 
 def in_float64(function: _Function) -> _Function:
@@ -44,7 +48,7 @@ class Devices:
     members: tuple = ()
 
     @classmethod
-    def of(cls, devices: Any) -> "Devices":
+    def of(cls, devices: DevicesLike) -> "Devices":
         if devices is None:
             return cls()
         members = tuple(devices) if isinstance(devices, Sequence) else (devices,)
@@ -77,7 +81,7 @@ class Devices:
         if len(self.members) > 1:
             mesh = self._mesh(math.gcd(len(chains), len(self.members)))
             results = _local(_sharded(function, model, (), mesh)(stack(chains), shared))
-            return [pick(results, c) for c in range(len(chains))]
+            return unstack(results)
 
         default = _default_device()
 
@@ -110,12 +114,16 @@ def _default_device() -> Any:
     return jax.default_device.value
 
 
-def stack(trees: Sequence[Any]) -> Any:
+def stack(trees: Sequence[_Tree]) -> _Tree:
+    """Like trees as one, with a first axis on every array."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def pick(stacked: Any, number: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[number, ...], stacked)
+def unstack(stacked: _Tree) -> list[_Tree]:
+    """The inverse of `stack`."""
+    leaves, structure = jax.tree.flatten(stacked)
+    each_tree = zip(*(map(np.asarray, leaf) for leaf in leaves), strict=True)
+    return [structure.unflatten(own) for own in each_tree]
 
 
 def leads() -> bool:

@@ -1,34 +1,39 @@
 """`fit`, the one call that most users need."""
 
-import contextlib
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
-from jaxdgp._devices import Devices, in_float64
-from jaxdgp._fitting import begin, driver, transplant
-from jaxdgp._fitting.checkpoint import Checkpoint, origin
-from jaxdgp._fitting.progress import bar as progress_bar
-from jaxdgp._model.state import replace
+from jaxdgp._arrays import TableLike
+from jaxdgp._choices import Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._data.runs import Runs
+from jaxdgp._devices import Devices, DevicesLike, in_float64
+from jaxdgp._fitting import cold_start, driver, prepare, warm_start
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.progress import Progress
+from jaxdgp._fitting.state import FitState
 from jaxdgp._posterior import Posterior
+from jaxdgp._storage.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
-@in_float64
 def fit(
-    x: Any,
-    y: Any,
+    x: TableLike,
+    y: TableLike,
     *,
     layers: int = 2,
     nodes: int | None = None,
-    kernel: str = "matern52",
+    kernel: KernelName = "matern52",
     m: int | None = 25,
-    nugget: float | str = "estimate",
-    noise: Any = None,
-    method: str = "auto",
-    mean: str | None = None,
+    nugget: float | NuggetWord = "estimate",
+    noise: TableLike | None = None,
+    method: Method = "auto",
+    mean: LatentMean | None = None,
     amplitude: float | None = None,
     envelope: bool | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: "Mapping[str, tuple[float, float] | Distribution] | None" = None,
     sweeps: int | None = None,
     burn: int | None = None,
     thin: int | None = None,
@@ -38,20 +43,20 @@ def fit(
     calibrate: bool | None = None,
     start: Posterior | None = None,
     checkpoint: str | os.PathLike | None = None,
-    backend: str = "auto",
-    devices: Any = None,
+    backend: Backend = "auto",
+    devices: DevicesLike = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Posterior:
-    """Fits a Vecchia-approximated deep Gaussian process, in float64.
+    """Fits a Vecchia-approximated deep Gaussian process to n runs of a simulator, in float64.
 
     Args:
-        x: (n, d) or (n,), in any units: an array, a list, or a pandas or polars frame.
-        y: (n,), or (n, q) for outputs that share the warp.
+        x: (n, d) or (n,), the inputs in any units: an array, a list, or a pandas or polars frame.
+        y: (n,), the responses, or (n, q) for outputs that share the warp.
         layers: 1 is a plain GP with one lengthscale per input.
         nodes: The width of the latent layers. By default, the number of inputs.
         kernel: ``"matern12"``, ``"matern32"``, ``"matern52"`` or ``"squared_exponential"``.
-        m: The size of the conditioning sets. None is the exact, dense model.
+        m: How many nearby runs each run conditions on. None is the exact, dense model.
         nugget: The noise variance as a share of the scale: ``"estimate"``, ``"varying"`` over the
             inputs, or a number, such as 1e-8 for a deterministic simulator.
         noise: In place of a nugget, each run's known noise variance, in ``y``'s units squared.
@@ -64,7 +69,10 @@ def fit(
             default it may, for auto with latent layers.
         priors: For ``"theta"``, ``"latent_theta"``, ``"nugget"``, ``"amplitude"`` or ``"scale"``:
             a gamma's (shape, rate), or a NumPyro distribution. The scale's is an inverse gamma.
-        sweeps, burn, thin, chains: ``sweeps`` counts the burn-in too. Defaults follow the data.
+        sweeps: The length of each chain, with its burn-in. The default follows the data.
+        burn: The first sweeps, which tune the chain and are not kept.
+        thin: After the burn-in, one sweep in this many is kept as a draw.
+        chains: The number of chains. Their draws are pooled.
         recondition: Whether the burn-in finds the neighbors again in the warped space.
         prescale: For ess, first scales the inputs by a scaled Vecchia GP. Auto always does.
         calibrate: Whether to correct the variance from rows held out of the chains at first. By
@@ -75,24 +83,83 @@ def fit(
         devices: JAX devices. They take a chain each, and any more share a chain's rows.
         seed: The same seed gives the same result on the same machine and backend.
         progress: Whether to show a bar, in a terminal or a notebook.
+
+    Returns:
+        The fitted surrogate.
+
+    Raises:
+        ValueError: If the data or an option cannot be used, or the fit would not fit in memory.
+            This comes before any long work, and says what to change.
+
+    Example:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 1, 20)
+        >>> posterior = fit(x, np.sin(6 * x), layers=1, method="map")
+        >>> posterior.predict([0.25]).mean.round(2)
+        array([1.])
     """
-    given, where = dict(locals()), Devices.of(devices)
+    options = Options(
+        layers=layers,
+        nodes=nodes,
+        kernel=kernel,
+        m=m,
+        nugget=nugget,
+        method=method,
+        mean=mean,
+        amplitude=amplitude,
+        envelope=envelope,
+        priors={} if priors is None else priors,  # pyright: ignore[reportArgumentType]
+        sweeps=sweeps,
+        burn=burn,
+        thin=thin,
+        chains=chains,
+        recondition=recondition,
+        prescale=prescale,
+        calibrate=calibrate,
+        backend=backend,
+        seed=seed,
+    )
     if not (start is None or isinstance(start, Posterior)):
         raise ValueError(f"start is {start!r}. Give a posterior from jaxdgp.fit or jaxdgp.load.")
-    seed_run = None if start is None else start._run
-    run, fixed = begin.prepare(x, y, given, seed_run, where), begin.fixed_values(given)
-    keep = found = None
-    if checkpoint is not None:
-        keep = Checkpoint(checkpoint, origin(run, seed_run, fixed, bool(prescale)))
-        found = keep.found()
-    bar = progress_bar(progress, run.schedule.last, found.done if found else 0)
-    with bar, keep or contextlib.nullcontext():
-        if found is not None:
-            run = found
-        elif seed_run is not None and not transplant.outgrows(seed_run.coding, run.x):
-            if calibrate is None:  # A chain too short to calibrate keeps the start's factor.
-                run = replace(run, inflation=seed_run.inflation)
-            run = begin.seeded(run, seed_run, *fixed, where)
-        else:
-            run = begin.afresh(run, given, where)
-        return Posterior(driver.finish(run, where, bar, keep))
+    earlier = None if start is None else start._state
+    runs = Runs.read(x, y, noise, like=earlier.runs if earlier else None)
+    state = fit_runs(
+        runs,
+        options,
+        start=earlier,
+        checkpoint=checkpoint,
+        devices=Devices.of(devices),
+        show_progress=progress,
+    )
+    return Posterior(state)
+
+
+@in_float64
+def fit_runs(
+    runs: Runs,
+    options: Options,
+    *,
+    start: FitState | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    devices: Devices = Devices(),  # noqa: B008  It never changes.
+    show_progress: bool = False,
+) -> FitState:
+    """`fit`, once its arguments are checked."""
+    # A start is of no use to runs that lie far outside its range.
+    coded = runs.coded_like(start.runs) if start else None
+    if start and coded:
+        prepared = prepare.prepare(coded, options, devices, sides=start.data.sides)
+        warm_start.require_same_model(start.model, prepared.model)
+    else:
+        prepared = prepare.prepare(runs, options, devices)
+
+    def initialize() -> FitState:
+        if start and coded:
+            return warm_start.initialize(prepared, start, devices)
+        return cold_start.initialize(prepared, devices)
+
+    with Progress(show_progress) as progress:
+        if checkpoint is None:
+            return driver.finish(initialize(), devices, progress)
+        with Checkpoint(checkpoint, prepared, start) as keep:
+            return driver.finish(keep.found() or initialize(), devices, progress, keep)

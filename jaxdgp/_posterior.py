@@ -3,230 +3,392 @@
 import io
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdgp._arrays import require_memory, whole
-from jaxdgp._devices import Devices, in_float64
-from jaxdgp._draws import derivatives, diagnostics, paths, predict, search, storage
-from jaxdgp._draws.diagnostics import Summary
-from jaxdgp._draws.run import Run
-from jaxdgp._fitting import calibration, driver, onward, progress
-from jaxdgp._model.state import replace
-from jaxdgp._prediction import Prediction
-
-Size = int | str | None
+from jaxdgp._arrays import TableLike, require_memory, whole
+from jaxdgp._devices import Devices, DevicesLike, in_float64
+from jaxdgp._fitting import calibration, diagnostics, driver, extend
+from jaxdgp._fitting.describe import describe
+from jaxdgp._fitting.diagnostics import Summary
+from jaxdgp._fitting.progress import Progress
+from jaxdgp._fitting.state import FitState
+from jaxdgp._prediction import Prediction, derivatives, moments, paths
+from jaxdgp._prediction.surrogate import Size, Surrogate
+from jaxdgp._storage import files
 
 
 class Posterior:
     """The kept draws of a fit. It never changes: what continues or trims it returns a new one.
 
-    Make one with `jaxdgp.fit` or `jaxdgp.load`. Where a method takes ``m``, that is how many
-    training rows each new point conditions on: by default twice the fit's, and with None all.
+    Make one with `jaxdgp.fit` or `jaxdgp.load`. In its methods, r is the number of new points and
+    d that of the inputs. With q outputs, results gain a last axis of length q. These arguments
+    mean the same in every method:
+
+    - ``x_new``: (r, d), in the units of ``x``. Columns that have names are matched by name. A
+      ValueError says so if they do not fit, or hold anything but finite numbers.
+    - ``m``: how many training rows each new point conditions on. By default it is twice the
+      fit's, and None is all of them.
+    - ``noise``: whether the uncertainty is a new run's, or only that of the function beneath.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, state: FitState) -> None:
+        self._state = state
 
     @property
     def x(self) -> np.ndarray:
-        """The training inputs, (n, d)."""
-        return self._run.x.copy()
+        """A copy of the training inputs, (n, d)."""
+        return self._state.runs.x.copy()
 
     @property
     def y(self) -> np.ndarray:
-        return self._run.coding.shaped(self._run.y).copy()
+        """A copy of the training responses, (n,) or (n, q)."""
+        runs = self._state.runs
+        return runs.outputs.shaped(runs.y).copy()
 
     @property
     def draws(self) -> int:
         """How many draws are kept, in all chains together."""
-        return len(self._run.pooled)
+        return len(self._state.pooled)
 
     @in_float64
     def predict(
         self,
-        x_new: Any,
+        x_new: TableLike,
         *,
         m: Size = "auto",
         joint: bool = False,
         noise: bool = True,
         block: int | None = None,
-        devices: Any = None,
+        devices: DevicesLike = None,
     ) -> Prediction:
         """The mean and variance at each row of ``x_new``.
 
         Args:
             joint: Adds ``cov``, the covariance between the points.
-            noise: Whether the variance is a new run's, or only that of the function beneath.
             block: With ``joint``, gives the covariance within blocks of this many rows.
             devices: JAX devices to share the rows among.
+
+        Returns:
+            A `Prediction`, whose ``mean`` and ``var`` are (r,).
+
+        Raises:
+            ValueError: If a joint covariance would not fit in memory.
+
+        Example:
+            >>> prediction = posterior.predict([0.25, 0.5])
+            >>> low, high = prediction.interval(0.95)
         """
-        run, coding, where = self._run, self._run.coding, Devices.of(devices)
-        x, size = coding.new_inputs(x_new), search.size(run, m)
-        if not joint:
-            if block is not None:
-                raise ValueError("block is for joint predictions. Give joint=True with it.")
-            mean, var, noise_var = predict.pooled(run, x, size, where)
-            return Prediction(coding.means(mean), coding.variances(var + noise * noise_var))
-        step = len(x) if block is None else whole(block, "block")
-        if step < len(x):
-            require_memory(
-                len(x) * step * len(coding.unit), "These blocks", "Give a smaller block."
-            )
-        blocks = [x[start : start + step] for start in range(0, len(x), step)]
-        parts = [paths.covariance(run, rows, size, bool(noise), where) for rows in blocks]
-        mean = np.concatenate([mean for mean, _ in parts])
-        var = np.concatenate([np.diagonal(cov).T for _, cov in parts])
-        covs = [coding.variances(cov) for _, cov in parts]
-        return Prediction(coding.means(mean), coding.variances(var), covs if block else covs[0])
+        surrogate = self._state.surrogate.with_size(m)
+        x = surrogate.read(x_new)
+        if joint:
+            return _joint(surrogate, x, block, bool(noise), Devices.of(devices))
+        if block is not None:
+            raise ValueError("block is for joint predictions. Give joint=True with it.")
+        return _decoded(surrogate, moments.pooled(surrogate, x, Devices.of(devices)), noise)
 
     @in_float64
-    def predict_draws(self, x_new: Any, *, m: Size = "auto", noise: bool = True) -> Prediction:
-        """Each draw's mean and variance, on a first axis. Their mixture is what `predict` gives."""
-        run, coding = self._run, self._run.coding
-        x = coding.new_inputs(x_new)
-        floats = 6 * self.draws * len(x) * len(coding.unit)
-        require_memory(floats, "The moments of every draw", "Use predict(), or fewer points.")
-        parts = list(predict.components(run, x, search.size(run, m), Devices()))
-        mean, var, noise_var = np.concatenate(parts, axis=2)
-        return Prediction(coding.means(mean), coding.variances(var + noise * noise_var))
+    def predict_draws(
+        self, x_new: TableLike, *, m: Size = "auto", noise: bool = True
+    ) -> Prediction:
+        """Each draw's mean and variance. Their even mixture is what `predict` gives.
+
+        Returns:
+            A `Prediction`, whose ``mean`` and ``var`` are (draws, r).
+
+        Raises:
+            ValueError: If that would not fit in memory.
+        """
+        surrogate = self._state.surrogate.with_size(m)
+        each = moments.all_components(surrogate, surrogate.read(x_new), Devices())
+        return _decoded(surrogate, each, noise)
 
     @in_float64
     def quantile(
-        self, x_new: Any, q: ArrayLike, *, m: Size = "auto", noise: bool = True
+        self, x_new: TableLike, q: ArrayLike, *, m: Size = "auto", noise: bool = True
     ) -> np.ndarray:
-        """Quantiles of the mixture itself, which is not normal. The axes of ``q`` come first."""
-        run, levels = self._run, np.asarray(q, float)
+        """Quantiles of the mixture itself, which is not normal.
+
+        Args:
+            q: One probability, or an array of them.
+
+        Returns:
+            An array with the axes of ``q``, followed by r.
+
+        Raises:
+            ValueError: If a probability is not between 0 and 1.
+        """
+        levels = np.asarray(q, float)
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise ValueError(f"q is {q!r}. Give probabilities between 0 and 1, such as 0.975.")
-        blocks = predict.components(
-            run, run.coding.new_inputs(x_new), search.size(run, m), Devices()
-        )
+        surrogate = self._state.surrogate.with_size(m)
         found = [
-            [predict.quantile(mean, var + noise * noise_var, level) for level in levels.ravel()]
-            for mean, var, noise_var in blocks
+            [
+                moments.quantile(batch.mean, batch.total_var(noise), level)
+                for level in levels.ravel()
+            ]
+            for batch in moments.components(surrogate, surrogate.read(x_new), Devices())
         ]
         every = np.concatenate(found, axis=1)
-        return run.coding.means(every.reshape(*levels.shape, *every.shape[1:]))
+        return surrogate.outputs.decode(every.reshape(*levels.shape, *every.shape[1:]))
 
     @in_float64
     def sample(
-        self, x_new: Any, draws: int, seed: int = 0, *, m: Size = "auto", noise: bool = True
+        self, x_new: TableLike, draws: int, seed: int = 0, *, m: Size = "auto", noise: bool = True
     ) -> np.ndarray:
-        """Joint paths through every layer, one per row, in time linear in the points."""
-        run, counts = self._run, (whole(draws, "draws"), whole(seed, "seed", 0))
-        x, size = run.coding.new_inputs(x_new), search.size(run, m)
-        return run.coding.means(paths.sample(run, x, *counts, size, bool(noise), Devices()))
+        """Random paths of the response over the points, in time linear in their number.
 
-    @in_float64
-    def warp(self, x_new: Any, *, m: Size = "auto") -> np.ndarray:
-        """Each draw's mean latent position of each point, in lengthscales: (draws, r, nodes)."""
-        run = self._run
-        return predict.positions(run, run.coding.new_inputs(x_new), search.size(run, m), Devices())
+        Args:
+            draws: How many paths to draw.
+            seed: The same seed gives the same paths.
 
-    @in_float64
-    def gradient(self, x_new: Any, *, m: Size = "auto") -> np.ndarray:
-        """The gradient of the mean, in units of ``y`` per unit of ``x``: (r, d), or (r, d, q)."""
-        run, coding = self._run, self._run.coding
-        coded = derivatives.gradient(run, coding.new_inputs(x_new), search.size(run, m), Devices())
-        slopes = np.zeros((len(coded), len(coding.span), len(coding.unit)))
-        slopes[:, coding.varying] = coded * np.outer(
-            coding.sides / coding.span[coding.varying], coding.unit
-        )
-        return coding.shaped(slopes)
+        Returns:
+            (draws, r), with a path in each row.
 
-    def as_function(self, *, m: Size = "auto", noise: bool = True) -> Callable[[Any], tuple]:
-        """A pure JAX function ``x -> (mean, var)``, for ``jit``, ``vmap``, ``grad`` and NumPyro.
-
-        ``x`` is one point or rows of them. It needs ``jax_enable_x64``, and takes O(n) time for
-        each point and draw, so `trim` the draws first if it will be called often.
+        Raises:
+            ValueError: If that would not fit in memory.
         """
-        return derivatives.as_function(self._run, search.size(self._run, m), bool(noise))
+        surrogate = self._state.surrogate.with_size(m)
+        coded = paths.sample(
+            surrogate,
+            surrogate.read(x_new),
+            count=whole(draws, "draws"),
+            seed=whole(seed, "seed", least=0),
+            noisy=bool(noise),
+            devices=Devices(),
+        )
+        return surrogate.outputs.decode(coded)
+
+    @in_float64
+    def warp(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
+        """Where the outer GP sees each point, in lengthscales.
+
+        Returns:
+            (draws, r, nodes), each draw's mean latent position of each point.
+        """
+        surrogate = self._state.surrogate.with_size(m)
+        return moments.positions(surrogate, surrogate.read(x_new), Devices())
+
+    @in_float64
+    def gradient(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
+        """The gradient of the predicted mean.
+
+        Returns:
+            (r, d), in units of ``y`` per unit of each input.
+        """
+        surrogate = self._state.surrogate.with_size(m)
+        inputs, outputs = surrogate.inputs, surrogate.outputs
+        x = inputs.read(x_new, "x_new")
+        coded = derivatives.gradient(surrogate, surrogate.read(x), Devices())
+        chain_rule = (inputs.slopes(x) * surrogate.data.sides)[:, :, None] * outputs.unit
+        slopes = np.zeros((len(x), len(inputs), len(outputs)))
+        slopes[:, inputs.varying] = coded * chain_rule
+        return outputs.shaped(slopes)
+
+    def as_function(
+        self, *, m: Size = "auto", noise: bool = True
+    ) -> Callable[[jax.typing.ArrayLike], tuple[jax.Array, jax.Array]]:
+        """The prediction as a pure JAX function, for ``jit``, ``vmap``, ``grad`` and NumPyro.
+
+        It takes O(n) time for each point and draw, so `trim` the draws first if it will be called
+        often.
+
+        Returns:
+            A function from one point, (d,), or rows of them, to their mean and variance. It raises
+            a ValueError unless ``jax_enable_x64`` is on.
+        """
+        return derivatives.as_function(self._state.surrogate.with_size(m), bool(noise))
 
     @in_float64
     def resume(
-        self, sweeps: int, *, recondition: bool = False, progress: bool = True, devices: Any = None
+        self,
+        sweeps: int,
+        *,
+        recondition: bool = False,
+        progress: bool = True,
+        devices: DevicesLike = None,
     ) -> "Posterior":
-        """Runs ``sweeps`` more, and gives exactly what one longer fit would have.
+        """Runs the chains further, and gives exactly what one longer fit would have.
 
-        ``recondition`` first finds new orderings and neighbors in the warped space.
+        Args:
+            sweeps: How many more sweeps each chain takes.
+            recondition: First finds new orderings and neighbors in the warped space.
+            progress, devices: As for `jaxdgp.fit`.
+
+        Returns:
+            A posterior with the old draws and the new ones.
+
+        Raises:
+            ValueError: For ``method="map"``, which has no chain.
         """
         where = Devices.of(devices)
-        return _finished(onward.longer(self._run, sweeps, recondition, where), where, progress)
+        state = extend.add_sweeps(self._state, sweeps, recondition, where)
+        with Progress(progress) as bar:
+            return Posterior(driver.finish(state, where, bar))
 
     @in_float64
     def update(
         self,
-        x_more: Any,
-        y_more: Any,
+        x_more: TableLike,
+        y_more: TableLike,
         *,
-        noise: Any = None,
+        noise: TableLike | None = None,
         sweeps: int | None = None,
         progress: bool = True,
-        devices: Any = None,
+        devices: DevicesLike = None,
     ) -> "Posterior":
-        """Adds runs, and goes on from the last draws for a sixth of the first fit's sweeps."""
+        """Adds runs, and goes on from the last draws.
+
+        Runs far outside the range of the old ones get a fresh fit with the first one's options.
+
+        Args:
+            x_more: (k, d), the inputs of the new runs.
+            y_more: (k,) or (k, q), their responses.
+            noise: Their noise variances, if the fit had known noise.
+            sweeps: How far the chains go on. By default, a sixth of the first fit's sweeps.
+            progress, devices: As for `jaxdgp.fit`.
+
+        Returns:
+            A posterior of all the runs.
+
+        Raises:
+            ValueError: If the new runs do not have the old ones' columns.
+
+        Example:
+            >>> len(posterior.update([0.33], [0.917]).x)
+            21
+        """
         where = Devices.of(devices)
-        run = onward.larger(self._run, x_more, y_more, noise, sweeps, where)
-        return _finished(run, where, progress)
+        runs = self._state.runs.extended(x_more, y_more, noise)
+        with Progress(progress) as bar:
+            state = extend.add_runs(self._state, runs, sweeps, where)
+            return Posterior(driver.finish(state, where, bar))
 
     def trim(self, burn: int = 0, thin: int = 1) -> "Posterior":
-        """Drops each chain's first ``burn`` kept draws, and keeps every ``thin``-th after them."""
-        kept, each = slice(whole(burn, "burn", 0), None, whole(thin, "thin")), self._run.draws
-        if burn >= len(each[0]):
-            raise ValueError(f"burn is {burn}, and each chain has {len(each[0])} draws. Give less.")
-        return Posterior(replace(self._run, draws=tuple(draws[kept] for draws in each)))
+        """Keeps fewer of the draws, which makes predictions quicker.
+
+        Args:
+            burn: How many of each chain's first kept draws to drop.
+            thin: One in this many of the rest is kept.
+
+        Returns:
+            A posterior with those draws.
+
+        Raises:
+            ValueError: If no draw would be left.
+        """
+        kept = slice(whole(burn, "burn", least=0), None, whole(thin, "thin"))
+        each_chain = self._state.draws
+        if burn >= len(each_chain[0]):
+            raise ValueError(
+                f"burn is {burn}, and each chain has {len(each_chain[0])} draws. Give less."
+            )
+        return Posterior(replace(self._state, draws=tuple(draws[kept] for draws in each_chain)))
 
     @in_float64
     def summary(self) -> Summary:
-        """R-hat and effective sample sizes, with advice in words. Print it."""
-        return diagnostics.summarize(self._run)
+        """Checks whether the chains agree.
+
+        Returns:
+            R-hat and effective sample sizes, with advice in words. Print it.
+        """
+        return diagnostics.summarize(self._state)
 
     @in_float64
     def to_arviz(self) -> Any:
-        """The traces that `summary` judges, for ArviZ."""
+        """The traces that `summary` judges.
+
+        Returns:
+            ArviZ's inference data.
+
+        Raises:
+            ImportError: If ArviZ is not installed.
+        """
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        groups: Any = {"posterior": diagnostics.traces(self._run)}
+        traces = diagnostics.traces(self._state)
         # ArviZ takes log_likelihood to be pointwise, and lp to be a total.
-        groups["sample_stats"] = {"lp": groups["posterior"].pop("log_likelihood")}
+        groups: Any = {"sample_stats": {"lp": traces.pop("log_likelihood")}, "posterior": traces}
         old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Writes one ``.npz`` file, atomically, under exactly this name."""
-        storage.save(self._run, path)
+        """Writes one ``.npz`` file, atomically. It holds the training data too.
 
-    def __reduce__(self) -> tuple:
-        return _from_bytes, (storage.to_bytes(self._run),)
+        Args:
+            path: The file's exact name. No suffix is added.
+
+        Raises:
+            ValueError: If its folder is missing or read-only.
+        """
+        files.save(self._state, path)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "Posterior"], tuple[bytes]]:
+        file = io.BytesIO()
+        files.write(self._state, file)
+        return _from_bytes, (file.getvalue(),)
 
     def __repr__(self) -> str:
-        return self._run.describe()
-
-
-def _finished(run: Run, devices: Devices, show: bool) -> Posterior:
-    with progress.bar(show, run.schedule.last, run.done) as bar:
-        return Posterior(driver.finish(run, devices, bar))
-
-
-def _from_bytes(contents: bytes) -> Posterior:
-    return Posterior(storage.read(io.BytesIO(contents), "The pickle")[0])
+        return describe(self._state)
 
 
 def load(path: str | os.PathLike) -> Posterior:
-    """Opens a file from `Posterior.save`, or a checkpoint that has reached its kept draws."""
-    run = storage.load(path)[0]
-    if run.done < run.schedule.last:
-        if run.done <= run.schedule.burn or not run.pooled:
-            raise ValueError(
-                f"{path} is a checkpoint that has kept no draws yet. "
-                "Repeat the call to fit that made it, and it will carry on."
-            )
-        run = replace(run, schedule=replace(run.schedule, sweeps=run.done))
-        if calibration.holds_to_the_end(run):
-            run = in_float64(calibration.release)(run, Devices())
-    return Posterior(run)
+    """Opens a file from `Posterior.save`, or a checkpoint that has reached its kept draws.
+
+    Args:
+        path: The file, from this or any earlier release.
+
+    Returns:
+        The posterior that it holds.
+
+    Raises:
+        OSError: If the file cannot be read.
+        ValueError: If it is damaged, is not ours, or is from a later release.
+    """
+    state = files.load(path).state
+    if state.done >= state.schedule.last:
+        return Posterior(state)
+    if state.done <= state.schedule.burn or not state.pooled:
+        raise ValueError(
+            f"{path} is a checkpoint that has kept no draws yet. "
+            "Repeat the call to fit that made it, and it will carry on."
+        )
+    state = state.with_schedule(sweeps=state.done)
+    if calibration.holds_to_the_end(state):
+        state = in_float64(calibration.release)(state, Devices())
+    return Posterior(state)
+
+
+def _from_bytes(contents: bytes) -> Posterior:
+    """Pickles name this function, so it must stay in this module."""
+    return Posterior(files.read(io.BytesIO(contents), "The pickle").state)
+
+
+def _decoded(surrogate: Surrogate, coded: moments.Moments, noisy: bool) -> Prediction:
+    outputs = surrogate.outputs
+    return Prediction(outputs.decode(coded.mean), outputs.decode_variance(coded.total_var(noisy)))
+
+
+def _joint(
+    surrogate: Surrogate, x: np.ndarray, block: int | None, noisy: bool, devices: Devices
+) -> Prediction:
+    outputs = surrogate.outputs
+    size = len(x) if block is None else whole(block, "block")
+    if size < len(x):
+        require_memory(len(x) * size * len(outputs), "These blocks", "Give a smaller block.")
+    blocks = [x[start : start + size] for start in range(0, len(x), size)]
+    found = [paths.covariance(surrogate, rows, noisy, devices) for rows in blocks]
+    mean = np.concatenate([mean for mean, _ in found])
+    var = np.concatenate([np.diagonal(cov).T for _, cov in found])
+    covs = [outputs.decode_variance(cov) for _, cov in found]
+    return Prediction(
+        mean=outputs.decode(mean),
+        var=outputs.decode_variance(var),
+        cov=covs if block else covs[0],
+    )

@@ -1,10 +1,15 @@
-"""Scores of predictions against true values. Each is a mean over all entries."""
+"""Scores of predictions against true values. Each is a mean over all entries, as one float.
+
+The true values ``y`` have any shape. The predicted ``mean`` and ``std`` have the same shape, or are
+single numbers; otherwise a ValueError says so. Frames are matched by their columns' names.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from jaxdgp._arrays import check_row_labels, column_names, outputs_by_name
+from jaxdgp._arrays import column_names, unmasked
+from jaxdgp._data.frames import check_row_labels, select_outputs
 
 __all__ = ["coverage", "crps", "log_score", "rmse", "rmspe"]
 
@@ -64,10 +69,9 @@ def _matched(y: ArrayLike, *others: ArrayLike) -> list[np.ndarray]:
     """Arrays of one shape. Only scalars broadcast: (n,) against (n, 1) would score n² pairs."""
     named = dict(zip(("mean", "std"), others, strict=False))
     check_row_labels(y=y, **named)
-    truth = np.atleast_1d(_floats(y))
-    arrays = [
-        _floats(outputs_by_name(other, column_names(y), name)) for name, other in named.items()
-    ]
+    truth = np.atleast_1d(np.asarray(unmasked(y), float))
+    ordered = [select_outputs(other, column_names(y), name) for name, other in named.items()]
+    arrays = [np.asarray(unmasked(other), float) for other in ordered]
     for array in arrays:
         if array.ndim and array.shape != truth.shape:
             raise ValueError(
@@ -75,10 +79,3 @@ def _matched(y: ArrayLike, *others: ArrayLike) -> list[np.ndarray]:
                 "Reshape one to match the other."
             )
     return [truth, *(np.broadcast_to(array, truth.shape) for array in arrays)]
-
-
-def _floats(values: ArrayLike) -> np.ndarray:
-    """A masked entry is unknown, whatever number lies beneath it."""
-    if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
-    return np.asarray(values, float)

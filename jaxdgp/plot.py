@@ -1,8 +1,11 @@
-"""Pictures of a posterior. Each takes Matplotlib axes as ``ax``, or makes them, and returns them.
+"""Pictures of a posterior.
 
-Where there are several outputs, ``output`` picks one.
+Each function draws on the Matplotlib axes ``ax``, or makes its own, and returns them. Where there
+are several outputs, ``output`` is the number of the one to show. ``inputs`` are column numbers. A
+ValueError says so if they, or the number of axes, do not suit the picture.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +13,13 @@ from scipy.stats import norm
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError("jaxdgp.plot needs Matplotlib: pip install matplotlib") from error
 
-from jaxdgp._arrays import check_row_labels, outputs_by_name
-from jaxdgp._devices import in_float64
-from jaxdgp._draws import diagnostics
-from jaxdgp._fitting.training import responses
+from jaxdgp import _interface
+from jaxdgp._arrays import TableLike
+from jaxdgp._data.frames import check_row_labels
 from jaxdgp._posterior import Posterior
 
 __all__ = ["axis_warps", "calibration", "fit", "predicted", "traces", "warp"]
@@ -26,9 +29,11 @@ _GRID_POINTS = 64  # along each side of a map
 _GRID_LINES = 16
 
 
-def traces(posterior: Posterior, ax: Any = None, *, output: int = 0) -> Any:
+def traces(
+    posterior: Posterior, ax: Sequence[Axes] | None = None, *, output: int = 0
+) -> np.ndarray:
     """The log likelihood and two predictions in each chain, on three axes."""
-    named = in_float64(diagnostics.traces)(posterior._run)
+    named = _interface.traces(posterior)
     means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)[..., output]
     shown = {"log likelihood": named["log_likelihood"]}
     shown |= {"prediction at A": means[..., 0], "prediction at B": means[..., -1]}
@@ -39,7 +44,13 @@ def traces(posterior: Posterior, ax: Any = None, *, output: int = 0) -> Any:
     return axes
 
 
-def fit(posterior: Posterior, ax: Any = None, *, inputs: Any = None, output: int = 0) -> Any:
+def fit(
+    posterior: Posterior,
+    ax: Axes | Sequence[Axes] | None = None,
+    *,
+    inputs: int | Sequence[int] | None = None,
+    output: int = 0,
+) -> Axes | np.ndarray:
     """The mean and its uncertainty: a band along one input, or two maps over two.
 
     ``inputs`` are column numbers, by default the first two. The others stay at their medians.
@@ -49,11 +60,11 @@ def fit(posterior: Posterior, ax: Any = None, *, inputs: Any = None, output: int
     mean, std = _moments(posterior, points, output)
     x, labels = posterior.x[:, inputs], _labels(posterior, inputs)
     if len(inputs) == 1:
-        (ax,) = _axes(ax, 1)
+        ax = _one_axes(ax)
         reach = norm.ppf(0.975) * std
         ax.fill_between(ticks[0], mean - reach, mean + reach, alpha=0.25, label="95% interval")
         ax.plot(ticks[0], mean, label="mean")
-        ax.plot(x, posterior._run.y[:, output], "k.", markersize=3, label="runs")
+        ax.plot(x, posterior.y.reshape(len(x), -1)[:, output], "k.", markersize=3, label="runs")
         ax.set(xlabel=labels[0], ylabel="response")
         ax.legend()
         return ax
@@ -65,7 +76,13 @@ def fit(posterior: Posterior, ax: Any = None, *, inputs: Any = None, output: int
     return axes
 
 
-def warp(posterior: Posterior, ax: Any = None, *, inputs: Any = None, draw: int = -1) -> Any:
+def warp(
+    posterior: Posterior,
+    ax: Axes | None = None,
+    *,
+    inputs: Sequence[int] | None = None,
+    draw: int = -1,
+) -> Axes:
     """A regular grid over two inputs, as one draw's outer layer sees it.
 
     With more than two nodes, it is shown in the plane in which it spreads most.
@@ -79,20 +96,21 @@ def warp(posterior: Posterior, ax: Any = None, *, inputs: Any = None, draw: int 
     if positions.shape[1] != 2:
         centered = np.pad(positions - positions.mean(axis=0), ((0, 0), (0, 1)))
         positions = centered @ np.linalg.svd(centered, full_matrices=False)[2][:2].T
-    grid, (ax,) = positions.reshape(side, side, 2), _axes(ax, 1)
+    ax = _one_axes(ax)
+    grid = positions.reshape(side, side, 2)
     families = grid[:, ::step], grid[::step].swapaxes(0, 1)
     for lines, color, label in zip(families, ("C0", "C1"), _labels(posterior, inputs), strict=True):
-        ax.plot(*np.moveaxis(lines, -1, 0), color=color, linewidth=0.8)[0].set_label(
-            f"along {label}"
-        )
+        drawn = ax.plot(*np.moveaxis(lines, -1, 0), color=color, linewidth=0.8)
+        drawn[0].set_label(f"along {label}")
     ax.set(xlabel="latent position, in lengthscales")
     ax.legend()
     return ax
 
 
-def axis_warps(posterior: Posterior, ax: Any = None) -> Any:
+def axis_warps(posterior: Posterior, ax: Axes | None = None) -> Axes:
     """The latent distance covered along each input. Steep is where the response is quick."""
-    (ax,), inputs = _axes(ax, 1), posterior._run.coding.varying
+    ax = _one_axes(ax)
+    inputs = _interface.inputs(posterior).varying.tolist()
     share = np.linspace(0, 1, _LINE_POINTS)
     for column, label in zip(inputs, _labels(posterior, inputs), strict=True):
         positions = posterior.warp(_slice(posterior, [column], _LINE_POINTS)[1])
@@ -105,27 +123,37 @@ def axis_warps(posterior: Posterior, ax: Any = None) -> Any:
     return ax
 
 
-def predicted(posterior: Posterior, x: Any, y: Any, ax: Any = None, *, output: int = 0) -> Any:
+def predicted(
+    posterior: Posterior, x: TableLike, y: TableLike, ax: Axes | None = None, *, output: int = 0
+) -> Axes:
     """Predictions, with 95% intervals, against the responses ``y`` of runs not in the fit."""
-    (ax,), (mean, std) = _axes(ax, 1), _moments(posterior, x, output)
-    actual = _actual(posterior, x, y)[:, output]
+    ax = _one_axes(ax)
+    mean, std = _moments(posterior, x, output)
+    actual = _actual(posterior, x, y, len(mean))[:, output]
     ax.errorbar(actual, mean, norm.ppf(0.975) * std, fmt=".", markersize=3, elinewidth=0.5)
     ax.axline((actual[0], actual[0]), slope=1, color="k", linewidth=0.8)
     ax.set(xlabel="actual", ylabel="predicted")
     return ax
 
 
-def calibration(posterior: Posterior, x: Any, y: Any, ax: Any = None, *, output: int = 0) -> Any:
+def calibration(
+    posterior: Posterior, x: TableLike, y: TableLike, ax: Axes | None = None, *, output: int = 0
+) -> Axes:
     """The share of ``y`` inside each central interval. Below the diagonal is overconfident."""
-    (ax,), (mean, std) = _axes(ax, 1), _moments(posterior, x, output)
-    actual = _actual(posterior, x, y)[:, output]
+    ax = _one_axes(ax)
+    mean, std = _moments(posterior, x, output)
+    actual = _actual(posterior, x, y, len(mean))[:, output]
     ax.ecdf(2 * norm.cdf(np.abs(actual - mean) / std) - 1)
     ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
     ax.set(xlabel="interval's probability", ylabel="share of runs inside")
     return ax
 
 
-def _axes(ax: Any, count: int) -> Any:
+def _one_axes(ax: Axes | Sequence[Axes] | None) -> Axes:
+    return _axes(ax, 1)[0]
+
+
+def _axes(ax: Any, count: int) -> np.ndarray:
     if ax is None:
         ax = plt.subplots(1, count, figsize=(4.6 * count, 3.8), layout="constrained")[1]
     axes = np.ravel(ax)
@@ -134,8 +162,8 @@ def _axes(ax: Any, count: int) -> Any:
     return axes
 
 
-def _inputs(posterior: Posterior, inputs: Any) -> list[int]:
-    varying = posterior._run.coding.varying
+def _inputs(posterior: Posterior, inputs: int | Sequence[int] | None) -> list[int]:
+    varying = _interface.inputs(posterior).varying
     chosen = np.ravel(varying[:2] if inputs is None else inputs).tolist()
     if len(set(chosen)) not in (1, 2) or not set(chosen) <= set(varying):
         raise ValueError(
@@ -144,8 +172,8 @@ def _inputs(posterior: Posterior, inputs: Any) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
-def _labels(posterior: Posterior, inputs: Any) -> list[str]:
-    names = posterior._run.coding.names
+def _labels(posterior: Posterior, inputs: Sequence[int]) -> list[str]:
+    names = _interface.inputs(posterior).names
     return [names[j] if names else f"input {j}" for j in inputs]
 
 
@@ -154,21 +182,17 @@ def _slice(posterior: Posterior, inputs: list[int], count: int) -> tuple[list, n
     x = posterior.x
     ticks = [np.linspace(x[:, j].min(), x[:, j].max(), count) for j in inputs]
     points = np.tile(np.median(x, axis=0), (count ** len(inputs), 1))
-    points[:, inputs] = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(
-        len(points), -1
-    )
+    grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
+    points[:, inputs] = grid.reshape(len(points), -1)
     return ticks, points
 
 
-def _moments(posterior: Posterior, x: Any, output: int) -> tuple[np.ndarray, np.ndarray]:
+def _moments(posterior: Posterior, x: TableLike, output: int) -> tuple[np.ndarray, np.ndarray]:
     prediction = posterior.predict(x)
-    mean, std = (
-        each.reshape(len(each), -1)[:, output] for each in (prediction.mean, prediction.std)
-    )
-    return mean, std
+    rows = len(prediction.mean)
+    return prediction.mean.reshape(rows, -1)[:, output], prediction.std.reshape(rows, -1)[:, output]
 
 
-def _actual(posterior: Posterior, x: Any, y: Any) -> np.ndarray:
+def _actual(posterior: Posterior, x: TableLike, y: TableLike, rows: int) -> np.ndarray:
     check_row_labels(x=x, y=y)
-    y = outputs_by_name(y, posterior._run.coding.outputs, "y")
-    return responses(y, len(x)).reshape(len(x), -1)
+    return _interface.outputs(posterior).read(y, rows, "y")

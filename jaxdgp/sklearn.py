@@ -1,19 +1,26 @@
 """`jaxdgp.fit` as a scikit-learn regressor."""
 
-from typing import Any
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import Tags, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("jaxdgp.sklearn needs scikit-learn: pip install scikit-learn") from error
 
-from jaxdgp._arrays import check_row_labels, column_names, output_names, outputs_by_name
+from jaxdgp import _interface
+from jaxdgp._arrays import TableLike, column_names, unmasked
+from jaxdgp._choices import Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._data.frames import check_row_labels, output_names
 from jaxdgp._fit import fit
+from jaxdgp._posterior import Posterior
 
 __all__ = ["DeepGPRegressor"]
 
@@ -23,6 +30,10 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
 
     Attributes:
         posterior_: The `jaxdgp.Posterior`, for all else that it answers.
+
+    Example:
+        >>> regressor = DeepGPRegressor(layers=1, method="map").fit(posterior.x, posterior.y)
+        >>> mean, std = regressor.predict([[0.25]], return_std=True)
     """
 
     def __init__(
@@ -30,80 +41,134 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         *,
         layers: int = 2,
         nodes: int | None = None,
-        kernel: str = "matern52",
+        kernel: KernelName = "matern52",
         m: int | None = 25,
-        nugget: float | str = "estimate",
-        method: str = "auto",
-        mean: str | None = None,
+        nugget: float | NuggetWord = "estimate",
+        noise: TableLike | None = None,
+        method: Method = "auto",
+        mean: LatentMean | None = None,
         amplitude: float | None = None,
-        priors: Any = None,
+        envelope: bool | None = None,
+        priors: Mapping[str, Any] | None = None,
         sweeps: int | None = None,
         burn: int | None = None,
         thin: int | None = None,
         chains: int | None = None,
-        random_state: Any = 0,
+        recondition: bool = True,
+        prescale: bool = False,
+        calibrate: bool | None = None,
+        start: Posterior | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        backend: Backend = "auto",
+        devices: Sequence[Any] | None = None,
+        random_state: int | np.random.RandomState | None = 0,
         progress: bool = False,
     ) -> None:
-        self.layers, self.nodes, self.kernel, self.m, self.nugget = layers, nodes, kernel, m, nugget
-        self.method, self.mean, self.amplitude, self.priors = method, mean, amplitude, priors
-        self.sweeps, self.burn, self.thin, self.chains = sweeps, burn, thin, chains
-        self.random_state, self.progress = random_state, progress
+        self.layers = layers
+        self.nodes = nodes
+        self.kernel = kernel
+        self.m = m
+        self.nugget = nugget
+        self.noise = noise
+        self.method = method
+        self.mean = mean
+        self.amplitude = amplitude
+        self.envelope = envelope
+        self.priors = priors
+        self.sweeps = sweeps
+        self.burn = burn
+        self.thin = thin
+        self.chains = chains
+        self.recondition = recondition
+        self.prescale = prescale
+        self.calibrate = calibrate
+        self.start = start
+        self.checkpoint = checkpoint
+        self.backend = backend
+        self.devices = devices
+        self.random_state = random_state
+        self.progress = progress
 
-    def fit(self, X: Any, y: Any) -> "DeepGPRegressor":
-        vars(self).pop("posterior_", None)  # A fit that fails must leave no earlier one behind.
+    def fit(self, X: TableLike, y: TableLike) -> Self:
+        """Fits the surrogate.
+
+        Args:
+            X: (n, d), the inputs.
+            y: (n,) or (n, q), the responses.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: As `jaxdgp.fit` does. The regressor is then not fitted.
+        """
+        vars(self).pop("posterior_", None)
         check_row_labels(X=X, y=y)
         checks: Any = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
-        points, values = validate_data(self, _unmasked(X), _unmasked(y), dtype=np.float64, **checks)
+        points, values = validate_data(self, unmasked(X), unmasked(y), dtype=np.float64, **checks)
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         self.posterior_ = fit(
-            _labeled(points, column_names(X)),
-            _labeled(values, output_names(y)),
+            _labeled(points, column_names(X), X),
+            _labeled(values, output_names(y), X),
             seed=int(seed),
             **options,
         )
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², with the columns of ``y`` matched by name if they have names."""
-        check_is_fitted(self)
-        check_row_labels(X=X, y=y, sample_weight=sample_weight)
-        y = outputs_by_name(y, self.posterior_._run.coding.outputs, "y")
-        return float(super().score(X, _unmasked(y), sample_weight))
+    def predict(self, X: TableLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Predicts at new points.
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "posterior_")
+        Args:
+            X: (r, d), with the columns of the training inputs.
+            return_std, return_cov: Whether to return the standard deviation, or the covariance.
 
-    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
-        """The mean, and with it the standard deviation or the covariance if asked."""
+        Returns:
+            The mean, (r,) or (r, q), or a pair of it and what else was asked for.
+
+        Raises:
+            ValueError: If both are asked for.
+        """
         check_is_fitted(self)
         if return_std and return_cov:
             raise ValueError("Give return_std or return_cov, and not both.")
-        X = validate_data(self, _unmasked(X), dtype=np.float64, reset=False)
-        prediction = self.posterior_.predict(X, joint=return_cov)
+        points = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        prediction = self.posterior_.predict(points, joint=return_cov)
         if return_std or return_cov:
             return prediction.mean, prediction.cov if return_cov else prediction.std
         return prediction.mean
 
-    def __sklearn_tags__(self) -> Any:
+    def score(self, X: TableLike, y: TableLike, sample_weight: TableLike | None = None) -> float:
+        """R² on these runs, with the columns of ``y`` matched by name if they have names."""
+        check_is_fitted(self)
+        check_row_labels(X=X, y=y, sample_weight=sample_weight)
+        y = _interface.outputs(self.posterior_).select(y, "y")
+        return float(super().score(X, unmasked(y), sample_weight))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "posterior_")
+
+    def __sklearn_clone__(self) -> Self:
+        """Devices cannot be copied, and a posterior never changes, so the clone shares both."""
+        parameters = self.get_params(deep=False)
+        shared = {name: parameters.pop(name) for name in ("devices", "start")}
+        rest = copy.copy(self).set_params(**dict.fromkeys(shared))
+        fresh: Any = BaseEstimator.__sklearn_clone__(rest)
+        return fresh.set_params(**shared)
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
 
-def _unmasked(values: Any) -> Any:
-    """NaN for masked entries, which scikit-learn's checks would take at their fill value."""
-    if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
-    return values
-
-
-def _labeled(values: np.ndarray, names: tuple[str, ...] | None) -> Any:
-    """Gives back the names that scikit-learn's checks have stripped."""
+def _labeled(values: Any, names: tuple[str, ...] | None, rows: Any) -> TableLike:
+    """Gives back the names that scikit-learn's checks have stripped, and the labels of ``rows``."""
     if names is None:
         return values
+    index = rows.index if isinstance(rows, pd.DataFrame) else None
     if values.ndim == 1:
-        return pd.Series(values, name=names[0])
-    return pd.DataFrame(values, columns=list(names))
+        return pd.Series(values, index=index, name=names[0])
+    return pd.DataFrame(values, index=index, columns=list(names))

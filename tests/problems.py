@@ -41,9 +41,9 @@ def fitted(name):
 
 def outer_layer(posterior, number, x, m=None):
     """A draw's outer GP, for dense algebra: its rows, ``x``, the response, nugget and scale."""
-    run, draw = posterior._run, posterior._run.pooled[number]
-    assert draw.envelope is None
+    state, draw = posterior._state, posterior._state.pooled[number]
+    assert "envelope" not in draw.weights
     points = posterior.warp(np.vstack([posterior.x, x]), m=m)[number]
     n, center = len(posterior.x), posterior.y.mean()
-    scale = draw.scale[0] * run.coding.unit[0] ** 2
+    scale = draw.scale[0] * state.runs.outputs.unit[0] ** 2
     return points[:n], points[n:], posterior.y - center, center, float(draw.nugget), scale

@@ -6,6 +6,7 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,8 +14,7 @@ import on_devices
 import pytest
 
 from jaxdgp._devices import Devices, engine_for
-from jaxdgp._model import sweep
-from jaxdgp._model.state import replace
+from jaxdgp._sampler import sweep
 from jaxdgp.kernels import Matern52
 
 
@@ -57,16 +57,16 @@ def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
 @pytest.mark.parametrize(("name", "backend"), [("deep", "xla"), ("ess", "native")])
 def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, name, backend):
     """Even a fit that was made natively, on the CPU of a machine that has a GPU."""
-    run, cpu = fits(name)._run, Devices.of(jax.devices("cpu")[0])
+    state, cpu = fits(name)._state, Devices.of(jax.devices("cpu")[0])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    model = replace(run.model, engine=engine_for(backend, Matern52(1.0), cpu))
+    model = replace(state.model, engine=engine_for(backend, Matern52(1.0), cpu))
 
     @jax.jit
     def advance(*leaves):
         chain, data = jax.tree.unflatten(structure, leaves)
         return jax.tree.leaves(sweep.advance(model, chain, jax.random.key(0), data, (0, 2), 0.1))
 
-    leaves, structure = jax.tree.flatten((run.chains[0], run.data))
+    leaves, structure = jax.tree.flatten((state.chains[0], state.data))
     program = jax.export.export(advance, platforms=["cuda"])(*leaves).mlir_module()
     targets = set(re.findall(r"custom_call @(\w+)", program))
     assert "stablehlo.while" in program

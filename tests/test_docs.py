@@ -1,10 +1,15 @@
 """The examples in the README and the docs run, and the API page lists what is public."""
 
+import doctest
+import importlib
 import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+
+import jaxdgp
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -27,11 +32,18 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_api_page_names_everything_public():
-    import jaxdgp
-
     modules = [module for module in jaxdgp.__all__ if hasattr(getattr(jaxdgp, module), "__all__")]
     names = [*jaxdgp.__all__, *(name for name in vars(jaxdgp.Posterior) if name[0] != "_")]
     for module in (*modules, "infer", "plot", "sklearn"):
         names += getattr(jaxdgp, module).__all__
     text = PAGES["api.md"].read_text()
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+@pytest.mark.parametrize("name", ["_fit", "_posterior", "sklearn"])
+def test_the_examples_in_docstrings_run(name):
+    x = np.linspace(0, 1, 20)
+    posterior = jaxdgp.fit(x, np.sin(6 * x), layers=1, method="map")
+    module = importlib.import_module(f"jaxdgp.{name}")
+    failed, attempted = doctest.testmod(module, extraglobs={"posterior": posterior})
+    assert attempted > failed == 0

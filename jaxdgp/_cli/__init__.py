@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from jaxdgp._cli import parser
 from jaxdgp._cli.interrupt import Interrupts
 
 __all__ = ["main"]
@@ -13,7 +14,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Without ``arguments`` it reads the process's own, and takes charge of Ctrl-C.
     """
     with Interrupts(active=arguments is None) as interrupts:
+        options = parser.build().parse_args(arguments)
         from jaxdgp._cli import commands  # This takes seconds, in which Ctrl-C must work too.
 
         interrupts.allow_cleanup()
-        return commands.run(arguments)
+        return commands.run(options)

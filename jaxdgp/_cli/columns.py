@@ -1,10 +1,19 @@
 """Which columns of a table are the inputs, and which the targets."""
 
-from typing import Any
+from typing import NamedTuple
 
+from jaxdgp import _interface
 from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import Table
-from jaxdgp._draws.coding import Coding
+from jaxdgp._interface import TableNotes
+from jaxdgp._posterior import Posterior
+
+
+class Choice(NamedTuple):
+    """The names of a table's columns that play each role."""
+
+    inputs: list[str]
+    targets: list[str]
 
 
 def _refuse_counter(table: Table, advice: str) -> None:
@@ -16,11 +25,12 @@ def _refuse_counter(table: Table, advice: str) -> None:
 
 
 def for_training(
-    table: Table, targets: list[str] | None, inputs: list[str] | None
-) -> dict[str, Any]:
-    """The record of the choice, which is saved with the model."""
-    targets = [table.find(name) for name in targets or table.names[-1:]]
-    chosen = [table.find(name) for name in inputs or table.names]
+    table: Table, targets: list[str] | None, inputs: list[str] | None, noise: str | None
+) -> Choice:
+    """By default the last column is the target, and all others but the noise are inputs."""
+    usable = [name for name in table.names if name != noise]
+    targets = [table.find(name) for name in targets or usable[-1:]]
+    chosen = [table.find(name) for name in inputs or usable]
     if inputs and set(chosen) & set(targets):
         raise ValueError(f"{listed(set(chosen) & set(targets))} cannot be both input and target.")
     chosen = [name for name in dict.fromkeys(chosen) if name not in targets]
@@ -30,8 +40,14 @@ def for_training(
         )
     if not inputs and len(chosen) > 1 and table.names[0] in chosen:
         _refuse_counter(table, "Name the inputs by number with --inputs, or add a header.")
-    record = {"columns": table.names, "inputs": chosen, "targets": targets}
-    return record | {"named": table.named, "counts_rows": table.counts_rows()}
+    return Choice(inputs=chosen, targets=list(dict.fromkeys(targets)))
+
+
+def notes(table: Table) -> TableNotes:
+    """What is saved with a model, so that later tables can be read like this one."""
+    return TableNotes(
+        columns=tuple(table.names), named=table.named, counts_rows=table.counts_rows()
+    )
 
 
 def _targets_by_name(
@@ -52,41 +68,47 @@ def _targets_by_name(
 
 
 def for_model(
-    table: Table, coding: Coding, scored: bool, targets: list[str] | None = None
-) -> tuple[list[str], list[str]]:
+    table: Table, posterior: Posterior, scored: bool, targets: list[str] | None = None
+) -> Choice:
     """The model's inputs and, if ``scored``, its targets: by name where both sides have names."""
-    d, q = len(coding.low), len(coding.unit)
-    inputs = list(coding.names or map(str, range(1, d + 1)))
-    unknown = [f"target {k}" for k in range(q)]
-    record = coding.table or {
-        "columns": inputs + unknown,
-        "targets": unknown,
-        "named": bool(coding.names),
-    }
+    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    training = _interface.table_notes(posterior)
+    # The columns of a training table with no header have numbers, which are no names.
+    had_header = training is None or training.named
     given = [table.find(name) for name in targets or ()]
-    outputs = coding.outputs if record["named"] or not coding.table else None
-    if table.named and outputs and scored:
-        given = _targets_by_name(table, outputs, given, required=bool(coding.table))
-    if table.named and record["named"]:
-        inputs = [table.find(name, by_number=False) for name in inputs]
-        if given or not scored:
-            return inputs, given
-        rest = [name for name in table.names if name not in inputs]
-        if len(rest) != q:
-            raise ValueError(
-                f"{table.path} has {len(rest)} columns besides the inputs. Give --target."
-            )
-        return inputs, rest
+    if scored and table.named and had_header and outputs.names:
+        given = _targets_by_name(table, outputs.names, given, required=training is not None)
+    if not (table.named and had_header and inputs.names):
+        return _by_place(table, posterior, scored, given)
+    found = [table.find(name, by_number=False) for name in inputs.names]
+    if given or not scored:
+        return Choice(inputs=found, targets=given)
+    rest = [name for name in table.names if name not in found]
+    if len(rest) != len(outputs):
+        raise ValueError(f"{table.path} has {len(rest)} columns besides the inputs. Give --target.")
+    return Choice(inputs=found, targets=rest)
+
+
+def _by_place(table: Table, posterior: Posterior, scored: bool, given: list[str]) -> Choice:
+    """The table has the inputs alone, or all the columns of the training table, in their order."""
+    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    training = _interface.table_notes(posterior)
     rest = [name for name in table.names if name not in given]
-    if len(rest) == d and (given or not scored):
-        return rest, given
-    if len(table.names) != len(record["columns"]):
-        alone = "" if scored else f", or the {d} inputs alone"
+    if len(rest) == len(inputs) and (given or not scored):
+        return Choice(inputs=rest, targets=given)
+    if training and inputs.names and outputs.names:
+        count = len(training.columns)
+        places = [training.columns.index(name) for name in inputs.names + outputs.names]
+    else:
+        count = len(inputs) + len(outputs)
+        places = range(count)
+    if len(table.names) != count:
+        alone = "" if scored else f", or the {len(inputs)} inputs alone"
         raise ValueError(
-            f"{table.path} has {len(table.names)} columns. Give the {len(record['columns'])} of "
+            f"{table.path} has {len(table.names)} columns. Give the {count} of "
             f"the training table{alone}, in the same order."
         )
-    if not (scored or record.get("counts_rows")):
+    if not (scored or (training and training.counts_rows)):
         _refuse_counter(table, "Give the inputs alone.")
-    place = dict(zip(record["columns"], table.names, strict=True))
-    return [place[name] for name in inputs], given or [place[name] for name in record["targets"]]
+    names = [table.names[place] for place in places]
+    return Choice(inputs=names[: len(inputs)], targets=given or names[len(inputs) :])

@@ -6,7 +6,6 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,14 @@ import numpy as np
 import pandas as pd
 
 import jaxdgp
-from jaxdgp import functions, metrics
+from jaxdgp import _interface, functions, metrics
 from jaxdgp._cli import columns, parser
 from jaxdgp._cli.tables import Table
-from jaxdgp._draws import storage
-from jaxdgp._model.state import replace
+from jaxdgp._storage import atomic
 
 
-def run(arguments: Sequence[str] | None = None) -> int:
-    options = parser.build().parse_args(arguments)
+def run(options: Namespace) -> int:
+    """Runs the command that was parsed, and returns its exit status."""
     command = {"fit": _fit, "predict": _predict, "score": _score, "demo": _demo}[options.command]
     if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -50,23 +48,29 @@ def _say(message: Any) -> None:
 def _check_output(output: str, *inputs: str) -> None:
     if any(Path(output).resolve() == Path(path).resolve() for path in inputs):
         raise ValueError(f"{output} is also an input, and would be lost. Give another name.")
-    storage.require_writable(output)
+    atomic.require_writable(output)
 
 
 def _fit(options: Namespace) -> None:
     _check_output(options.output, options.train)
     table = Table(options.train)
-    record = columns.for_training(table, options.target, options.inputs)
-    inputs, targets = record["inputs"], record["targets"]
-    values = table.numbers(inputs + targets)
-    x, y = pd.DataFrame(values[:, : len(inputs)], columns=inputs), values[:, len(inputs) :]
+    noise = options.noise and table.find(options.noise)
+    inputs, targets = columns.for_training(table, options.target, options.inputs, noise)
+    names = inputs + targets + [noise] * bool(noise)
+    runs = pd.DataFrame(table.numbers(names), columns=names)
     settings = {name: value for name, value in vars(options).items() if name in parser.FIT_OPTIONS}
-    y = y[:, 0] if len(targets) == 1 else y
-    run = jaxdgp.fit(x, y, progress=not options.quiet, **settings)._run
-    posterior = jaxdgp.Posterior(
-        replace(run, coding=replace(run.coding, table=record, outputs=tuple(targets)))
+    if "start" in settings:
+        settings["start"] = jaxdgp.load(settings["start"])
+    if "priors" in settings:
+        settings["priors"] = dict(settings["priors"])
+    posterior = jaxdgp.fit(
+        runs[inputs],
+        runs[targets[0]] if len(targets) == 1 else runs[targets],
+        noise=runs[noise] if noise else None,
+        progress=not options.quiet,
+        **settings,
     )
-    posterior.save(options.output)
+    _interface.with_table_notes(posterior, columns.notes(table)).save(options.output)
     print(f"{posterior}\n  predicts {', '.join(targets)} from {', '.join(inputs)}")
 
 
@@ -74,64 +78,66 @@ def _predict(options: Namespace) -> None:
     metrics.half_width(options.level)
     if options.output:
         _check_output(options.output, options.model, options.table)
-    posterior, table = jaxdgp.load(options.model), Table(options.table)
-    coding = posterior._run.coding
-    prediction = posterior.predict(table.numbers(columns.for_model(table, coding, False)[0]))
-    parts = prediction.mean, prediction.std, *prediction.interval(options.level)
+    posterior = jaxdgp.load(options.model)
+    table = Table(options.table)
+    chosen = columns.for_model(table, posterior, scored=False)
+    prediction = posterior.predict(table.numbers(chosen.inputs))
+    values = np.column_stack([prediction.mean, prediction.std, *prediction.interval(options.level)])
     # A name starts with our own word, so that no spreadsheet takes it for a formula.
-    names = [
-        word + (f"_{target}" if len(coding.unit) > 1 else "")
-        for word in ("mean", "std", "lower", "upper")
-        for target in _targets(posterior)
-    ]
-    text = pd.DataFrame(np.column_stack(parts), columns=names).to_csv(
-        index=False, lineterminator="\n"
-    )
+    words = "mean", "std", "lower", "upper"
+    names = [word + suffix for word in words for suffix in _suffixes(posterior)]
+    text = pd.DataFrame(values, columns=names).to_csv(index=False, lineterminator="\n")
     if options.output:
-        storage.write_whole(options.output, lambda file: file.write(text.encode()))
+        atomic.write_whole(options.output, lambda file: file.write(text.encode()))
     else:
         sys.stdout.write(text)
 
 
-def _targets(posterior: jaxdgp.Posterior) -> list[str]:
-    coding = posterior._run.coding
-    names = coding.outputs or range(1, len(coding.unit) + 1)
-    return [str(name).replace(";", "_").replace("\t", "_") for name in names]
+def _suffixes(posterior: jaxdgp.Posterior) -> list[str]:
+    """What follows a result's name, to say which of several outputs it is for."""
+    outputs = _interface.outputs(posterior)
+    if len(outputs) == 1:
+        return [""]
+    names = outputs.names or range(1, len(outputs) + 1)
+    return [f"_{name}".replace(";", "_").replace("\t", "_") for name in names]
 
 
-def _scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float) -> dict[str, float]:
-    scores = {"rmse": metrics.rmse(y, mean)} | (
-        {"rmspe": metrics.rmspe(y, mean)} if y.all() else {}
-    )
-    return scores | {
-        "crps": metrics.crps(y, mean, std),
-        "coverage": metrics.coverage(y, mean, std, level),
-    }
+def _scores(y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float) -> dict[str, float]:
+    """Those of output ``k``."""
+    low, high = prediction.interval(level)
+    each = y, prediction.mean, prediction.std, low, high
+    y, mean, std, low, high = (values.reshape(len(y), -1)[:, k] for values in each)
+    scores = {"rmse": metrics.rmse(y, mean)}
+    if y.all():
+        scores["rmspe"] = metrics.rmspe(y, mean)
+    scores["crps"] = metrics.crps(y, mean, std)
+    scores["coverage"] = float(np.mean((low <= y) & (y <= high)))
+    return scores
 
 
 def _score(options: Namespace) -> None:
     metrics.half_width(options.level)
-    posterior, table = jaxdgp.load(options.model), Table(options.table)
-    inputs, targets = columns.for_model(table, posterior._run.coding, True, options.target)
-    if len(targets) != len(_targets(posterior)):
-        raise ValueError(
-            f"The model has {len(_targets(posterior))} targets. Give --target for each."
-        )
+    posterior = jaxdgp.load(options.model)
+    table = Table(options.table)
+    inputs, targets = columns.for_model(table, posterior, scored=True, targets=options.target)
+    suffixes = _suffixes(posterior)
+    if len(targets) != len(suffixes):
+        raise ValueError(f"The model has {len(suffixes)} targets. Give --target for each.")
     x, y = np.split(table.numbers(inputs + targets), [len(inputs)], axis=1)
     prediction = posterior.predict(x)
-    mean, std = prediction.mean.reshape(y.shape), prediction.std.reshape(y.shape)
-    for k, target in enumerate(_targets(posterior)):
-        for name, value in _scores(y[:, k], mean[:, k], std[:, k], options.level).items():
-            print(name + (f"_{target}" if len(targets) > 1 else ""), f"{value:.6g}")
+    for k, suffix in enumerate(suffixes):
+        for name, value in _scores(y, prediction, k, options.level).items():
+            print(name + suffix, f"{value:.6g}")
 
 
 def _demo(_: Namespace) -> None:
-    x, x_test = functions.latin_hypercube(500, 2, seed=0), functions.latin_hypercube(500, 2, seed=1)
+    x = functions.latin_hypercube(500, 2, seed=0)
+    x_test = functions.latin_hypercube(500, 2, seed=1)
     print(f"The Schaffer function, 500 runs, on the {jaxdgp.backend()} backend")
     print(f"{'':<16}{'RMSE':>9}{'CRPS':>9}{'in 95%':>9}{'seconds':>9}", flush=True)
     for name, settings in (("stationary GP", {"layers": 1, "method": "map"}), ("deep GP", {})):
         began = time.perf_counter()
         prediction = jaxdgp.fit(x, functions.schaffer(x), **settings).predict(x_test)
-        s = _scores(functions.schaffer(x_test), prediction.mean, prediction.std, 0.95)
+        s = _scores(functions.schaffer(x_test), prediction, 0, 0.95)
         seconds = time.perf_counter() - began
         print(f"{name:<16}{s['rmse']:>9.4f}{s['crps']:>9.4f}{s['coverage']:>9.1%}{seconds:>9.0f}")

@@ -4,7 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 import jaxdgp
-from jaxdgp._model.state import CHOICES
+from jaxdgp import _choices
 
 _TABLES = """A table has a row for each run. Commas, semicolons, tabs or blanks separate its cells,
 and a header is optional. '-' reads standard input. A COLUMN is a name, or a number from 1."""
@@ -20,24 +20,45 @@ def size(text: str) -> int | None:
 
 
 def nugget(text: str) -> float | str:
-    return text if text in ("estimate", "varying") else float(text)
+    return text if text in _choices.NUGGET_WORDS else float(text)
 
 
-# The options that go to `fit` as they are.
+def prior(text: str) -> tuple[str, tuple[float, float]]:
+    name, parameters = text.split("=")
+    shape, rate = parameters.split(",")
+    return name, (float(shape), float(rate))
+
+
+_SWITCH = argparse.BooleanOptionalAction
+# The options that go to `fit` under their own names.
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "layers": {"type": int, "help": "1 is a plain GP (default: 2)"},
     "nodes": {"type": int, "help": "width of the latent layers (default: the number of inputs)"},
-    "kernel": {"choices": CHOICES["kernel"], "help": "(default: matern52)"},
+    "kernel": {"choices": _choices.KERNELS, "help": "(default: matern52)"},
     "m": {"type": size, "help": "neighbors of each row, or 'none' for all (default: 25)"},
     "nugget": {"type": nugget, "help": "'estimate' (default), 'varying', or a number such as 1e-8"},
     "method": {
-        "choices": CHOICES["method"],
+        "choices": _choices.METHODS,
         "help": "auto (default); ess, the published sampler; map, a quick look with --layers 1",
+    },
+    "mean": {"choices": _choices.LATENT_MEANS, "help": "prior mean of the latent layers"},
+    "amplitude": {"type": float, "help": "size of the latent GPs; 0 is a warp of each input alone"},
+    "envelope": {"action": _SWITCH, "help": "let the size of the variation change over the inputs"},
+    "priors": {
+        "type": prior,
+        "nargs": "+",
+        "metavar": "NAME=SHAPE,RATE",
+        "help": f"gamma priors for {', '.join(_choices.PRIOR_NAMES)}",
     },
     "sweeps": {"type": int, "help": "length of each chain, with the burn-in"},
     "burn": {"type": int, "help": "sweeps of burn-in"},
     "thin": {"type": int, "help": "keep every THIN-th sweep"},
     "chains": {"type": int, "help": "number of chains"},
+    "recondition": {"action": _SWITCH, "help": "find the neighbors again during the burn-in"},
+    "prescale": {"action": _SWITCH, "help": "for ess, first scale the inputs by a plain GP"},
+    "calibrate": {"action": _SWITCH, "help": "correct the variance from runs that are held out"},
+    "start": {"metavar": "MODEL", "help": "an earlier fit of the same model, to start from"},
+    "backend": {"choices": _choices.BACKENDS, "help": "(default: auto)"},
     "seed": {"type": int, "help": "(default: 0)"},
     "checkpoint": {"metavar": "FILE", "help": "save as it goes; the same command carries on"},
 }
@@ -48,7 +69,7 @@ def build() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=jaxdgp.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str, epilog: str | None = _TABLES) -> Any:
+    def command(name: str, purpose: str, epilog: str | None = _TABLES) -> argparse.ArgumentParser:
         return commands.add_parser(
             name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
         )
@@ -57,6 +78,7 @@ def build() -> argparse.ArgumentParser:
     fit.add_argument("train", metavar="TRAIN", help="the table of runs")
     fit.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
     fit.add_argument("--inputs", metavar="COLUMN", nargs="+", help="(default: all other columns)")
+    fit.add_argument("--noise", metavar="COLUMN", help="each run's known noise variance")
     fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")
     for name, settings in FIT_OPTIONS.items():
         fit.add_argument(f"--{name}", default=argparse.SUPPRESS, **settings)

@@ -1,1 +1,1 @@
-"""Checks the data, finds a start, and drives the chains. This is host code."""
+"""Host code that makes a fit: its options, its start, the driver of its chains, and updates."""

@@ -1,1 +1,1 @@
-"""A stack of layers, their priors, and the Gibbs sweep."""
+"""The statistical model: its parts, latent layers, priors and likelihood, as pure functions."""

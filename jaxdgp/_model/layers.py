@@ -1,4 +1,4 @@
-"""The latent fields: what each takes in, its prior mean, and its factors."""
+"""The way from the inputs to the outer layer: the parts, and the latent fields."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,62 +6,77 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdgp._model.state import Data, Draw, Model
-from jaxdgp._model.warp import pairing
+from jaxdgp._data.pooling import Data
+from jaxdgp._model.parts.mix import pairing
+from jaxdgp._model.state import Draw, Model
 from jaxdgp.vecchia import Factor, Neighbors
 
 JITTER = 1.5e-8  # the nugget of a latent GP, as in deepgp
 
 
-def values(draw: Draw) -> list[Array]:
-    return [field.values for field in draw.fields]
+def through_parts(model: Model, data: Data, draw: Draw, x: Array) -> Array:
+    """The coded inputs ``x``, moved by each part in turn."""
+    for part in model.parts:
+        x = part.move_points(draw.weights, x, data.sides)
+    return x
 
 
-def source(model: Model, k: int, x: Array, fields: Sequence[Array]) -> Array:
+def field_inputs(model: Model, k: int, x: Array, fields: Sequence[Array]) -> Array:
     """What field ``k`` is a function of, at points with inputs ``x`` and these field values."""
     return x if model.on_inputs(k) else fields[k - 1]
 
 
-def positions(model: Model, draw: Draw, x: Array, fields: Sequence[Array]) -> Array:
-    """What the outer layer is a function of."""
+def outer_inputs(model: Model, data: Data, draw: Draw, x: Array, fields: Sequence[Array]) -> Array:
+    """What the outer layer is a function of, at points with inputs ``x`` and these field values."""
     if model.depth:
         return fields[model.depth - 1]
-    return x if draw.warp is None else draw.warp(x)
+    return through_parts(model, data, draw, x)
 
 
-def prior_mean(model: Model, draw: Draw, k: int, points: Array) -> Float[Array, "n nodes"]:
+def prior_mean(
+    model: Model, data: Data, draw: Draw, k: int, points: Array
+) -> Float[Array, "n nodes"]:
+    """The prior mean of field ``k`` at these values of its `field_inputs`."""
     if k == model.depth or model.mean == "zero":
-        return jnp.zeros((len(points), draw.fields[k].values.shape[1]))
-    if k == 0 and draw.warp is not None:
-        return draw.warp(points)
-    return points @ pairing(points.shape[1], model.nodes)
+        return jnp.zeros((len(points), model.nodes(k)))
+    if k == 0 and model.mean == "warp":
+        return through_parts(model, data, draw, points)
+    return points @ pairing(points.shape[1], model.nodes(k))
 
 
 def deviation(model: Model, data: Data, draw: Draw, k: int) -> Float[Array, "n nodes"]:
     """Field ``k`` less its prior mean, and zero on the padding."""
-    mean = prior_mean(model, draw, k, source(model, k, data.x, values(draw)))
-    return jnp.where(data.count[:, None] > 0, draw.fields[k].values - mean, 0)
+    points = field_inputs(model, k, data.x, draw.field_values)
+    mean = prior_mean(model, data, draw, k, points)
+    return jnp.where(data.real[:, None], draw.fields[k].values - mean, 0)
 
 
-def columns(model: Model, theta: Array, points: Array, graph: Neighbors) -> Float[Array, "g n w"]:
-    """The factor for each ``theta``."""
-    return each_group(
-        lambda one: model.engine.factor(model.covariance(one), points, JITTER, graph), theta
-    )
+def field_factors(
+    model: Model, data: Data, draw: Draw, k: int, graph: Neighbors
+) -> Float[Array, "groups n width"]:
+    """The columns of field ``k``'s Vecchia factor, for each of its ``theta``."""
+    points = field_inputs(model, k, data.x, draw.field_values)
+
+    def factor(theta: Array) -> Array:
+        return model.engine.factor(model.covariance(theta), points, JITTER, graph)
+
+    return each_group(factor, draw.fields[k].theta)
 
 
-def whiten(model: Model, u: Array, graph: Neighbors, f: Array) -> Float[Array, "n nodes"]:
-    return _by_group(lambda u, f: Factor(u, graph, model.engine).whiten(f), u, f)
+def whiten(model: Model, factors: Array, graph: Neighbors, f: Array) -> Float[Array, "n nodes"]:
+    """The standard normal deviates that give the GP values ``f``."""
+    return _by_group(lambda u, f: Factor(u, graph, model.engine).whiten(f), factors, f)
 
 
-def color(model: Model, u: Array, graph: Neighbors, z: Array) -> Float[Array, "n nodes"]:
+def color(model: Model, factors: Array, graph: Neighbors, z: Array) -> Float[Array, "n nodes"]:
     """The inverse of `whiten`."""
-    return _by_group(lambda u, z: Factor(u, graph, model.engine).solve(z), u, z)
+    return _by_group(lambda u, z: Factor(u, graph, model.engine).solve(z), factors, z)
 
 
 def log_density(model: Model, data: Data, draw: Draw, k: int, graph: Neighbors) -> Array:
     """Field ``k``'s log density as a function of the layer before it."""
-    field, points = draw.fields[k], source(model, k, data.x, values(draw))
+    field = draw.fields[k]
+    points = field_inputs(model, k, data.x, draw.field_values)
     f = deviation(model, data, draw, k) / field.amplitude[None]
 
     def group(theta: Array, f: Array) -> Array:
@@ -71,6 +86,7 @@ def log_density(model: Model, data: Data, draw: Draw, k: int, graph: Neighbors) 
 
 
 def grouped(nodes: Float[Array, "n nodes"], groups: int) -> Float[Array, "groups n each"]:
+    """Gathers the nodes that share a ``theta``."""
     return nodes.reshape(len(nodes), groups, -1).swapaxes(0, 1)
 
 
@@ -85,5 +101,5 @@ def each_group(function: Callable[..., Array], *arrays: Array) -> Array:
     return lax.map(lambda each: function(*each), arrays)
 
 
-def _by_group(function: Callable[[Array, Array], Array], u: Array, nodes: Array) -> Array:
-    return ungrouped(each_group(function, u, grouped(nodes, len(u))))
+def _by_group(function: Callable[[Array, Array], Array], factors: Array, nodes: Array) -> Array:
+    return ungrouped(each_group(function, factors, grouped(nodes, len(factors))))

@@ -1,6 +1,6 @@
 """The priors of the positive parameters."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ class Prior(NamedTuple):
     family: str
     parameters: tuple[float, ...]
 
-    def distribution(self) -> Any:
+    def distribution(self) -> dist.Distribution:
         return getattr(dist, self.family)(*self.parameters, validate_args=False)
 
     def of_log(self, value: Array) -> Array:
@@ -60,8 +60,13 @@ def published(layers: int, fixed_nugget: bool) -> Priors:
     nugget = gamma(1.01, 10)
     if fixed_nugget:
         outer = gamma(1.5, 2.6 if layers == 1 else 0.65)
-        return Priors(outer, gamma(1.5, 0.975), gamma(1.5, 0.325), nugget)
-    return Priors(gamma(1.2, 4 if layers == 1 else 1), gamma(1.2, 2), gamma(1.2, 0.8), nugget)
+        return Priors(
+            theta=outer, first_theta=gamma(1.5, 0.975), later_theta=gamma(1.5, 0.325), nugget=nugget
+        )
+    outer = gamma(1.2, 4 if layers == 1 else 1)
+    return Priors(
+        theta=outer, first_theta=gamma(1.2, 2), later_theta=gamma(1.2, 0.8), nugget=nugget
+    )
 
 
 # Wide on the log scale: a smooth simulator wants long lengthscales and next to no nugget.

@@ -1,55 +1,54 @@
-"""What a model is, the data as it sees them, and the state of a chain."""
+"""What a model is, and what one value of its unknowns is."""
 
 import dataclasses
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, get_args
 
 import equinox as eqx
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxdgp._model.envelope import Envelope
+from jaxdgp._choices import KernelName, LatentMean, Method
+from jaxdgp._model.part import Block, Part, Sizes, Weights
 from jaxdgp._model.priors import Prior, Priors
-from jaxdgp._model.warp import Warp
 from jaxdgp.kernels import BUILT_IN, Kernel
-from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._engine import Engine
 
-CHOICES = {
-    "method": ("auto", "ess", "map"),
-    "kernel": tuple(BUILT_IN),
-    "mean": ("zero", "identity", "warp"),
-    "amplitude": ("infer", "fixed", "zero"),
-    "noise": ("fixed", "estimate", "varying", "known"),
-}
+Amplitude = Literal["infer", "fixed", "zero"]
+Noise = Literal["fixed", "estimate", "varying", "known"]
+AMPLITUDES: tuple[Amplitude, ...] = get_args(Amplitude)
+NOISES: tuple[Noise, ...] = get_args(Noise)
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """Everything that decides which program is compiled.
+    """Everything that decides which program is compiled. It is hashable, and holds no arrays.
 
     A *field* is a set of latent GPs on the training rows. The first ``depth`` fields are the
     latent layers, from the input on. With a varying nugget, one more is the log of the noise.
 
     Attributes:
-        mean: The latent layers' prior mean.
+        mean: The latent layers' prior mean. With "warp", the parts give the first layer's.
         amplitude: That of the latent GPs. At zero a layer is its prior mean alone.
-        envelope: Whether the size of the variation may change over the inputs.
+        parts: The parametric pieces, in the order in which they act on the points.
         slices: Whether a sweep moves each node by elliptical slice sampling.
+        engine: What computes the Vecchia factors.
     """
 
-    method: str
+    method: Method
     layers: int
-    nodes: int
-    kernel: str
-    mean: str
-    amplitude: str
-    noise: str
-    envelope: bool
+    sizes: Sizes
+    kernel: KernelName
+    mean: LatentMean
+    amplitude: Amplitude
+    noise: Noise
+    parts: tuple[Part, ...]
     slices: bool
     priors: Priors
     engine: Engine
 
     @property
     def depth(self) -> int:
+        """The number of layers that have latent GPs."""
         return 0 if self.amplitude == "zero" else self.layers - 1
 
     @property
@@ -57,8 +56,27 @@ class Model:
         return self.depth + (self.noise == "varying")
 
     @property
-    def warped(self) -> bool:
-        return self.layers > 1 and self.mean == "warp"
+    def blocks(self) -> dict[str, Block]:
+        """The blocks of weights of all the parts."""
+        each_part = [part.blocks(self.sizes) for part in self.parts]
+        return {name: block for blocks in each_part for name, block in blocks.items()}
+
+    @property
+    def lengthscales(self) -> int:
+        """How many the outer layer has. Latent layers scale the inputs, so after them one does."""
+        return self.sizes.inputs if self.layers == 1 else 1
+
+    @property
+    def parts_set_lengthscales(self) -> bool:
+        return any(part.sets_lengthscales for part in self.parts)
+
+    def nodes(self, k: int) -> int:
+        """The number of GPs in field ``k``."""
+        return self.sizes.nodes if k < self.depth else 1
+
+    def theta_groups(self, k: int) -> int:
+        """The paper gives each node of field ``k`` its own ``theta``. Otherwise they share one."""
+        return self.nodes(k) if self.method == "ess" else 1
 
     def on_inputs(self, k: int) -> bool:
         """Whether field ``k`` is a function of the inputs, and not of the layer before it."""
@@ -68,30 +86,14 @@ class Model:
         return self.method == "auto" and (k == self.depth or self.amplitude == "infer")
 
     def field_priors(self, k: int) -> tuple[Prior, Prior]:
-        """Those of field ``k``'s ``theta`` and amplitude."""
+        """The priors of field ``k``'s ``theta`` and of its amplitude."""
         if k == self.depth:
             return self.priors.noise_theta, self.priors.noise_amplitude
-        return self.priors.later_theta if k else self.priors.first_theta, self.priors.amplitude
+        theta = self.priors.later_theta if k else self.priors.first_theta
+        return theta, self.priors.amplitude
 
-    def covariance(self, theta: Any) -> Kernel:
+    def covariance(self, theta: Array | float) -> Kernel:
         return BUILT_IN[self.kernel](theta)
-
-
-class Data(eqx.Module):
-    """The distinct inputs, coded, and padded to a round number of rows that fits can share.
-
-    Attributes:
-        y: The mean response at each input, standardized.
-        count: The runs pooled in each row; zero for padding.
-        spread: Their sum of squares about the mean.
-        noise: The known variance of ``y``, or zero.
-    """
-
-    x: Float[Any, "n d"]
-    y: Float[Any, "n q"]
-    count: Float[Any, " n"]
-    spread: Float[Any, "n q"]
-    noise: Float[Any, " n"]
 
 
 class Field(eqx.Module):
@@ -103,36 +105,29 @@ class Field(eqx.Module):
 
 
 class Draw(eqx.Module):
-    """One value of every unknown. The scale is integrated out: this is its estimate."""
+    """One value of every unknown. The arrays are NumPy's on the host, and JAX's in a program.
 
-    warp: Warp | None
-    envelope: Envelope | None
+    Attributes:
+        weights, spreads: Those of the parts, by the name of their block.
+        theta: The outer layer's squared lengthscales.
+        nugget: The noise variance as a share of the scale.
+        scale: The outer GP's variance. It is integrated out, and this is its estimate.
+    """
+
+    weights: Weights
+    spreads: dict[str, Any]
     fields: tuple[Field, ...]
     theta: Float[Any, " lengthscales"]
     nugget: Float[Any, ""]
     scale: Float[Any, " q"]
     log_likelihood: Float[Any, ""]
 
+    @property
+    def field_values(self) -> list[Array]:
+        return [field.values for field in self.fields]
 
-class Chain(eqx.Module):
-    """All that a chain needs to go on.
-
-    Attributes:
-        graphs: The conditioning sets of each field, and last those of the outer layer.
-        steps: By the name of a move, the logarithms of its step sizes.
-        metric: The Hamiltonian step's mass and coordinates.
-    """
-
-    draw: Draw
-    graphs: tuple[Neighbors, ...]
-    steps: dict[str, Any]
-    metric: Any
-
-
-def replace(module: Any, **changes: Any) -> Any:
-    return dataclasses.replace(module, **changes)
-
-
-def with_field(draw: Draw, k: int, **changes: Any) -> Draw:
-    fields = (*draw.fields[:k], replace(draw.fields[k], **changes), *draw.fields[k + 1 :])
-    return replace(draw, fields=fields)
+    def with_field(self, k: int, **changes: Any) -> "Draw":
+        """The draw with some attributes of field ``k`` replaced."""
+        fields = list(self.fields)
+        fields[k] = replace(fields[k], **changes)
+        return replace(self, fields=tuple(fields))

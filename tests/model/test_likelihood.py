@@ -1,5 +1,7 @@
 """The outer likelihood against dense algebra on the unpooled runs."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import oracles
@@ -8,9 +10,10 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import jaxdgp
-from jaxdgp._model import likelihood, warp
-from jaxdgp._model.envelope import DEGREE, Envelope
-from jaxdgp._model.state import Field, replace
+from jaxdgp._model import likelihood
+from jaxdgp._model.parts import Envelope, Warp, warp
+from jaxdgp._model.parts.envelope import DEGREE
+from jaxdgp._model.state import Field
 
 RNG = np.random.default_rng(0)
 X = problems.X[RNG.integers(45, size=90)]
@@ -19,22 +22,23 @@ NOISE = RNG.uniform(0.5, 2, len(X))
 
 
 def parts(posterior):
-    run = posterior._run
-    graph = jaxdgp.vecchia._neighbors.connect(run.data.x, np.flatnonzero(run.used), None)
-    return run, run.pooled[0], graph, run.coding.inputs(X), (Y - Y.mean()) / Y.std()
+    state = posterior._state
+    graph = jaxdgp.vecchia._neighbors.connect(state.data.x, np.flatnonzero(state.used), None)
+    return state, state.pooled[0], graph, state.surrogate.encode(X), (Y - Y.mean()) / Y.std()
 
 
 def test_pooled_replicates_give_the_unpooled_likelihood():
-    run, draw, graph, x, y = parts(problems.fit("map", X, Y))
-    assert run.used.sum() == len(np.unique(X, axis=0))
+    state, draw, graph, x, y = parts(problems.fit("map", X, Y))
+    assert state.used.sum() == len(np.unique(X, axis=0))
     # With an envelope, and a nugget that varies.
-    envelope = Envelope(
-        RNG.normal(size=(2, DEGREE)), np.ones((2, 1)), np.array([[0.3]]), np.ones(2)
+    weights = {"envelope": RNG.normal(size=(2, DEGREE)), "offset": np.array([[0.3]])}
+    noise = Field(np.sin(5 * state.data.x[:, :1]), np.ones(1), np.ones(1))
+    model = replace(state.model, noise="varying", parts=(Envelope(),))
+    draw = replace(draw, weights=weights, fields=(noise,), scale=np.array([1.7]))
+    size, (draw, data) = (
+        np.exp(Envelope().log_size(weights, x, np.ones(2))),
+        jax.device_put((draw, state.data)),
     )
-    noise = Field(np.sin(5 * run.data.x[:, :1]), np.ones(1), np.ones(1))
-    model = replace(run.model, noise="varying")
-    draw = replace(draw, envelope=envelope, fields=(noise,), scale=np.array([1.7]))
-    size, (draw, data) = np.exp(envelope(x)), jax.device_put((draw, run.data))
     covariance = np.outer(size, size) * oracles.correlation(x, x, np.array(draw.theta))
     covariance += np.diag(draw.nugget * np.exp(np.sin(5 * x[:, 0])))
     expected = multivariate_normal(cov=1.7 * covariance).logpdf(y - 0.3) + 45 * np.log(2 * np.pi)
@@ -48,8 +52,8 @@ def test_pooled_replicates_give_the_unpooled_likelihood():
 
 def test_known_noise_predicts_as_dense_kriging_with_those_variances():
     posterior = problems.fit("map", X, Y, noise=NOISE)
-    run, draw, _, x, _ = parts(posterior)
-    scale, new = draw.scale[0] * Y.var(), run.coding.inputs(problems.X_NEW)
+    state, draw, _, x, _ = parts(posterior)
+    scale, new = draw.scale[0] * Y.var(), state.surrogate.encode(problems.X_NEW)
     mean, covariance = oracles.condition(x, Y - Y.mean(), new, draw.theta, NOISE / scale)
     found = posterior.predict(problems.X_NEW)
     np.testing.assert_allclose(found.mean, Y.mean() + mean, rtol=1e-7)
@@ -57,24 +61,26 @@ def test_known_noise_predicts_as_dense_kriging_with_those_variances():
 
 
 def test_the_envelope_is_bounded_whatever_its_weights():
-    envelope = Envelope(np.full((1, DEGREE), 50.0), np.ones((1, 1)), np.zeros((1, 1)), np.ones(1))
-    assert 2.9 < np.abs(envelope(np.linspace(-5, 5, 99)[:, None])).max() < 3
+    weights, x = {"envelope": np.full((1, DEGREE), 50.0)}, np.linspace(-5, 5, 99)[:, None]
+    assert 2.9 < np.abs(Envelope().log_size(weights, x, np.ones(1))).max() < 3
 
 
 def test_the_warp_is_the_integral_of_its_slope_and_goes_on_straight():
     bends, sides = RNG.normal(size=(1, len(warp.LEVEL))), np.array([0.5])
-    function = warp.Warp(bends, np.ones((1, warp.LEVELS)), np.zeros((1, 1)), np.ones(()), sides)
     x = np.linspace(-0.25, 0.75, 128 * 4 + 1)
-    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), function.slopes()[0])
-    np.testing.assert_allclose(np.diff(function(x[:, None])[:, 0]), slope * np.diff(x), rtol=1e-9)
+    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), warp.slopes(bends)[0])
+    np.testing.assert_allclose(
+        np.diff(Warp().move_points({"bends": bends}, x[:, None], sides)[:, 0]),
+        slope * np.diff(x),
+        rtol=1e-9,
+    )
 
 
 def test_a_gentle_warp_is_its_basis_and_a_wild_one_is_bounded():
     bends = RNG.normal(size=(1, len(warp.LEVEL)))
 
     def log_slopes(bends):
-        rest = np.ones((1, warp.LEVELS)), np.zeros((1, 1)), np.ones(()), np.ones(1)
-        return np.log(warp.Warp(bends, *rest).slopes())
+        return np.log(warp.slopes(bends))
 
     np.testing.assert_allclose(log_slopes(bends / 10), bends / 10 @ warp.BASIS, atol=1e-12)
     assert 2.4 < np.abs(log_slopes(50 * bends) - 50 * bends[0, 0]).max() < 2.5

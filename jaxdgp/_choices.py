@@ -1,0 +1,16 @@
+"""The words that options take. This module imports nothing heavy, so that ``--help`` is quick."""
+
+from typing import Literal, get_args
+
+Method = Literal["auto", "ess", "map"]
+KernelName = Literal["matern12", "matern32", "matern52", "squared_exponential"]
+LatentMean = Literal["zero", "identity", "warp"]
+NuggetWord = Literal["estimate", "varying"]
+Backend = Literal["auto", "native", "xla"]
+
+METHODS: tuple[Method, ...] = get_args(Method)
+KERNELS: tuple[KernelName, ...] = get_args(KernelName)
+LATENT_MEANS: tuple[LatentMean, ...] = get_args(LatentMean)
+NUGGET_WORDS: tuple[NuggetWord, ...] = get_args(NuggetWord)
+BACKENDS: tuple[Backend, ...] = get_args(Backend)
+PRIOR_NAMES = ("theta", "latent_theta", "nugget", "amplitude", "scale")

@@ -1,0 +1,100 @@
+"""The runs as the model sees them: coded, with replicates pooled, and padded to a round size."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxdgp._data.runs import Runs
+from jaxdgp.vecchia._neighbors import tree
+
+# Coded data are rounded to this, so that a change of units gives the chain the same bits.
+RESOLUTION = 2.0**-32
+
+
+class Data(eqx.Module):
+    """One row for each distinct input, followed by padding. The arrays are NumPy's or JAX's.
+
+    Attributes:
+        x: The inputs, in a box that starts at zero.
+        sides: The sides of that box. They are longer for inputs that matter more.
+        y: The mean response at each input, standardized.
+        count: The runs pooled in each row, which is zero for padding.
+        scatter: The sum of their squared differences from the mean.
+        noise: The known variance of ``y``, or zero.
+    """
+
+    x: Float[Any, "n d"]
+    sides: Float[Any, " d"]
+    y: Float[Any, "n q"]
+    count: Float[Any, " n"]
+    scatter: Float[Any, "n q"]
+    noise: Float[Any, " n"]
+
+    @property
+    def real(self) -> Any:
+        """Whether each row holds a run, and is not padding."""
+        return self.count > 0
+
+    def with_sides(self, sides: np.ndarray) -> "Data":
+        """The same rows in a box of these proportions, whose longest side is 1."""
+        sides = sides / sides.max()
+        return replace(self, x=rounded(self.x / self.sides) * sides, sides=sides)
+
+
+def pool(runs: Runs, sides: np.ndarray | None = None) -> Data:
+    """Codes the runs, and pools those with the same input. Near rows end up near in memory."""
+    cube = rounded(runs.inputs.encode(runs.x))
+    distinct, group = np.unique(cube, axis=0, return_inverse=True)
+    order = tree(distinct).indices
+    row_of_run = np.argsort(order)[group.ravel()]
+    size = capacity(len(distinct))
+    sides = np.ones(cube.shape[1]) if sides is None else sides
+    y = rounded(runs.outputs.encode(runs.y))
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.stack([np.bincount(row_of_run, column, size) for column in values.T], axis=1)
+
+    count = np.bincount(row_of_run, minlength=size).astype(float)
+    weight = np.ones_like(y)
+    if runs.noise is not None:
+        weight = 1 / _rounded_variances(runs.noise / runs.outputs.unit**2)[:, None]
+    precision = np.where(count[:, None] > 0, total(weight), np.inf)
+    mean = total(weight * y) / precision
+    data = Data(
+        x=padded(distinct[order] * sides, size),
+        sides=sides,
+        y=mean,
+        count=count,
+        scatter=total((y - mean[row_of_run]) ** 2),
+        noise=np.zeros(size),
+    )
+    if runs.noise is None:
+        return data
+    # With known noise the scatter within an input says nothing more, so each row is one run.
+    return replace(
+        data, count=np.minimum(count, 1), scatter=np.zeros_like(mean), noise=1 / precision[:, 0]
+    )
+
+
+def capacity(rows: int) -> int:
+    """A round number of rows, at most an eighth more, so that similar sizes share a program."""
+    step = max(32, 2 ** (rows.bit_length() - 4))
+    return -(-rows // step) * step
+
+
+def padded(array: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
+    """The array, made this many rows long."""
+    widths = [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(array, widths, constant_values=fill)
+
+
+def rounded(coded: np.ndarray) -> np.ndarray:
+    return np.round(coded / RESOLUTION) * RESOLUTION + 0.0  # Adding zero turns −0 into 0.
+
+
+def _rounded_variances(coded: np.ndarray) -> np.ndarray:
+    """Positive, and rounded as the data are."""
+    return np.exp(rounded(np.log(np.maximum(coded, RESOLUTION**2))))

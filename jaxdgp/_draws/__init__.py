@@ -1,1 +1,0 @@
-"""The kept draws, and what they answer: predictions, paths, diagnostics and storage."""

@@ -1,0 +1,73 @@
+"""What the adapters may know of a posterior, beyond its public methods.
+
+The command line, `jaxdgp.design`, `jaxdgp.plot` and `jaxdgp.sklearn` come through here, and never
+look inside a posterior. Everything is in the user's units.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdgp._arrays import TableLike
+from jaxdgp._data.columns import Inputs, Outputs
+from jaxdgp._devices import in_float64
+from jaxdgp._fitting import diagnostics
+from jaxdgp._fitting.state import TableNotes
+from jaxdgp._posterior import Posterior
+from jaxdgp._prediction import reduction, replicates
+from jaxdgp._prediction.surrogate import Size
+
+__all__ = [
+    "Size",
+    "TableNotes",
+    "inputs",
+    "outputs",
+    "repeats_exact_run",
+    "table_notes",
+    "traces",
+    "variance_reduction",
+    "with_table_notes",
+]
+
+
+def inputs(posterior: Posterior) -> Inputs:
+    """The columns of ``x``, with their names, kinds and ranges."""
+    return posterior._state.runs.inputs
+
+
+def outputs(posterior: Posterior) -> Outputs:
+    """The columns of ``y``."""
+    return posterior._state.runs.outputs
+
+
+def table_notes(posterior: Posterior) -> TableNotes | None:
+    """What the command line noted of the training table, if it made the fit."""
+    return posterior._state.table
+
+
+def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
+    return Posterior(replace(posterior._state, table=notes))
+
+
+@in_float64
+def traces(posterior: Posterior) -> dict[str, np.ndarray]:
+    """What `Posterior.summary` judges: by name, arrays of shape (chains, draws, ...)."""
+    return diagnostics.traces(posterior._state)
+
+
+def repeats_exact_run(posterior: Posterior, x: np.ndarray) -> np.ndarray:
+    """Whether each row of a checked matrix is a run whose output would come out the same again."""
+    surrogate = posterior._state.surrogate
+    return surrogate.outputs.shaped(replicates.repeats_exact_run(surrogate, surrogate.encode(x)))
+
+
+@in_float64
+def variance_reduction(
+    posterior: Posterior, candidates: TableLike, reference: TableLike, m: Size
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far a run at each candidate would lower the mean variance, and that mean now."""
+    surrogate = posterior._state.surrogate.with_size(m)
+    fall, now = reduction.mean_reduction(
+        surrogate, surrogate.read(candidates, "candidates"), surrogate.read(reference, "reference")
+    )
+    return surrogate.outputs.decode_variance(fall), surrogate.outputs.decode_variance(now)

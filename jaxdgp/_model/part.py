@@ -1,0 +1,120 @@
+"""What a part of the model is. The rest of the package knows parts only through this protocol.
+
+A part is a parametric piece around the outer GP. It may move the points that the GP sees, or shift
+and scale the response. Its unknowns are *blocks* of weights with normal priors.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdgp._model.priors import Prior
+
+# The weights of every part of a model, by the name of their block.
+Weights = dict[str, Any]
+
+
+class Sizes(NamedTuple):
+    """The numbers of varying inputs, of nodes in a latent layer, and of outputs."""
+
+    inputs: int
+    nodes: int
+    outputs: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block:
+    """A matrix of weights. They start at zero, and each is normal with a *spread* as its sd.
+
+    Attributes:
+        spread_shape: One spread serves all weights, or they broadcast against ``shape``.
+        prior: That of each spread. Without one, the spreads stay at ``first_spread``.
+        first_spread: The value at which the spreads start.
+        levels: For spreads that do not broadcast, the column of them that each column takes.
+    """
+
+    shape: tuple[int, int]
+    spread_shape: tuple[int, ...] = ()
+    prior: Prior | None = None
+    first_spread: float = 1.0
+    levels: np.ndarray | None = None
+
+    def expand(self, spread: Array) -> Array:
+        """The spreads, shaped to multiply the weights."""
+        return jnp.atleast_2d(spread) if self.levels is None else spread[:, self.levels]
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A part that does nothing. A subclass overrides what it needs, and holds no arrays.
+
+    Attributes:
+        name: What saved files call it. Defining the class is enough for them to open.
+        sets_lengthscales: Whether its weights stretch each input, in the outer lengthscale's place.
+    """
+
+    name: ClassVar[str]
+    sets_lengthscales: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        _BY_NAME[cls.name] = cls
+
+    # Its parameters, and how they start.
+
+    def blocks(self, sizes: Sizes) -> dict[str, Block]:
+        """Its weights and their priors, under names that no other part uses."""
+        return {}
+
+    def start_steps(self, block: str, detail: int) -> float | np.ndarray:
+        """The typical step of each weight while the start is optimized. Zero holds it still.
+
+        The start goes from coarse to fine in rounds, and ``detail`` rises from round to round.
+        """
+        return 1.0
+
+    # What it does. ``sides`` is the size of the box of the coded inputs.
+
+    def move_points(
+        self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]
+    ) -> Float[Array, "n nodes"]:
+        """Where the next part, or the first GP, sees these points."""
+        return points
+
+    def offset(
+        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
+    ) -> Float[Array, "#n #q"]:
+        """What it adds to the standardized response."""
+        return jnp.zeros((1, 1))
+
+    def log_size(
+        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
+    ) -> Float[Array, " #n"]:
+        """The logarithm of the factor by which it multiplies the outer GP."""
+        return jnp.zeros(1)
+
+    # How it follows a change of units. This is host code, and returns the weights that change.
+
+    def stretch(self, weights: Weights) -> float | np.ndarray:
+        """The mean factor by which it lengthens each input."""
+        return 1.0
+
+    def follow_inputs(self, weights: Weights, factor: np.ndarray) -> Weights:
+        """Weights for the same function, when each input must be stretched ``factor`` more."""
+        return {}
+
+    def follow_response(self, weights: Weights, ratio: np.ndarray, shift: np.ndarray) -> Weights:
+        """Weights for the same function, when the coded response becomes ``ratio y + shift``."""
+        return {}
+
+
+_BY_NAME: dict[str, type[Part]] = {}
+
+
+def named(name: str) -> Part:
+    """The part that a saved file calls by this name."""
+    if name not in _BY_NAME:
+        raise ValueError(f"it has the part {name!r}, which is not defined here")
+    return _BY_NAME[name]()

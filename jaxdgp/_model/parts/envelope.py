@@ -1,0 +1,59 @@
+"""How the size of the response's variation changes over the inputs.
+
+The response is ``offset + s(x) g``, where g is the outer GP and ``log s`` is a sum of one
+polynomial for each input. Without it, a warp stretches wherever the response is merely large,
+until the points there no longer inform each other.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import legendre
+
+from jaxdgp._model.part import Block, Part, Sizes, Weights
+from jaxdgp._model.parts.bounds import leveled
+from jaxdgp._model.priors import log_normal
+
+DEGREE = 5
+_SPREAD = log_normal(0.03, 2.5)  # flat, unless the data ask otherwise
+# Outside the training range a polynomial levels off, within this share of half the range.
+_MARGIN = 0.1
+# log s levels off beyond this. A response that dies away exponentially would otherwise buy a vast
+# likelihood where it is flat, at the price of wild predictions where it is not.
+_REACH = 2.0
+# The powers in each Legendre polynomial from the first on, shrunk more the higher its degree.
+_POWERS = np.array(
+    [
+        np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, DEGREE - k)) * k**-1.5
+        for k in range(1, DEGREE + 1)
+    ]
+)
+
+
+class Envelope(Part):
+    """The block ``envelope`` weighs each input's polynomials, and ``offset`` is for each output."""
+
+    name = "envelope"
+
+    def blocks(self, sizes: Sizes) -> dict[str, Block]:
+        polynomials = Block(
+            shape=(sizes.inputs, DEGREE), spread_shape=(sizes.inputs, 1), prior=_SPREAD
+        )
+        return {"envelope": polynomials, "offset": Block(shape=(1, sizes.outputs))}
+
+    def offset(
+        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
+    ) -> Float[Array, "1 q"]:
+        return weights["offset"]
+
+    def log_size(
+        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
+    ) -> Float[Array, " n"]:
+        t = leveled(2 * x / sides[None] - 1, 1, _MARGIN)
+        total = jnp.zeros_like(t)
+        for coefficient in (weights["envelope"] @ _POWERS).T[::-1]:  # Horner's rule
+            total = total * t + coefficient[None]
+        return leveled(total.sum(axis=1), _REACH, 1)
+
+    def follow_response(self, weights: Weights, ratio: np.ndarray, shift: np.ndarray) -> Weights:
+        return {"offset": weights["offset"] * ratio + shift}

@@ -1,0 +1,73 @@
+"""How much a run at a candidate would lower the variance at reference points.
+
+For a reference point r and a candidate c it is ``cov(r, c)² / (var(c) + noise)``, with both
+moments given r's nearest training rows. When those are all the rows, it is exact.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxdgp._data.pooling import Data, capacity, padded
+from jaxdgp._devices import Devices
+from jaxdgp._model import likelihood
+from jaxdgp._model.state import Draw, Model
+from jaxdgp._prediction import moments, walk
+from jaxdgp._prediction.search import Nearest
+from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp.vecchia._conditional import whitened_cross
+
+
+def mean_reduction(
+    surrogate: Surrogate, candidates: np.ndarray, reference: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,)."""
+    if surrogate.takes_all_rows:  # Then one factor serves every point.
+        surrogate = replace(surrogate, m=None)
+    count = capacity(len(reference))
+    weights = padded(np.full(len(reference), 1 / len(reference)), count)
+    x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
+    search = Nearest(surrogate, len(x))
+    fall = np.zeros((len(candidates), len(surrogate.inflation)))
+    now = np.zeros(len(surrogate.inflation))
+    for way, arrival in moments.arrivals(surrogate, x, search, Devices(), uncertain=False):
+        own_fall, own_now = way.stage(_one_draw, arrival, weights)
+        fall += own_fall[: len(candidates)]
+        now += own_now
+    share = surrogate.inflation / len(surrogate.draws)
+    return moments.checked(fall * share), now * share
+
+
+def _one_draw(
+    model: Model, data: Data, draw: Draw, arrival: walk.Arrival, weights: Array
+) -> tuple[Array, Array]:
+    """The reference points come first in ``arrival``, with their ``weights`` in the mean."""
+    count = len(weights)
+    old, new = walk.outer_points(model, data, draw, arrival.x, arrival.fields)
+    reference, candidates = new[:count], new[count:]
+    kernel = model.covariance(1.0)
+    nuggets = likelihood.outer_gp(model, data, draw).nuggets
+    size = likelihood.link(model, data, draw, arrival.x).size[:, 0]
+    noise = likelihood.run_nuggets(model, draw, arrival.fields, len(new)) / size**2
+    noise = jnp.maximum(noise[count:], likelihood.LEAST_NUGGET)
+
+    def given(rows: Array, points: Array, weights: Array) -> Array:
+        """For points that share their rows: each candidate's fall, and last the variance now."""
+        _, cross = whitened_cross(kernel, old, nuggets, rows, jnp.concatenate([points, candidates]))
+        own, other = cross[:, : len(points)], cross[:, len(points) :]
+        covariance = kernel(points, candidates) - own.T @ other
+        var = jnp.maximum(1 - jnp.sum(other**2, axis=0), 0) + noise
+        return jnp.append(weights @ covariance**2 / var, weights @ (1 - jnp.sum(own**2, axis=0)))
+
+    weights *= size[:count] ** 2
+    index = arrival.sets.index
+    if index.ndim == 1:
+        total = given(index, reference, weights)
+    else:
+        each_point = index[:count], reference[:, None], weights[:, None]
+        zeros = jnp.zeros(len(candidates) + 1)
+        total, _ = lax.scan(lambda total, one: (total + given(*one), None), zeros, each_point)
+    return jnp.outer(total[:-1], draw.scale), total[-1] * draw.scale

@@ -1,0 +1,67 @@
+"""All that a prediction needs of a fit."""
+
+import dataclasses
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxdgp._arrays import TableLike, whole
+from jaxdgp._data.columns import Inputs, Outputs
+from jaxdgp._data.pooling import Data
+from jaxdgp._model.state import Draw, Model
+
+# How many training rows a new point conditions on, as a user gives it. None is all of them.
+Size = int | Literal["auto"] | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Surrogate:
+    """An even mixture of draws, each of which is a GP given the training rows.
+
+    Attributes:
+        used: Whether each row of ``data`` may be conditioned on.
+        inflation: The factor on each output's predictive variance, from calibration.
+        m: How many rows a new point conditions on. None is all of them.
+        seed: That of the deviates which carry the latent layers' uncertainty.
+    """
+
+    model: Model
+    inputs: Inputs
+    outputs: Outputs
+    data: Data
+    used: np.ndarray
+    draws: tuple[Draw, ...]
+    inflation: np.ndarray
+    m: int | None
+    seed: int
+
+    def with_size(self, m: Size) -> "Surrogate":
+        """The surrogate with a user's choice of ``m``."""
+        if isinstance(m, str) and m == "auto":
+            return self
+        return dataclasses.replace(self, m=None if m is None else whole(m, "m"))
+
+    @property
+    def takes_all_rows(self) -> bool:
+        return self.m is None or self.m >= int(self.used.sum())
+
+    def encode(self, x: Any) -> Any:
+        """A NumPy or JAX matrix of inputs, in the coordinates of ``data.x``."""
+        return self.inputs.encode(x) * self.data.sides[None]
+
+    def read(self, table: TableLike, argument: str = "x_new") -> np.ndarray:
+        """A user's new points, checked and coded."""
+        x = self.inputs.read(table, argument)
+        self.inputs.warn_of_unseen(x, argument)
+        return self.encode(x)
+
+    def deviates(self, number: int) -> list[np.ndarray]:
+        """The normal deviates of each field in a draw. All new points share them.
+
+        Draws come in pairs of opposite sign, which cancels most of the noise in the mean. A draw
+        with no partner gets zeros.
+        """
+        rng = np.random.default_rng([self.seed, number // 2])
+        unpaired = number == len(self.draws) - 1 and number % 2 == 0
+        sign = 0 if unpaired else (-1) ** number
+        return [sign * rng.normal(size=(1, self.model.nodes(k))) for k in range(self.model.fields)]

@@ -1,0 +1,88 @@
+"""The state of a chain between sweeps, and within one."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array
+
+from jaxdgp._data.pooling import Data
+from jaxdgp._model import layers, likelihood
+from jaxdgp._model.state import Draw, Model
+from jaxdgp.vecchia import Neighbors
+
+
+class Point(NamedTuple):
+    """A draw in unconstrained coordinates. See `jaxdgp._sampler.coordinates`.
+
+    Attributes:
+        blocks: By name, the standardized weights of each part, and each whitened field.
+        spreads: The logarithm of each block's spreads. A field's spread is its amplitude.
+        theta, nugget: Their logarithms.
+    """
+
+    blocks: dict[str, Any]
+    spreads: dict[str, Any]
+    theta: Any
+    nugget: Any
+
+
+class Mass(NamedTuple):
+    """What shapes a Hamiltonian step to the posterior.
+
+    Attributes:
+        scales: Each coordinate's typical spread. Zero holds a coordinate still.
+        centering, origins: The ``w`` and ``log s₀`` of each block's partial centering.
+    """
+
+    scales: Point
+    centering: dict[str, Any]
+    origins: dict[str, Any]
+
+
+class Chain(eqx.Module):
+    """All that a chain needs to go on.
+
+    Attributes:
+        graphs: The conditioning sets of each field, and last those of the outer layer.
+        steps: By the name of a move, the logarithms of its step sizes.
+        mass: None for a method that takes no Hamiltonian step.
+    """
+
+    draw: Draw
+    graphs: tuple[Neighbors, ...]
+    steps: dict[str, Any]
+    mass: Mass | None
+
+
+class SweepState(NamedTuple):
+    """What one move hands to the next, so that nothing is computed twice.
+
+    Attributes:
+        draw: With its log likelihood up to date.
+        factors: By the number of a field, the columns of its Vecchia factors.
+    """
+
+    model: Model
+    data: Data
+    draw: Draw
+    graphs: tuple[Neighbors, ...]
+    factors: dict[int, Array]
+
+    @classmethod
+    def of(cls, model: Model, chain: Chain, data: Data) -> "SweepState":
+        draw, graphs = chain.draw, chain.graphs
+        factors = {
+            k: layers.field_factors(model, data, draw, k, graphs[k]) for k in range(model.fields)
+        }
+        draw = likelihood.evaluate(model, data, draw, graphs[-1])
+        return cls(model=model, data=data, draw=draw, graphs=graphs, factors=factors)
+
+    def field_factors(self, draw: Draw, k: int) -> Array:
+        """Those of field ``k`` in ``draw``. Only a field on the inputs keeps its own."""
+        if self.model.on_inputs(k):
+            return self.factors[k]
+        return layers.field_factors(self.model, self.data, draw, k, self.graphs[k])
+
+    def evaluate(self, draw: Draw) -> Draw:
+        """Another draw, with its log likelihood."""
+        return likelihood.evaluate(self.model, self.data, draw, self.graphs[-1])

@@ -1,0 +1,1 @@
+"""Saved posteriors and checkpoints: their format, its older versions, and safe writing."""

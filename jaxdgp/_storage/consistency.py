@@ -1,0 +1,112 @@
+"""Checks that the arrays of a file fit its model and each other, before anything indexes them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdgp._fitting.state import FitState
+from jaxdgp._model.state import Draw, Model
+from jaxdgp._sampler import coordinates, sweep
+from jaxdgp._sampler.state import Chain
+from jaxdgp.vecchia import Neighbors
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+def check(state: FitState) -> None:
+    """Raises a ValueError that names the first entry which does not fit."""
+    model, runs = state.model, state.runs
+    count, rows = len(runs.x), len(state.data.x)
+    inputs, outputs = len(runs.inputs.varying), len(runs.outputs)
+    if (inputs, outputs) != (model.sizes.inputs, model.sizes.outputs):
+        raise ValueError("its columns do not fit its model")
+    if (runs.noise is not None) != (model.noise == "known"):
+        raise ValueError("its noise does not fit its model")
+    _attributes("runs", runs, x=(count, len(runs.inputs)), y=(count, outputs))
+    if runs.noise is not None:
+        _attributes("runs", runs, noise=(count,))
+    for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
+        each = (len(columns),)
+        _attributes(name, columns, low=each, high=each, origin=each, unit=each)
+    _attributes("data", state.data, x=(rows, inputs), y=(rows, outputs), scatter=(rows, outputs))
+    _attributes("data", state.data, sides=(inputs,), count=(rows,), noise=(rows,))
+    _attributes("the fit", state, used=(rows,), inflation=(outputs,))
+    for draw in state.pooled[:1]:  # The others were stacked with it.
+        _draw("draws", draw, model, rows)
+    if len(state.chains) not in (state.schedule.chains, 0 if model.method == "map" else None):
+        raise ValueError("it lacks chains")
+    for chain in state.chains:
+        _chain(chain, model, rows)
+
+
+def _attributes(name: str, value: Any, **shapes: tuple[int, ...]) -> None:
+    _entries(name, {key: getattr(value, key) for key in shapes}, shapes)
+
+
+def _entries(name: str, arrays: dict[str, Any], shapes: Shapes) -> None:
+    if set(arrays) != set(shapes):
+        raise ValueError(f"{name} has {sorted(arrays)}, not {sorted(shapes)}")
+    for key, shape in shapes.items():
+        if np.shape(arrays[key]) != shape:
+            raise ValueError(f"{name}.{key} is of shape {np.shape(arrays[key])}, not {shape}")
+
+
+def _block_shapes(model: Model) -> tuple[Shapes, Shapes]:
+    """Those of the parts' weights, and those of their spreads."""
+    blocks = model.blocks.items()
+    return (
+        {name: block.shape for name, block in blocks},
+        {name: block.spread_shape for name, block in blocks},
+    )
+
+
+def _draw(name: str, draw: Draw, model: Model, rows: int) -> None:
+    weights, spreads = _block_shapes(model)
+    _entries(f"{name}.weights", draw.weights, weights)
+    _entries(f"{name}.spreads", draw.spreads, spreads)
+    _attributes(name, draw, theta=(model.lengthscales,), scale=(model.sizes.outputs,))
+    _attributes(name, draw, nugget=(), log_likelihood=())
+    if len(draw.fields) != model.fields:
+        raise ValueError(f"{name} has {len(draw.fields)} fields, not {model.fields}")
+    for k, field in enumerate(draw.fields):
+        nodes, groups = model.nodes(k), model.theta_groups(k)
+        label = f"{name}.fields.{k}"
+        _attributes(label, field, values=(rows, nodes), theta=(groups,), amplitude=(nodes,))
+
+
+def _chain(chain: Chain, model: Model, rows: int) -> None:
+    _draw("chains.draw", chain.draw, model, rows)
+    steps = {name: step.shape for name, step in sweep.first_steps(model).items()}
+    _entries("chains.steps", chain.steps, steps)
+    if len(chain.graphs) != model.fields + 1 or (chain.mass is None) == (model.method == "auto"):
+        raise ValueError("its chains do not fit its model")
+    for graph in chain.graphs:
+        _graph(graph, rows)
+    if chain.mass is None:
+        return
+    blocks, spreads = _block_shapes(model)
+    for k in range(model.fields):
+        blocks[coordinates.field_name(k)] = (rows, model.nodes(k))
+        spreads[coordinates.field_name(k)] = (model.nodes(k),)
+    scales = chain.mass.scales
+    _attributes("chains.mass.scales", scales, theta=(model.lengthscales,), nugget=())
+    _entries("chains.mass.scales.blocks", scales.blocks, blocks)
+    _entries("chains.mass.scales.spreads", scales.spreads, spreads)
+    _entries("chains.mass.centering", chain.mass.centering, blocks)
+    _entries("chains.mass.origins", chain.mass.origins, spreads)
+
+
+def _graph(graph: Neighbors, rows: int) -> None:
+    width = graph.index.shape[-1]
+    each = (rows,)
+    _attributes("chains.graphs", graph, index=(rows, width), order=each, schedule=each, level=each)
+    every = np.arange(rows)
+    own, others = graph.index[:, -1], graph.index[:, :-1]
+    valid = all(np.array_equal(np.sort(order), every) for order in (graph.order, graph.schedule))
+    valid &= ((own == every) | (own == -1)).all()
+    valid &= ((others >= -1) & (others < rows)).all()
+    if valid:  # Each row must lie deeper than its neighbors. Padding reads the last entry.
+        depth = np.append(graph.level[np.argsort(graph.schedule)], 0)
+        valid = (np.diff(graph.level) >= 0).all() and (depth[others] < depth[:-1, None]).all()
+    if not valid:
+        raise ValueError("its neighbor indices are out of range or out of order")

@@ -1,0 +1,71 @@
+"""Reads and writes a fit as one ``.npz`` file of plain arrays and JSON."""
+
+import json
+import os
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from jaxdgp._devices import leads
+from jaxdgp._fitting.state import FitState
+from jaxdgp._storage import atomic, consistency
+from jaxdgp._storage.format import FIT, VERSION
+from jaxdgp._storage.migrations import MIGRATIONS
+from jaxdgp._storage.schema import Arrays
+
+_FORMAT = "jaxdgp"
+
+
+class Contents(NamedTuple):
+    """A fit and, if the file is a checkpoint, the digest of the call that made it."""
+
+    state: FitState
+    origin: str | None
+
+
+def write(state: FitState, file: IO[bytes], origin: str | None = None) -> None:
+    arrays: Arrays = {}
+    described = FIT.write(state, "", arrays)
+    header = json.dumps({"format": _FORMAT, "version": VERSION, "origin": origin, **described})
+    np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+
+
+def read(file: IO[bytes], name: object) -> Contents:
+    """``name`` stands for the file in messages."""
+    try:
+        archive = np.load(file, allow_pickle=False)
+        header = json.loads(archive["header"].tobytes())
+        foreign = header["format"] != _FORMAT
+        version = int(header["version"])
+    except Exception as error:  # Readers of zip, npy and JSON fail in a dozen ways.
+        raise ValueError(
+            f"{name} is not a jaxdgp file, or is damaged or cut short. "
+            "Give a file that posterior.save() wrote."
+        ) from error
+    if foreign:
+        raise ValueError(f"{name} is not a jaxdgp file. Give one that posterior.save() wrote.")
+    if version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than this jaxdgp's {VERSION}. "
+            "Upgrade jaxdgp."
+        )
+    try:
+        arrays = dict(archive)
+        for old_version in range(version, VERSION):
+            header, arrays = MIGRATIONS[old_version](header, arrays)
+        state = FIT.read(header, "", arrays)
+        consistency.check(state)
+        return Contents(state, header["origin"])
+    except Exception as error:
+        raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
+
+
+def load(path: str | os.PathLike) -> Contents:
+    with open(path, "rb") as file:
+        return read(file, path)
+
+
+def save(state: FitState, path: str | os.PathLike, origin: str | None = None) -> None:
+    """Of several processes, only the first writes."""
+    if leads():
+        atomic.write_whole(path, lambda file: write(state, file, origin))

@@ -1,0 +1,197 @@
+"""The file format, written out by name. docs/format.md explains the entries.
+
+The keywords below are the names in the file. When an attribute of a class is renamed, the keyword
+stays, and gains the attribute's new name. Any other change needs a new version and a migration.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdgp import _choices
+from jaxdgp._data.columns import KINDS, Inputs, Outputs
+from jaxdgp._data.pooling import Data
+from jaxdgp._data.runs import Runs
+from jaxdgp._devices import Devices, engine_for, stack, unstack
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.state import FitState, Schedule, TableNotes
+from jaxdgp._model import part
+from jaxdgp._model.priors import FAMILIES, Prior, Priors
+from jaxdgp._model.state import AMPLITUDES, NOISES, Draw, Field, Model
+from jaxdgp._sampler.state import Chain, Mass, Point
+from jaxdgp._storage.schema import (
+    COUNT,
+    FLAG,
+    NUMBER,
+    POSITIVE_COUNT,
+    TEXT,
+    Converted,
+    Named,
+    Optional,
+    Plain,
+    Record,
+    Stored,
+    listed,
+    numbered,
+    word,
+)
+from jaxdgp.kernels import BUILT_IN
+from jaxdgp.vecchia import Neighbors
+
+VERSION = 2
+
+_FLOATS = Stored()
+_INDICES = Stored(np.int32)
+
+# What was asked for, and what came of it.
+
+_PRIOR = Record(Prior, family=word(FAMILIES), parameters=listed(NUMBER))
+_PARTS = Converted(
+    listed(TEXT),
+    to_stored=lambda parts: [each.name for each in parts],
+    from_stored=lambda names: tuple(part.named(name) for name in names),
+)
+OPTIONS = Record(
+    Options,  # It checks its own values.
+    layers=Plain(),
+    nodes=Plain(),
+    kernel=Plain(),
+    m=Plain(),
+    nugget=Plain(),
+    method=Plain(),
+    mean=Plain(),
+    amplitude=Plain(),
+    envelope=Plain(),
+    priors=Named(_PRIOR),
+    sweeps=Plain(),
+    burn=Plain(),
+    thin=Plain(),
+    chains=Plain(),
+    recondition=Plain(),
+    prescale=Plain(),
+    calibrate=Plain(),
+    # Only a wish for xla is kept, so that a file opens wherever the native library is missing.
+    backend=Plain(lambda backend, _: "xla" if backend == "xla" else "auto"),
+    seed=Plain(),
+    extra_parts=_PARTS,
+)
+_MODEL = Record(
+    dict,  # It lacks an engine, which belongs to the machine.
+    method=word(_choices.METHODS),
+    layers=POSITIVE_COUNT,
+    sizes=Record(part.Sizes, inputs=POSITIVE_COUNT, nodes=POSITIVE_COUNT, outputs=POSITIVE_COUNT),
+    kernel=word(_choices.KERNELS),
+    mean=word(_choices.LATENT_MEANS),
+    amplitude=word(AMPLITUDES),
+    noise=word(NOISES),
+    parts=_PARTS,
+    slices=FLAG,
+    priors=Record(
+        Priors,
+        theta=_PRIOR,
+        first_theta=_PRIOR,
+        later_theta=_PRIOR,
+        nugget=_PRIOR,
+        amplitude=_PRIOR,
+        scale=_PRIOR,
+        noise_theta=_PRIOR,
+        noise_amplitude=_PRIOR,
+    ),
+)
+_SCHEDULE = Record(
+    Schedule,
+    m=Optional(POSITIVE_COUNT),
+    sweeps=COUNT,
+    burn=COUNT,
+    thin=POSITIVE_COUNT,
+    chains=POSITIVE_COUNT,
+    calibrate=FLAG,
+    effort=COUNT,
+    warm=FLAG,
+    generation=COUNT,
+)
+
+# The runs.
+
+_COLUMNS = {
+    "names": Optional(listed(TEXT)),
+    "kinds": listed(word(KINDS)),
+    "low": _FLOATS,
+    "high": _FLOATS,
+    "origin": _FLOATS,
+    "unit": _FLOATS,
+}
+_RUNS = Record(
+    Runs,
+    x=_FLOATS,
+    y=_FLOATS,
+    noise=Optional(_FLOATS),
+    inputs=Record(Inputs, **_COLUMNS),
+    outputs=Record(Outputs, **_COLUMNS, flat=FLAG),
+)
+_DATA = Record(
+    Data, x=_FLOATS, sides=_FLOATS, y=_FLOATS, count=_FLOATS, scatter=_FLOATS, noise=_FLOATS
+)
+_TABLE = Record(TableNotes, columns=listed(TEXT), named=FLAG, counts_rows=FLAG)
+
+# The draws and the chains. Several are stored as one, with a first axis on every array.
+
+_DRAW = Record(
+    Draw,
+    weights=Named(_FLOATS),
+    spreads=Named(_FLOATS),
+    fields=numbered(Record(Field, values=_FLOATS, theta=_FLOATS, amplitude=_FLOATS)),
+    theta=_FLOATS,
+    nugget=_FLOATS,
+    scale=_FLOATS,
+    log_likelihood=_FLOATS,
+)
+_GRAPH = Record(
+    Neighbors, order=_INDICES, index=_INDICES, schedule=_INDICES, level=_INDICES, dense=FLAG
+)
+_MASS = Record(
+    Mass,
+    scales=Record(
+        Point, blocks=Named(_FLOATS), spreads=Named(_FLOATS), theta=_FLOATS, nugget=_FLOATS
+    ),
+    centering=Named(_FLOATS),
+    origins=Named(_FLOATS),
+)
+_CHAIN = Record(
+    Chain, draw=_DRAW, graphs=numbered(_GRAPH), steps=Named(_FLOATS), mass=Optional(_MASS)
+)
+
+
+def _several(record: Record) -> Converted:
+    return Converted(
+        Optional(record),
+        to_stored=lambda values: stack(values) if values else None,
+        from_stored=lambda stacked: () if stacked is None else tuple(unstack(stacked)),
+    )
+
+
+def _fit_state(model: dict[str, Any], pooled: tuple[Draw, ...], **attributes: Any) -> FitState:
+    chains = attributes["schedule"].chains
+    kept, spare = divmod(len(pooled), chains)
+    if spare:
+        raise ValueError(f"its {len(pooled)} draws cannot come from {chains} chains")
+    kernel = BUILT_IN[model["kernel"]](1.0)
+    engine = engine_for(attributes["options"].backend, kernel, Devices())
+    draws = tuple(pooled[chain * kept : (chain + 1) * kept] for chain in range(chains))
+    return FitState(model=Model(**model, engine=engine), draws=draws, **attributes)
+
+
+FIT = Record(
+    _fit_state,
+    options=OPTIONS,
+    model=_MODEL,
+    schedule=_SCHEDULE,
+    runs=_RUNS,
+    data=_DATA,
+    used=Stored(np.bool_),
+    inflation=_FLOATS,
+    chains=_several(_CHAIN),
+    draws=("pooled", _several(_DRAW)),
+    done=COUNT,
+    table=Optional(_TABLE),
+)

@@ -1,0 +1,133 @@
+"""Brings the header and the arrays of an older file up to the current version.
+
+A migration works on stored names alone, so that no change to a class can break it.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxdgp._storage.schema import Arrays
+
+Header = dict[str, Any]
+
+# Version 1 kept a digest of a checkpoint's call, which later versions cannot work out.
+UNKNOWN_ORIGIN = "unknown"
+
+# Patterns in version 1's array names, and what replaces them. None drops the array.
+_RENAMED_IN_2 = {
+    r"^(x|y|noise)$": r"runs.\1",
+    r"^coding\.sides$": "data.sides",
+    r"^coding\.low$": "runs.inputs.origin",
+    r"^coding\.span$": "runs.inputs.unit",
+    r"^coding\.center$": "runs.outputs.origin",
+    r"^coding\.unit$": "runs.outputs.unit",
+    r"^data\.spread$": "data.scatter",
+    r"\.(warp|envelope)\.sides$": None,
+    r"\.warp\.(bends|mix)$": r".weights.\1",
+    r"\.warp\.roughness$": ".spreads.bends",
+    r"\.warp\.tilt$": ".spreads.mix",
+    r"\.envelope\.weights$": ".weights.envelope",
+    r"\.envelope\.spread$": ".spreads.envelope",
+    r"\.envelope\.offset$": ".weights.offset",
+    r"^chains\.steps\.warp$": "chains.steps.parts",
+    r"^chains\.metric\.weights\.": "chains.mass.centering.",
+    r"^chains\.metric\.": "chains.mass.",
+}
+
+
+def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
+    arrays = _renamed(old_arrays, _RENAMED_IN_2)
+    for holder in ("draws", "chains.draw"):
+        if f"{holder}.weights.offset" in arrays:
+            arrays[f"{holder}.spreads.offset"] = np.ones(len(arrays[f"{holder}.theta"]))
+    for columns, values in (("inputs", arrays["runs.x"]), ("outputs", arrays["runs.y"])):
+        arrays[f"runs.{columns}.low"] = values.min(axis=0)
+        arrays[f"runs.{columns}.high"] = values.max(axis=0)
+
+    model, schedule, table = old["model"], old["schedule"], old["table"]
+    outputs = arrays["runs.y"].shape[1]
+    warped = model["layers"] > 1 and model["mean"] == "warp"
+    priors = {
+        name: {"family": family, "parameters": parameters}
+        for name, (family, parameters) in model["priors"].items()
+    }
+    graphs = [name.split(".")[2] for name in arrays if re.match(r"chains\.graphs\..*order", name)]
+    header = {
+        "origin": old["origin"] and UNKNOWN_ORIGIN,
+        "options": _options_of_version_1(old, arrays, priors),
+        "model": model
+        | {
+            "sizes": {
+                "inputs": len(arrays["data.sides"]),
+                "nodes": model["nodes"],
+                "outputs": outputs,
+            },
+            "parts": ["warp", "mix"] * warped + ["envelope"] * model["envelope"],
+            "priors": priors,
+        },
+        "schedule": {"generation": 0} | schedule,
+        "runs": {
+            "inputs": {
+                "names": old["names"],
+                "kinds": ["linear" if unit else "constant" for unit in arrays["runs.inputs.unit"]],
+            },
+            "outputs": {
+                "names": table and table["targets"],
+                "kinds": ["linear"] * outputs,
+                "flat": old["vector"],
+            },
+        },
+        "chains": {"graphs": {k: {"dense": schedule["m"] is None} for k in graphs}}
+        if graphs
+        else None,
+        "done": old["done"],
+        "table": table,
+    }
+    return header, arrays
+
+
+def _options_of_version_1(old: Header, arrays: Arrays, priors: Header) -> Header:
+    """Version 1 kept no options. These are some that give its model and its schedule."""
+    model, schedule = old["model"], old["schedule"]
+    draw = "draws" if "draws.theta" in arrays else "chains.draw"
+    nugget = "varying" if model["noise"] == "varying" else "estimate"
+    if model["noise"] == "fixed":
+        nugget = float(arrays[f"{draw}.nugget"][0])
+    amplitude = 0.0 if model["amplitude"] == "zero" else None
+    if model["amplitude"] == "fixed" and model["layers"] > 1:
+        amplitude = float(arrays[f"{draw}.fields.0.amplitude"][0, 0])
+    chosen_priors = {name: priors[name] for name in ("theta", "nugget", "amplitude", "scale")}
+    if priors["first_theta"] == priors["later_theta"]:
+        chosen_priors["latent_theta"] = priors["first_theta"]
+    options = {name: model[name] for name in ("layers", "nodes", "kernel", "method", "mean")}
+    options |= {name: schedule[name] for name in ("m", "seed", "recondition", "backend")}
+    options |= {
+        "nugget": nugget,
+        "amplitude": amplitude,
+        "envelope": model["envelope"],
+        "priors": chosen_priors,
+        "prescale": model["method"] == "ess" and bool((arrays["data.sides"] != 1).any()),
+        "extra_parts": [],
+    }
+    if model["method"] != "map":
+        options |= {"sweeps": schedule["effort"], "chains": schedule["chains"]}
+    return options
+
+
+def _renamed(arrays: Arrays, patterns: dict[str, str | None]) -> Arrays:
+    """Each array under the name that the first matching pattern gives it."""
+    result = {}
+    for name, array in arrays.items():
+        pattern = next((each for each in patterns if re.search(each, name)), None)
+        if pattern is None:
+            result[name] = array
+        elif (replacement := patterns[pattern]) is not None:
+            result[re.sub(pattern, replacement, name)] = array
+    return result
+
+
+# By the version that each one reads. It returns the next version.
+MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_version_1}

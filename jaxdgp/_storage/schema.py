@@ -1,0 +1,172 @@
+"""The means by which `jaxdgp._storage.format` lays objects out as JSON and named arrays.
+
+A *layout* turns a value into what is stored, and back. Reading checks everything that it reads.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxdgp._arrays import one_of, whole
+
+Arrays = dict[str, np.ndarray]
+
+
+class Layout(Protocol):
+    def write(self, value: Any, name: str, arrays: Arrays) -> Any:
+        """Adds the value's arrays to ``arrays``, under names that start so. Returns its JSON."""
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+        """The inverse of `write`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Plain:
+    """A value that JSON holds as it is. ``check`` takes it and its name, and returns it."""
+
+    check: Callable[[Any, str], Any] = lambda value, _: value
+
+    def write(self, value: Any, name: str, arrays: Arrays) -> Any:
+        return value
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+        return self.check(saved, name)
+
+
+TEXT = Plain(lambda value, _: str(value))
+NUMBER = Plain(lambda value, _: float(value))
+FLAG = Plain(lambda value, _: bool(value))
+COUNT = Plain(lambda value, name: whole(value, name, least=0))
+POSITIVE_COUNT = Plain(whole)
+
+
+def word(allowed: Iterable[str]) -> Plain:
+    return Plain(lambda value, name: one_of(value, name, allowed))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """An array of finite numbers, which is an entry of the archive."""
+
+    dtype: type = np.float64
+
+    def write(self, value: Any, name: str, arrays: Arrays) -> None:
+        arrays[name] = np.asarray(value, self.dtype)
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> np.ndarray:
+        array = arrays[name]
+        if array.dtype != self.dtype:
+            raise ValueError(f"{name} is {array.dtype}, not {np.dtype(self.dtype)}")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} has values that are not finite")
+        return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Optional:
+    """A value that may be None."""
+
+    inner: Layout
+
+    def write(self, value: Any, name: str, arrays: Arrays) -> Any:
+        return None if value is None else self.inner.write(value, name, arrays)
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+        if saved is None and not any(_within(key, name) for key in arrays):
+            return None
+        return self.inner.read(saved, name, arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class Converted:
+    """A value that is stored as another one."""
+
+    inner: Layout
+    to_stored: Callable[[Any], Any]
+    from_stored: Callable[[Any], Any]
+
+    def write(self, value: Any, name: str, arrays: Arrays) -> Any:
+        return self.inner.write(self.to_stored(value), name, arrays)
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+        return self.from_stored(self.inner.read(saved, name, arrays))
+
+
+@dataclasses.dataclass(frozen=True)
+class Named:
+    """A dictionary of like values. Its keys are stored as they are."""
+
+    inner: Layout
+
+    def write(self, value: Mapping[str, Any], name: str, arrays: Arrays) -> Any:
+        written = {
+            key: self.inner.write(each, _join(name, key), arrays) for key, each in value.items()
+        }
+        return _without_nulls(written)
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> dict[str, Any]:
+        saved = saved or {}
+        stored = {key[len(name) + 1 :].split(".")[0] for key in arrays if _within(key, name)}
+        keys = sorted(stored | set(saved))
+        return {key: self.inner.read(saved.get(key), _join(name, key), arrays) for key in keys}
+
+
+def numbered(inner: Layout) -> Layout:
+    """A tuple of like values that hold arrays."""
+    return Converted(
+        Named(inner),
+        to_stored=lambda values: {str(k): value for k, value in enumerate(values)},
+        from_stored=lambda named: tuple(named[str(k)] for k in range(len(named))),
+    )
+
+
+def listed(inner: Plain) -> Plain:
+    """A tuple of plain values."""
+    return Plain(lambda values, name: tuple(inner.check(value, name) for value in values))
+
+
+class Record:
+    """An object, by its attributes.
+
+    Each keyword is a name in the file. It gives a layout, and if the attribute is called otherwise,
+    its name too: ``old_name=("new_name", layout)``. ``build`` takes the attributes by keyword.
+    """
+
+    def __init__(
+        self, build: Callable[..., Any], /, **entries: Layout | tuple[str, Layout]
+    ) -> None:
+        self.build = build
+        self.entries = {
+            key: entry if isinstance(entry, tuple) else (key, entry)
+            for key, entry in entries.items()
+        }
+
+    def write(self, value: Any, name: str, arrays: Arrays) -> Any:
+        written = {
+            key: layout.write(getattr(value, attribute), _join(name, key), arrays)
+            for key, (attribute, layout) in self.entries.items()
+        }
+        return _without_nulls(written)
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+        saved = saved or {}
+        attributes = {
+            attribute: layout.read(saved.get(key), _join(name, key), arrays)
+            for key, (attribute, layout) in self.entries.items()
+        }
+        return self.build(**attributes)
+
+
+def _join(name: str, key: str) -> str:
+    return f"{name}.{key}" if name else key
+
+
+def _within(key: str, name: str) -> bool:
+    return key == name or key.startswith(f"{name}.")
+
+
+def _without_nulls(written: dict[str, Any]) -> dict[str, Any] | None:
+    """An absent key reads as null, so arrays leave no trace in the JSON."""
+    return {key: value for key, value in written.items() if value is not None} or None

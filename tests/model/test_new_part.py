@@ -1,0 +1,42 @@
+"""A part that is defined here, outside the package, needs no edit anywhere else."""
+
+import jax.numpy as jnp
+import numpy as np
+from problems import LOW, SPAN, X_NEW, X
+
+import jaxdgp
+from jaxdgp._data.runs import Runs
+from jaxdgp._fit import fit_runs
+from jaxdgp._fitting.options import Options
+from jaxdgp._model.part import Block, Part
+from jaxdgp._model.priors import log_normal
+
+
+class Ripple(Part):
+    """A wave along the first input, of a known frequency that 60 runs cannot resolve."""
+
+    name = "ripple"
+
+    def blocks(self, sizes):
+        return {"ripple": Block(shape=(2, sizes.outputs), prior=log_normal(1.0, 1.0))}
+
+    def offset(self, weights, x, sides):
+        angle = 300 * x[:, 0] / sides[0]
+        return jnp.column_stack([jnp.sin(angle), jnp.cos(angle)]) @ weights["ripple"]
+
+    def follow_response(self, weights, ratio, shift):
+        return {"ripple": weights["ripple"] * ratio}
+
+
+def rippled(x):
+    across = (x[:, 0] - X[:, 0].min()) / np.ptp(X[:, 0])
+    return np.sin(300 * across + 1) + np.cos(3 * (x[:, 1] - LOW[1]) / SPAN[1])
+
+
+def test_it_is_fitted_sampled_saved_and_updated(tmp_path):
+    options = Options(layers=1, sweeps=40, chains=1, extra_parts=(Ripple(),))
+    jaxdgp.Posterior(fit_runs(Runs.read(X, rippled(X), None), options)).save(tmp_path / "model")
+    posterior = jaxdgp.load(tmp_path / "model").update(X_NEW[:2], rippled(X_NEW[:2]))
+    assert np.ptp([draw.spreads["ripple"] for draw in posterior._state.pooled]) > 0
+    # Without the part, the wave's whole standard deviation of 0.7 would be missed.
+    assert jaxdgp.metrics.rmse(rippled(X_NEW), posterior.predict(X_NEW).mean) < 0.01

@@ -1,0 +1,136 @@
+"""Geweke's joint-distribution test of the whole sweep.
+
+Draw the unknowns from their prior, and responses given them. If a sweep leaves the posterior
+invariant, the unknowns still follow their prior after it, and after any number of rounds of new
+responses and sweeps. Independent chains, each compared with its own start, give the error.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax import lax
+
+from jaxdgp._data.runs import Runs
+from jaxdgp._devices import Devices
+from jaxdgp._fitting import cold_start, prepare
+from jaxdgp._fitting.options import Options
+from jaxdgp._model import likelihood
+from jaxdgp._sampler import coordinates, moves, sweep
+from jaxdgp._sampler.state import Point, SweepState
+from jaxdgp.mcmc import _metropolis
+
+CHAINS, ROUNDS, LIMIT = 400, 8, 4.2  # The limit is in standard errors, for some 20 statistics.
+PRIORS = {
+    "theta": (4, 4),
+    "latent_theta": (4, 4),
+    "nugget": (4, 20),
+    "amplitude": dist.LogNormal(-0.7, 0.4),
+    "scale": (4, 4),
+}
+MODELS = {
+    "published": {"method": "ess", "layers": 3},
+    "default": {"layers": 3, "nugget": "varying"},
+    "sliced warp": {"method": "ess", "mean": "warp", "amplitude": 0.5, "nugget": 0.05},
+}
+
+
+def small_fit(options):
+    rng = np.random.default_rng(0)
+    x = rng.random((6, 2))[[0, 0, 0, 1, 1, 2, 3, 4, 5]]
+    options = Options(**{"m": 2, "priors": PRIORS, "chains": 1} | options)
+    y = x.sum(axis=1) + 0.1 * rng.normal(size=len(x))
+    prepared = prepare.prepare(Runs.read(x, y, None), options, Devices())
+    return cold_start.initialize(prepared, Devices())
+
+
+def from_prior(key, model, chain, data):
+    keys = iter(jax.random.split(key, 40))
+
+    def sample(prior, like):
+        return prior.distribution().sample(next(keys), jnp.shape(like))
+
+    draw = chain.draw
+    for k, field in enumerate(draw.fields):
+        draw = draw.with_field(k, theta=sample(model.field_priors(k)[0], field.theta))
+    within = SweepState.of(model, replace(chain, draw=draw), data)
+    point = coordinates.to_point(within)
+    inferred = coordinates.spread_priors(model).items() if model.method == "auto" else ()
+    return coordinates.to_draw(
+        within,
+        Point(
+            {name: jax.random.normal(next(keys), z.shape) for name, z in point.blocks.items()},
+            point.spreads | {n: jnp.log(sample(prior, point.spreads[n])) for n, prior in inferred},
+            jnp.log(sample(model.priors.theta, point.theta)),
+            jnp.log(sample(model.priors.nugget, point.nugget)),
+        ),
+    )
+
+
+def simulate(key, model, chain, data):
+    keys = jax.random.split(key, 3)
+    draw = replace(chain.draw, scale=model.priors.scale.distribution().sample(keys[0], (1,)))
+    z = jax.random.normal(keys[1], data.y.shape)
+    y = likelihood.simulator(model, data, draw, chain.graphs[-1])(z)
+    noise = likelihood.run_nuggets(model, draw, [f.values for f in draw.fields], len(y))
+    extra = jax.random.normal(keys[2], (len(y), 2)) * (
+        jnp.arange(2)[None] < data.count[:, None] - 1
+    )
+    return replace(data, y=y, scatter=(draw.scale[0] * noise * (extra**2).sum(axis=1))[:, None])
+
+
+def statistics(model, chain, data):
+    within = SweepState.of(model, chain, data)
+    point = coordinates.to_point(within)
+    found = {"theta": point.theta.mean(), "nugget": point.nugget}
+    found |= {f"{name} squares": (z[:6] ** 2).mean() for name, z in point.blocks.items()}
+    found |= {f"{name} spread": log.mean() for name, log in point.spreads.items()}
+    found |= {f"theta {k}": jnp.log(f.theta).mean() for k, f in enumerate(chain.draw.fields)}
+    # This ties the unknowns to the responses, and drifts if a move ignores the likelihood.
+    return found | {"likelihood": jnp.arcsinh(within.draw.log_likelihood)}
+
+
+def largest_drift(state):
+    model, (first,) = state.model, state.chains
+    state = replace(state, data=jax.device_put(state.data))
+    if first.mass is not None:  # Any fixed mass is valid. This one centers by half.
+        halves = jax.tree.map(lambda w: np.full_like(w, 0.5), first.mass.centering)
+        for k in range(model.fields):
+            halves[f"field{k}"] *= np.array(state.data.count)[:, None] > 0
+        scales = jax.tree.map(lambda scale: 0.5 * (scale > 0), first.mass.scales)
+        first = replace(first, mass=first.mass._replace(centering=halves, scales=scales))
+
+    first = jax.device_put(first)
+
+    def round_(chain, key):
+        data = simulate(jax.random.fold_in(key, 0), model, chain, state.data)
+        before = statistics(model, chain, data)
+        draw, _ = sweep.advance(model, chain, jax.random.fold_in(key, 1), data, (0, 1), 0.0)
+        return replace(chain, draw=draw), before | {"moved": draw.theta[0] != chain.draw.theta[0]}
+
+    def one_chain(keys):
+        chain = replace(first, draw=from_prior(keys[0], model, first, state.data))
+        return lax.scan(round_, chain, keys[1:])[1]
+
+    keys = jax.random.split(jax.random.key(0), (CHAINS, ROUNDS + 2))
+    traces = jax.tree.map(np.array, lax.map(one_chain, keys))
+    assert traces.pop("moved").mean() > 0.3
+    changes = {name: trace[:, -1] - trace[:, 0] for name, trace in traces.items()}
+    moving = {name: change for name, change in changes.items() if change.std() > 1e-9}
+    assert len(moving) >= 6
+    return max((abs(c.mean()) / c.std() * CHAINS**0.5, name) for name, c in moving.items())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_sweep_keeps_the_joint_distribution(name, monkeypatch):
+    monkeypatch.setattr(moves, "LEAPFROGS", 8)
+    drift, statistic = largest_drift(small_fit(MODELS[name]))
+    assert drift < LIMIT, statistic
+
+
+def test_the_test_fails_without_the_hastings_factor(monkeypatch):
+    monkeypatch.setattr(_metropolis, "_log_hastings", lambda old, new: 0.0)
+    assert largest_drift(small_fit(MODELS["published"]))[0] > LIMIT

@@ -1,0 +1,93 @@
+import json
+import pickle
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import problems
+import pytest
+from problems import X_NEW
+
+import jaxdgp
+from jaxdgp._storage.schema import Record, Stored
+from jaxdgp.vecchia import _library
+
+FILES = Path(problems.__file__).parent / "files"
+
+
+@pytest.mark.parametrize("name", problems.SETTINGS)
+def test_a_saved_posterior_predicts_and_resumes_to_the_bit(fits, name, tmp_path):
+    fits(name).save(tmp_path / "model")
+    for copy in (jaxdgp.load(tmp_path / "model"), pickle.loads(pickle.dumps(fits(name)))):
+        pairs = [(copy, fits(name))]
+        pairs += [] if name == "map" else [(copy.resume(20), fits(name).resume(20))]
+        for found, expected in pairs:
+            np.testing.assert_array_equal(found.predict(X_NEW).mean, expected.predict(X_NEW).mean)
+            np.testing.assert_array_equal(found.predict(X_NEW).var, expected.predict(X_NEW).var)
+
+
+def test_it_opens_where_only_xla_is_available(fits, tmp_path, monkeypatch):
+    fits("auto").save(tmp_path / "model.npz")
+    monkeypatch.setattr(_library, "load", lambda: None)
+    loaded = jaxdgp.load(tmp_path / "model.npz")
+    assert loaded._state.model.engine.backend == "xla"
+    np.testing.assert_allclose(
+        loaded.predict(X_NEW).mean, fits("auto").predict(X_NEW).mean, rtol=1e-7
+    )
+
+
+def test_the_version_1_file_opens_whole():
+    """This file is never written again: it stands for those that users hold."""
+    posterior = jaxdgp.load(FILES / "version1.npz")
+    expected = json.loads((FILES / "version1.json").read_text())
+    prediction = posterior.predict(expected["x_new"])
+    np.testing.assert_allclose(prediction.mean, expected["mean"], rtol=1e-6)
+    np.testing.assert_allclose(prediction.std, expected["std"], rtol=1e-4)
+    assert posterior.resume(2).draws == posterior.draws + 1
+
+
+def edit_header(arrays, **changes):
+    header = json.loads(arrays["header"].tobytes()) | changes
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+
+
+DAMAGE = {
+    "newer": lambda arrays: edit_header(arrays, version=99),
+    "not a jaxdgp file": lambda arrays: arrays.pop("header"),
+    "out of range": lambda arrays: arrays["chains.graphs.0.index"].put(5, 10**9),
+    "out of order": lambda arrays: arrays["chains.graphs.1.schedule"].sort(),
+    "not finite": lambda arrays: arrays["draws.theta"].put(0, np.nan),
+    "data.count is": lambda arrays: arrays.update({"data.count": np.ones(3)}),
+    "damaged": lambda arrays: arrays.update({"runs.x": np.array([{}], object)}),
+}
+
+
+@pytest.mark.parametrize("message", DAMAGE)
+def test_damage_is_named(fits, tmp_path, message):
+    fits("auto").save(path := tmp_path / "model.npz")
+    arrays = dict(np.load(path))
+    DAMAGE[message](arrays)
+    np.savez(path, **arrays)
+    with pytest.raises(ValueError, match=message):
+        jaxdgp.load(path)
+
+
+def test_a_file_that_is_cut_short_or_has_a_wrong_bit_is_refused(fits, tmp_path):
+    fits("auto").save(path := tmp_path / "model.npz")
+    contents = path.read_bytes()
+    flipped = bytearray(contents)
+    flipped[contents.index(problems.X[3].tobytes())] ^= 1
+    for damaged in (b"", b"x,y\n1,2\n", contents[: len(contents) // 2], flipped):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            jaxdgp.load(path)
+
+
+def test_renaming_an_attribute_leaves_the_file_as_it_was():
+    def stored(attribute, entry):
+        arrays, record = {}, Record(dict, size=entry)
+        record.write(SimpleNamespace(**{attribute: np.ones(2)}), "box", arrays)
+        return list(arrays), list(record.read(None, "box", arrays))
+
+    assert stored("size", Stored()) == (["box.size"], ["size"])
+    assert stored("width", ("width", Stored())) == (["box.size"], ["width"])

@@ -1,0 +1,114 @@
+"""Imports run one way, adapters keep to their interface, and the options do not drift apart."""
+
+import ast
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from sklearn.base import clone
+
+import jaxdgp
+from jaxdgp import _choices, kernels
+from jaxdgp._cli import parser
+from jaxdgp._fitting.options import Options
+from jaxdgp._storage import format
+from jaxdgp.sklearn import DeepGPRegressor
+
+PACKAGE = Path(jaxdgp.__file__).parent
+ADAPTERS = {"__main__", "_cli", "design", "plot", "sklearn"}
+# From the bottom up. A package imports only from itself, and from rows before its own.
+ROWS = [
+    {"_choices", "_process", "functions", "kernels", "mcmc"},
+    {"_arrays"},
+    {"vecchia"},
+    {"_data", "distributions"},
+    {"_model", "infer", "metrics"},
+    {"_devices"},
+    {"_prediction", "_sampler"},
+    {"_fitting"},
+    {"_storage"},
+    {"_posterior"},
+    {"_fit", "_interface"},
+    ADAPTERS - {"__main__"},
+    {"__init__", "__main__"},
+]
+ROW = {name: number for number, names in enumerate(ROWS) for name in names}
+INSIDES = ("_devices", "_fitting", "_model", "_prediction", "_sampler", "_storage")
+SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
+
+
+def package_of(source):
+    return Path(source).parts[0].removesuffix(".py")
+
+
+def imports(source):
+    """The dotted names that a file imports from jaxdgp, less that first word."""
+    for node in ast.walk(ast.parse(SOURCES[source])):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = (prefix + alias.name for alias in node.names)
+            yield from (name.removeprefix("jaxdgp.") for name in names if "jaxdgp." in name)
+
+
+def test_imports_run_one_way():
+    for source in SOURCES:
+        own = package_of(source)
+        for other in {name.split(".")[0] for name in imports(source)} - {own}:
+            assert ROW[other] < ROW[own], f"{source} imports {other}"
+
+
+def test_adapters_do_not_look_inside_a_posterior():
+    for source in (source for source in SOURCES if package_of(source) in ADAPTERS):
+        assert "._state" not in SOURCES[source], source
+        inside = [name for name in imports(source) if name.startswith(INSIDES)]
+        assert set(inside) <= {"_storage.atomic"}, source
+
+
+def test_the_sampler_the_predictions_and_storage_know_no_part_by_name():
+    for source in SOURCES:
+        if package_of(source) in ("_sampler", "_prediction", "_storage"):
+            assert not [name for name in imports(source) if name.startswith("_model.parts")], source
+
+
+FIT = {
+    name: parameter.default
+    for name, parameter in inspect.signature(jaxdgp.fit).parameters.items()
+    if parameter.kind == parameter.KEYWORD_ONLY
+}
+
+
+def test_the_options_are_fits_and_all_are_saved():
+    fields = {field.name for field in dataclasses.fields(Options)}
+    not_options = {"noise", "start", "checkpoint", "devices", "progress"}
+    assert fields - {"extra_parts"} == set(FIT) - not_options
+    for name in fields - {"extra_parts", "priors"}:
+        assert getattr(Options(), name) == FIT[name], name
+    assert {attribute for attribute, _ in format.OPTIONS.entries.values()} == fields
+    assert tuple(kernels.BUILT_IN) == _choices.KERNELS
+
+
+def test_the_regressor_offers_every_option():
+    parameters = DeepGPRegressor().get_params()
+    parameters["seed"] = parameters.pop("random_state")
+    assert parameters == FIT | {"progress": False}
+    assert clone(DeepGPRegressor(devices=jax.devices())).devices == jax.devices()
+
+
+def test_the_command_line_offers_every_option(capsys):
+    with pytest.raises(SystemExit):
+        parser.build().parse_args(["fit", "--help"])
+    shown = capsys.readouterr().out
+    # --quiet stands for progress, and devices are Python objects.
+    assert {name for name in FIT if f"--{name} " not in shown.replace(",", " ")} == {
+        "progress",
+        "devices",
+    }
+
+
+def test_the_help_does_not_import_jax():
+    script = "import sys, jaxdgp._cli as c; c.parser.build(); sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
