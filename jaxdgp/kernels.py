@@ -15,7 +15,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-__all__ = ["Kernel", "Matern12", "Matern32", "Matern52", "SquaredExponential", "distance"]
+__all__ = [
+    "Kernel",
+    "Matern12",
+    "Matern32",
+    "Matern52",
+    "Matern72",
+    "Matern92",
+    "SquaredExponential",
+    "distance",
+]
+
+# From here on exp(−r) is zero. Stopping r here keeps its powers finite, also in float32.
+_FAR = 1000.0
 
 
 class Kernel(eqx.Module):
@@ -77,6 +89,22 @@ class Matern52(Kernel):
         return (1 + r + r**2 / 3) * jnp.exp(-r)
 
 
+class Matern72(Kernel):
+    """``(1 + r + 2r²/5 + r³/15) exp(−r)`` with ``r = √(7s)``: paths with three derivatives."""
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        r = jnp.minimum(distance(7 * s), _FAR)
+        return (1 + r + 2 * r**2 / 5 + r**3 / 15) * jnp.exp(-r)
+
+
+class Matern92(Kernel):
+    """``(1 + r + 3r²/7 + 2r³/21 + r⁴/105) exp(−r)`` with ``r = √(9s)``: four derivatives."""
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        r = jnp.minimum(distance(9 * s), _FAR)
+        return (1 + r + 3 * r**2 / 7 + 2 * r**3 / 21 + r**4 / 105) * jnp.exp(-r)
+
+
 class SquaredExponential(Kernel):
     """``exp(−s)``: paths with every derivative."""
 
@@ -89,5 +117,7 @@ BUILT_IN: dict[str, type[Kernel]] = {
     "matern12": Matern12,
     "matern32": Matern32,
     "matern52": Matern52,
+    "matern72": Matern72,
+    "matern92": Matern92,
     "squared_exponential": SquaredExponential,
 }

@@ -1,12 +1,24 @@
 """Dense algebra in NumPy, written from the formulas, for the tests to compare with."""
 
+from math import comb, perm
+
 import numpy as np
 from scipy.spatial.distance import cdist
+
+
+def matern(p, s):
+    """The Matérn correlation of smoothness p + 1/2, from the general finite sum."""
+    r = np.sqrt((2 * p + 1) * s)
+    terms = (comb(p, i) / perm(2 * p, i) * (2 * r) ** i for i in range(p + 1))
+    return sum(terms) * np.exp(-r)
+
 
 KERNELS = {
     "matern12": lambda s: np.exp(-np.sqrt(s)),
     "matern32": lambda s: (1 + np.sqrt(3 * s)) * np.exp(-np.sqrt(3 * s)),
     "matern52": lambda s: (1 + np.sqrt(5 * s) + 5 * s / 3) * np.exp(-np.sqrt(5 * s)),
+    "matern72": lambda s: matern(3, s),
+    "matern92": lambda s: matern(4, s),
     "squared_exponential": lambda s: np.exp(-s),
 }
 

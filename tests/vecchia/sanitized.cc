@@ -25,7 +25,7 @@ int main() {
     Numbers x = numbers(points * dims), nugget = numbers(points), y = numbers(points * outputs);
     Numbers u(rows * width), u_bar = numbers(rows * width), w = numbers(rows * sides);
     Numbers sums(1 + outputs), gradient(points * parts);
-    Rows in{Kernel(m % 4), points,        dims,     width,        outputs,
+    Rows in{Kernel(m % 6), points,        dims,     width,        outputs,
             x.data(),      nugget.data(), y.data(), index.data(), nullptr};
     ISA::routines.factor(in, 0, rows, {u.data(), sums.data(), nullptr});
     ISA::routines.factor(in, 0, rows, {nullptr, sums.data(), gradient.data()});

@@ -49,7 +49,7 @@ def test_the_tests_run_on_the_compiled_part():
 def test_each_instruction_set_matches_numpy(library, simd):
     if _library.configure(library, 2, simd) != simd:
         pytest.skip(f"this processor has no {simd}")
-    sizes = [(2, 1, 1), (13, 3, 5), (67, 2, 25), (203, 9, 200)]
+    sizes = [(2, 1, 1), (13, 3, 5), (67, 2, 25), (9, 2, 8), (30, 4, 7), (203, 9, 200)]
     for (n, d, m), name in zip(sizes, kernels.BUILT_IN, strict=True):
         x, y, neighbors = problem(n, d, m)
         kernel = kernels.BUILT_IN[name](0.3)

@@ -43,13 +43,12 @@ struct Group {
   Vectors lower;     // of K, and after Cholesky() of L
   Vectors slope;     // 2 dk/ds, packed like `lower`
 
-  template <Kernel kKernel>
-  void Covariance(bool derivative) {
+  void Covariance(Kernel kernel, bool derivative) {
     for (int64_t i = 0; i < size; i += kTile) {
       for (int64_t j = 0; j < i; j += kTile) Distances<false>(i, j);
       Distances<true>(i, i);
     }
-    (derivative ? Correlate<kKernel, true> : Correlate<kKernel, false>)(lower, slope, Start(width));
+    Correlate(kernel, lower, derivative ? slope.data : nullptr, Start(width));
     for (int64_t at = Start(width); at < Start(size) + 2 * kBatch; ++at) {
       lower[at] = Vec{};
       if (derivative) slope[at] = Vec{};

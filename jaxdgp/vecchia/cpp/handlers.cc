@@ -83,11 +83,11 @@ ffi::Error Factor(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index in
   bool columns = u->element_count(), derivative = gradient->element_count();
   bool cotangent = u_bar.element_count();
   int64_t stripes = derivative ? Extent(*scratch, 0) : std::min(kMostStripes, count / 32 + 1);
-  if (!(points > 0 && dims > 0 && width > 0 && stripes > 0 && kernel >= 0 && kernel <= 3 &&
-        index.dimensions().size() == 2 && Is(x, {points, dims}) && Is(nugget, {points}) &&
-        Is(y, {points, outputs}) && Is(u_bar, {cotangent * count, width}) &&
-        Is(*u, {columns * count, width}) && Is(*sums, {1 + outputs}) &&
-        Is(*gradient, {derivative * points, parts}) &&
+  if (!(points > 0 && dims > 0 && width > 0 && stripes > 0 && kernel >= 0 &&
+        Kernel{kernel} <= Kernel::kSquaredExponential && index.dimensions().size() == 2 &&
+        Is(x, {points, dims}) && Is(nugget, {points}) && Is(y, {points, outputs}) &&
+        Is(u_bar, {cotangent * count, width}) && Is(*u, {columns * count, width}) &&
+        Is(*sums, {1 + outputs}) && Is(*gradient, {derivative * points, parts}) &&
         Is(*scratch, {derivative * stripes, points, parts}))) {
     return ffi::Error::InvalidArgument("jaxdgp: the factor's arrays do not fit together");
   }

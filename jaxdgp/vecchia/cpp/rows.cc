@@ -32,7 +32,7 @@ class Worker {
     Locate();
     if (padded == kLanes * in.width) return Skip();
     Gather();
-    Covariance();
+    g.Covariance(in.kernel, out.gradient);
     g.Cholesky();
     for (int64_t c = 0; c < in.outputs; ++c) g.SolveLower(v + c * g.size);
     if (out.sums) AddSums();
@@ -97,19 +97,6 @@ class Worker {
     Load(in.nugget, 1, g.diagonal);
     for (int64_t slot = 0; slot < g.size; ++slot) g.diagonal[slot] += 1;
     for (int64_t k = 0; k < padded; ++k) Entries(g.x)[padding[k]] = kFar * (padding[k] + 1);
-  }
-
-  void Covariance() {
-    switch (in.kernel) {
-      case Kernel::kMatern12:
-        return g.Covariance<Kernel::kMatern12>(out.gradient);
-      case Kernel::kMatern32:
-        return g.Covariance<Kernel::kMatern32>(out.gradient);
-      case Kernel::kMatern52:
-        return g.Covariance<Kernel::kMatern52>(out.gradient);
-      case Kernel::kSquaredExponential:
-        return g.Covariance<Kernel::kSquaredExponential>(out.gradient);
-    }
   }
 
   void AddSums() {

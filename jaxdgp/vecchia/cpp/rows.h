@@ -7,7 +7,14 @@
 namespace jaxdgp {
 
 // In the order of `BUILT_IN` in kernels.py.
-enum class Kernel : int32_t { kMatern12, kMatern32, kMatern52, kSquaredExponential };
+enum class Kernel : int32_t {
+  kMatern12,
+  kMatern32,
+  kMatern52,
+  kMatern72,
+  kMatern92,
+  kSquaredExponential
+};
 
 // Row i is the set of points index[i, :], itself last. An entry outside
 // [0, points) is padding, so no index can read or write out of bounds.

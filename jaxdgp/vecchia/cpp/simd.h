@@ -68,30 +68,62 @@ INLINE void Halvings(Vec* values) {
   }
 }
 
-// Replaces each s by the correlation k, and writes 2 dk/ds to `slope` if asked. The
-// roots run a batch ahead, so that the divider and the multipliers work at once.
-// Up to 2 kBatch values after the last are overwritten.
+// The correlation k and 2 dk/ds, from h and e = exp(-r). Each is e times a polynomial in r.
+template <Kernel kKernel>
+INLINE void Formula(Vec h, Vec e, Vec& k, Vec& dk) {
+  constexpr double c = kLog2, c2 = c * c, c3 = c2 * c, c4 = c2 * c2;  // r = c h
+  const Vec eh = e * h;
+  if constexpr (kKernel == Kernel::kMatern12) {
+    k = e;
+    dk = h > 0 ? -e / (c * h) : Vec{};
+  } else if constexpr (kKernel == Kernel::kMatern32) {
+    k = e + eh * c;
+    dk = -3 * e;
+  } else if constexpr (kKernel == Kernel::kMatern52) {
+    k = e + eh * (c + h * (c2 / 3));
+    dk = (-5. / 3) * (e + eh * c);
+  } else if constexpr (kKernel == Kernel::kMatern72) {
+    k = e + eh * (c + h * (2 * c2 / 5 + h * (c3 / 15)));
+    dk = (-7. / 5) * (e + eh * (c + h * (c2 / 3)));
+  } else if constexpr (kKernel == Kernel::kMatern92) {
+    h = e > 0 ? h : Vec{};  // The cube of a distance to padding would overflow.
+    k = e + eh * (c + h * (3 * c2 / 7 + h * (2 * c3 / 21 + h * (c4 / 105))));
+    dk = (-9. / 7) * (e + eh * (c + h * (2 * c2 / 5 + h * (c3 / 15))));
+  } else {
+    k = e;
+    dk = -2 * e;
+  }
+}
+
+// The roots run a batch ahead, so that the divider and the multipliers work at once.
 template <Kernel kKernel, bool kSlope>
-void Correlate(Vec* values, Vec* slope, int64_t count) {
-  // Beyond this k < 1e-39. An exact zero keeps padding inert and denormals away.
+void CorrelateAs(Vec* values, Vec* slope, int64_t count) {
+  // Beyond this k < 1e-37. An exact zero keeps padding inert and denormals away.
   constexpr double kFar = 144;
   Halvings<kKernel>(values);
   for (int64_t at = 0; at < count; at += kBatch) {
-    Halvings<kKernel>(values + at + kBatch);
+    if (at + kBatch < count) Halvings<kKernel>(values + at + kBatch);
     Vec h[kBatch], decay[kBatch];
     UNROLL for (int b = 0; b < kBatch; ++b) h[b] = values[at + b];
     HalfToThe(h, decay);
     UNROLL for (int b = 0; b < kBatch; ++b) {
-      Vec e = h[b] > kFar ? Vec{} : decay[b], eh = e * h[b], k = e, dk = -2 * e;
-      if constexpr (kKernel == Kernel::kMatern12) dk = h[b] > 0 ? -e / (kLog2 * h[b]) : Vec{};
-      if constexpr (kKernel == Kernel::kMatern32) k = e + eh * kLog2, dk = -3 * e;
-      if constexpr (kKernel == Kernel::kMatern52) {
-        k = e + eh * (kLog2 + h[b] * (kLog2 * kLog2 / 3)), dk = (-5. / 3) * (e + eh * kLog2);
-      }
+      Vec k, dk;
+      Formula<kKernel>(h[b], h[b] > kFar ? Vec{} : decay[b], k, dk);
       values[at + b] = k;
       if constexpr (kSlope) slope[at + b] = dk;
     }
   }
+}
+
+// Replaces each s by the correlation k, and writes 2 dk/ds to `slope` unless that is null.
+// It works in whole batches, and in at least one. The template steps through the kernels.
+template <int kCode = 0>
+void Correlate(Kernel kernel, Vec* values, Vec* slope, int64_t count) {
+  constexpr Kernel kKernel{kCode};
+  if constexpr (kKernel != Kernel::kSquaredExponential) {
+    if (kernel != kKernel) return Correlate<kCode + 1>(kernel, values, slope, count);
+  }
+  (slope ? CorrelateAs<kKernel, true> : CorrelateAs<kKernel, false>)(values, slope, count);
 }
 
 }  // namespace jaxdgp::ISA
