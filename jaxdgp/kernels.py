@@ -121,3 +121,31 @@ BUILT_IN: dict[str, type[Kernel]] = {
     "matern92": Matern92,
     "squared_exponential": SquaredExponential,
 }
+
+# For each kernel of `BUILT_IN`, the coefficients of r⁴ down to 1 in the factor before exp(−r).
+_POLYNOMIALS = (
+    (0, 0, 0, 0, 1),
+    (0, 0, 0, 1, 1),
+    (0, 0, 1 / 3, 1, 1),
+    (0, 1 / 15, 2 / 5, 1, 1),
+    (1 / 105, 2 / 21, 3 / 7, 1, 1),
+    (0, 0, 0, 0, 1),
+)
+
+
+class _Selected(Kernel):
+    """The kernel at position ``code`` of `BUILT_IN`.
+
+    The code is an integer scalar that may be traced, so one compiled program serves every kernel.
+    """
+
+    code: Any
+
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        code = jnp.asarray(self.code)
+        matern = distance((2 * code + 1).astype(s.dtype) * s)
+        r = jnp.minimum(jnp.where(code == len(BUILT_IN) - 1, s, matern), _FAR)
+        polynomial, *coefficients = jnp.asarray(_POLYNOMIALS, s.dtype)[code]
+        for coefficient in coefficients:
+            polynomial = polynomial * r + coefficient
+        return polynomial * jnp.exp(-r)

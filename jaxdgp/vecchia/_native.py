@@ -10,10 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdgp.kernels import BUILT_IN, Kernel
+from jaxdgp.kernels import BUILT_IN, Kernel, _Selected
 from jaxdgp.vecchia import _xla
 from jaxdgp.vecchia._primitives import linear, substitute, vary_alike
 
@@ -24,7 +23,7 @@ _CODES = {kind: code for code, kind in enumerate(BUILT_IN.values())}
 
 
 def supports(kernel: Kernel) -> bool:
-    return type(kernel) in _CODES
+    return type(kernel) in _CODES or type(kernel) is _Selected
 
 
 def columns(
@@ -59,6 +58,12 @@ def _operands(kernel: Kernel, *arrays: Array) -> tuple:
     return vary_alike((dataclasses.replace(kernel, theta=None), *arrays))
 
 
+def _code(kernel: Kernel) -> Array:
+    """The kernel's position in `BUILT_IN`. The C++ reads it when it runs."""
+    code = kernel.code if isinstance(kernel, _Selected) else _CODES[type(kernel)]
+    return jnp.asarray(code, jnp.int32)
+
+
 def _call(target: str, shapes: list, *operands: Array, **attributes: object) -> list[Array]:
     """Calls a handler. Its results have these shapes, and the dtype of its first operand."""
     results = [jax.ShapeDtypeStruct(shape, operands[0].dtype) for shape in shapes]
@@ -88,8 +93,7 @@ def _factor(
         (n * gradient, parts),
         (min(_STRIPES, rows // 64 + 1) * gradient, n, parts),
     ]
-    code = np.int32(_CODES[type(kernel)])
-    u, totals, bar, _ = _call("jaxdgp_factor", shapes, x, nugget, y, index, u_bar, kernel=code)
+    u, totals, bar, _ = _call("jaxdgp_factor", shapes, x, nugget, y, index, u_bar, _code(kernel))
     return u, totals, [bar[:, :d], bar[:, d], bar[:, d + 1 :]]
 
 

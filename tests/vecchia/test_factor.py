@@ -130,6 +130,25 @@ def test_any_integer_type_serves_and_entries_out_of_range_are_padding(dtype, pad
         np.testing.assert_allclose(function(other), results(SPARSE), rtol=1e-12)
 
 
+def test_one_program_serves_every_kernel(backend):
+    exact = vecchia.find_neighbors(X, None)
+
+    def results(kernel):
+        def density(x, neighbors):
+            return vecchia.log_prob(kernel, x, Y, neighbors, 0.05, backend=backend)
+
+        sparse, dense = (jax.value_and_grad(density)(X, each) for each in (SPARSE, exact))
+        means = [vecchia.conditional(kernel, X, Y, X_NEW, m, 0.05, 1, backend) for m in (4, None)]
+        return (sparse, means[0]), (dense, means[1])
+
+    selected = jax.jit(lambda theta, code: results(kernels._Selected(theta, code)))
+    for code, kind in enumerate(kernels.BUILT_IN.values()):
+        found, expected = selected(THETA, code), jax.jit(results)(kind(THETA))
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9), found, expected)
+        if backend == "native":
+            jax.tree.map(np.testing.assert_array_equal, found[0], expected[0])
+
+
 def test_a_users_kernel_runs_on_xla():
     class Cauchy(kernels.Kernel):
         def correlation(self, s):

@@ -11,6 +11,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 using Index = ffi::Buffer<ffi::S32>;
+using Code = ffi::BufferR0<ffi::S32>;
 using Input = ffi::AnyBuffer;
 using Output = ffi::Result<ffi::AnyBuffer>;
 
@@ -61,6 +62,10 @@ bool Is(const Input& buffer, std::initializer_list<int64_t> shape) {
          std::equal(found.begin(), found.end(), shape.begin(), shape.end());
 }
 
+bool IsKernel(const Code& code) {
+  return *code.typed_data() >= 0 && Kernel{*code.typed_data()} <= Kernel::kSquaredExponential;
+}
+
 template <typename Buffer>
 int64_t Extent(const Buffer& buffer, size_t axis) {
   return axis < buffer.dimensions().size() ? buffer.dimensions()[axis] : -1;
@@ -77,24 +82,32 @@ void AddUp(const double* parts, int64_t count, int64_t size, int64_t begin, int6
 
 // An empty u_bar, u or gradient is not used. `scratch` holds a gradient per stripe.
 ffi::Error Factor(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index index, Input u_bar,
-                  Output u, Output sums, Output gradient, Output scratch, int32_t kernel) {
+                  Code code, Output u, Output sums, Output gradient, Output scratch) {
   int64_t points = Extent(x, 0), dims = Extent(x, 1), outputs = Extent(y, 1);
   int64_t count = Extent(index, 0), width = Extent(index, 1), parts = dims + 1 + outputs;
   bool columns = u->element_count(), derivative = gradient->element_count();
   bool cotangent = u_bar.element_count();
   int64_t stripes = derivative ? Extent(*scratch, 0) : std::min(kMostStripes, count / 32 + 1);
-  if (!(points > 0 && dims > 0 && width > 0 && stripes > 0 && kernel >= 0 &&
-        Kernel{kernel} <= Kernel::kSquaredExponential && index.dimensions().size() == 2 &&
-        Is(x, {points, dims}) && Is(nugget, {points}) && Is(y, {points, outputs}) &&
-        Is(u_bar, {cotangent * count, width}) && Is(*u, {columns * count, width}) &&
-        Is(*sums, {1 + outputs}) && Is(*gradient, {derivative * points, parts}) &&
+  if (!(points > 0 && dims > 0 && width > 0 && stripes > 0 && IsKernel(code) &&
+        index.dimensions().size() == 2 && Is(x, {points, dims}) && Is(nugget, {points}) &&
+        Is(y, {points, outputs}) && Is(u_bar, {cotangent * count, width}) &&
+        Is(*u, {columns * count, width}) && Is(*sums, {1 + outputs}) &&
+        Is(*gradient, {derivative * points, parts}) &&
         Is(*scratch, {derivative * stripes, points, parts}))) {
     return ffi::Error::InvalidArgument("jaxdgp: the factor's arrays do not fit together");
   }
   Doubles x_in(x), nugget_in(nugget), y_in(y), u_bar_in(u_bar);
   Doubles u_out(u), sums_out(sums), gradient_out(gradient), gradients(scratch);
-  Rows rows{Kernel{kernel},     points, dims, width, outputs, x_in.data, nugget_in.data, y_in.data,
-            index.typed_data(), nullptr};
+  Rows rows{Kernel{*code.typed_data()},
+            points,
+            dims,
+            width,
+            outputs,
+            x_in.data,
+            nugget_in.data,
+            y_in.data,
+            index.typed_data(),
+            nullptr};
   if (cotangent) rows.u_bar = u_bar_in.data;
 
   int64_t threads = std::min(
@@ -165,11 +178,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_factor, Guarded(Factor),
                                   .Arg<Input>()
                                   .Arg<Index>()
                                   .Arg<Input>()
+                                  .Arg<Code>()
                                   .Ret<Input>()
                                   .Ret<Input>()
                                   .Ret<Input>()
-                                  .Ret<Input>()
-                                  .Attr<int32_t>("kernel"));
+                                  .Ret<Input>());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxdgp_solve, Guarded(Solve),
