@@ -1,135 +1,215 @@
-"""The default fit beside the scaled Vecchia GP: the median of three seeds, on unseen rows.
+"""The default fit beside its rivals, on unseen rows, and whether it meets its targets.
 
-    python benchmarks/accuracy.py [PROBLEM ...]
+    python benchmarks/accuracy.py                    every problem, three seeds
+    python benchmarks/accuracy.py --quick            eight small problems, one seed
+    python benchmarks/accuracy.py functions energy   groups or single problems
+    python benchmarks/accuracy.py --release PYTHON   also time the release that PYTHON imports
+    python benchmarks/accuracy.py --label one-layer --options '{"layers": 1}'
+    python benchmarks/accuracy.py --report           print what is there, and fit nothing
 
-The time of 3,000 published sweeps is extrapolated from a short run that follows a warm-up.
+Each finished fit is appended to the results file, and is never made again. So a run can be
+stopped and repeated, and after a change to the library it needs a new label.
 """
 
 import argparse
+import json
+import subprocess
+import sys
+import time
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import accuracy_report
 import numpy as np
-from common import (
-    SCALED_GP,
-    Problem,
-    clock,
-    describe_machine,
-    header,
-    load,
-    read,
-    row,
-    scores,
-    simulate,
-)
+import rivals
+from accuracy_report import FIXED_KERNELS, RIVALS, Record
+from common import SCALED_GP, clock, describe_machine
+from problems import DESIGNED, GROUPS, PROBLEMS, QUICK, edges
 
 import jaxdgp
 from jaxdgp import metrics
 
+# From inputs, responses and a seed to something that has ``predict``.
+Fit = Callable[[np.ndarray, np.ndarray, int], Any]
 
-def mcycle(folds: int = 10) -> list[Problem]:
-    x, y = read("mcycle.csv").T
-    fold = np.random.default_rng(0).permutation(len(x)) % folds
-    return [Problem(x[fold != k], y[fold != k], x[fold == k], y[fold == k]) for k in range(folds)]
-
-
-def jump(x: np.ndarray) -> np.ndarray:
-    return (np.hypot(x[:, 0] - 0.4, x[:, 1] - 0.5) < 0.3) + np.sin(3 * x[:, 0]) * x[:, 1]
+METHODS = ["default", *RIVALS, "release"]
+RESULTS = Path(__file__).parent / "build" / "accuracy.jsonl"
+DESCRIPTION_LINES = 8
 
 
-def front(x: np.ndarray) -> np.ndarray:
-    return np.tanh(40 * (x[:, :3] @ [1, 0.7, -0.5] - 0.6)) + 0.3 * np.sin(4 * x[:, 1])
+def fit_jaxdgp(options: dict[str, Any], x: np.ndarray, y: np.ndarray, seed: int) -> Any:
+    return jaxdgp.fit(x, y, seed=seed, progress=False, **options)
 
 
-def valley(x: np.ndarray) -> np.ndarray:
-    return np.log1p(100 * (4 * x[:, 1] - 1 - (4 * x[:, 0] - 2) ** 2) ** 2 + (3 - 4 * x[:, 0]) ** 2)
+def covered(y: np.ndarray, prediction: Any) -> np.ndarray:
+    low, high = prediction.interval(0.95)
+    return (low <= y) & (y <= high)
 
 
-def friedman(x: np.ndarray) -> np.ndarray:
-    return 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + x[:, 3:5] @ [10, 5]
+def evaluate(fit: Fit, name: str, seed: int) -> Record:
+    """The scores of one method on one problem. Times are those of fitting one fold."""
+    folds = PROBLEMS[name](seed)
+    began = time.process_time()
+    with clock() as fitting:
+        posteriors = [fit(fold.x, fold.y, seed) for fold in folds]
+    cpu_seconds = time.process_time() - began
+
+    y = np.concatenate([fold.y_test for fold in folds])
+    pairs = list(zip(posteriors, folds, strict=True))
+    predictions = [posterior.predict(fold.x_test) for posterior, fold in pairs]
+    mean = np.concatenate([each.mean for each in predictions])
+    std = np.concatenate([each.std for each in predictions])
+    inside = np.concatenate(list(map(covered, (fold.y_test for fold in folds), predictions)))
+
+    runs = len(folds[0].x)
+    record = {
+        "runs": runs,
+        "inputs": folds[0].x.size // runs,
+        "crps": metrics.crps(y, mean, std),
+        "rmse": metrics.rmse(y, mean),
+        "coverage": float(inside.mean()),
+        "seconds": fitting.seconds / len(folds),
+        "running": fitting.running / len(folds),
+        "cpu_seconds": cpu_seconds / len(folds),
+        "description": repr(posteriors[0]).splitlines()[:DESCRIPTION_LINES],
+    }
+    for place, (x_edge, y_edge) in edges(name, seed).items():
+        record[f"coverage_{place}"] = float(covered(y_edge, posteriors[0].predict(x_edge)).mean())
+    return record
 
 
-def stationary(x: np.ndarray) -> np.ndarray:
-    """Nearly a draw from a GP with a squared exponential kernel, by random Fourier features."""
-    rng = np.random.default_rng(x.shape[1])
-    frequencies = rng.normal(size=(x.shape[1], 300)) * 9 / x.shape[1]
-    return np.cos(x @ frequencies + rng.uniform(0, 2 * np.pi, 300)).sum(axis=1) / 12
+def read_records(path: Path) -> list[Record]:
+    """The finished fits. A line that a stopped process left incomplete is passed over."""
+    records = []
+    for line in path.read_text().splitlines() if path.exists() else []:
+        try:
+            records.append(json.loads(line))
+        except json.JSONDecodeError:
+            continue
+    return records
 
 
-PROBLEMS: dict[str, Callable[[], list[Problem]]] = {
-    "schaffer-100": lambda: [load("schaffer_100")],
-    "schaffer-500": lambda: [load("schaffer_500")],
-    "g-3000": lambda: [load("g4_3000")],
-    "grace": lambda: [load("grace_he")],
-    "hst-2000": lambda: [load("hst", 2000)],
-    "jag-2000": lambda: [load("jag", 2000)],
-    "hst": lambda: [load("hst")],
-    "jag": lambda: [load("jag")],
-    "jason3": lambda: [load("jason3")],
-    "mcycle": mcycle,
-    "jump-2d": lambda: [simulate(jump, 400, 2, seed=7)],
-    "front-4d": lambda: [simulate(front, 1000, 4, seed=7)],
-    "valley-2d": lambda: [simulate(valley, 1000, 2, seed=7)],
-    "noisy-7d": lambda: [simulate(friedman, 1000, 7, noise=1, seed=7)],
-    "stationary-3d": lambda: [simulate(stationary, 200, 3, seed=7)],
-    "stationary-8d": lambda: [simulate(stationary, 1000, 8, seed=7)],
-}
+def append_record(path: Path, record: Record) -> None:
+    """Writes a line in one unbuffered call, so that two processes can share the file."""
+    line = json.dumps(record) + "\n"
+    if path.exists() and path.read_bytes()[-1:] not in (b"", b"\n"):
+        line = "\n" + line
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("ab", buffering=0) as file:
+        file.write(line.encode())
 
 
-def evaluate(folds: list[Problem], seeds: int, **options: Any) -> dict[str, float]:
-    found = []
-    for seed in range(seeds):
-        with clock() as fitting:
-            fits = [
-                jaxdgp.fit(fold.x, fold.y, seed=seed, progress=False, **options) for fold in folds
-            ]
-        predictions = [fit.predict(fold.x_test) for fit, fold in zip(fits, folds, strict=True)]
-        y = np.concatenate([fold.y_test for fold in folds])
-        mean, std = np.concatenate([(each.mean, each.std) for each in predictions], axis=1)
-        more = {
-            "rmspe": metrics.rmspe(y, mean) if y.all() else np.nan,
-            "log": metrics.log_score(y, mean, std),
-        }
-        found.append(scores(y, mean, std) | more | {"seconds": fitting.running / len(folds)})
-    return {name: float(np.median([each[name] for each in found])) for name in found[0]}
-
-
-def published_seconds(problem: Problem) -> float:
-    warm = jaxdgp.fit(
-        problem.x, problem.y, method="ess", sweeps=50, burn=40, thin=10, progress=False
+def is_finished(path: Path, label: str, name: str, seed: int) -> bool:
+    return any(
+        (record["method"], record["problem"], record["seed"]) == (label, name, seed)
+        for record in read_records(path)
     )
-    with clock() as timed:
-        warm.resume(30, progress=False)
-    return timed.running * 3000 / 30
+
+
+def fits_of(method: str, arguments: argparse.Namespace) -> dict[str, Fit]:
+    """A method's fits, by the labels under which they are recorded."""
+    if method == "exact-gp":
+        return {method: rivals.exact_gp}
+    if method == "networks":
+        return {method: rivals.networks}
+    if method == "fixed-kernels":
+        return {each: partial(fit_jaxdgp, SCALED_GP | {"kernel": each}) for each in FIXED_KERNELS}
+    return {arguments.label: partial(fit_jaxdgp, arguments.options)}
+
+
+def run_here(method: str, name: str, arguments: argparse.Namespace) -> None:
+    # On the same rows, maximum likelihood gives all but the same answer for every seed.
+    repeats = method in ("exact-gp", "fixed-kernels") and name not in DESIGNED
+    seeds = 1 if repeats else arguments.seeds
+
+    for label, fit in fits_of(method, arguments).items():
+        for seed in range(seeds):
+            if is_finished(arguments.results, label, name, seed):
+                continue
+            record = {"method": label, "problem": name, "seed": seed}
+            if method == "default":
+                record["options"] = arguments.options
+            record |= evaluate(fit, name, seed)
+            append_record(arguments.results, record)
+
+            summary = f"CRPS {record['crps']:.3g}, {record['seconds']:.0f} s"
+            print(f"{label}, {name}, seed {seed}: {summary}", file=sys.stderr, flush=True)
+
+
+def run_release(name: str, arguments: argparse.Namespace) -> None:
+    """Runs this script under the release's interpreter, which -E keeps from our PYTHONPATH."""
+    seeds = range(arguments.seeds)
+    if all(is_finished(arguments.results, "release", name, seed) for seed in seeds):
+        return
+    command = [arguments.release, "-E", __file__, name]
+    command += ["--methods", "default", "--label", "release"]
+    command += ["--seeds", str(arguments.seeds), "--results", str(arguments.results)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog=f"Groups: {', '.join(GROUPS)}\nProblems: {', '.join(PROBLEMS)}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("problems", nargs="*", help="problems or groups; by default all")
+    add("--methods", nargs="+", choices=METHODS, help="a rival runs only where a target needs it")
+    add("--seeds", type=int, help="how many seeds; by default 3")
+    add("--quick", action="store_true", help="eight small problems, and one seed")
+    add("--label", default="default", help="the name under which jaxdgp's fits are recorded")
+    add("--options", type=json.loads, default={}, help="keywords for jaxdgp.fit, as JSON")
+    add("--release", metavar="PYTHON", help="an interpreter that imports the released jaxdgp")
+    add("--results", type=Path, default=RESULTS, help="the file of results, one to a line")
+    add("--report", action="store_true", help="print the tables, and fit nothing")
+    return parser
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = make_parser()
+    arguments = parser.parse_args()
+
+    asked = arguments.problems or (QUICK if arguments.quick else PROBLEMS)
+    names = [name for each in asked for name in GROUPS.get(each, [each])]
+    arguments.problems = list(dict.fromkeys(names))
+    if arguments.seeds is None:
+        arguments.seeds = 1 if arguments.quick else 3
+    if arguments.methods is None:
+        arguments.methods = [each for each in METHODS if each != "release" or arguments.release]
+
+    if unknown := [name for name in names if name not in PROBLEMS]:
+        parser.error(f"There is no problem or group {unknown[0]}. --help lists them.")
+    if "release" in arguments.methods and not arguments.release:
+        parser.error("The method release needs --release PYTHON.")
+    if not isinstance(arguments.options, dict):
+        parser.error("--options takes a JSON object, such as '{\"layers\": 1}'.")
+    if arguments.options and arguments.label == "default":
+        parser.error("A fit with --options is not the default. Give it a --label.")
+    if arguments.label in (*RIVALS, *FIXED_KERNELS):
+        parser.error(f"The label {arguments.label} is a rival's. Choose another.")
+
+    if "default" in arguments.methods and not arguments.report:
+        for record in read_records(arguments.results):
+            if record["method"] == arguments.label and record["options"] != arguments.options:
+                parser.error(f"That label was run with the options {record['options']}.")
+    return arguments
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(PROBLEMS), help=", ".join(PROBLEMS))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
+    arguments = parse_arguments()
+    for name in [] if arguments.report else arguments.problems:
+        for method in arguments.methods:
+            if method == "release":
+                run_release(name, arguments)
+            elif method == "default" or name in RIVALS[method]:
+                run_here(method, name, arguments)
+
     describe_machine()
-    errors = "CRPS", "GP's", "RMSE", "GP's"
-    header("Problem", "Runs", "Inputs", *errors, "In 95%", "Seconds", "Share of ess")
-    notes = []
-    for name in options.problems:
-        folds = PROBLEMS[name]()
-        ours, gp = evaluate(folds, options.seeds), evaluate(folds, options.seeds, **SCALED_GP)
-        n, d = folds[0].x.reshape(len(folds[0].x), -1).shape
-        share = f"{ours['seconds'] / published_seconds(folds[0]):.2f}" if n >= 1000 else ""
-        errors = ours["crps"], gp["crps"], ours["rmse"], gp["rmse"]
-        costs = f"{ours['seconds']:.0f}", share
-        row([name, f"{n:,}", d, *errors, f"{ours['coverage']:.1%}", *costs])
-        if name == "grace":
-            paper = evaluate(folds, 1, method="ess", nugget=1e-4, prescale=True)
-            notes += [("grace", ours), ("grace, ess with nugget 1e-4, one seed", paper)]
-        if name == "mcycle":
-            notes += [
-                ("mcycle", ours),
-                ("mcycle, varying nugget, one seed", evaluate(folds, 1, nugget="varying")),
-            ]
-    for name, found in notes:
-        print(f"\n{name}:", ", ".join(f"{key} {value:.3g}" for key, value in found.items()))
+    records = read_records(arguments.results)
+    accuracy_report.report(records, arguments.label, arguments.problems)
 
 
 if __name__ == "__main__":
