@@ -21,6 +21,7 @@ Kernel = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 LENGTHSCALES = (1e-2, 1e4)  # The limits, as multiples of an input's range.
 NUGGET_PER_RUN = 1e-13  # The smallest nugget is n times this, which Cholesky still factors.
 SEARCH_RUNS = 300  # Restarts see no more runs than this. The best then goes on with all.
+LONGEST_START = 50  # The longest lengthscale with which it goes on.
 SEARCH_EVALUATIONS = 200
 FINAL_EVALUATIONS = 60
 
@@ -141,7 +142,7 @@ def maximize_likelihood(
 
     # The gradient vanishes at a tiny nugget or a huge lengthscale. More runs may show that
     # either is wrong, so both start again from where they can move.
-    lengthscales = np.minimum(best.x[:-1], np.median(best.x[:-1]) + 3)
+    lengthscales = np.minimum(best.x[:-1], np.log(LONGEST_START))
     nugget = max(best.x[-1], np.log(1e-6))
     return descend(np.append(lengthscales, nugget), kernel, x, y, FINAL_EVALUATIONS)
 
