@@ -48,6 +48,17 @@ def columns(x, index, theta, nugget, kernel="matern52"):
     return u
 
 
+def block_factor(x, index, b, theta, nuggets, kernel="matern52"):
+    """The dense U in which each block's own rows condition on the entries before them."""
+    u = np.zeros((len(x), len(x)))
+    for block in index:
+        members, own = block[block >= 0], np.sum(block[-b:] >= 0)
+        if own:
+            lower = np.linalg.cholesky(covariance(x[members], theta, nuggets[members], kernel))
+            u[np.ix_(members, members[-own:])] = np.linalg.inv(lower).T[:, -own:]
+    return u
+
+
 def finite_difference(function, at, step=1e-6):
     at = np.asarray(at, float)
     steps = step * np.eye(at.size).reshape(-1, *at.shape)

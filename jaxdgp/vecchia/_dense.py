@@ -1,6 +1,6 @@
 """The exact model: every row conditions on all earlier rows, so one Cholesky factor serves all.
 
-The functions are those of `_xla`, in O(n³) time in place of O(n⁴).
+Its columns take O(n³) time here, in place of O(n⁴). For its density it is a single block.
 """
 
 import jax.numpy as jnp
@@ -8,14 +8,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia._blocks import single_block
 from jaxdgp.vecchia._neighbors import Neighbors
-from jaxdgp.vecchia._xla import covariance, from_sums, gather
-
-
-def _cholesky(kernel: Kernel, x: Array, nugget: Array, neighbors: Neighbors) -> tuple[Array, Array]:
-    """The rows in their order, with −1 for those left out, and their covariance's factor."""
-    rows = jnp.asarray(neighbors.index)[neighbors.order, -1]
-    return rows, jnp.linalg.cholesky(covariance(kernel, x, nugget, rows))
+from jaxdgp.vecchia._xla import block_covariance
 
 
 def packed_inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -25,15 +20,6 @@ def packed_inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def columns(kernel: Kernel, x: Array, nugget: Array, neighbors: Neighbors) -> Float[Array, "n n"]:
-    u = packed_inverse(_cholesky(kernel, x, nugget, neighbors)[1])
+    rows = single_block(neighbors).index[0]
+    u = packed_inverse(jnp.linalg.cholesky(block_covariance(kernel, x, nugget, rows)))
     return jnp.zeros_like(u).at[neighbors.order].set(u)
-
-
-def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, neighbors: Neighbors) -> Array:
-    rows, lower = _cholesky(kernel, x, nugget, neighbors)
-    z = solve_triangular(lower, gather(y, rows), lower=True)
-    return jnp.append(-jnp.log(jnp.diagonal(lower)).sum(), jnp.sum(z**2, axis=0))
-
-
-def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, neighbors: Neighbors) -> Array:
-    return from_sums(sums(kernel, x, nugget, y, neighbors))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _dense, _library, _native, _xla
+from jaxdgp.vecchia._blocks import Blocks, Graph, single_block
 from jaxdgp.vecchia._neighbors import Neighbors
 
 
@@ -38,14 +39,14 @@ class Engine:
             return _dense.columns(kernel, *_prepared(kernel, x, nugget), neighbors)
         return self.columns(kernel, x, nugget, jnp.asarray(neighbors.index))
 
-    def sums(self, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors) -> tuple:
+    def sums(self, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Graph) -> tuple:
         """``Σ log U_ii`` and each output's ``‖Uᵀy‖²``, at scale 1. They have no derivative."""
         arrays = lax.stop_gradient((kernel, x, nugget, y))
         totals = self._summed("sums", *arrays, neighbors)
         return totals[0], totals[1:]
 
     def log_density(
-        self, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors
+        self, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Graph
     ) -> Float[Array, ""]:
         """The log density of the columns of ``y`` at scale 1, less its constant."""
         return self._summed("log_density", kernel, x, nugget, y, neighbors)
@@ -55,21 +56,31 @@ class Engine:
         graph = [jnp.asarray(a) for a in (neighbors.index, neighbors.schedule, neighbors.level)]
         return self._module.solve(u, *graph, b, forward)
 
+    def color(
+        self, kernel: Kernel, x: Array, nugget: Any, graph: Graph, z: Float[Array, "n q"]
+    ) -> Float[Array, "n q"]:
+        """The draw ``U⁻ᵀz`` at scale 1. Rows that are left out keep ``z``. It has no derivative."""
+        kernel, x, nugget, z = lax.stop_gradient((kernel, x, nugget, z))
+        if isinstance(graph, Neighbors) and not graph.dense:
+            return self.solve(self.factor(kernel, x, nugget, graph), graph, z, forward=True)
+        index, own = _index(graph)
+        return self._module.color(kernel, *_prepared(kernel, x, nugget), jnp.asarray(z), index, own)
+
     def _summed(
-        self, name: str, kernel: Kernel, x: Array, nugget: Any, y: Array, neighbors: Neighbors
+        self, name: str, kernel: Kernel, x: Array, nugget: Any, y: Array, graph: Graph
     ) -> Array:
         arrays = (*_prepared(kernel, x, nugget), y)
-        if neighbors.dense:
-            return getattr(_dense, name)(kernel, *arrays, neighbors)
-        part = self._on_rows(name, kernel, arrays, jnp.asarray(neighbors.index))
-        return part if self.axis is None else _total(self.axis, part)
+        index, own = _index(graph)
+        if self.axis is None or len(index) == 1:  # Devices cannot share a single block.
+            return getattr(self._module, name)(kernel, *arrays, index, own)
+        return _total(self.axis, self._on_rows(name, kernel, arrays, index, own))
 
-    def _on_rows(self, name: str, kernel: Kernel, arrays: tuple, index: Array) -> Array:
+    def _on_rows(self, name: str, kernel: Kernel, arrays: tuple, index: Array, *own: int) -> Array:
         if self.axis is not None:
             arrays = _share(self.axis, arrays)
             spare = -len(index) % lax.axis_size(self.axis)
             index = _own_rows(self.axis, jnp.pad(index, ((0, spare), (0, 0)), constant_values=-1))
-        return getattr(self._module, name)(kernel, *arrays, index)
+        return getattr(self._module, name)(kernel, *arrays, index, *own)
 
     @property
     def _module(self) -> Any:
@@ -93,6 +104,13 @@ def choose(backend: str, kernel: Kernel, platform: str | None = None) -> Engine:
     if backend == "native":
         raise ValueError(f"The native backend cannot be used: {obstacle}. Use backend='auto'.")
     return Engine("xla")
+
+
+def _index(graph: Graph) -> tuple[Array, int]:
+    """A graph's index, and how many entries at the end of each of its rows are the own ones."""
+    if isinstance(graph, Neighbors) and graph.dense:
+        graph = single_block(graph)
+    return jnp.asarray(graph.index), graph.b if isinstance(graph, Blocks) else 1
 
 
 def _prepared(kernel: Kernel, x: Array, nugget: Any) -> tuple[Array, Array]:

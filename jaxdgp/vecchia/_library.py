@@ -32,7 +32,7 @@ def load() -> ctypes.CDLL | None:
         library = _open()
         # With the CPU client running, XLA refuses a handler now, and not fatally at its start.
         jax.devices("cpu")
-        for name in ("jaxdgp_factor", "jaxdgp_solve"):
+        for name in ("jaxdgp_factor", "jaxdgp_blocks", "jaxdgp_color", "jaxdgp_solve"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
     except (OSError, RuntimeError) as error:
         warnings.warn(

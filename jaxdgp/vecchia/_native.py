@@ -32,16 +32,30 @@ def columns(
     return _columns(*_operands(kernel, x, nugget, index))
 
 
-def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Float[Array, " k"]:
-    def fast(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
-        return [_factor(kernel, x, nugget, index, y=y)[1]]
+def sums(
+    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
+) -> Float[Array, " k"]:
+    def fast(*operands: Any) -> list[Array]:
+        return [_sums(own, *operands, gradient=False)[0]]
 
+    reference = functools.partial(_xla.sums, own=own)
     operands = _operands(kernel, x, nugget, y, index)
-    return substitute(fast, lambda *each: [_xla.sums(*each)], *operands)[0]
+    return substitute(fast, lambda *each: [reference(*each)], *operands)[0]
 
 
-def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
-    return _log_density(*_operands(kernel, x, nugget, y, index))
+def log_density(
+    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
+) -> Array:
+    return _log_density(own, *_operands(kernel, x, nugget, y, index))
+
+
+def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: int) -> Array:
+    def fast(kernel: Kernel, *arrays: Array) -> list[Array]:
+        return _call("jaxdgp_color", [arrays[2].shape], *arrays, _code(kernel), own=own)
+
+    reference = functools.partial(_xla.color, own=own)
+    operands = _operands(kernel, x, nugget, z, index)
+    return substitute(fast, lambda *each: [reference(*each)], *operands)[0]
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
@@ -94,7 +108,24 @@ def _factor(
         (min(_STRIPES, rows // 64 + 1) * gradient, n, parts),
     ]
     u, totals, bar, _ = _call("jaxdgp_factor", shapes, x, nugget, y, index, u_bar, _code(kernel))
-    return u, totals, [bar[:, :d], bar[:, d], bar[:, d + 1 :]]
+    return u, totals, _parts(bar, d)
+
+
+def _sums(
+    own: int, kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, gradient: bool
+) -> tuple[Array, list[Array]]:
+    """The sums, and the log density's gradient if it is wanted."""
+    if own == 1:  # Single rows are small, and run fastest with one in each SIMD lane.
+        return _factor(kernel, x, nugget, index, y=y, gradient=gradient)[1:]
+    (n, d), (count, width) = x.shape, index.shape
+    parts = d + 1 + y.shape[1]
+    shapes = [(1 + y.shape[1],), (n * gradient, parts), (count * gradient, width, parts)]
+    totals, bar, _ = _call("jaxdgp_blocks", shapes, x, nugget, y, index, _code(kernel), own=own)
+    return totals, _parts(bar, d)
+
+
+def _parts(gradient: Array, d: int) -> list[Array]:
+    return [gradient[:, :d], gradient[:, d], gradient[:, d + 1 :]]
 
 
 @jax.custom_jvp
@@ -129,20 +160,22 @@ def _pull_back(primals: tuple, u_bar: Array) -> list[Array]:
     return substitute(fast, reference, primals, u_bar)
 
 
-@jax.custom_jvp
-def _log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
-    return _xla.from_sums(sums(kernel, x, nugget, y, index))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_density(
+    own: int, kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array
+) -> Array:
+    return _xla.from_sums(sums(kernel, x, nugget, y, index, own))
 
 
 @_log_density.defjvp
-def _log_density_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # The value is a scalar, so its gradient comes from the same pass and serves both modes.
-    def fast(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
-        _, totals, gradient = _factor(kernel, x, nugget, index, y=y, gradient=True)
+    def fast(*operands: Any) -> list[Array]:
+        totals, gradient = _sums(own, *operands, gradient=True)
         return [_xla.from_sums(totals), *gradient]
 
     def reference(*operands: Any) -> list[Array]:
-        value, gradient = jax.value_and_grad(_xla.log_density, (1, 2, 3))(*operands)
+        value, gradient = jax.value_and_grad(_xla.log_density, (1, 2, 3))(*operands, own)
         return [value, *gradient]
 
     value, *gradient = substitute(fast, reference, *primals)

@@ -1,8 +1,12 @@
 """The ``xla`` backend: pure JAX, for any kernel on any device.
 
 Points ``x`` are measured in lengthscales. A row of ``index`` lists a point's neighbors and then
-the point itself. A negative entry is padding, and acts as a row of the identity.
+the point itself, or else a block's conditioning set and then its ``own`` rows. A negative entry is
+padding, and acts as a row of the identity.
 """
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +14,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia import _block_algebra
+from jaxdgp.vecchia._block_algebra import from_sums
 from jaxdgp.vecchia._primitives import vary_alike
 
 # Covariance entries held at once: a CPU's second-level cache, or enough to fill a GPU.
@@ -60,20 +66,73 @@ def columns(
     return lax.map(block, blocks.reshape(-1, size, width)).reshape(-1, width)[:rows]
 
 
-def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Float[Array, " k"]:
+def sums(
+    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
+) -> Float[Array, " k"]:
     """``Σ log U_ii``, followed by each output's ``‖Uᵀy‖²``."""
+    if own > 1:
+        return _over_blocks(_block_algebra.sums, kernel, x, nugget, y, index, own)
     u = columns(kernel, x, nugget, index)
     return jnp.append(jnp.log(u[:, -1]).sum(), jnp.sum(weigh(u, index, y) ** 2, axis=0))
 
 
-def from_sums(totals: Array) -> Array:
-    """The log density, less its constant, from the result of `sums`."""
-    return (len(totals) - 1) * totals[0] - totals[1:].sum() / 2
-
-
-def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
+def log_density(
+    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
+) -> Array:
     """The log density of the columns of ``y`` at scale 1, less its constant."""
+    if own > 1:
+        return _over_blocks(_block_algebra.log_density, kernel, x, nugget, y, index, own)
     return from_sums(sums(kernel, x, nugget, y, index))
+
+
+def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: int) -> Array:
+    """The draw that the standard normals ``z`` give, a block at a time in their order."""
+
+    def draw(y: Array, block: Array) -> Array:
+        k = block_covariance(kernel, x, nugget, block)
+        rows = jnp.where(block[-own:] >= 0, block[-own:], len(y))
+        return y.at[rows].set(_block_algebra.color(k, gather(y, block), own), mode="drop")
+
+    def step(y: Array, block: Array) -> tuple[Array, None]:
+        return lax.cond(jnp.any(block[-own:] >= 0), draw, lambda y, _: y, y, block), None
+
+    return lax.scan(step, vary_alike(z, kernel, x, nugget, index), index)[0]
+
+
+def block_covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
+    """`covariance` for one block. Its program does not grow with the number of inputs."""
+    points, real = gather(x, index), index >= 0
+    between = kernel.correlation(_block_algebra.squared_distances(points))
+    between = jnp.where(real[:, None] & real[None], between, 0)
+    return jnp.where(jnp.eye(len(index), dtype=bool), 1 + gather(nugget, index)[None], between)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 6))
+def _over_blocks(
+    function: Callable, kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int
+) -> Array:
+    """The sum of ``function(covariance, y, own)`` over the blocks."""
+
+    def one(block: Array) -> Array:
+        return function(block_covariance(kernel, x, nugget, block), gather(y, block), own)
+
+    def total(blocks: Array) -> Array:
+        return jax.vmap(one)(blocks).sum(axis=0)
+
+    count, width = index.shape
+    size = min(count, max(1, _tuned(_BLOCK_ENTRIES) // width**2))
+    if size == count:
+        return total(index)
+    batches = jnp.pad(index, ((0, -count % size), (0, 0)), constant_values=-1)
+    batches = batches.reshape(-1, size, width)
+    like = jax.eval_shape(total, batches[0])
+    zero = vary_alike(jnp.zeros(like.shape, like.dtype), kernel, x, nugget, y, index)
+
+    @jax.checkpoint  # Keeping every batch's matrices for the derivative would take O(nw²/b).
+    def unless_padding(blocks: Array) -> Array:
+        return lax.cond(jnp.any(blocks >= 0), total, lambda _: zero, blocks)
+
+    return lax.map(unless_padding, batches).sum(axis=0)
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:

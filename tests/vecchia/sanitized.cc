@@ -1,5 +1,5 @@
 // Runs every routine with m from 1 to 200, on row counts that do not fill the lanes,
-// and with indices that are out of range. It is built with the sanitizers.
+// with blocks of any size, and with indices that are out of range. It is built with the sanitizers.
 #include <cmath>
 #include <random>
 #include <vector>
@@ -8,6 +8,13 @@
 
 using namespace jaxdgp;
 using Numbers = std::vector<double>;
+
+// A team that takes its tasks in the opposite order.
+const Team kBackward{
+    3, nullptr,
+    [](const Team&, int64_t tasks, void (*call)(const void*, int64_t), const void* body) {
+      while (tasks--) call(body, tasks);
+    }};
 
 int main() {
   std::mt19937 random(0);
@@ -31,10 +38,16 @@ int main() {
     ISA::routines.factor(in, 0, rows, {nullptr, sums.data(), gradient.data()});
     in.u_bar = u_bar.data();
     ISA::routines.factor(in, 0, rows, {nullptr, nullptr, gradient.data()});
+    Blocks blocks{in, 1 + static_cast<int64_t>(random() % width)};
+    Numbers block_sums(rows * (1 + outputs)), entries(rows * width * parts);
+    ISA::routines.blocks(blocks, 0, rows, {}, {block_sums.data(), nullptr});
+    ISA::routines.blocks(blocks, 0, rows, m % 2 ? kBackward : Team{},
+                         {block_sums.data(), entries.data()});
+    ISA::routines.color(blocks, rows, {}, y.data());
     System system{rows, width, sides, u.data(), index.data(), schedule.data(), w.data()};
     ISA::routines.forward(system);
     ISA::routines.backward(system);
-    for (const Numbers& result : {u, sums, gradient, w}) {
+    for (const Numbers& result : {u, sums, gradient, w, block_sums, entries, y}) {
       for (double value : result) {
         if (!std::isfinite(value)) return 1;
       }

@@ -19,12 +19,6 @@ from jaxdgp import kernels, vecchia
 from jaxdgp.vecchia import _library, _native
 
 
-@pytest.fixture
-def library():
-    yield _library.load()
-    _library.configure(_library.load(), _library.threads())
-
-
 def problem(n, d, m):
     rng = np.random.default_rng(n)
     x = rng.random((n, d))
@@ -100,7 +94,8 @@ print(jaxdgp.backend(), jaxdgp.backend(), round(mean, 3))
 """
 
 
-def test_a_failed_allocation_on_any_thread_is_a_python_error(library):
+@pytest.mark.parametrize("own", [1, 2])
+def test_a_failed_allocation_on_any_thread_is_a_python_error(library, own):
     _library.configure(library, 2)
     # A row's matrix would take terabytes. Under a limit on addresses, no system promises that.
     index, (soft, hard) = jnp.zeros((33, 10**6), jnp.int32), resource.getrlimit(resource.RLIMIT_AS)
@@ -108,7 +103,7 @@ def test_a_failed_allocation_on_any_thread_is_a_python_error(library):
     try:
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="jaxdgp: out of memory"):
             ones = jnp.ones((1, 1))
-            _native.sums(kernels.Matern52(1.0), ones, ones[0], ones, index).block_until_ready()
+            _native.sums(kernels.Matern52(1.0), ones, ones[0], ones, index, own).block_until_ready()
     finally:
         resource.setrlimit(resource.RLIMIT_AS, (soft, hard))
     assert np.isfinite(results(kernels.Matern52(0.3), *problem(13, 3, 5))[1])

@@ -1,5 +1,6 @@
 """JAX's transformations give the same on both backends, and agree with finite differences."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -11,6 +12,8 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxdgp import kernels, vecchia
+from jaxdgp.vecchia._blocks import find_blocks
+from jaxdgp.vecchia._engine import Engine
 
 RNG = np.random.default_rng(0)
 X, Y, X_NEW = RNG.random((12, 2)), RNG.normal(size=12), RNG.random((3, 2))
@@ -103,6 +106,28 @@ def check_shard_map(backend):
     np.testing.assert_allclose(*jax.jit(jax.jacrev(shared))(0.5))
 
 
+def check_shared_blocks(backend):
+    """Devices that share the blocks of one density each get all of it, and of its gradient."""
+    mesh, whole = Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec()
+    graphs = [find_blocks(X, np.arange(11), m, b, RNG) for m, b in ((3, 4), (0, 12))]
+
+    def results(axis, *arrays):
+        engine, kernel = Engine(backend, axis), kernels.Matern52(0.5)
+        both = jax.value_and_grad(engine.log_density, (0, 1, 2, 3))
+        return [(both(kernel, *arrays, g), engine.sums(kernel, *arrays, g)) for g in graphs]
+
+    shared = jax.shard_map(
+        functools.partial(results, "rows"),
+        mesh=mesh,
+        in_specs=whole,
+        out_specs=whole,
+        check_vma=False,
+    )
+    arrays = X, jnp.asarray(0.1), Y[:, None]
+    expected = jax.jit(functools.partial(results, None))(*arrays)
+    jax.tree.map(np.testing.assert_allclose, jax.jit(shared)(*arrays), expected)
+
+
 def test_inside_shard_map(backend):
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, __file__, backend], env=settings, check=True, timeout=300)
@@ -110,3 +135,4 @@ def test_inside_shard_map(backend):
 
 if __name__ == "__main__":
     check_shard_map(sys.argv[1])
+    check_shared_blocks(sys.argv[1])

@@ -11,17 +11,12 @@ using Tile = Vec[kTile][kTile];
 
 #define EACH(i) UNROLL for (int i = 0; i < kTile; ++i)
 
-// A zeroed array. No standard container is used here: the linker could share its code
-// between instruction sets.
-template <typename T>
-struct Buffer {
-  explicit Buffer(int64_t count) : data(new T[count]()) {}
-  Buffer(const Buffer&) = delete;
-  ~Buffer() { delete[] data; }
-  operator T*() const { return data; }
-  T* const data;
+// Vectors that start as zeros.
+struct Vectors : Buffer<Vec> {
+  explicit Vectors(int64_t count) : Buffer(count) {
+    for (int64_t at = 0; at < count; ++at) data[at] = Vec{};
+  }
 };
-using Vectors = Buffer<Vec>;
 
 // Where row i starts in a packed, strictly lower triangle.
 INLINE int64_t Start(int64_t i) { return i * (i - 1) / 2; }

@@ -3,17 +3,12 @@
 #include <string>
 #include <vector>
 
+#include "buffers.h"
 #include "parallel.h"
 #include "rows.h"
 
 namespace jaxdgp {
 namespace {
-
-namespace ffi = xla::ffi;
-using Index = ffi::Buffer<ffi::S32>;
-using Code = ffi::BufferR0<ffi::S32>;
-using Input = ffi::AnyBuffer;
-using Output = ffi::Result<ffi::AnyBuffer>;
 
 // Rows are cut into stripes by their number alone. Each stripe keeps its own sums,
 // which are added in order, so no result depends on the number of threads.
@@ -21,6 +16,9 @@ constexpr int64_t kMostStripes = 128;
 constexpr int64_t kStripeMultiple = 8;  // the widest vector
 // Below about 50 microseconds of work, in pairs of points, a second thread does not pay.
 constexpr int64_t kPairsPerThread = 30000;
+
+// A block's threads meet after each band of columns, which pays from about this many rows.
+constexpr int64_t kLeastTeamWidth = 384;
 
 const Routines* Best(int limit) {
 #ifdef JAXDGP_X86
@@ -34,41 +32,9 @@ const Routines* Best(int limit) {
 std::atomic<const Routines*> routines{&portable::routines};
 std::atomic<int64_t> thread_limit{1};
 
-// A buffer seen as doubles. A float32 buffer is copied in, and a result copied back.
-class Doubles {
- public:
-  explicit Doubles(Input buffer) : data(static_cast<double*>(buffer.untyped_data())) {
-    if (buffer.element_type() != ffi::F32) return;
-    auto* values = static_cast<float*>(buffer.untyped_data());
-    copy.assign(values, values + buffer.element_count());
-    data = copy.data();
-  }
-  explicit Doubles(Output buffer) : Doubles(*buffer) {
-    if (buffer->element_type() == ffi::F32) target = static_cast<float*>(buffer->untyped_data());
-  }
-  ~Doubles() {
-    if (target) std::copy(copy.begin(), copy.end(), target);
-  }
-  double* data;
-
- private:
-  std::vector<double> copy;
-  float* target = nullptr;
-};
-
-bool Is(const Input& buffer, std::initializer_list<int64_t> shape) {
-  auto found = buffer.dimensions();
-  return (buffer.element_type() == ffi::F64 || buffer.element_type() == ffi::F32) &&
-         std::equal(found.begin(), found.end(), shape.begin(), shape.end());
-}
-
-bool IsKernel(const Code& code) {
-  return *code.typed_data() >= 0 && Kernel{*code.typed_data()} <= Kernel::kSquaredExponential;
-}
-
-template <typename Buffer>
-int64_t Extent(const Buffer& buffer, size_t axis) {
-  return axis < buffer.dimensions().size() ? buffer.dimensions()[axis] : -1;
+int64_t Threads(ffi::ThreadPool& pool, int64_t count, int64_t width) {
+  int64_t worthwhile = 1 + count * width * width / 2 / kPairsPerThread;
+  return std::min({thread_limit.load(), pool.num_threads(), worthwhile});
 }
 
 // total[begin:end] = the sum of `count` arrays of `size` numbers, in their order.
@@ -110,8 +76,7 @@ ffi::Error Factor(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index in
             nullptr};
   if (cotangent) rows.u_bar = u_bar_in.data;
 
-  int64_t threads = std::min(
-      {thread_limit.load(), pool.num_threads(), 1 + count * width * width / 2 / kPairsPerThread});
+  int64_t threads = Threads(pool, count, width);
   int64_t groups = (count + kStripeMultiple - 1) / kStripeMultiple, size = points * parts;
   std::vector<double> stripe_sums(stripes * (1 + outputs));
   ParallelFor(pool, threads, stripes, [&](int64_t stripe) {
@@ -131,6 +96,88 @@ ffi::Error Factor(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index in
     AddUp(gradients.data, stripes, size, span * kSpan, std::min(size, (span + 1) * kSpan),
           gradient_out.data);
   });
+  return ffi::Error::Success();
+}
+
+// The threads for each block: all of them if there is just one, and it is large.
+Team TeamFor(ffi::ThreadPool& pool, int64_t count, int64_t width) {
+  if (count > 1 || width < kLeastTeamWidth) return {};
+  auto run = [](const Team& team, int64_t tasks, void (*call)(const void*, int64_t),
+                const void* body) {
+    ParallelFor(*static_cast<ffi::ThreadPool*>(team.pool), team.threads, tasks,
+                [&](int64_t task) { call(body, task); });
+  };
+  return {std::min(thread_limit.load(), pool.num_threads()), &pool, run};
+}
+
+bool AreBlocks(Input x, Input nugget, Input y, Index index, Code code, int64_t own) {
+  int64_t points = Extent(x, 0), dims = Extent(x, 1);
+  return points > 0 && dims > 0 && own > 0 && own <= Extent(index, 1) && IsKernel(code) &&
+         index.dimensions().size() == 2 && Is(x, {points, dims}) && Is(nugget, {points}) &&
+         Is(y, {points, Extent(y, 1)});
+}
+
+// Adds each entry's gradient to its point's, block after block.
+void Scatter(const Blocks& blocks, int64_t count, const double* entries, double* gradient) {
+  const Rows& in = blocks.rows;
+  const int64_t parts = in.dims + 1 + in.outputs;
+  auto real = [&](int32_t point) { return point >= 0 && point < in.points; };
+  std::fill_n(gradient, in.points * parts, 0.);
+  for (int64_t end = in.width; end <= count * in.width; end += in.width) {
+    if (std::none_of(in.index + end - blocks.own, in.index + end, real)) continue;
+    for (int64_t entry = end - in.width; entry < end; ++entry) {
+      if (!real(in.index[entry])) continue;
+      double* to = gradient + in.index[entry] * parts;
+      for (int64_t part = 0; part < parts; ++part) to[part] += entries[entry * parts + part];
+    }
+  }
+}
+
+// An empty gradient is not computed. `scratch` holds a gradient for each entry of the index.
+ffi::Error BlockSums(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index index, Code code,
+                     Output sums, Output gradient, Output scratch, int64_t own) {
+  int64_t points = Extent(x, 0), dims = Extent(x, 1), outputs = Extent(y, 1);
+  int64_t count = Extent(index, 0), width = Extent(index, 1), parts = dims + 1 + outputs;
+  bool derivative = gradient->element_count();
+  if (!(AreBlocks(x, nugget, y, index, code, own) && Is(*sums, {1 + outputs}) &&
+        Is(*gradient, {derivative * points, parts}) &&
+        Is(*scratch, {derivative * count, width, parts}))) {
+    return ffi::Error::InvalidArgument("jaxdgp: the blocks' arrays do not fit together");
+  }
+  Doubles x_in(x), nugget_in(nugget), y_in(y);
+  Doubles sums_out(sums), gradient_out(gradient), entries(scratch);
+  Blocks blocks{{Kernel{*code.typed_data()}, points, dims, width, outputs, x_in.data,
+                 nugget_in.data, y_in.data, index.typed_data(), nullptr},
+                own};
+  std::vector<double> block_sums(count * (1 + outputs));
+  BlockResults results{block_sums.data(), derivative ? entries.data : nullptr};
+
+  int64_t threads = Threads(pool, count, width);
+  // Blocks differ in cost, so each thread gets several stripes of them.
+  int64_t stripes = std::min(count, threads > 1 ? 8 * threads : 1);
+  Team team = TeamFor(pool, count, width);
+  ParallelFor(pool, threads, stripes, [&](int64_t stripe) {
+    int64_t begin = count * stripe / stripes, end = count * (stripe + 1) / stripes;
+    routines.load()->blocks(blocks, begin, end, team, results);
+  });
+  AddUp(block_sums.data(), count, 1 + outputs, 0, 1 + outputs, sums_out.data);
+  if (derivative) Scatter(blocks, count, entries.data, gradient_out.data);
+  return ffi::Error::Success();
+}
+
+ffi::Error BlockColor(ffi::ThreadPool pool, Input x, Input nugget, Input z, Index index, Code code,
+                      Output y, int64_t own) {
+  int64_t points = Extent(x, 0), outputs = Extent(z, 1);
+  int64_t count = Extent(index, 0), width = Extent(index, 1);
+  if (!(AreBlocks(x, nugget, z, index, code, own) && Is(*y, {points, outputs}))) {
+    return ffi::Error::InvalidArgument("jaxdgp: the blocks' arrays do not fit together");
+  }
+  Doubles x_in(x), nugget_in(nugget), z_in(z), y_out(y);
+  std::copy_n(z_in.data, points * outputs, y_out.data);
+  Blocks blocks{{Kernel{*code.typed_data()}, points, Extent(x, 1), width, outputs, x_in.data,
+                 nugget_in.data, y_out.data, index.typed_data(), nullptr},
+                own};
+  routines.load()->color(blocks, count, TeamFor(pool, count, width), y_out.data);
   return ffi::Error::Success();
 }
 
@@ -166,23 +213,30 @@ auto Guarded(ffi::Error (*handler)(Arguments...)) {
   };
 }
 
+// The first arguments of most handlers: the threads, x, the nuggets, y and the index.
+auto BindRows() {
+  return ffi::Ffi::Bind()
+      .Ctx<ffi::ThreadPool>()
+      .Arg<Input>()
+      .Arg<Input>()
+      .Arg<Input>()
+      .Arg<Index>();
+}
+
 }  // namespace
 
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_factor, Guarded(Factor),
-                              ffi::Ffi::Bind()
-                                  .Ctx<ffi::ThreadPool>()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Arg<Index>()
-                                  .Arg<Input>()
-                                  .Arg<Code>()
-                                  .Ret<Input>()
-                                  .Ret<Input>()
-                                  .Ret<Input>()
-                                  .Ret<Input>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jaxdgp_factor, Guarded(Factor),
+    BindRows().Arg<Input>().Arg<Code>().Ret<Input>().Ret<Input>().Ret<Input>().Ret<Input>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jaxdgp_blocks, Guarded(BlockSums),
+    BindRows().Arg<Code>().Ret<Input>().Ret<Input>().Ret<Input>().Attr<int64_t>("own"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_color, Guarded(BlockColor),
+                              BindRows().Arg<Code>().Ret<Input>().Attr<int64_t>("own"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxdgp_solve, Guarded(Solve),

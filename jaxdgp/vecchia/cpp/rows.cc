@@ -6,6 +6,7 @@
 //   for a cotangent u_bar, t = -inv(L) u_bar, with its last entry halved;
 //   for the log density, t = sum z v over the outputs, where v = inv(L) y and z is
 //   v's last entry, and the last entry of t is sum (z^2 - 1) / 2.
+#include "block.h"
 #include "group.h"
 #include "solve.h"
 
@@ -181,11 +182,30 @@ void Factor(const Rows& rows, int64_t begin, int64_t end, const Results& results
   }
 }
 
+void Densities(const Blocks& blocks, int64_t begin, int64_t end, const Team& team,
+               const BlockResults& results) {
+  const Rows& in = blocks.rows;
+  Block block(blocks, team, results.gradient);
+  for (int64_t at = begin; at < end; ++at) {
+    if (!block.Factorize(at)) continue;
+    block.Sums(results.sums + at * (1 + in.outputs));
+    if (!results.gradient) continue;
+    block.Gradient(results.gradient + at * in.width * (in.dims + 1 + in.outputs));
+  }
+}
+
+void Color(const Blocks& blocks, int64_t count, const Team& team, double* y) {
+  Block block(blocks, team, false);
+  for (int64_t at = 0; at < count; ++at) {
+    if (block.Factorize(at)) block.Color(y);
+  }
+}
+
 void Forward(const System& system) { Solve<true>(system, 0); }
 void Backward(const System& system) { Solve<false>(system, 0); }
 
 }  // namespace
 
-const Routines routines = {Factor, Forward, Backward};
+const Routines routines = {Factor, Densities, Color, Forward, Backward};
 
 }  // namespace jaxdgp::ISA

@@ -35,6 +35,26 @@ struct Results {
   double* gradient;  // (points, dims + 1 + outputs), added to: in x, nugget and y
 };
 
+// Row i of the index is a block: a conditioning set, and then `own` rows that share it.
+struct Blocks {
+  Rows rows;
+  int64_t own;
+};
+
+// Threads that work on one block together. `run` calls call(body, task) for each task.
+struct Team {
+  int64_t threads = 1;
+  void* pool = nullptr;
+  void (*run)(const Team&, int64_t tasks, void (*call)(const void*, int64_t),
+              const void* body) = nullptr;
+};
+
+// Each block has results of its own. A block with no own rows leaves them as they were.
+struct BlockResults {
+  double* sums;      // (blocks, 1 + outputs)
+  double* gradient;  // (blocks, width, dims + 1 + outputs), or null
+};
+
 // The system U'w = b, or Uw = b, solved in place.
 struct System {
   int64_t rows, width, sides;
@@ -46,6 +66,9 @@ struct System {
 
 struct Routines {
   void (*factor)(const Rows&, int64_t begin, int64_t end, const Results&);
+  void (*blocks)(const Blocks&, int64_t begin, int64_t end, const Team&, const BlockResults&);
+  // Turns the standard normals y, which the blocks' rows point to, into a draw.
+  void (*color)(const Blocks&, int64_t count, const Team&, double* y);
   void (*forward)(const System&);
   void (*backward)(const System&);
 };

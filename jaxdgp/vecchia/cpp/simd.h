@@ -24,6 +24,27 @@ using Bits = uint64_t __attribute__((vector_size(8 * kLanes)));
 constexpr int kBatch = 4;
 constexpr double kLog2 = 0.6931471805599453;
 
+// An array that starts with no values. No standard container is used here: the linker
+// could share its code between instruction sets.
+template <typename T>
+struct Buffer {
+  explicit Buffer(int64_t count) : data(new T[count]) {}
+  Buffer(const Buffer&) = delete;
+  ~Buffer() { delete[] data; }
+  operator T*() const { return data; }
+  T* const data;
+};
+
+INLINE bool Inside(int64_t i, int64_t count) { return i >= 0 && i < count; }
+
+INLINE double Total(Vec v) {
+  double sum = v[0];
+  LANES {
+    if (lane) sum += v[lane];
+  }
+  return sum;
+}
+
 INLINE Vec Sqrt(Vec v) {
   LANES v[lane] = __builtin_sqrt(v[lane]);
   return v;

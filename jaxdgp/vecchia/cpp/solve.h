@@ -5,8 +5,6 @@
 
 namespace jaxdgp::ISA {
 
-INLINE bool Inside(int64_t i, int64_t count) { return i >= 0 && i < count; }
-
 // The schedule jumps about in memory, so a row is fetched some steps before its turn.
 INLINE void Prefetch(const System& s, int64_t step) {
   if (!Inside(step, s.rows) || !Inside(s.schedule[step], s.rows)) return;

@@ -1,0 +1,74 @@
+"""The dense algebra of one block, in JAX, with derivatives in closed form.
+
+``k`` is the covariance of the block's conditioning set and then of its ``own`` rows, and ``y`` has
+their responses. With ``k = LLᵀ``, the own rows' entries of ``v = L⁻¹y`` are standard normal.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+# Inputs that one pass over the matrix takes. More would run a little faster, and compile slower.
+_UNROLLED = 4
+
+
+def squared_distances(points: Float[Array, "w d"]) -> Float[Array, "w w"]:
+    """From differences: expanding the square would lose the digits that a tiny nugget needs."""
+
+    @jax.checkpoint
+    def add(s: Array, along: Array) -> tuple[Array, None]:
+        return s + (along[:, None] - along[None]) ** 2, None
+
+    start = jnp.zeros_like(points, shape=(len(points), len(points)))
+    return lax.scan(add, start, points.T, unroll=_UNROLLED)[0]
+
+
+def sums(k: Float[Array, "w w"], y: Float[Array, "w q"], own: int) -> Float[Array, " k"]:
+    """``Σ log U_ii`` over the own rows, followed by each output's ``Σ v_i²``."""
+    return _sums(*_factorize(k, y), own)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def log_density(k: Float[Array, "w w"], y: Float[Array, "w q"], own: int) -> Float[Array, ""]:
+    """The log density of the own rows given the set, less its constant."""
+    return from_sums(sums(k, y, own))
+
+
+@log_density.defjvp
+def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Let V be the own rows' columns of L⁻ᵀ, and split L⁻ᵀv = α + β, where β = V v_own. Then
+    # ȳ = −β, and 2k̄ = aβᵀ + βaᵀ − qVVᵀ with a = α + β/2.
+    lower, v = _factorize(*primals)
+    width, outputs = v.shape
+    last = jnp.eye(width, own, own - width, dtype=v.dtype)
+    solved = solve_triangular(lower, jnp.hstack([v, last]), lower=True, trans=1)
+    columns = solved[:, outputs:]
+    beta = columns @ v[-own:]
+    a = solved[:, :outputs] - beta / 2
+    k_bar = jnp.hstack([a, beta, -outputs * columns]) @ jnp.hstack([beta, a, columns]).T / 2
+    change = jnp.sum(k_bar * tangents[0]) - jnp.sum(beta * tangents[1])
+    return from_sums(_sums(lower, v, own)), change
+
+
+def color(k: Float[Array, "w w"], y: Float[Array, "w q"], own: int) -> Float[Array, "b q"]:
+    """The own rows' draws, where ``y`` has the set's draws and then standard normals."""
+    lower, v = _factorize(k, y)
+    return lower[-own:] @ v.at[-own:].set(y[-own:])
+
+
+def from_sums(totals: Array) -> Array:
+    """The log density, less its constant, from the result of `sums`."""
+    return (len(totals) - 1) * totals[0] - totals[1:].sum() / 2
+
+
+def _factorize(k: Array, y: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(k, symmetrize_input=False)
+    return lower, solve_triangular(lower, y, lower=True)
+
+
+def _sums(lower: Array, v: Array, own: int) -> Array:
+    return jnp.append(-jnp.log(jnp.diagonal(lower)[-own:]).sum(), jnp.sum(v[-own:] ** 2, axis=0))

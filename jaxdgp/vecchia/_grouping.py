@@ -1,0 +1,118 @@
+"""Groups nearby rows, and finds the earlier rows that each group conditions on. Host code.
+
+A group is a run of consecutive points. The search looks only among the groups whose centers are
+nearest, which it finds by the same search one level up. So it is approximate, and its time is
+close to linear in the number of points however many inputs there are.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+# Groups in a group of the next level up.
+_FAMILY = 16
+# The families among which a group's nearest groups are sought.
+_NEAR_FAMILIES = 127
+# Points that are enough to tell along which input a cell is widest.
+_SAMPLE = 256
+# A set is chosen from at least this many candidates for each of its places, and from more while
+# the whole search stays within this many distances, which take about a tenth of a second.
+_CANDIDATES_PER_PLACE = 12
+_FREE_DISTANCES = 2**25
+# Numbers that a step of the search holds, so that they stay in the cache.
+_STEP_ENTRIES = 2**17
+# A row's reach is the mean of its least squared distance to each of this many shares of the
+# candidates. That is about the squared distance to its second or third neighbor.
+_SHARES = 4
+
+
+def tree_order(points: np.ndarray, size: int) -> np.ndarray:
+    """The order of a k-d tree's leaves. All but the last have ``size`` points."""
+    order = np.arange(len(points))
+    cells = [order]
+    while cells:
+        cell = cells.pop()
+        if len(cell) <= size:
+            continue
+        # Cutting between whole families keeps each family in a cell of its own, at every level.
+        unit = size
+        while unit * _FAMILY < len(cell):
+            unit *= _FAMILY
+        cut = -(-len(cell) // unit) // 2 * unit
+        widest = points[cell[:: 1 + len(cell) // _SAMPLE]].var(axis=0).argmax()
+        cell[:] = cell[np.argpartition(points[cell, widest], cut)]
+        cells += [cell[:cut], cell[cut:]]
+    return order
+
+
+def conditioning_sets(points: np.ndarray, size: int, m: int) -> np.ndarray:
+    """For each group of ``size`` points, ``m`` near points of earlier groups, padded with −1.
+
+    A candidate counts by its distance to the nearest member, relative to that member's reach.
+    Otherwise the members that lie beside earlier groups would get all the places.
+    """
+    groups = _grouped(points - points.mean(axis=0), size)
+    wanted = max(_CANDIDATES_PER_PLACE * m, _FREE_DISTANCES // len(points))
+    near = _nearest_earlier(groups.mean(axis=1), -(-wanted // size))
+    sets = np.full((len(groups), m), -1, np.int32)
+    if not (m and near.size):
+        return sets
+    # Distances below this are rounding errors, as between repeated points.
+    least = 1e-15 * np.ptp(points, axis=0).max() ** 2 + 1e-100
+    for step, candidates, gaps in _distances(groups, near):
+        shares = np.arange(_SHARES) * candidates.shape[1] // _SHARES
+        reach = np.minimum.reduceat(gaps, shares, axis=2).mean(axis=2, keepdims=True)
+        gaps *= 1 / np.maximum(reach, least)
+        chosen = _best(np.where(candidates >= 0, gaps.min(axis=1), np.inf), candidates, m)
+        sets[step, : chosen.shape[1]] = chosen
+    return sets
+
+
+def _nearest_earlier(centers: np.ndarray, k: int) -> np.ndarray:
+    """About the ``k`` nearest earlier centers of each, or all of them, padded with −1."""
+    count = len(centers)
+    if count - 1 <= k:
+        return np.where(np.tri(count, count - 1, -1, dtype=bool), np.arange(count - 1), -1)
+    families = _grouped(centers, _FAMILY)
+    near = _nearest_earlier(families.mean(axis=1), max(_NEAR_FAMILIES, k // 4))
+    near = np.column_stack([near, np.arange(len(families))])
+    members = np.arange(len(families) * _FAMILY).reshape(-1, _FAMILY, 1)
+    found = np.empty((len(families), _FAMILY, k), np.int32)
+    for step, candidates, gaps in _distances(families, near):
+        earlier = (candidates[:, None] >= 0) & (candidates[:, None] < members[step])
+        found[step] = _best(np.where(earlier, gaps, np.inf), candidates[:, None], k)
+    return found.reshape(-1, k)[:count]
+
+
+def _grouped(points: np.ndarray, size: int) -> np.ndarray:
+    """The points with shape (groups, size, d). Copies of the last point fill the last group."""
+    filled = np.pad(points, ((0, -len(points) % size), (0, 0)), mode="edge")
+    return filled.reshape(-1, size, points.shape[1])
+
+
+def _distances(groups: np.ndarray, near: np.ndarray) -> Iterator[tuple]:
+    """Squared distances from each group's members to the members of the groups ``near`` it.
+
+    Each step gives a slice of the groups, their candidates (groups, c), which are negative for
+    padding, and the distances (groups, size, c).
+    """
+    count, size, d = groups.shape
+    norms = np.einsum("gsd,gsd->gs", groups, groups)
+    points = groups.reshape(-1, d)
+    stride = max(1, _STEP_ENTRIES // (near.shape[1] * size * max(size, d)))
+    for first in range(0, count, stride):
+        step = slice(first, first + stride)
+        # Every stretch of the candidates has members of all the near groups.
+        candidates = near[step, None] * size + np.arange(size)[:, None]
+        candidates = candidates.reshape(len(candidates), -1)
+        gaps = -2 * groups[step] @ points.take(candidates, axis=0).transpose(0, 2, 1)
+        gaps += np.where(candidates >= 0, norms.take(candidates), 1e100)[:, None]
+        gaps += norms[step, :, None]
+        yield step, candidates, gaps
+
+
+def _best(scores: np.ndarray, candidates: np.ndarray, k: int) -> np.ndarray:
+    """The ``k`` candidates with the least scores, and −1 in place of those with infinity."""
+    places = np.argpartition(scores, min(k, scores.shape[-1]) - 1)[..., :k]
+    finite = np.take_along_axis(scores, places, -1) < np.inf
+    return np.where(finite, np.take_along_axis(candidates, places, -1), -1)
