@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 _UNROLLED = 4
 
 
+@jax.jit
 def squared_distances(points: Float[Array, "w d"]) -> Float[Array, "w w"]:
     """From differences: expanding the square would lose the digits that a tiny nugget needs."""
 
