@@ -31,7 +31,7 @@ DEPTH = 3
 STEPS = 20_000
 BATCH = 128
 LEARNING_RATE = 1e-2
-WEIGHT_DECAY = 1e-2
+DECAY_TIMES_RUNS = 30  # Weight decay acts as a prior, so it weakens as the runs grow.
 
 
 class Normal(NamedTuple):
@@ -183,7 +183,7 @@ def train_network(key: jax.Array, x: jax.Array, y: jax.Array) -> eqx.nn.MLP:
     )
     weights, structure = eqx.partition(network, eqx.is_array)
     schedule = optax.warmup_cosine_decay_schedule(0, LEARNING_RATE, STEPS // 50, STEPS)
-    optimizer = optax.adamw(schedule, weight_decay=WEIGHT_DECAY)
+    optimizer = optax.adamw(schedule, weight_decay=DECAY_TIMES_RUNS / len(x))
 
     def error(weights: eqx.nn.MLP, rows: jax.Array) -> jax.Array:
         fitted = jax.vmap(eqx.combine(weights, structure))(x[rows])
