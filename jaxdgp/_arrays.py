@@ -1,6 +1,10 @@
 """Turns what users hand in into checked arrays and numbers, or says what is wrong with it."""
 
+import itertools
 import math
+import os
+import sys
+import traceback
 from collections.abc import Iterable
 from typing import Any, Protocol, TypeVar
 
@@ -31,6 +35,13 @@ def listed(items: Iterable[object]) -> str:
     every = [repr(item) if isinstance(item, str) else str(item) for item in items]
     more = f" and {len(every) - _LISTED} more" if len(every) > _LISTED else ""
     return ", ".join(every[:_LISTED]) + more
+
+
+def caller_level() -> int:
+    """The ``stacklevel`` at which a warning points to the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return 1 + sum(1 for _ in itertools.takewhile(lambda file: file.startswith(package), files))
 
 
 def column_names(table: object) -> tuple[str, ...] | None:

@@ -2,8 +2,11 @@
 
 from typing import Literal, get_args
 
+Auto = Literal["auto"]
 Method = Literal["auto", "ess", "map"]
-KernelName = Literal["matern12", "matern32", "matern52", "squared_exponential"]
+KernelName = Literal[
+    "matern12", "matern32", "matern52", "matern72", "matern92", "squared_exponential"
+]
 LatentMean = Literal["zero", "identity", "warp"]
 NuggetWord = Literal["estimate", "varying"]
 Backend = Literal["auto", "native", "xla"]

@@ -69,6 +69,12 @@ class Devices:
         own = [member for member in self.members if member.process_index == jax.process_index()]
         return Devices(tuple(own[:1]))
 
+    def put(self, tree: _Tree) -> _Tree:
+        """Arrays for many calls. On a single device they are copied there once."""
+        if len(self.members) > 1:
+            return tree
+        return jax.device_put(tree, self.members[0] if self.members else None)
+
     def call(self, function: Callable, model: Model, *arguments: Any, static: tuple = ()) -> Any:
         """``function(model, *static, *arguments)``, with the rows shared among the devices."""
         if len(self.members) <= 1:

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from jaxdgp._arrays import TableLike
-from jaxdgp._choices import Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, DevicesLike, in_float64
-from jaxdgp._fitting import cold_start, driver, prepare, warm_start
+from jaxdgp._fitting import driver, prepare, warm_start
+from jaxdgp._fitting.choice import Contest
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
@@ -23,10 +24,10 @@ def fit(
     x: TableLike,
     y: TableLike,
     *,
-    layers: int = 2,
+    layers: int | None = None,
     nodes: int | None = None,
-    kernel: KernelName = "matern52",
-    m: int | None = 25,
+    kernel: KernelName | Auto = "auto",
+    m: int | Auto | None = "auto",
     nugget: float | NuggetWord = "estimate",
     noise: TableLike | None = None,
     method: Method = "auto",
@@ -48,20 +49,26 @@ def fit(
     seed: int = 0,
     progress: bool = True,
 ) -> Posterior:
-    """Fits a Vecchia-approximated deep Gaussian process to n runs of a simulator, in float64.
+    """Fits a surrogate to n runs of a simulator, in float64.
+
+    By default it tries smooth Gaussian processes, a deep one and, with many runs, small networks.
+    It keeps the one that best predicts runs which it has not seen, and calibrates its error bars on
+    them. An option that is given is obeyed, and ``repr`` of the result says what was chosen.
 
     Args:
         x: (n, d) or (n,), the inputs in any units: an array, a list, or a pandas or polars frame.
         y: (n,), the responses, or (n, q) for outputs that share the warp.
-        layers: 1 is a plain GP with one lengthscale per input.
-        nodes: The width of the latent layers. By default, the number of inputs.
-        kernel: ``"matern12"``, ``"matern32"``, ``"matern52"`` or ``"squared_exponential"``.
-        m: How many nearby runs each run conditions on. None is the exact, dense model.
+        layers: 1 is a plain GP with one lengthscale per input, and 2 or more a deep GP.
+        nodes: The width of a deep GP's latent layers. Usually it is the number of inputs.
+        kernel: ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` or
+            ``"squared_exponential"``. For a deep GP and for map, ``"auto"`` is ``"matern52"``.
+        m: How many nearby runs each run conditions on. None is the exact, dense model. ``"auto"``
+            is exact with few runs, and 25 for ess and map.
         nugget: The noise variance as a share of the scale: ``"estimate"``, ``"varying"`` over the
             inputs, or a number, such as 1e-8 for a deterministic simulator.
         noise: In place of a nugget, each run's known noise variance, in ``y``'s units squared.
-        method: ``"auto"``; ``"ess"``, the published model and sampler; or with ``layers=1``,
-            ``"map"``, the scaled Vecchia GP.
+        method: ``"auto"``; ``"ess"``, the published model and sampler; or ``"map"``, the
+            scaled Vecchia GP, which has one layer.
         mean: The latent layers' prior mean: ``"warp"`` (the default for auto), ``"identity"``,
             or ``"zero"`` (the default for ess).
         amplitude: Fixes how far the latent nodes stray from that mean. 0 is a purely per-axis warp.
@@ -75,9 +82,9 @@ def fit(
         chains: The number of chains. Their draws are pooled.
         recondition: Whether the burn-in finds the neighbors again in the warped space.
         prescale: For ess, first scales the inputs by a scaled Vecchia GP. Auto always does.
-        calibrate: Whether to correct the variance from rows held out of the chains at first. By
-            default auto does, from 300 rows on.
-        start: A fit of the same model, usually to fewer rows, to start from.
+        calibrate: Whether to correct the variance from out-of-sample errors. By default auto does.
+        start: An earlier fit, usually to fewer rows, to start from. It is passed over if the runs
+            lie far outside its range, or if the model should be chosen again.
         checkpoint: A file to save to as the fit goes. The same call then carries on from it.
         backend: ``"native"``, ``"xla"``, or ``"auto"`` for native where it can run.
         devices: JAX devices. They take a chain each, and any more share a chain's rows.
@@ -145,21 +152,12 @@ def fit_runs(
     show_progress: bool = False,
 ) -> FitState:
     """`fit`, once its arguments are checked."""
-    # A start is of no use to runs that lie far outside its range.
-    coded = runs.coded_like(start.runs) if start else None
-    if start and coded:
-        prepared = prepare.prepare(coded, options, devices, sides=start.data.sides)
-        warm_start.require_same_model(start.model, prepared.model)
-    else:
-        prepared = prepare.prepare(runs, options, devices)
-
-    def initialize() -> FitState:
-        if start and coded:
-            return warm_start.initialize(prepared, start, devices)
-        return cold_start.initialize(prepared, devices)
-
-    with Progress(show_progress) as progress:
-        if checkpoint is None:
-            return driver.finish(initialize(), devices, progress)
-        with Checkpoint(checkpoint, prepared, start) as keep:
-            return driver.finish(keep.found() or initialize(), devices, progress, keep)
+    warm = start and warm_start.prepare_like(start, runs, options, devices)
+    prepared = warm or prepare.afresh(runs, options, devices)
+    with Progress(show_progress) as progress, Checkpoint(checkpoint, prepared, start) as keep:
+        state = keep.found()
+        if state is None and start and warm:
+            state = warm_start.initialize(warm, start, devices)
+        elif state is None or state.score_to_beat is not None:
+            state = Contest(prepared, devices, progress, keep, unfinished=state).winner()
+        return driver.finish(state, devices, progress, keep)

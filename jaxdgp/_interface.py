@@ -1,7 +1,7 @@
 """What the adapters may know of a posterior, beyond its public methods.
 
 The command line, `jaxdgp.design`, `jaxdgp.plot` and `jaxdgp.sklearn` come through here, and never
-look inside a posterior. Everything is in the user's units.
+look inside a posterior.
 """
 
 from dataclasses import replace
@@ -9,17 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdgp._arrays import TableLike
-from jaxdgp._data.columns import Inputs, Outputs
-from jaxdgp._devices import in_float64
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs
+from jaxdgp._devices import Devices, in_float64
 from jaxdgp._fitting import diagnostics
 from jaxdgp._fitting.state import TableNotes
 from jaxdgp._posterior import Posterior
-from jaxdgp._prediction import reduction, replicates
+from jaxdgp._prediction import moments, reduction, replicates
 from jaxdgp._prediction.surrogate import Size
 
 __all__ = [
     "Size",
     "TableNotes",
+    "coded_draws",
     "inputs",
     "outputs",
     "repeats_exact_run",
@@ -55,6 +57,17 @@ def traces(posterior: Posterior) -> dict[str, np.ndarray]:
     return diagnostics.traces(posterior._state)
 
 
+@in_float64
+def coded_draws(posterior: Posterior, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's mean and sd without noise, (draws, r, q), in the units in which it is normal.
+
+    `outputs` converts to those units.
+    """
+    surrogate = posterior._state.surrogate
+    each = moments.all_components(surrogate, surrogate.read(x, "candidates"), Devices())
+    return each.mean, np.maximum(np.sqrt(each.var), np.finfo(float).eps)
+
+
 def repeats_exact_run(posterior: Posterior, x: np.ndarray) -> np.ndarray:
     """Whether each row of a checked matrix is a run whose output would come out the same again."""
     surrogate = posterior._state.surrogate
@@ -70,4 +83,4 @@ def variance_reduction(
     fall, now = reduction.mean_reduction(
         surrogate, surrogate.read(candidates, "candidates"), surrogate.read(reference, "reference")
     )
-    return surrogate.outputs.decode_variance(fall), surrogate.outputs.decode_variance(now)
+    return surrogate.outputs.shaped(fall), surrogate.outputs.shaped(now)

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from jaxdgp._arrays import TableLike, require_memory, whole
 from jaxdgp._devices import Devices, DevicesLike, in_float64
-from jaxdgp._fitting import calibration, diagnostics, driver, extend
+from jaxdgp._fitting import diagnostics, driver, extend, validation
 from jaxdgp._fitting.describe import describe
 from jaxdgp._fitting.diagnostics import Summary
 from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import Prediction, derivatives, moments, paths
+from jaxdgp._prediction import Prediction, derivatives, latent_space, moments, paths
 from jaxdgp._prediction.surrogate import Size, Surrogate
 from jaxdgp._storage import files
 
@@ -30,9 +30,10 @@ class Posterior:
     mean the same in every method:
 
     - ``x_new``: (r, d), in the units of ``x``. Columns that have names are matched by name. A
-      ValueError says so if they do not fit, or hold anything but finite numbers.
-    - ``m``: how many training rows each new point conditions on. By default it is twice the
-      fit's, and None is all of them.
+      ValueError says so if they do not fit, or hold anything but finite numbers. Points far
+      outside the range of the runs get a warning.
+    - ``m``: how many training rows each new point conditions on. By default the fit chooses, or
+      takes twice the ``m`` that it was given. None is all of them.
     - ``noise``: whether the uncertainty is a new run's, or only that of the function beneath.
     """
 
@@ -89,7 +90,7 @@ class Posterior:
             return _joint(surrogate, x, block, bool(noise), Devices.of(devices))
         if block is not None:
             raise ValueError("block is for joint predictions. Give joint=True with it.")
-        return _decoded(surrogate, moments.pooled(surrogate, x, Devices.of(devices)), noise)
+        return _prediction(surrogate, *moments.predict(surrogate, x, noise, Devices.of(devices)))
 
     @in_float64
     def predict_draws(
@@ -105,7 +106,8 @@ class Posterior:
         """
         surrogate = self._state.surrogate.with_size(m)
         each = moments.all_components(surrogate, surrogate.read(x_new), Devices())
-        return _decoded(surrogate, each, noise)
+        mean, var = surrogate.outputs.decode_moments(each.mean, each.total_var(noise))
+        return _prediction(surrogate, mean, var)
 
     @in_float64
     def quantile(
@@ -134,7 +136,8 @@ class Posterior:
             for batch in moments.components(surrogate, surrogate.read(x_new), Devices())
         ]
         every = np.concatenate(found, axis=1)
-        return surrogate.outputs.decode(every.reshape(*levels.shape, *every.shape[1:]))
+        every = surrogate.outputs.decode(every).reshape(*levels.shape, *every.shape[1:])
+        return surrogate.outputs.shaped(every)
 
     @in_float64
     def sample(
@@ -153,7 +156,7 @@ class Posterior:
             ValueError: If that would not fit in memory.
         """
         surrogate = self._state.surrogate.with_size(m)
-        coded = paths.sample(
+        found = paths.sample(
             surrogate,
             surrogate.read(x_new),
             count=whole(draws, "draws"),
@@ -161,7 +164,7 @@ class Posterior:
             noisy=bool(noise),
             devices=Devices(),
         )
-        return surrogate.outputs.decode(coded)
+        return surrogate.outputs.shaped(found)
 
     @in_float64
     def warp(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
@@ -171,7 +174,8 @@ class Posterior:
             (draws, r, nodes), each draw's mean latent position of each point.
         """
         surrogate = self._state.surrogate.with_size(m)
-        return moments.positions(surrogate, surrogate.read(x_new), Devices())
+        nodes = self._state.options.nodes or len(surrogate.inputs.varying)
+        return latent_space.positions(surrogate, surrogate.read(x_new), nodes, Devices())
 
     @in_float64
     def gradient(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
@@ -181,13 +185,9 @@ class Posterior:
             (r, d), in units of ``y`` per unit of each input.
         """
         surrogate = self._state.surrogate.with_size(m)
-        inputs, outputs = surrogate.inputs, surrogate.outputs
-        x = inputs.read(x_new, "x_new")
-        coded = derivatives.gradient(surrogate, surrogate.read(x), Devices())
-        chain_rule = (inputs.slopes(x) * surrogate.data.sides)[:, :, None] * outputs.unit
-        slopes = np.zeros((len(x), len(inputs), len(outputs)))
-        slopes[:, inputs.varying] = coded * chain_rule
-        return outputs.shaped(slopes)
+        x = surrogate.inputs.read(x_new, "x_new")
+        surrogate.inputs.warn_of_unseen(x, "x_new")
+        return surrogate.outputs.shaped(derivatives.gradient(surrogate, x, Devices()))
 
     def as_function(
         self, *, m: Size = "auto", noise: bool = True
@@ -243,7 +243,8 @@ class Posterior:
     ) -> "Posterior":
         """Adds runs, and goes on from the last draws.
 
-        Runs far outside the range of the old ones get a fresh fit with the first one's options.
+        It fits afresh, with the first fit's options, once the runs have grown by half since the
+        last fresh fit, or if the new ones lie far outside the range of the old.
 
         Args:
             x_more: (k, d), the inputs of the new runs.
@@ -265,7 +266,7 @@ class Posterior:
         where = Devices.of(devices)
         runs = self._state.runs.extended(x_more, y_more, noise)
         with Progress(progress) as bar:
-            state = extend.add_runs(self._state, runs, sweeps, where)
+            state = extend.add_runs(self._state, runs, sweeps, where, bar)
             return Posterior(driver.finish(state, where, bar))
 
     def trim(self, burn: int = 0, thin: int = 1) -> "Posterior":
@@ -353,15 +354,15 @@ def load(path: str | os.PathLike) -> Posterior:
     """
     state = files.load(path).state
     if state.done >= state.schedule.last:
-        return Posterior(state)
+        return Posterior(replace(state, score_to_beat=None))
     if state.done <= state.schedule.burn or not state.pooled:
         raise ValueError(
             f"{path} is a checkpoint that has kept no draws yet. "
             "Repeat the call to fit that made it, and it will carry on."
         )
-    state = state.with_schedule(sweeps=state.done)
-    if calibration.holds_to_the_end(state):
-        state = in_float64(calibration.release)(state, Devices())
+    state = replace(state.with_schedule(sweeps=state.done), score_to_beat=None)
+    if validation.at_the_end(state):
+        state = validation.conclude(state, in_float64(validation.predict)(state, Devices()))
     return Posterior(state)
 
 
@@ -370,9 +371,11 @@ def _from_bytes(contents: bytes) -> Posterior:
     return Posterior(files.read(io.BytesIO(contents), "The pickle").state)
 
 
-def _decoded(surrogate: Surrogate, coded: moments.Moments, noisy: bool) -> Prediction:
+def _prediction(surrogate: Surrogate, mean: np.ndarray, var: np.ndarray) -> Prediction:
     outputs = surrogate.outputs
-    return Prediction(outputs.decode(coded.mean), outputs.decode_variance(coded.total_var(noisy)))
+    return Prediction(
+        outputs.shaped(mean), outputs.shaped(var), _poles=outputs.shaped(outputs.poles)
+    )
 
 
 def _joint(
@@ -386,9 +389,5 @@ def _joint(
     found = [paths.covariance(surrogate, rows, noisy, devices) for rows in blocks]
     mean = np.concatenate([mean for mean, _ in found])
     var = np.concatenate([np.diagonal(cov).T for _, cov in found])
-    covs = [outputs.decode_variance(cov) for _, cov in found]
-    return Prediction(
-        mean=outputs.decode(mean),
-        var=outputs.decode_variance(var),
-        cov=covs if block else covs[0],
-    )
+    covs = [outputs.shaped(cov) for _, cov in found]
+    return replace(_prediction(surrogate, mean, var), cov=covs if block else covs[0])

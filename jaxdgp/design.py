@@ -51,14 +51,17 @@ def expected_improvement(
         ValueError: If ``best`` has neither one value nor one for each output.
     """
     points = _interface.inputs(posterior).read(candidates, "candidates")
-    sign = -1 if maximize else 1
+    outputs = _interface.outputs(posterior)
     if best is None:
-        level = (sign * posterior.y).min(axis=0)
-    else:
-        level = sign * _interface.outputs(posterior).read_level(best, "best")
-    mean, std = _each_draw(posterior, points)
-    logs = np.log(std) + _log_improvement((level - sign * mean) / std)
-    average = np.asarray(special.logsumexp(logs, axis=0)) - np.log(len(logs))
+        best = outputs.high if maximize else outputs.low
+    level = np.broadcast_to(outputs.read_level(best, "best"), (1, len(outputs)))
+    sign = -1 if maximize else 1
+    mean, std = _interface.coded_draws(posterior, points)
+    z = sign * (outputs.encode(level) - mean) / std
+    logs = np.log(std / outputs.slopes(level)) + _log_improvement(z)
+    if outputs.logged.any():
+        logs += _log_curvature(z, outputs.logged * sign * outputs.side * outputs.unit * std)
+    average = outputs.shaped(np.asarray(special.logsumexp(logs, axis=0)) - np.log(len(logs)))
     if log:
         return np.where(_interface.repeats_exact_run(posterior, points), -np.inf, average)
     return _worth(posterior, points, np.exp(average))
@@ -77,10 +80,11 @@ def entropy(posterior: Posterior, candidates: TableLike, limit: _Level) -> np.nd
         ValueError: If ``limit`` has neither one value nor one for each output.
     """
     points = _interface.inputs(posterior).read(candidates, "candidates")
-    level = _interface.outputs(posterior).read_level(limit, "limit")
-    mean, std = _each_draw(posterior, points)
-    z = (mean - level) / std
-    nats = np.mean(special.entr(norm.cdf(z)) + special.entr(norm.cdf(-z)), axis=0)
+    outputs = _interface.outputs(posterior)
+    level = np.broadcast_to(outputs.read_level(limit, "limit"), (1, len(outputs)))
+    mean, std = _interface.coded_draws(posterior, points)
+    z = (mean - outputs.encode(level)) / std
+    nats = outputs.shaped(np.mean(special.entr(norm.cdf(z)) + special.entr(norm.cdf(-z)), axis=0))
     return _worth(posterior, points, nats)
 
 
@@ -187,14 +191,25 @@ def _log_improvement(z: np.ndarray) -> np.ndarray:
     return np.where(z > 0, np.log(norm.pdf(above) + above * norm.cdf(above)), norm.logpdf(z) + rest)
 
 
+def _log_curvature(z: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """The log of a log-normal's expected improvement, over that of its tangent at the best value.
+
+    ``s`` is the sd of the logarithm, and is negative where improving leads away from the pole. The
+    improvement is ``|Φ(z) − exp(s²/2 − s z) Φ(z − s)|`` times the best value's distance from it.
+    """
+    # Where the curvature is negligible or the tail is far, the difference is lost in rounding.
+    matters = (np.abs(s) * np.maximum(z, 1) > 1e-6) & (z > -1e3)
+    z = np.where(matters, z, 0)
+    s = np.where(matters, s, 1)
+    log_ratio = s**2 / 2 - s * z + special.log_ndtr(z - s) - special.log_ndtr(z)
+    difference = np.maximum(-np.expm1(-np.abs(log_ratio)), _TINY)
+    exact = special.log_ndtr(z) + np.maximum(log_ratio, 0) + np.log(difference)
+    return np.where(matters, exact - np.log(np.abs(s)) - _log_improvement(z), 0)
+
+
 def _worth(posterior: Posterior, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Zero for a repeat. Any other candidate stays above it, even where its value underflows."""
     return np.where(_interface.repeats_exact_run(posterior, points), 0, np.maximum(values, _TINY))
-
-
-def _each_draw(posterior: Posterior, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    each = posterior.predict_draws(points, noise=False)
-    return each.mean, np.maximum(each.std, np.finfo(float).eps * posterior.y.std(axis=0))
 
 
 def _reduction(

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
 
 try:
     import matplotlib.pyplot as plt
@@ -57,12 +56,11 @@ def fit(
     """
     inputs = _inputs(posterior, inputs)
     ticks, points = _slice(posterior, inputs, _LINE_POINTS if len(inputs) == 1 else _GRID_POINTS)
-    mean, std = _moments(posterior, points, output)
+    mean, std, low, high = _moments(posterior, points, output)
     x, labels = posterior.x[:, inputs], _labels(posterior, inputs)
     if len(inputs) == 1:
         ax = _one_axes(ax)
-        reach = norm.ppf(0.975) * std
-        ax.fill_between(ticks[0], mean - reach, mean + reach, alpha=0.25, label="95% interval")
+        ax.fill_between(ticks[0], low, high, alpha=0.25, label="95% interval")
         ax.plot(ticks[0], mean, label="mean")
         ax.plot(x, posterior.y.reshape(len(x), -1)[:, output], "k.", markersize=3, label="runs")
         ax.set(xlabel=labels[0], ylabel="response")
@@ -128,9 +126,10 @@ def predicted(
 ) -> Axes:
     """Predictions, with 95% intervals, against the responses ``y`` of runs not in the fit."""
     ax = _one_axes(ax)
-    mean, std = _moments(posterior, x, output)
+    mean, _, low, high = _moments(posterior, x, output)
     actual = _actual(posterior, x, y, len(mean))[:, output]
-    ax.errorbar(actual, mean, norm.ppf(0.975) * std, fmt=".", markersize=3, elinewidth=0.5)
+    reach = np.maximum([mean - low, high - mean], 0)
+    ax.errorbar(actual, mean, reach, fmt=".", markersize=3, elinewidth=0.5)
     ax.axline((actual[0], actual[0]), slope=1, color="k", linewidth=0.8)
     ax.set(xlabel="actual", ylabel="predicted")
     return ax
@@ -141,9 +140,14 @@ def calibration(
 ) -> Axes:
     """The share of ``y`` inside each central interval. Below the diagonal is overconfident."""
     ax = _one_axes(ax)
-    mean, std = _moments(posterior, x, output)
-    actual = _actual(posterior, x, y, len(mean))[:, output]
-    ax.ecdf(2 * norm.cdf(np.abs(actual - mean) / std) - 1)
+    prediction = posterior.predict(x)
+    actual = _actual(posterior, x, y, len(prediction.mean))
+    levels = np.linspace(0.01, 0.99, 99)
+    inside = []
+    for level in levels:
+        low, high = np.reshape(prediction.interval(level), (2, *actual.shape))
+        inside.append(((low <= actual) & (actual <= high))[:, output].mean())
+    ax.plot(levels, inside)
     ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
     ax.set(xlabel="interval's probability", ylabel="share of runs inside")
     return ax
@@ -187,10 +191,11 @@ def _slice(posterior: Posterior, inputs: list[int], count: int) -> tuple[list, n
     return ticks, points
 
 
-def _moments(posterior: Posterior, x: TableLike, output: int) -> tuple[np.ndarray, np.ndarray]:
+def _moments(posterior: Posterior, x: TableLike, output: int) -> list[np.ndarray]:
+    """One output's mean, its standard deviation, and the ends of its 95% interval."""
     prediction = posterior.predict(x)
-    rows = len(prediction.mean)
-    return prediction.mean.reshape(rows, -1)[:, output], prediction.std.reshape(rows, -1)[:, output]
+    every = prediction.mean, prediction.std, *prediction.interval(0.95)
+    return [values.reshape(len(values), -1)[:, output] for values in every]
 
 
 def _actual(posterior: Posterior, x: TableLike, y: TableLike, rows: int) -> np.ndarray:

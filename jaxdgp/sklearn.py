@@ -17,7 +17,7 @@ except ImportError as error:
 
 from jaxdgp import _interface
 from jaxdgp._arrays import TableLike, column_names, unmasked
-from jaxdgp._choices import Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
 from jaxdgp._data.frames import check_row_labels, output_names
 from jaxdgp._fit import fit
 from jaxdgp._posterior import Posterior
@@ -39,10 +39,10 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        layers: int = 2,
+        layers: int | None = None,
         nodes: int | None = None,
-        kernel: KernelName = "matern52",
-        m: int | None = 25,
+        kernel: KernelName | Auto = "auto",
+        m: int | Auto | None = "auto",
         nugget: float | NuggetWord = "estimate",
         noise: TableLike | None = None,
         method: Method = "auto",

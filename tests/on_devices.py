@@ -20,7 +20,7 @@ import problems
 
 import jaxdgp
 from jaxdgp import _devices
-from jaxdgp._fitting import cold_start
+from jaxdgp._fitting import optimize
 
 # The nugget keeps the covariances well conditioned, so that rounding errors stay small.
 SHORT = {"sweeps": 4, "burn": 2, "thin": 1, "nugget": 1e-2}
@@ -41,7 +41,7 @@ def assert_close(first, second, share):
 
 def check_the_sharded_start():
     alone = problems.fit("map").predict(problems.X_NEW)
-    with mock.patch.object(cold_start, "SHARED_ROWS", 0):
+    with mock.patch.object(optimize, "SHARED_ROWS", 0):
         shared = problems.fit("map", devices=jax.devices()).predict(problems.X_NEW)
     assert_close(shared, alone, 1e-3)
 

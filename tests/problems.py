@@ -17,20 +17,36 @@ def front(x):
     return 100 + 7 * np.tanh(10 * (u[:, 0] + 0.3 * u[:, 1] - 0.6)) + 2 * np.sin(3 * u[:, 1])
 
 
+def growth(x):
+    """Smooth, positive, and over three decades."""
+    u = (x - LOW) / SPAN
+    return np.exp(
+        4 * u[:, 0] + 2 * np.sin(7 * u[:, 1] + 5 * u[:, 0] ** 2) / (1 + u[:, 0] * u[:, 1])
+    )
+
+
 Y, Y_NEW = front(X), front(X_NEW)
 NOISY = Y + 0.3 * np.random.default_rng(0).normal(size=len(Y))
 OUTPUTS = np.column_stack([Y, 1e3 * np.cos(Y / 5)])
 SETTINGS = {
     "map": {"layers": 1, "method": "map"},
-    "auto": {"sweeps": 60, "chains": 2, "thin": 3},
+    "auto": {"layers": 2, "sweeps": 60, "chains": 2, "thin": 3},
+    "smooth": {},
     "ess": {"method": "ess", "nugget": 1e-6, "sweeps": 400, "burn": 200, "thin": 20},
     "deep": {"layers": 3, "nodes": 1, "nugget": "varying", "sweeps": 40, "chains": 1, "thin": 2},
     "dense": {"method": "ess", "m": None, "nugget": 1e-4, "sweeps": 60, "burn": 30, "thin": 10},
 }
 
 
+def responses(name, x):
+    """What the fit of this name is a surrogate of."""
+    if name == "smooth":
+        return growth(x)
+    return np.column_stack([front(x), 1e3 * np.cos(front(x) / 5)]) if name == "deep" else front(x)
+
+
 def fit(name, x=X, y=None, **changes):
-    y = (OUTPUTS if name == "deep" else Y) if y is None else y
+    y = responses(name, X) if y is None else y
     return jaxdgp.fit(x, y, **SETTINGS[name] | changes)
 
 

@@ -135,7 +135,7 @@ def _demo(_: Namespace) -> None:
     x_test = functions.latin_hypercube(500, 2, seed=1)
     print(f"The Schaffer function, 500 runs, on the {jaxdgp.backend()} backend")
     print(f"{'':<16}{'RMSE':>9}{'CRPS':>9}{'in 95%':>9}{'seconds':>9}", flush=True)
-    for name, settings in (("stationary GP", {"layers": 1, "method": "map"}), ("deep GP", {})):
+    for name, settings in (("stationary GP", {"layers": 1, "method": "map"}), ("default fit", {})):
         began = time.perf_counter()
         prediction = jaxdgp.fit(x, functions.schaffer(x), **settings).predict(x_test)
         s = _scores(functions.schaffer(x_test), prediction, 0, 0.95)

@@ -15,7 +15,9 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}. See '{self.prog} --help'.\n")
 
 
-def size(text: str) -> int | None:
+def size(text: str) -> int | str | None:
+    if text == "auto":
+        return text
     return None if text.lower() == "none" else int(text)
 
 
@@ -32,14 +34,14 @@ def prior(text: str) -> tuple[str, tuple[float, float]]:
 _SWITCH = argparse.BooleanOptionalAction
 # The options that go to `fit` under their own names.
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
-    "layers": {"type": int, "help": "1 is a plain GP (default: 2)"},
+    "layers": {"type": int, "help": "1 is a plain GP, 2 or more a deep one (default: chosen)"},
     "nodes": {"type": int, "help": "width of the latent layers (default: the number of inputs)"},
-    "kernel": {"choices": _choices.KERNELS, "help": "(default: matern52)"},
-    "m": {"type": size, "help": "neighbors of each row, or 'none' for all (default: 25)"},
+    "kernel": {"choices": ("auto", *_choices.KERNELS), "help": "(default: chosen)"},
+    "m": {"type": size, "help": "neighbors of each row, or 'none' for all (default: chosen)"},
     "nugget": {"type": nugget, "help": "'estimate' (default), 'varying', or a number such as 1e-8"},
     "method": {
         "choices": _choices.METHODS,
-        "help": "auto (default); ess, the published sampler; map, a quick look with --layers 1",
+        "help": "auto (default); ess, the published sampler; map, a quick look",
     },
     "mean": {"choices": _choices.LATENT_MEANS, "help": "prior mean of the latent layers"},
     "amplitude": {"type": float, "help": "size of the latent GPs; 0 is a warp of each input alone"},

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxdgp._arrays import TableLike, column_names, listed
+from jaxdgp._arrays import TableLike, caller_level, column_names, listed
 
 
 def output_names(y: object) -> tuple[str, ...] | None:
@@ -40,7 +40,7 @@ def select_outputs(y: TableLike, wanted: Sequence[str] | None, argument: str) ->
         warnings.warn(
             f"{argument} has {listed(given)}, and the fit's outputs are {listed(wanted)}. They are "
             "paired by place. Rename them if that is right.",
-            stacklevel=4,
+            stacklevel=caller_level(),
         )
         return y
     return select(y, wanted, argument)
@@ -55,5 +55,5 @@ def check_row_labels(**tables: Any) -> None:
                 f"The row labels of {first} and {second} differ, and rows are paired by place. To "
                 f"pair them by label, give {second}.loc[{first}.index]. If their order is right, "
                 f"give {second}.set_axis({first}.index).",
-                stacklevel=4,
+                stacklevel=caller_level(),
             )

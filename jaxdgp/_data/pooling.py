@@ -38,6 +38,13 @@ class Data(eqx.Module):
         """Whether each row holds a run, and is not padding."""
         return self.count > 0
 
+    @property
+    def limits(self) -> Any:
+        """(2, q): bounds on the response of every single run. The padding's zeros lie within."""
+        reach = self.scatter**0.5
+        xp = self.y.__array_namespace__()
+        return xp.stack([(self.y - reach).min(axis=0), (self.y + reach).max(axis=0)])
+
     def with_sides(self, sides: np.ndarray) -> "Data":
         """The same rows in a box of these proportions, whose longest side is 1."""
         sides = sides / sides.max()
@@ -59,8 +66,8 @@ def pool(runs: Runs, sides: np.ndarray | None = None) -> Data:
 
     count = np.bincount(row_of_run, minlength=size).astype(float)
     weight = np.ones_like(y)
-    if runs.noise is not None:
-        weight = 1 / _rounded_variances(runs.noise / runs.outputs.unit**2)[:, None]
+    if (noise := runs.coded_noise) is not None:
+        weight = 1 / _rounded_variances(noise)[:, None]
     precision = np.where(count[:, None] > 0, total(weight), np.inf)
     mean = total(weight * y) / precision
     data = Data(

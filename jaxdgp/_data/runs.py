@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxdgp._arrays import TableLike, column_names, listed, numbers
 from jaxdgp._data import frames
-from jaxdgp._data.columns import Inputs, Outputs, responses
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs, responses
 from jaxdgp.vecchia._neighbors import query, tree
 
 # Two responses conflict if they differ by this many standard deviations of the fixed noise,
@@ -93,7 +94,7 @@ class Runs:
         )
 
     def coded_like(self, earlier: "Runs") -> "Runs | None":
-        """These runs with the inputs coded as the earlier ones, so that old parameters still hold.
+        """These runs with the columns coded as the earlier ones, so that old parameters still hold.
 
         It is None if they lie so far outside the earlier range that its coding no longer serves.
         """
@@ -105,8 +106,23 @@ class Runs:
             )
         if np.abs(earlier.inputs.encode(self.x) - 0.5).max() > 0.5 + _REACH:
             return None
+        if not earlier.outputs.holds(self.y):
+            return None
         inputs = replace(earlier.inputs.spanning(self.x), names=self.inputs.names)
-        return replace(self, inputs=inputs)
+        return replace(self, inputs=inputs).with_poles(earlier.outputs.poles)
+
+    def with_log_inputs(self) -> "Runs":
+        """These runs, with inputs that were sampled evenly in their logarithm coded so."""
+        return replace(self, inputs=self.inputs.with_logs(self.x))
+
+    def with_poles(self, poles: np.ndarray) -> "Runs":
+        """These runs, with the outputs coded as logarithms about these poles, or plainly at NaN."""
+        return replace(self, outputs=self.outputs.with_poles(self.y, poles))
+
+    @property
+    def coded_noise(self) -> np.ndarray | None:
+        """The known variances in the model's units."""
+        return None if self.noise is None else self.noise * self.outputs.slopes(self.y)[:, 0] ** 2
 
     def check_conflicts(self, nuggets: np.ndarray) -> None:
         """Refuses runs at one input, or nearly, whose responses these nuggets cannot reconcile."""
@@ -119,7 +135,8 @@ class Runs:
         other = np.where(first[group] == rows, first[nearest[group]], first[group])
         allowed = _CONFLICT * np.sqrt(nuggets + nuggets[other])
         allowed += _STEEPEST * np.linalg.norm(points - points[other], axis=1)
-        gaps = np.abs(self.y - self.y[other]) / self.outputs.unit
+        y = self.outputs.encode(self.y)
+        gaps = np.abs(y - y[other])
         bad = np.flatnonzero(gaps.max(axis=1) > allowed)
         if len(bad):
             pairs = sorted({(int(min(i, other[i])), int(max(i, other[i]))) for i in bad})

@@ -1,31 +1,26 @@
-"""Starts the chains with no earlier fit: at the paper's values, or by fitting simpler models."""
+"""Starts a deep model with no earlier fit: at the paper's values, or by fitting simpler models."""
 
-import functools
 from dataclasses import replace
 from itertools import cycle, islice
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import calibration, driver
-from jaxdgp._fitting.optimize import maximize
+from jaxdgp._fitting import driver, validation
+from jaxdgp._fitting.optimize import Objective
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import layers, priors
 from jaxdgp._model.state import Draw, Field, Model
-from jaxdgp._sampler import graphs, sweep
-from jaxdgp._sampler.state import Chain, Point
+from jaxdgp._sampler import coordinates, graphs, sweep
+from jaxdgp._sampler.state import Chain
 
 _PAPER_THETA = 0.1
 _PAPER_NUGGET = 0.01
 # The scaled GP finds its neighbors again this often, as in Katzfuss, Guinness and Lawrence.
 _ROUNDS = 3
 _STEPS = 30
-# An optimizer magnifies rounding. With fewer rows than this it runs on one device, so that any
-# number of devices start from the same draw.
-SHARED_ROWS = 20_000
 # For each kind of start, the detail of the parts in each round of its fit. The first bends a warp
 # into 4, 16 and 32 pieces. At a curved or oblique front that takes on work which the latent GPs
 # would do better, and a chain does not recover, so the second stays straight.
@@ -39,7 +34,7 @@ _NOISE_AMPLITUDE = 2.0
 
 def initialize(state: FitState, devices: Devices) -> FitState:
     """The prepared fit, ready for its first sweep. With ``method="map"`` it is finished."""
-    state = calibration.hold_out(state)
+    state = validation.hold_out(state)
     state, draws = _first_draws(state, devices)
     if state.model.method == "map":
         return replace(state, draws=(tuple(draws),))
@@ -67,12 +62,8 @@ def _first_draws(state: FitState, devices: Devices) -> tuple[FitState, list[Draw
             gp = replace(gp, theta=gp.theta.min(keepdims=True))
         draw = draw if published else gp
 
-    blocks = model.blocks.items()
-    draw = replace(
-        draw,
-        weights={name: np.zeros(block.shape) for name, block in blocks},
-        spreads={name: np.full(block.spread_shape, block.first_spread) for name, block in blocks},
-    )
+    first = model.first_draw()
+    draw = replace(draw, weights=first.weights, spreads=first.spreads)
     draws = [draw]
     # Without the latent GPs, the parts can stand for the model only if they are its prior mean.
     if model.parts and model.mean == "warp" and not published:
@@ -84,15 +75,8 @@ def _plain_draw(state: FitState) -> Draw:
     """A draw with no parts and no fields."""
     model = state.model
     nugget = state.options.fixed_nugget or (1.0 if model.noise == "known" else _PAPER_NUGGET)
-    return Draw(
-        weights={},
-        spreads={},
-        fields=(),
-        theta=np.full(model.lengthscales, _PAPER_THETA),
-        nugget=np.array(nugget),
-        scale=np.ones(model.sizes.outputs),
-        log_likelihood=np.zeros(()),
-    )
+    theta = np.full(model.lengthscales, _PAPER_THETA)
+    return replace(model.first_draw(), weights={}, spreads={}, theta=theta, nugget=np.array(nugget))
 
 
 def _simplified(model: Model, with_parts: bool) -> Model:
@@ -123,29 +107,17 @@ def refine(
     detail: int = 0,
 ) -> Draw:
     """Finds the neighbors in the space of a draw with no fields, and moves it toward its mode."""
-    data = state.data
-    devices = devices if len(data.x) >= SHARED_ROWS else devices.single()
     (graph,) = graphs.find(
-        model, data, draw, used=state.used, m=state.neighbors, rng=rng, devices=devices
+        model,
+        state.data,
+        draw,
+        used=state.used,
+        conditioning=state.schedule.conditioning,
+        rng=rng,
+        devices=devices,
     )
-    scales = functools.partial(_start_steps, model, detail)
-    return maximize(model, data, draw, graph, scales=scales, steps=_STEPS, devices=devices)
-
-
-def _start_steps(model: Model, detail: int, point: Point) -> Point:
-    """Each coordinate's typical change. The spreads stay still: their mode is at zero."""
-    still = jax.tree.map(np.zeros_like, point)
-    blocks = {
-        name: still.blocks[name] + part.start_steps(name, detail)
-        for part in model.parts
-        for name in part.blocks(model.sizes)
-    }
-    return Point(
-        blocks=blocks,
-        spreads=still.spreads,
-        theta=still.theta + (not model.parts_set_lengthscales),
-        nugget=still.nugget + 2 * (model.noise != "fixed"),
-    )
+    objective = Objective(model, state.data, graph, devices)
+    return objective.maximize(draw, coordinates.typical_steps(model, detail=detail), _STEPS).draw
 
 
 def _fit_parts(

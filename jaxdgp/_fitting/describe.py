@@ -2,18 +2,21 @@
 
 import numpy as np
 
+from jaxdgp._choices import KERNELS
 from jaxdgp._fitting.state import FitState
 
 
 def describe(state: FitState) -> str:
     model, schedule, runs = state.model, state.schedule, state.runs
-    kind = f"{model.layers} layers, {model.sizes.nodes} nodes" if model.layers > 1 else "1 layer"
-    lines = [
-        f"Posterior: {kind}, {model.kernel}, m={schedule.m}, method={model.method!r}",
+    kernel = KERNELS[state.pooled[0].kernel]
+    lines = [f"Posterior: {_kind(state)}, {kernel}, {_sets(state)}, method={model.method!r}"]
+    if features := _features(state):
+        lines.append(f"with: {', '.join(features)}")
+    lines.append(
         f"data: {len(runs.x):,} runs at {state.used.sum():,} points; "
-        f"inputs: {len(runs.inputs)}; outputs: {len(runs.outputs)}",
-        _noise(state),
-    ]
+        f"inputs: {len(runs.inputs)}; outputs: {len(runs.outputs)}"
+    )
+    lines.append(_noise(state))
     if model.method != "map":
         lines.append(
             f"draws: {len(state.pooled)}; chains: {schedule.chains}; "
@@ -21,14 +24,56 @@ def describe(state: FitState) -> str:
         )
     if (state.inflation != 1).any():
         factors = ", ".join(f"{factor:.2f}" for factor in state.inflation)
-        lines.append(f"variance times {factors}, from held-out rows")
+        one_by_one = schedule.validation == "leave_one_out"
+        source = "runs left out one by one" if one_by_one else "held-out rows"
+        lines.append(f"variance times {factors}, from {source}")
     return "\n  ".join(lines)
+
+
+def _kind(state: FitState) -> str:
+    model = state.model
+    if state.network is not None:
+        return "a GP around the mean of small networks"
+    if model.layers == 1:
+        return "a plain GP, 1 layer"
+    if model.dense_mass:
+        return "a smooth GP, no latent layer"
+    return f"a deep GP, {model.layers} layers, {model.sizes.nodes} nodes"
+
+
+def _sets(state: FitState) -> str:
+    sizes = state.schedule.conditioning
+    if sizes.m is None:
+        return "exact"
+    return f"m={sizes.m}" + (f" in blocks of {sizes.block}" if sizes.block > 1 else "")
+
+
+def _features(state: FitState) -> list[str]:
+    """The parts that are on, and the columns that are taken as logarithms."""
+    parts = [part for part in state.model.parts if part.name not in state.parts_off]
+    features = [part.words for part in parts if part.words]
+    inputs, outputs = state.runs.inputs, state.runs.outputs
+    if inputs.logged.any():
+        features.append(f"the logarithm of input {inputs.labels(np.flatnonzero(inputs.logged))}")
+    plain = outputs.poles == 0
+    for words, which in (
+        ("the logarithm", plain),
+        ("a shifted logarithm", outputs.logged & ~plain),
+    ):
+        if which.any():
+            named = (
+                "the response"
+                if len(outputs) == 1
+                else f"output {outputs.labels(np.flatnonzero(which))}"
+            )
+            features.append(f"{words} of {named}")
+    return features
 
 
 def _noise(state: FitState) -> str:
     line = f"noise: {state.model.noise}"
     if state.model.noise not in ("fixed", "estimate"):
         return line
-    variance = np.mean([draw.nugget * draw.scale for draw in state.pooled], axis=0)
-    stds = np.sqrt(np.atleast_1d(state.runs.outputs.decode_variance(variance)))
-    return f"{line}, sd " + ", ".join(f"{std:.2g}" for std in stds)
+    coded = np.mean([draw.nugget * draw.scale for draw in state.pooled], axis=0)
+    _, variances = state.runs.outputs.decode_moments(0 * coded, coded)  # at a typical response
+    return f"{line}, sd " + ", ".join(f"{std:.2g}" for std in np.sqrt(variances))

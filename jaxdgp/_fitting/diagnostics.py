@@ -28,9 +28,13 @@ def traces(state: FitState) -> dict[str, np.ndarray]:
     batch, search = next(moments.batches(surrogate, (picked + nearby) / 2))
     each = moments.each_draw(surrogate, batch, search, Devices(), uncertain=False)
     mean, _, noise = np.stack(list(each), axis=1)
-    found = {"log_likelihood": _log_likelihoods(state), "prediction": outputs.decode(mean)}
+    found = {
+        "log_likelihood": _log_likelihoods(state),
+        "prediction": outputs.shaped(outputs.decode(mean)),
+    }
     if state.model.noise in ("estimate", "varying"):
-        found["log_noise_std"] = np.log(outputs.decode_variance(noise.mean(axis=1))) / 2
+        _, variance = outputs.decode_moments(mean, noise)
+        found["log_noise_std"] = outputs.shaped(np.log(variance.mean(axis=1)) / 2)
     chains = len(state.draws)
     return {name: trace.reshape(chains, -1, *trace.shape[1:]) for name, trace in found.items()}
 
@@ -42,7 +46,7 @@ def _log_likelihoods(state: FitState) -> np.ndarray:
     same draws, from all chains alike, so a chain in a poorer mode still shows.
     """
     values = np.array([[draw.log_likelihood for draw in chain] for chain in state.draws])
-    if len(state.draws) == 1:
+    if len(state.draws) == 1 or state.schedule.conditioning.m is None:
         return values.ravel()
     step = max(1, values.shape[1] // _LEVEL_DRAWS)
     draws = [draw for chain in state.draws for draw in chain[::step]]

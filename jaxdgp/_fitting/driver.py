@@ -7,14 +7,14 @@ number, so a fit that is stopped and taken up again repeats an unbroken one bit 
 import enum
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import calibration
+from jaxdgp._fitting import review, validation
 from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.state import Draw, Model
@@ -23,11 +23,6 @@ from jaxdgp._sampler.state import Chain, Mass
 
 # The most sweeps between two looks at the clock and the keyboard.
 _BLOCK = {"ess": 10, "auto": 2}
-# Shares of the burn-in at which the neighbors, and the Hamiltonian mass, are found again.
-_RESETS = {"ess": (0.3,), "auto": (0.06, 0.14, 0.25, 0.4, 0.55, 0.75)}
-# Held-out rows are predicted by the draws from here to the last reset, and then taken in.
-_TRIAL_START = 0.55
-_TRIAL_DRAWS = 12
 # How fast step sizes adapt, at the start of the burn-in and at its end.
 _GAINS = (1.0, 0.15)
 
@@ -38,20 +33,6 @@ class _Purpose(enum.IntEnum):
     ORDERING = 0
     MASS = 1
     SWEEPS = 2
-
-
-class _Events(NamedTuple):
-    """The sweeps of the burn-in after which the host has work to do.
-
-    Attributes:
-        resets: The neighbors and the mass are found again.
-        trials: A draw is kept, to predict the held-out rows.
-        release: Those rows are predicted, and join the fit.
-    """
-
-    resets: set[int]
-    trials: set[int]
-    release: int | None
 
 
 def launch(
@@ -71,28 +52,31 @@ def finish(
     """Runs to the end of the schedule. ``keep`` sees the fit between the blocks."""
     keep(state)
     while state.done < state.schedule.last:
-        stage = "burn-in" if state.done < state.schedule.burn else "sampling"
-        progress.show(stage, state.done, state.schedule.last)
+        progress.sweeps(state)
         state = step(state, devices)
         keep(state)
-    progress.show("sampling", state.done, state.schedule.last)
+    progress.sweeps(state)
     return state
 
 
 def step(state: FitState, devices: Devices) -> FitState:
     """One block of sweeps, and what the host does after it."""
     schedule = state.schedule
-    events = _events(state)
+    events = review.events(state)
     stop = _next_stop(state, events)
     state = _advance_to(state, stop, devices)
     sampling = stop > schedule.burn and (stop - schedule.burn) % schedule.thin == 0
     if sampling or stop in events.trials:
         pairs = zip(state.draws, state.chains, strict=True)
         state = replace(state, draws=tuple((*draws, chain.draw) for draws, chain in pairs))
-    if stop == events.release:
-        state = replace(calibration.release(state, devices), draws=((),) * len(state.chains))
-    elif stop == schedule.last and calibration.holds_to_the_end(state):
-        state = calibration.release(state, devices)
+    if stop in events.reviews:
+        state = review.review(state, events.reviews[stop], devices)
+        if state.beaten:
+            return state
+    if stop == events.release or (stop == schedule.last and validation.at_the_end(state)):
+        state = validation.conclude(state, validation.predict(state, devices))
+    if stop == events.release or stop in events.reviews:
+        state = replace(state, draws=((),) * len(state.chains))
     if stop == events.release or (stop in events.resets and state.options.recondition):
         state = reconnect(state, devices)
     if stop in events.resets:
@@ -109,7 +93,7 @@ def reconnect(state: FitState, devices: Devices) -> FitState:
             state.data,
             chain.draw,
             used=state.used,
-            m=state.neighbors,
+            conditioning=state.schedule.conditioning,
             rng=np.random.default_rng(_seeds(state, number, _Purpose.ORDERING, state.done)),
             devices=devices,
             old=chain.graphs,
@@ -120,7 +104,7 @@ def reconnect(state: FitState, devices: Devices) -> FitState:
 
 def retune(state: FitState, devices: Devices, jolt: bool = False) -> FitState:
     """Finds the Hamiltonian mass at each chain's draw. See `sweep.tune` for the jolt."""
-    if state.model.method != "auto":
+    if state.model.method != "auto" or state.model.dense_mass:
         return state
     # With no mass among its arguments, the first call's program serves the later ones.
     bare = [replace(chain, mass=None) for chain in state.chains]
@@ -152,19 +136,7 @@ def _gain(state: FitState) -> float:
     return _GAINS[1] if schedule.warm else float(np.interp(state.done, (0, schedule.burn), _GAINS))
 
 
-def _events(state: FitState) -> _Events:
-    schedule = state.schedule
-    if schedule.warm:
-        return _Events(resets=set(), trials=set(), release=None)
-    resets = {int(share * schedule.burn) for share in _RESETS[state.model.method]} - {0}
-    if not schedule.calibrate or calibration.holds_to_the_end(state):
-        return _Events(resets=resets, trials=set(), release=None)
-    release = int(_RESETS["auto"][-1] * schedule.burn)
-    trials = np.linspace(release, _TRIAL_START * schedule.burn, _TRIAL_DRAWS, endpoint=False)
-    return _Events(resets=resets | {release}, trials=set(map(int, trials)), release=release)
-
-
-def _next_stop(state: FitState, events: _Events) -> int:
+def _next_stop(state: FitState, events: review.Events) -> int:
     done, burn, thin = state.done, state.schedule.burn, state.schedule.thin
     stops = [burn, *events.resets, *events.trials, done + _BLOCK[state.model.method]]
     if done >= burn:

@@ -2,16 +2,21 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from jaxdgp._arrays import whole
-from jaxdgp._data.pooling import pool
+from jaxdgp._data.pooling import Data, pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import cold_start, driver, prepare, warm_start
-from jaxdgp._fitting.state import FitState, Schedule
+from jaxdgp._fitting import driver, network_start, prepare, validation, warm_start
+from jaxdgp._fitting.choice import Contest
+from jaxdgp._fitting.progress import Progress
+from jaxdgp._fitting.state import FitState, Schedule, Validation
+from jaxdgp.vecchia._neighbors import tree
 
 # An update starts near equilibrium, and takes this share of the first fit's sweeps.
 _UPDATE_SHARE = 1 / 6
-_LEAST_UPDATE = 3
+_LEAST_UPDATE = 6
 _UPDATE_DRAWS = 24
 
 
@@ -26,32 +31,79 @@ def add_sweeps(state: FitState, sweeps: int, recondition: bool, devices: Devices
     return state
 
 
-def add_runs(old: FitState, runs: Runs, sweeps: int | None, devices: Devices) -> FitState:
-    """A fit of ``runs``, which include the old ones, ready for its first sweep."""
+def add_runs(
+    old: FitState, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
+) -> FitState:
+    """A fit of ``runs``, which include the old ones. It has sweeps left to run."""
     sweeps = None if sweeps is None else whole(sweeps, "sweeps")
     coded = runs.coded_like(old.runs)
-    if coded is None:  # The scaling and the calibration must be found again.
-        fresh = prepare.prepare(runs, old.options, devices)
-        return cold_start.initialize(replace(fresh, table=old.table), devices)
-    data = pool(coded, old.data.sides)
+    if coded and old.network is not None:  # The networks give responses in the old units.
+        coded = replace(coded, outputs=old.runs.outputs.spanning(coded.y))
+    data = coded and pool(coded)
+    if not (coded and data) or (old.model.method == "auto" and old.schedule.is_outgrown_by(data)):
+        prepared = prepare.afresh(runs, old.options, devices)
+        return replace(Contest(prepared, devices, progress).winner(), table=old.table)
+    if old.network is not None:
+        data = network_start.featured(data, old.network)
+    data = replace(data, x=data.x * old.data.sides, sides=old.data.sides)
+    schedule = old.schedule
+    if old.model.method != "map":
+        schedule = _short(schedule, sweeps, int(data.real.sum()))
     new = replace(
         old,
-        schedule=old.schedule if old.model.method == "map" else _short(old.schedule, sweeps),
+        schedule=schedule,
         runs=coded,
         data=data,
         used=data.real,
         chains=(),
         draws=(),
         done=0,
+        trial_rows=None,
+        validation=_moved_validation(old, coded, data),
     )
     prepare.check(new)
+    if old.network is not None:
+        new = _holding_unseen_rows(new, old)
     return warm_start.initialize(new, old, devices)
 
 
-def _short(schedule: Schedule, sweeps: int | None) -> Schedule:
+def _holding_unseen_rows(new: FitState, old: FitState) -> FitState:
+    """Rows that the networks never saw stay out of the likelihood, and calibrate the variance."""
+    seen = old.data.real.copy()
+    seen[old.trial_rows] = False
+    unseen = new.data.real.copy()
+    unseen[_new_rows(old, new.data, np.flatnonzero(seen))] = False
+    new = replace(
+        new, used=new.data.real & ~unseen, trial_rows=np.flatnonzero(unseen).astype(np.int32)
+    )
+    return new.with_schedule(validation="held_out")
+
+
+def _new_rows(old: FitState, data: Data, rows: np.ndarray) -> np.ndarray:
+    """The numbers in ``data`` of these rows of the old fit."""
+    _, nearest = tree(data.x[data.real]).query(old.data.x[rows])
+    return np.asarray(nearest, np.int32)
+
+
+def _moved_validation(old: FitState, runs: Runs, data: Data) -> Validation | None:
+    """The old out-of-sample predictions, in the new rows and units."""
+    if old.validation is None:
+        return None
+    before, after = old.runs.outputs, runs.outputs
+    return Validation(
+        rows=_new_rows(old, data, old.validation.rows),
+        mean=(old.validation.mean * before.unit + before.origin - after.origin) / after.unit,
+        var=old.validation.var * (before.unit / after.unit) ** 2,
+    )
+
+
+def _short(schedule: Schedule, sweeps: int | None, rows: int) -> Schedule:
     """The schedule of an update."""
     sweeps = sweeps or max(_LEAST_UPDATE, round(_UPDATE_SHARE * schedule.effort))
     burn = sweeps // 3
     after_burn = sweeps - burn
     thin = max(1, min(after_burn, after_burn * schedule.chains // _UPDATE_DRAWS))
-    return replace(schedule, sweeps=sweeps, burn=burn, thin=thin, calibrate=False, warm=True)
+    # Leaving one out costs no rows, so it is done again. Otherwise the old calibration stands.
+    again = schedule.validation == "leave_one_out" and rows < 2 * validation.LEAST_ROWS
+    kind = "leave_one_out" if again else "none"
+    return replace(schedule, sweeps=sweeps, burn=burn, thin=thin, validation=kind, warm=True)

@@ -1,115 +1,164 @@
-"""Finds a posterior mode of a model with no fields, by Optax's L-BFGS."""
+"""The mode of a model with no latent fields, and the curvature of its posterior there."""
 
-from collections.abc import Callable
+import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array
+from scipy import optimize
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
-from jaxdgp._model import likelihood
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._sampler import coordinates
 from jaxdgp._sampler.state import Point, SweepState
-from jaxdgp.vecchia import Neighbors
+from jaxdgp.vecchia._blocks import Blocks, Graph
 
-_LBFGS = optax.scale_by_lbfgs()
-# A gain in log density that no prediction would notice.
-_TOLERANCE = 0.01
-# The most that one step may change a logarithm. Beyond this a covariance can overflow.
-_LONGEST_STEP = 2.0
-_HALVINGS = 12
-_ARMIJO = 1e-4  # the share of the promised gain that a step must bring
+# The search ends once this many steps have together gained less than this in log density, which
+# no prediction would notice.
+_PATIENCE = 5
+_TOLERANCE = 0.05
+_MEMORY = 20  # of L-BFGS
+_FAILED = 1e3  # A covariance that cannot be factorized counts as this much worse than the best.
+_DIFFERENCE = 2e-3  # the step of the finite differences, in standard deviations of the prior
+_MOST_STDS = 0.5  # and at most in those of the posterior
+_SHORTENINGS = 5
+# An optimizer magnifies rounding. With fewer rows than this it runs on one device, so that any
+# number of devices start from the same draw.
+SHARED_ROWS = 20_000
 
-_empty_memory = jax.jit(_LBFGS.init)
-_direction = jax.jit(_LBFGS.update)
+
+class Mode(NamedTuple):
+    draw: Draw
+    log_posterior: float
 
 
-class _Trial(NamedTuple):
-    """Minus the log posterior at a draw, and its gradient."""
+class Objective:
+    """The log posterior as a function of flat coordinates, with one compiled program behind it."""
 
+    def __init__(self, model: Model, data: Data, graph: Graph, devices: Devices) -> None:
+        self.model = model
+        self.data = data
+        self.devices = devices if len(data.x) >= SHARED_ROWS else devices.single()
+        self.graph = graph
+        self._constants = self.devices.put((data, graph))
+
+    def maximize(self, draw: Draw, typical_steps: Point, iterations: int) -> Mode:
+        """L-BFGS from ``draw``. A coordinate whose typical step is zero stays as it is."""
+        origin = self._flat(draw)
+        scale = coordinates.flatten(typical_steps)
+        free = np.flatnonzero(scale)
+        best_flat, best = origin, self._evaluate(draw, origin)
+        history = []
+
+        def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best_flat, best
+            flat = origin.copy()
+            flat[free] += scale[free] * shift
+            found = self._evaluate(draw, flat)
+            if found.value > best.value:
+                best_flat, best = flat, found
+            if found.value == -np.inf:
+                return _FAILED - best.value, np.zeros_like(shift)
+            return -found.value, -(scale * found.gradient)[free]
+
+        def stop_when_idle(_: np.ndarray) -> None:
+            history.append(best.value)
+            if len(history) > _PATIENCE and best.value - history[-1 - _PATIENCE] < _TOLERANCE:
+                raise StopIteration
+
+        if best.value > -np.inf:
+            limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 10}
+            optimize.minimize(
+                loss,
+                np.zeros(len(free)),
+                jac=True,
+                method="L-BFGS-B",
+                callback=stop_when_idle,
+                options=limits | {"maxcor": _MEMORY, "ftol": 0},
+            )
+        point = coordinates.unflatten(self.model, best_flat)
+        moved = coordinates.to_draw(self._sweep_state(draw), point)
+        moved = replace(moved, scale=best.scale, log_likelihood=best.log_likelihood)
+        return Mode(jax.tree.map(np.asarray, moved), best.value)
+
+    def inverse_root(self, draw: Draw, typical_steps: Point) -> np.ndarray:
+        """A matrix that turns standard normal deviates into those of the posterior near its mode.
+
+        It comes from differences of the gradient, in the coordinates that have a typical step.
+        """
+        origin = self._flat(draw)
+        free = np.flatnonzero(coordinates.flatten(typical_steps))
+        prior_std = coordinates.flatten(coordinates.prior_stds(self.model))[free]
+
+        def gradient(which: int, step: float) -> np.ndarray:
+            flat = origin.copy()
+            flat[free[which]] += step * prior_std[which]
+            return self._evaluate(draw, flat).gradient[free] * prior_std
+
+        here = gradient(0, 0)
+
+        def row(which: int) -> np.ndarray:
+            """A step of many standard deviations misses how sharp the peak is, so it shrinks."""
+            step, slopes = _DIFFERENCE, here
+            for _ in range(_SHORTENINGS):
+                slopes = (here - gradient(which, step)) / step
+                stds = step * np.sqrt(abs(slopes[which]))
+                if stds < _MOST_STDS:
+                    break
+                step *= _MOST_STDS / (4 * stds)
+            return slopes
+
+        hessian = np.array([row(which) for which in range(len(free))])
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        # No direction is taken to be wider than the prior, even at a saddle.
+        precision = np.maximum(np.abs(values), 1)
+        root = np.zeros((len(origin), len(origin)))
+        root[np.ix_(free, free)] = prior_std[:, None] * vectors / np.sqrt(precision)
+        return root
+
+    def scored_rows(self) -> np.ndarray:
+        """The rows whose densities are in the likelihood."""
+        own = np.asarray(self.graph.index)[
+            :, -self.graph.b if isinstance(self.graph, Blocks) else -1 :
+        ]
+        return own[own >= 0]
+
+    def _sweep_state(self, draw: Draw) -> SweepState:
+        return SweepState(model=self.model, data=self.data, draw=draw, graphs=(), factors={})
+
+    def _flat(self, draw: Draw) -> np.ndarray:
+        return coordinates.flatten(coordinates.to_point(self._sweep_state(draw)))
+
+    def _evaluate(self, draw: Draw, flat: np.ndarray) -> "_Evaluation":
+        fixed = draw.kernel, draw.nugget
+        packed = self.devices.call(_packed_evaluation, self.model, *self._constants, *fixed, flat)
+        if not np.isfinite(packed).all():
+            return _Evaluation(-np.inf, np.zeros_like(flat), draw.scale, draw.log_likelihood)
+        return _Evaluation(
+            value=float(packed[0]),
+            gradient=packed[2 : 2 + len(flat)],
+            scale=packed[2 + len(flat) :],
+            log_likelihood=np.asarray(packed[1]),
+        )
+
+
+class _Evaluation(NamedTuple):
     value: float
     gradient: np.ndarray
-    draw: Draw
+    scale: np.ndarray
+    log_likelihood: np.ndarray
 
 
-def maximize(
-    model: Model,
-    data: Data,
-    draw: Draw,
-    graph: Neighbors,
-    *,
-    scales: Callable[[Point], Point],
-    steps: int,
-    devices: Devices,
-) -> Draw:
-    """``scales`` gives each coordinate's typical change, or zero to hold it still."""
-    start = devices.call(_to_point, model, data, draw)
-    origin = _flat(start)
-    scale = _flat(scales(start))
-
-    def evaluate(shift: np.ndarray) -> _Trial:
-        point = _shaped_like(start, origin + scale * shift)
-        value, gradient, moved = devices.call(_objective, model, data, draw, graph, point)
-        gradient = scale * _flat(gradient)
-        return _Trial(float(value) if np.isfinite(gradient).all() else np.inf, gradient, moved)
-
-    shift = np.zeros_like(origin)
-    memory = _empty_memory(shift)
-    best = evaluate(shift)
-    idle_steps = 0
-    for _ in range(steps):
-        uphill, memory = _direction(best.gradient, memory, shift)
-        uphill = np.asarray(uphill)
-        step = -np.sign(uphill @ best.gradient) * uphill
-        step /= max(1, np.abs(scale * step).max() / _LONGEST_STEP)
-        # Optax's line searches run inside the compiled program, and would triple its size.
-        for _ in range(_HALVINGS):
-            trial = evaluate(shift + step)
-            if trial.value <= best.value + _ARMIJO * step @ best.gradient:
-                break
-            step /= 2
-        else:
-            break
-        idle_steps = idle_steps + 1 if best.value - trial.value < _TOLERANCE else 0
-        shift = shift + step
-        best = trial
-        if idle_steps == 2:
-            break
-    return best.draw
-
-
-def _objective(
-    model: Model, data: Data, draw: Draw, graph: Neighbors, point: Point
-) -> tuple[Array, Point, Draw]:
-    """Minus the log posterior with the scale integrated out, its gradient, and the draw."""
+def _packed_evaluation(
+    model: Model, data: Data, graph: Graph, kernel: Array, nugget: Array, flat: Array
+) -> Array:
+    """An `_Evaluation` as one vector. Thousands are made, and each further array costs time."""
+    draw = replace(model.first_draw(), kernel=kernel, nugget=nugget)
     state = SweepState(model=model, data=data, draw=draw, graphs=(graph,), factors={})
-    draw = state.evaluate(coordinates.to_draw(state, point))
-
-    def at_best_scale(point: Point) -> Array:  # Its gradient is that of the integral.
-        moved = coordinates.to_draw(state._replace(draw=draw), point)
-        return -likelihood.at_scale(model, data, moved, graph) - coordinates.log_prior(model, point)
-
-    value = -draw.log_likelihood - coordinates.log_prior(model, point)
-    return value, jax.grad(at_best_scale)(point), draw
-
-
-def _to_point(model: Model, data: Data, draw: Draw) -> Point:
-    return coordinates.to_point(
-        SweepState(model=model, data=data, draw=draw, graphs=(), factors={})
-    )
-
-
-def _flat(point: Point) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(point)])
-
-
-def _shaped_like(like: Point, flat: np.ndarray) -> Point:
-    """The inverse of `_flat`."""
-    leaves, structure = jax.tree.flatten(like)
-    pieces = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
-    return structure.unflatten(shaped)
+    log_posterior = functools.partial(coordinates.flat_log_posterior, state)
+    (value, draw), gradient = jax.value_and_grad(log_posterior, has_aux=True)(flat)
+    return jnp.concatenate([jnp.stack([value, draw.log_likelihood]), gradient, draw.scale])

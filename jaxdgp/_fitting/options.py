@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdgp import _choices
 from jaxdgp._arrays import not_negative, one_of, whole
-from jaxdgp._choices import Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
 from jaxdgp._model.likelihood import LEAST_NUGGET
 from jaxdgp._model.part import Part
 from jaxdgp._model.priors import FAMILIES, Prior
@@ -16,16 +16,16 @@ from jaxdgp._model.priors import FAMILIES, Prior
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """What the user asked for. `jaxdgp.fit` explains each, and None leaves the choice to us.
+    """What the user asked for. `jaxdgp.fit` explains each, and None or "auto" leaves it to us.
 
     Attributes:
         extra_parts: Parts to add to the model. `jaxdgp.fit` does not offer this one.
     """
 
-    layers: int = 2
+    layers: int | None = None
     nodes: int | None = None
-    kernel: KernelName = "matern52"
-    m: int | None = 25
+    kernel: KernelName | Auto = "auto"
+    m: int | Auto | None = "auto"
     nugget: float | NuggetWord = "estimate"
     method: Method = "auto"
     mean: LatentMean | None = None
@@ -57,20 +57,36 @@ class Options:
     def latent_mean(self) -> LatentMean:
         return self.mean or ("zero" if self.method == "ess" else "warp")
 
+    @property
+    def asks_for_fields(self) -> bool:
+        """Whether only the model with latent layers, or the paper's samplers, will do."""
+        of_layers = self.nodes, self.mean, self.amplitude
+        if self.method != "auto" or self.nugget == "varying" or self.envelope:
+            return True
+        if self.layers is not None:
+            return self.layers > 1
+        return any(value is not None for value in of_layers) or bool(
+            set(self.priors) - {"nugget", "scale"}
+        )
+
+    @property
+    def leaves_a_choice(self) -> bool:
+        """Whether the fit chooses among smooth and deep models."""
+        return self.layers is None and not self.asks_for_fields
+
     def _checked_values(self) -> dict[str, Any]:
         """Each option in a plain Python type."""
         values: dict[str, Any] = {
             "method": one_of(self.method, "method", _choices.METHODS),
-            "layers": whole(self.layers, "layers"),
-            "kernel": one_of(self.kernel, "kernel", _choices.KERNELS),
+            "kernel": one_of(self.kernel, "kernel", ("auto", *_choices.KERNELS)),
             "backend": one_of(self.backend, "backend", _choices.BACKENDS),
             "seed": whole(self.seed, "seed", least=0),
             "priors": _priors(self.priors),
             "recondition": bool(self.recondition),
             "prescale": bool(self.prescale),
         }
-        for name in ("nodes", "m", "sweeps", "burn", "thin", "chains"):
-            if getattr(self, name) is not None:
+        for name in ("layers", "nodes", "m", "sweeps", "burn", "thin", "chains"):
+            if getattr(self, name) is not None and (name, str(self.m)) != ("m", "auto"):
                 values[name] = whole(getattr(self, name), name, least=0 if name == "burn" else 1)
         for name in ("envelope", "calibrate"):
             if getattr(self, name) is not None:
@@ -92,7 +108,7 @@ class Options:
             )
         if self.method != "map":
             return
-        if self.layers > 1 or self.nugget == "varying":
+        if (self.layers or 1) > 1 or self.nugget == "varying":
             raise ValueError(
                 "method='map' has no latent layers, since their mode overfits. Give layers=1 and a "
                 "constant nugget with it, or use method='auto'."

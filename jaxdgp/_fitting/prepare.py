@@ -3,70 +3,129 @@
 This fills in the defaults. Every remaining refusal comes from here, before any long work.
 """
 
+from dataclasses import replace
+from typing import Literal
+
 import numpy as np
 
 from jaxdgp._arrays import require_memory
-from jaxdgp._data.pooling import pool
+from jaxdgp._data.pooling import Data, capacity, pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, engine_for
-from jaxdgp._fitting import calibration
+from jaxdgp._fitting import budget
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
-from jaxdgp._model import priors
+from jaxdgp._model import parts, priors
 from jaxdgp._model.likelihood import LEAST_NUGGET
 from jaxdgp._model.part import Part, Sizes
-from jaxdgp._model.parts import Envelope, Mix, Warp
 from jaxdgp._model.priors import Priors
 from jaxdgp._model.state import Amplitude, Model, Noise
 from jaxdgp.kernels import BUILT_IN
 
-_PAPER_SWEEPS = 3000
-# Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
-# take slice steps too.
-_FEW_ROWS = 1000
-_DRAWS_PER_BURN = 50  # By default, this many draws are kept in a stretch as long as the burn-in.
+# "plain" is a GP with a lengthscale for each input. "smooth" adds gentle parts, each of which may
+# be off. "network" has a learned prior mean. "deep" is every model that may have fields, and so
+# the paper's methods too.
+Setting = Literal["plain", "smooth", "network", "deep"]
+
+# Rounding in a Cholesky factor grows with its size, by about this much a row.
+_NUGGET_PER_ROW = 1e-14
+# Two inputs with few runs gain from spare nodes, through which the latent layer can fold them.
+_SPARE_NODES = 4
+_SPARE_NODES_ROWS = 300
+
+
+def first_setting(options: Options) -> Setting:
+    """The setting that the options ask for. If they leave a choice, the first one to try."""
+    if options.asks_for_fields:
+        return "deep"
+    return "smooth" if options.leaves_a_choice else "plain"
+
+
+def afresh(runs: Runs, options: Options, devices: Devices) -> FitState:
+    """The first fit to try on runs that are new to us."""
+    if options.method == "auto":
+        runs = runs.with_log_inputs()
+    return prepare(runs, options, devices, first_setting(options))
 
 
 def prepare(
-    runs: Runs, options: Options, devices: Devices, sides: np.ndarray | None = None
+    runs: Runs, options: Options, devices: Devices, setting: Setting, data: Data | None = None
 ) -> FitState:
-    """``sides`` are those of an earlier fit's coded inputs, if this one is to go on from it."""
-    data = pool(runs, sides)
+    """``data`` is by default the pooled runs, in the unit cube."""
+    data = pool(runs) if data is None else data
     inputs, rows = len(data.sides), int(data.real.sum())
-    sizes = Sizes(inputs=inputs, nodes=options.nodes or inputs, outputs=len(runs.outputs))
+    special = {"deep": budget.deep_schedule, "network": budget.network_schedule}
+    make_schedule = special.get(setting, budget.smooth_schedule)
+    schedule = make_schedule(options, inputs, rows)
     noise = _noise(options, known=runs.noise is not None)
+    kernel = "matern52" if options.kernel == "auto" else options.kernel
+    layers = options.layers or (1 if options.method == "map" else 2)
     model = Model(
         method=options.method,
-        layers=options.layers,
-        sizes=sizes,
-        kernel=options.kernel,
+        layers=layers,
+        sizes=Sizes(inputs=inputs, nodes=options.nodes or inputs, outputs=len(runs.outputs)),
+        kernel=kernel,
         mean=options.latent_mean,
         amplitude=_amplitude(options),
         noise=noise,
-        parts=_parts(options),
-        slices=options.method == "ess" or (options.method == "auto" and rows < _FEW_ROWS),
-        priors=_priors(options, noise),
-        engine=engine_for(options.backend, BUILT_IN[options.kernel](1.0), devices),
+        parts=_deep_parts(options, layers),
+        slices=options.method == "ess" or (options.method == "auto" and rows < budget.FEW_ROWS),
+        dense_mass=False,
+        least_nugget=LEAST_NUGGET,
+        priors=_priors(options, layers, noise),
+        engine=engine_for(options.backend, BUILT_IN[kernel](1.0), devices),
     )
+    if setting != "deep":
+        model = _without_fields(model, setting, options, schedule, rows)
+    elif options.leaves_a_choice and inputs == 2 and rows < _SPARE_NODES_ROWS:
+        model = replace(model, sizes=model.sizes._replace(nodes=_SPARE_NODES))
     state = FitState(
         options=options,
         model=model,
-        schedule=_schedule(options, inputs, rows),
+        schedule=schedule,
         runs=runs,
         data=data,
         used=data.real,
-        inflation=np.ones(sizes.outputs),
+        inflation=np.ones(len(runs.outputs)),
     )
     check(state)
     return state
+
+
+def _without_fields(
+    model: Model, setting: Setting, options: Options, schedule: Schedule, rows: int
+) -> Model:
+    chosen = list(options.extra_parts)
+    if setting == "smooth":
+        chosen += [parts.Bend(), parts.Stretch(), parts.Ridges(), parts.Level()]
+        if options.envelope is not False:
+            chosen.append(parts.Swell())
+        if model.noise != "known":  # Known variances are in the response's own units.
+            chosen.append(parts.Skew())
+    if setting == "network":
+        chosen += [parts.NetworkMean(), parts.Stretch()]
+    sizes = schedule.conditioning
+    largest_factor = capacity(rows) if sizes.prediction_m is None else 2 * sizes.prediction_m
+    # A power of two leaves room for updates, and keeps the number of different programs small.
+    largest_factor = 2 ** (largest_factor - 1).bit_length()
+    return replace(
+        model,
+        layers=1 if setting == "plain" else 2,
+        kernel="matern52",  # It has no field to use one.
+        amplitude="zero",
+        parts=tuple(chosen),
+        slices=False,
+        dense_mass=True,
+        least_nugget=_NUGGET_PER_ROW * largest_factor,
+    )
 
 
 def check(state: FitState) -> None:
     """Refuses a fit that would not fit in memory, or whose fixed noise its runs contradict."""
     check_memory(state)
     runs, nugget = state.runs, state.options.fixed_nugget
-    if runs.noise is not None:
-        runs.check_conflicts(runs.noise / runs.outputs.unit**2 + LEAST_NUGGET / 2)
+    if (noise := runs.coded_noise) is not None:
+        runs.check_conflicts(noise + LEAST_NUGGET / 2)
     elif nugget is not None:
         runs.check_conflicts(np.full(len(runs.x), nugget + LEAST_NUGGET / 2))
 
@@ -75,10 +134,12 @@ def check_memory(state: FitState) -> None:
     """Refuses a fit whose factors or kept draws would not fit."""
     model, schedule = state.model, state.schedule
     rows = len(state.data.x)
-    width = rows if state.neighbors is None else state.neighbors + 1
+    sizes = schedule.conditioning.capped(rows)
+    width = rows if sizes.m is None else (sizes.m + sizes.block) / sizes.block
+    latent_width = rows if sizes.latent_m is None else sizes.latent_m + 1
     factors = sum(model.theta_groups(k) for k in range(model.fields))
-    what = "The exact model" if state.neighbors is None else f"A model with m={schedule.m}"
-    working = schedule.chains * rows * width * (3 * factors + 6)
+    what = "The exact model" if sizes.m is None else f"A model with m={sizes.m}"
+    working = schedule.chains * rows * (6 * width + 3 * factors * latent_width)
     require_memory(working, f"{what} on {rows:,} rows", "Give a smaller m, such as m=25.")
     draws = schedule.chains * schedule.kept
     # Each draw is a few small arrays too, which cost as much as 200 numbers.
@@ -100,63 +161,22 @@ def _amplitude(options: Options) -> Amplitude:
     return "fixed" if options.amplitude else "zero"
 
 
-def _parts(options: Options) -> tuple[Part, ...]:
-    parts = list(options.extra_parts)
-    if options.layers > 1 and options.latent_mean == "warp":
-        parts += [Warp(), Mix()]
-    if options.layers > 1 and options.method == "auto" and options.envelope is not False:
-        parts.append(Envelope())
-    return tuple(parts)
+def _deep_parts(options: Options, layers: int) -> tuple[Part, ...]:
+    chosen = list(options.extra_parts)
+    if layers > 1 and options.latent_mean == "warp":
+        chosen += [parts.Warp(), parts.Mix()]
+    if layers > 1 and options.method == "auto" and options.envelope is not False:
+        chosen.append(parts.Envelope())
+    return tuple(chosen)
 
 
-def _priors(options: Options, noise: Noise) -> Priors:
+def _priors(options: Options, layers: int, noise: Noise) -> Priors:
     chosen = priors.WIDE
     if options.method == "ess":
-        chosen = priors.published(options.layers, fixed_nugget=noise in ("fixed", "known"))
+        chosen = priors.published(layers, fixed_nugget=noise in ("fixed", "known"))
     if noise == "known":
         chosen = chosen._replace(nugget=priors.INVERSE_SCALE)
     changes = dict(options.priors)
     if latent := changes.pop("latent_theta", None):
         changes |= {"first_theta": latent, "later_theta": latent}
     return chosen._replace(**changes)
-
-
-def _usual_sweeps(options: Options, inputs: int, rows: int) -> int:
-    if options.method == "ess":
-        return _PAPER_SWEEPS
-    # A sweep costs about the same in any dimension, and more inputs leave more to learn.
-    if rows < _FEW_ROWS:
-        return int(np.interp(rows, (150, _FEW_ROWS), (200 if inputs == 1 else 600, 130)))
-    return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
-
-
-def _schedule(options: Options, inputs: int, rows: int) -> Schedule:
-    if options.method == "map":
-        return Schedule(m=options.m, sweeps=0, burn=0, thin=1, chains=1, calibrate=False, effort=0)
-    auto = options.method == "auto"
-    sweeps = options.sweeps or max(_usual_sweeps(options, inputs, rows), 2 * (options.burn or 0))
-    burn = sweeps // (2 if auto else 3) if options.burn is None else options.burn
-    # A second chain improves the error bars most, and with many rows those held out see to them.
-    chains = options.chains or (2 if auto and rows < calibration.MANY_ROWS else 1)
-    usual_thin = round(burn * min(chains, 2) / _DRAWS_PER_BURN)
-    thin = options.thin or max(1, min(usual_thin, sweeps - burn))
-    if burn + thin > sweeps:
-        raise ValueError(
-            f"sweeps={sweeps} with burn={burn} and thin={thin} keeps no draw. "
-            f"sweeps counts the burn-in too: give at least {burn + thin}."
-        )
-    possible = rows >= calibration.LEAST_ROWS and burn >= calibration.LEAST_BURN
-    if options.calibrate and not possible:
-        raise ValueError(
-            f"calibrate=True needs {calibration.LEAST_ROWS} distinct rows and a burn-in of "
-            f"{calibration.LEAST_BURN}, and there are {rows} and {burn}. Leave it out."
-        )
-    return Schedule(
-        m=options.m,
-        sweeps=sweeps,
-        burn=burn,
-        thin=thin,
-        chains=chains,
-        calibrate=possible and (auto if options.calibrate is None else options.calibrate),
-        effort=sweeps,
-    )

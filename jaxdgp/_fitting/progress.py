@@ -4,6 +4,7 @@ import sys
 import warnings
 
 from jaxdgp._devices import leads
+from jaxdgp._fitting.state import FitState
 
 _FORMAT = "{desc:<14} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, {remaining} left]"
 # The first sweep's time is mostly compilation, and is soon forgotten.
@@ -25,6 +26,15 @@ class Progress:
             bar_format=_FORMAT,
             smoothing=_SMOOTHING,
         )
+
+    def stage(self, name: str) -> None:
+        """Names a stage whose length is not known."""
+        self.show(name, 0, 1)
+
+    def sweeps(self, state: FitState) -> None:
+        """Shows how far a fit's chains have come."""
+        stage = "burn-in" if state.done < state.schedule.burn else "sampling"
+        self.show(stage, state.done, state.schedule.last)
 
     def show(self, stage: str, done: int, total: int) -> None:
         """Says that ``done`` of the ``total`` steps of this stage are behind us."""

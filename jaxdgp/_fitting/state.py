@@ -2,15 +2,23 @@
 
 import dataclasses
 import functools
+from typing import Literal, get_args
 
 import numpy as np
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.options import Options
+from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain
+
+ValidationKind = Literal["none", "held_out", "leave_one_out"]
+VALIDATION_KINDS: tuple[ValidationKind, ...] = get_args(ValidationKind)
+# Fresh fits whenever the rows have grown by this factor cost, together, three times the last one.
+_GROWTH = 1.5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,22 +26,27 @@ class Schedule:
     """How the chains run. After ``burn`` sweeps, every ``thin``-th of the ``sweeps`` is kept.
 
     Attributes:
-        m: The size of the conditioning sets. None is all earlier rows.
-        calibrate: Whether rows are held out, to correct the variance.
+        validation: How the fit is tried on rows that it has not seen.
+        first_rows: The distinct rows of the last fit from the start.
         effort: The sweeps that a fit from the start takes. Updates are sized by it.
         warm: Whether the chains start in equilibrium, so that the burn-in resets nothing.
         generation: How many fits this one goes on from. Each has random numbers of its own.
     """
 
-    m: int | None
+    conditioning: Conditioning
     sweeps: int
     burn: int
     thin: int
     chains: int
-    calibrate: bool
     effort: int
+    first_rows: int
+    validation: ValidationKind = "none"
     warm: bool = False
     generation: int = 0
+
+    def is_outgrown_by(self, data: Data) -> bool:
+        """Whether there are so many more rows that the model should be chosen again."""
+        return bool(data.real.sum() >= _GROWTH * self.first_rows)
 
     @property
     def kept(self) -> int:
@@ -62,6 +75,20 @@ class TableNotes:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Validation:
+    """Predictions of rows that the fit had not seen, in coded units and before calibration.
+
+    Attributes:
+        rows: Their numbers in ``data``.
+        mean, var: (rows, q), of the mean response of the runs in each.
+    """
+
+    rows: np.ndarray
+    mean: np.ndarray
+    var: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class FitState:
     """A fit between two blocks of sweeps. Its arrays are NumPy's, and it never changes.
 
@@ -72,6 +99,11 @@ class FitState:
         draws: Those that each chain has kept.
         done: The sweeps that each chain has taken.
         inflation: The factor on each output's predictive variance.
+        parts_off: The names of the model's parts whose weights stay at zero.
+        network: If there is one, its features follow the coded inputs in ``data.x``.
+        trial_rows: The held-out rows that are predicted, to validate the fit.
+        score_to_beat: While this fit is one candidate of several, the best score of the others.
+        beaten: Whether it fell so far behind that score that it was given up.
     """
 
     options: Options
@@ -85,22 +117,22 @@ class FitState:
     draws: tuple[tuple[Draw, ...], ...] = ()
     done: int = 0
     table: TableNotes | None = None
+    parts_off: tuple[str, ...] = ()
+    network: Network | None = None
+    trial_rows: np.ndarray | None = None
+    validation: Validation | None = None
+    score_to_beat: float | None = None
+    beaten: bool = False
 
     @property
     def pooled(self) -> tuple[Draw, ...]:
         """The kept draws, chain after chain."""
         return tuple(draw for chain in self.draws for draw in chain)
 
-    @property
-    def neighbors(self) -> int | None:
-        """The size of the conditioning sets, which cannot exceed the rows that there are."""
-        m = self.schedule.m
-        return None if m is None else min(m, len(self.data.x) - 1)
-
     @functools.cached_property
     def surrogate(self) -> Surrogate:
-        """What predictions need. A new point conditions on twice as many rows as a training row."""
-        m = self.schedule.m
+        """What predictions need."""
+        sizes = self.schedule.conditioning
         return Surrogate(
             model=self.model,
             inputs=self.runs.inputs,
@@ -109,9 +141,11 @@ class FitState:
             used=self.used,
             draws=self.pooled,
             inflation=self.inflation,
-            m=None if m is None else 2 * m,
+            m=sizes.prediction_m,
+            latent_m=sizes.latent_m and 2 * sizes.latent_m,
             seed=self.options.seed,
+            network=self.network,
         )
 
-    def with_schedule(self, **changes: int | bool | None) -> "FitState":
+    def with_schedule(self, **changes: object) -> "FitState":
         return dataclasses.replace(self, schedule=dataclasses.replace(self.schedule, **changes))

@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdgp._data.pooling import capacity, padded
+from jaxdgp._data.pooling import capacity, padded, pool
+from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import calibration, cold_start, driver
+from jaxdgp._fitting import cold_start, driver, prepare, validation
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.smooth_start import Search
 from jaxdgp._fitting.state import FitState
-from jaxdgp._model.state import Draw, Model
+from jaxdgp._model.state import Draw, Model, kernel_code
 from jaxdgp._prediction import paths
 from jaxdgp._prediction.search import Joint
 from jaxdgp._prediction.walk import Walk
@@ -16,38 +19,69 @@ from jaxdgp._sampler import sweep
 from jaxdgp._sampler.state import Chain
 from jaxdgp.vecchia._neighbors import connect, tree
 
+_ITERATIONS = 30  # from a draw of the old posterior to the mode of the new one
 
-def require_same_model(old: Model, new: Model) -> None:
-    """Refuses a start whose draws do not have the new model's unknowns."""
-    wanted = []
-    if old.method != new.method:
-        wanted.append(f"method={old.method!r}")
-    if old.layers != new.layers:
-        wanted.append(f"layers={old.layers}")
-    if old.layers > 1 and old.sizes.nodes != new.sizes.nodes:
-        wanted.append(f"nodes={old.sizes.nodes}")
-    if old.layers > 1 and old.mean != new.mean:
-        wanted.append(f"mean={old.mean!r}")
-    if (old.noise == "varying") != (new.noise == "varying"):
-        wanted.append("nugget='varying'" if old.noise == "varying" else "a constant nugget")
-    if not wanted and old.depth != new.depth:
-        wanted.append("the same amplitude")
-    if not wanted and old.parts != new.parts:
-        wanted.append(f"the parts {[part.name for part in old.parts]}")
+
+def prepare_like(old: FitState, runs: Runs, options: Options, devices: Devices) -> FitState | None:
+    """A fit of the old one's model with these runs and options, or None if it has nothing to give.
+
+    That is so if the runs lie far outside its range, or if the old fit chose a model that these
+    options rule out. A network has seen its rows, so none of them could be held out. A smooth
+    model is quick to fit, and with many more rows should be chosen again.
+    """
+    _refuse_conflicts(old.options, options)
+    coded = runs.coded_like(old.runs)
+    if coded is None or old.network is not None:
+        return None
+    data = pool(coded, old.data.sides)
+    if options.leaves_a_choice and old.model.dense_mass and old.schedule.is_outgrown_by(data):
+        return None
+    setting = prepare.first_setting(options)
+    if options.leaves_a_choice and not old.model.dense_mass:
+        setting = "deep"
+    new = prepare.prepare(coded, options, devices, setting, data)
+    if options.nodes is None and old.model.depth:
+        sizes = new.model.sizes._replace(nodes=old.model.sizes.nodes)
+        new = replace(new, model=replace(new.model, sizes=sizes))
+    if _unknowns(new.model) != _unknowns(old.model):
+        return None
+    return replace(new, parts_off=old.parts_off)
+
+
+def _refuse_conflicts(old: Options, new: Options) -> None:
+    """Refuses a start for which the user asked for one model, and now asks for another."""
+    names = "method", "layers", "nodes", "mean", "envelope"
+    pairs = {name: (getattr(old, name), getattr(new, name)) for name in names}
+    wanted = [
+        f"{name}={before!r}"
+        for name, (before, now) in pairs.items()
+        if None not in (before, now) and before != now
+    ]
     if wanted:
         raise ValueError(f"start is a fit of another model. Give {', '.join(wanted)}, as it had.")
 
 
+def _unknowns(model: Model) -> tuple:
+    """What two models must share for a draw of one to be a draw of the other."""
+    blocks = {name: block.shape for name, block in model.blocks.items()}
+    fields = [model.nodes(k) for k in range(model.fields)]
+    return blocks, fields, model.depth, model.depth and model.mean, model.lengthscales
+
+
 def initialize(new: FitState, old: FitState, devices: Devices) -> FitState:
-    """The prepared fit ``new``, ready for its first sweep. Both fits code their inputs alike."""
+    """The prepared fit ``new``, ready for its first sweep. Both fits code their columns alike."""
     if new.model.method == "map":
         draw = _adapted(old.pooled[0], old, new)
         rng = np.random.default_rng(new.options.seed)
         return replace(new, draws=((cold_start.refine(new, new.model, draw, rng, devices),),))
-    new = calibration.hold_out(new.with_schedule(generation=old.schedule.generation + 1))
+    new = validation.hold_out(new.with_schedule(generation=old.schedule.generation + 1))
     if new.options.calibrate is not False:  # A chain too short to calibrate keeps this factor.
         new = replace(new, inflation=old.inflation)
-    return driver.launch(new, _chains(old, new, devices), devices)
+    if not new.model.dense_mass:
+        return driver.launch(new, _chains(old, new, devices), devices)
+    search = Search(new, devices)
+    draw = _adapted(old.chains[0].draw, old, new)
+    return search.launch(search.refine(new, draw, _ITERATIONS, new.schedule.conditioning))
 
 
 def _old_rows(old: FitState, new: FitState) -> np.ndarray:
@@ -77,7 +111,8 @@ def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
     fresh = np.flatnonzero(old_rows < 0)
     fresh = fresh[paths.ordering(new.data.x[fresh])]
     points = padded(new.data.x[fresh], capacity(len(fresh)))
-    search = Joint(replace(old.surrogate, m=new.neighbors), len(fresh))
+    m = new.schedule.conditioning.capped(len(new.data.x)).latent_m
+    search = Joint(replace(old.surrogate, latent_m=m), len(fresh))
 
     chains = []
     for number in range(new.schedule.chains):
@@ -98,7 +133,7 @@ def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
             rank = np.argsort(source.graphs[k].order)[old_rows[known]]
             order = np.append(known[np.argsort(rank)], fresh)
             on_inputs = new.model.on_inputs(k)
-            graphs.append(connect(new.data.x, order, new.neighbors) if on_inputs else None)
+            graphs.append(connect(new.data.x, order, m) if on_inputs else None)
         chain = Chain(
             draw=_adapted(draw, old, new),
             graphs=tuple(graphs),
@@ -126,6 +161,8 @@ def _adapted(draw: Draw, old: FitState, new: FitState) -> Draw:
         nugget = draw.nugget
     nugget = np.asarray(new.options.fixed_nugget or nugget)
     draw = replace(draw, weights=weights, scale=scale, nugget=nugget)
+    if new.options.kernel != "auto":
+        draw = replace(draw, kernel=kernel_code(new.options.kernel))
     if new.options.amplitude:
         for k in range(new.model.depth):
             draw = draw.with_field(k, amplitude=np.full(new.model.nodes(k), new.options.amplitude))

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._model import layers
 from jaxdgp._model.state import Draw, Model
 from jaxdgp.kernels import Kernel
-from jaxdgp.vecchia import Factor, Neighbors
+from jaxdgp.vecchia._blocks import Graph, used_rows
 
 # Rounding errs by about 1e-14 in the pivots of a Cholesky factor of some dozens of rows.
 LEAST_NUGGET = 1e-11
@@ -52,7 +53,9 @@ def run_nuggets(model: Model, draw: Draw, fields: Sequence[Array], rows: int) ->
     nugget = jnp.full(rows, 0.0 if model.noise == "known" else draw.nugget)
     if model.noise == "varying":
         nugget *= jnp.exp(fields[-1][:, 0])
-    return jnp.maximum(nugget, LEAST_NUGGET)
+    # A dense mass is the curvature at the mode, where a maximum would often put a kink.
+    at_least = jnp.hypot if model.dense_mass else jnp.maximum
+    return at_least(nugget, model.least_nugget)
 
 
 def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
@@ -70,23 +73,23 @@ def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
     nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
     offset, size = link(model, data, draw, data.x)
     return OuterGP(
-        kernel=model.covariance(draw.theta),
+        kernel=draw.outer_kernel(),
         points=layers.outer_inputs(model, data, draw, data.x, draw.field_values),
-        nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, LEAST_NUGGET),
-        values=(data.y - offset) / size,
+        nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
+        values=(_transformed(model, data, draw)[0] - offset) / size,
     )
 
 
-def evaluate(model: Model, data: Data, draw: Draw, graph: Neighbors) -> Draw:
+def evaluate(model: Model, data: Data, draw: Draw, graph: Graph) -> Draw:
     """The draw with its log likelihood, the scale integrated out, and the scale's estimate."""
     gp = outer_gp(model, data, draw)
     log_diagonal, squares = model.engine.sums(gp.kernel, gp.points, gp.nuggets, gp.values, graph)
     rest = _remainder(model, data, draw, graph)
-    log_diagonal += rest.log_diagonal
+    log_diagonal = log_diagonal + rest.log_diagonal
     squares += rest.squares
     if model.noise == "known":
         scale = jnp.full_like(squares, 1 / draw.nugget)
-        value = log_diagonal - jnp.sum(rest.runs * jnp.log(scale) + squares / scale) / 2
+        value = jnp.sum(log_diagonal - (rest.runs * jnp.log(scale) + squares / scale) / 2)
     else:
         shape, rate = _scale_posterior(model, rest.runs, squares)
         scale = rate / shape
@@ -95,7 +98,7 @@ def evaluate(model: Model, data: Data, draw: Draw, graph: Neighbors) -> Draw:
     return replace(draw, scale=scale, log_likelihood=value)
 
 
-def at_scale(model: Model, data: Data, draw: Draw, graph: Neighbors) -> Float[Array, ""]:
+def at_scale(model: Model, data: Data, draw: Draw, graph: Graph) -> Float[Array, ""]:
     """The log likelihood at ``draw.scale``, less its constant. This one has a derivative."""
     scale = jnp.full_like(draw.scale, 1 / draw.nugget) if model.noise == "known" else draw.scale
     gp = outer_gp(model, data, draw)
@@ -106,30 +109,55 @@ def at_scale(model: Model, data: Data, draw: Draw, graph: Neighbors) -> Float[Ar
     return value + jnp.sum(each_output)
 
 
-def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph: Neighbors) -> Draw:
+def marginal(model: Model, data: Data, draw: Draw, graph: Graph) -> tuple[Array, Draw]:
+    """The log likelihood of `evaluate`, with a derivative, and the evaluated draw.
+
+    The scale's estimate is its conditional mode, so the derivative is that of `at_scale` there.
+    """
+    evaluated = evaluate(model, data, lax.stop_gradient(draw), graph)
+    sloped = at_scale(model, data, replace(draw, scale=evaluated.scale), graph)
+    return evaluated.log_likelihood + (sloped - lax.stop_gradient(sloped)), evaluated
+
+
+def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph: Graph) -> Draw:
     """An evaluated draw, with a scale from its conditional in place of the estimate."""
     runs = _remainder(model, data, draw, graph).runs
     shape, _ = _scale_posterior(model, runs, draw.scale)
     return replace(draw, scale=draw.scale * shape / jax.random.gamma(key, shape, draw.scale.shape))
 
 
-def simulator(model: Model, data: Data, draw: Draw, graph: Neighbors) -> Callable[[Array], Array]:
+def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[Array], Array]:
     """Turns standard normal deviates into mean responses that follow the model."""
     gp = outer_gp(model, data, draw)
-    columns = model.engine.factor(gp.kernel, gp.points, gp.nuggets, graph)
-    factor = Factor(columns, graph, model.engine)
     offset, size = link(model, data, draw, data.x)
-    return lambda z: offset + size * jnp.sqrt(draw.scale)[None] * factor.solve(z)
+
+    def simulate(z: Array) -> Array:
+        values = model.engine.color(gp.kernel, gp.points, gp.nuggets, graph, z)
+        return offset + size * jnp.sqrt(draw.scale)[None] * values
+
+    return simulate
 
 
-def _remainder(model: Model, data: Data, draw: Draw, graph: Neighbors) -> _Remainder:
-    used = graph.index[:, -1] >= 0
+def _transformed(model: Model, data: Data, draw: Draw) -> tuple[Array, Array]:
+    """The responses through the parts' transforms, and the logarithm of the slope at each."""
+    y, log_slope = data.y, jnp.zeros((1, 1))
+    for part in model.parts:
+        y, own = part.transform_response(draw.weights, y, data.limits)
+        log_slope += own
+    return y, log_slope
+
+
+def _remainder(model: Model, data: Data, draw: Draw, graph: Graph) -> _Remainder:
+    used = used_rows(graph, len(data.x))
     count = jnp.where(used, data.count, 1)
     single = run_nuggets(model, draw, draw.field_values, len(data.x))
     size = link(model, data, draw, data.x).size[:, 0]
     log_diagonal = -jnp.sum((count - 1) * jnp.log(single) + jnp.log(count)) / 2
     log_diagonal -= jnp.sum(jnp.where(used, jnp.log(size), 0))
-    squares = jnp.sum(jnp.where(used[:, None], data.scatter / single[:, None], 0), axis=0)
+    _, log_slope = _transformed(model, data, draw)
+    log_diagonal += jnp.sum((count * used)[:, None] * log_slope, axis=0)
+    scatter = data.scatter * jnp.exp(2 * log_slope)  # to first order
+    squares = jnp.sum(jnp.where(used[:, None], scatter / single[:, None], 0), axis=0)
     return _Remainder(runs=jnp.sum(count * used), log_diagonal=log_diagonal, squares=squares)
 
 

@@ -44,7 +44,9 @@ class Block:
 
     def expand(self, spread: Array) -> Array:
         """The spreads, shaped to multiply the weights."""
-        return jnp.atleast_2d(spread) if self.levels is None else spread[:, self.levels]
+        if self.levels is not None:
+            return spread[:, self.levels]
+        return spread.reshape((1,) * (2 - spread.ndim) + spread.shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +55,12 @@ class Part:
 
     Attributes:
         name: What saved files call it. Defining the class is enough for them to open.
+        words: What a posterior's description calls it, if it is worth a mention.
         sets_lengthscales: Whether its weights stretch each input, in the outer lengthscale's place.
     """
 
     name: ClassVar[str]
+    words: ClassVar[str | None] = None
     sets_lengthscales: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -94,6 +98,22 @@ class Part:
     ) -> Float[Array, " #n"]:
         """The logarithm of the factor by which it multiplies the outer GP."""
         return jnp.zeros(1)
+
+    def transform_response(
+        self, weights: Weights, y: Float[Array, "n q"], limits: Float[Array, "2 q"]
+    ) -> tuple[Float[Array, "n q"], Float[Array, "#n #q"]]:
+        """An increasing function of responses within these limits, and the log of its slope.
+
+        Predictions do not undo it, so it must be the identity in every kept draw.
+        """
+        return y, jnp.zeros((1, 1))
+
+    def doubt(self, x: Float[Array, "r d"], outside: Float[Array, "r 1"]) -> Float[Array, "#r 1"]:
+        """What it adds to a prediction's variance, for errors that the likelihood cannot see.
+
+        ``outside`` is each point's distance from the box of the runs, in ranges.
+        """
+        return jnp.zeros((1, 1))
 
     # How it follows a change of units. This is host code, and returns the weights that change.
 

@@ -27,6 +27,11 @@ class Prior(NamedTuple):
     def distribution(self) -> dist.Distribution:
         return getattr(dist, self.family)(*self.parameters, validate_args=False)
 
+    @property
+    def log_spread(self) -> float:
+        """About the standard deviation of the logarithm."""
+        return self.parameters[1] if self.family == "LogNormal" else 1.0
+
     def of_log(self, value: Array) -> Array:
         """The log density of the logarithms of ``value``, summed."""
         return jnp.sum(self.distribution().log_prob(value) + jnp.log(value))

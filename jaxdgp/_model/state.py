@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from jaxdgp._choices import KernelName, LatentMean, Method
+from jaxdgp._choices import KERNELS, KernelName, LatentMean, Method
 from jaxdgp._model.part import Block, Part, Sizes, Weights
 from jaxdgp._model.priors import Prior, Priors
-from jaxdgp.kernels import BUILT_IN, Kernel
+from jaxdgp.kernels import BUILT_IN, Kernel, _Selected
 from jaxdgp.vecchia._engine import Engine
 
 Amplitude = Literal["infer", "fixed", "zero"]
@@ -27,10 +28,14 @@ class Model:
     latent layers, from the input on. With a varying nugget, one more is the log of the noise.
 
     Attributes:
+        kernel: That of the fields. The outer layer's is part of each draw.
         mean: The latent layers' prior mean. With "warp", the parts give the first layer's.
         amplitude: That of the latent GPs. At zero a layer is its prior mean alone.
         parts: The parametric pieces, in the order in which they act on the points.
         slices: Whether a sweep moves each node by elliptical slice sampling.
+        dense_mass: Whether a sweep is one Hamiltonian step, shaped by the curvature at the mode.
+            That is for a model with no fields, which has few unknowns.
+        least_nugget: Below this, rounding would spoil the outer layer's factor.
         engine: What computes the Vecchia factors.
     """
 
@@ -43,6 +48,8 @@ class Model:
     noise: Noise
     parts: tuple[Part, ...]
     slices: bool
+    dense_mass: bool
+    least_nugget: float
     priors: Priors
     engine: Engine
 
@@ -93,7 +100,24 @@ class Model:
         return theta, self.priors.amplitude
 
     def covariance(self, theta: Array | float) -> Kernel:
+        """The kernel of a field."""
         return BUILT_IN[self.kernel](theta)
+
+    def first_draw(self) -> "Draw":
+        """A draw with no fields, no weights, and ones for all else."""
+        blocks = self.blocks.items()
+        return Draw(
+            weights={name: np.zeros(block.shape) for name, block in blocks},
+            spreads={
+                name: np.full(block.spread_shape, block.first_spread) for name, block in blocks
+            },
+            fields=(),
+            kernel=kernel_code(self.kernel),
+            theta=np.ones(self.lengthscales),
+            nugget=np.ones(()),
+            scale=np.ones(self.sizes.outputs),
+            log_likelihood=np.zeros(()),
+        )
 
 
 class Field(eqx.Module):
@@ -109,6 +133,7 @@ class Draw(eqx.Module):
 
     Attributes:
         weights, spreads: Those of the parts, by the name of their block.
+        kernel: The outer layer's, by its `kernel_code`. No move changes it.
         theta: The outer layer's squared lengthscales.
         nugget: The noise variance as a share of the scale.
         scale: The outer GP's variance. It is integrated out, and this is its estimate.
@@ -117,6 +142,7 @@ class Draw(eqx.Module):
     weights: Weights
     spreads: dict[str, Any]
     fields: tuple[Field, ...]
+    kernel: Int[Any, ""]
     theta: Float[Any, " lengthscales"]
     nugget: Float[Any, ""]
     scale: Float[Any, " q"]
@@ -126,8 +152,17 @@ class Draw(eqx.Module):
     def field_values(self) -> list[Array]:
         return [field.values for field in self.fields]
 
+    def outer_kernel(self, theta: Array | float | None = None) -> Kernel:
+        """The outer layer's kernel, by default with the draw's own ``theta``."""
+        return _Selected(self.theta if theta is None else theta, self.kernel)
+
     def with_field(self, k: int, **changes: Any) -> "Draw":
         """The draw with some attributes of field ``k`` replaced."""
         fields = list(self.fields)
         fields[k] = replace(fields[k], **changes)
         return replace(self, fields=tuple(fields))
+
+
+def kernel_code(name: KernelName) -> np.ndarray:
+    """A kernel as a number, so that one compiled program serves them all."""
+    return np.array(KERNELS.index(name), np.int32)

@@ -1,7 +1,7 @@
-"""Predictions at each new point by itself, in the model's units."""
+"""Predictions at each new point by itself."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,6 +16,7 @@ from jaxdgp._prediction.walk import Arrival, Walk
 
 # New points go in batches of these sizes, so that only so many programs are ever compiled.
 _BATCHES = (256, 1024, 4096, 16384, 65536)
+_MOST_MOMENTS = 2**22  # means held at once, over all draws and outputs
 _BISECTIONS = 45  # which leave 3e-14 of the bracket
 
 
@@ -37,6 +38,9 @@ def batches(surrogate: Surrogate, x: np.ndarray) -> Iterator[tuple[np.ndarray, N
         most = _BATCHES[1]
     elif (surrogate.m or 0) > 100:
         most = _BATCHES[2]
+    each_point = len(surrogate.draws) * len(surrogate.inflation)
+    while most > _BATCHES[0] and most * each_point > _MOST_MOMENTS:
+        most //= 4
     for start in range(0, len(x), most):
         batch = x[start : start + most]
         size = next(size for size in _BATCHES if size >= len(batch))
@@ -57,20 +61,6 @@ def arrivals(
         yield way, way.to_outer_layer(x, search, deviates)
 
 
-def positions(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
-    """Where each draw's outer layer sees ``x`` on average: (draws, r, nodes)."""
-    zeros = [0 * z for z in surrogate.deviates(0)]
-    found = []
-    for batch, search in batches(surrogate, x):
-        each = []
-        for way in walks(surrogate, devices):
-            fields = way.through_fields(batch, search, zeros)
-            _, points = way.stage(walk.outer_points, batch, fields)
-            each.append(points[: search.count])
-        found.append(each)
-    return np.concatenate(found, axis=1)
-
-
 def each_draw(
     surrogate: Surrogate, x: np.ndarray, search: Nearest, devices: Devices, uncertain: bool = True
 ) -> Iterator[Moments]:
@@ -88,28 +78,37 @@ def checked(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def pooled(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Moments:
-    """The mixture's moments, by the law of total variance, in memory that one draw needs."""
-    results = []
-    for batch, search in batches(surrogate, x):
-        mean, var, noise = np.zeros((3, search.count, len(surrogate.inflation)))
-        for count, one in enumerate(each_draw(surrogate, batch, search, devices), 1):
-            step = one.mean - mean  # Welford's update
-            mean += step / count
-            var += (one.var + step * (one.mean - mean) - var) / count
-            noise += (one.noise - noise) / count
-        results.append((mean, var * surrogate.inflation, noise * surrogate.inflation))
-    return Moments(*np.concatenate(results, axis=1))
-
-
 def components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Iterator[Moments]:
-    """For each batch, the moments of every draw, (draws, rows, q), whose mixture is `pooled`."""
-    inflation = surrogate.inflation
+    """For each batch, the calibrated moments of every draw, (draws, rows, q), in coded units."""
     for batch, search in batches(surrogate, x):
-        mean, var, noise = np.stack(list(each_draw(surrogate, batch, search, devices)), axis=1)
-        center = mean.mean(axis=0)
-        stretched = center + np.sqrt(inflation) * (mean - center)
-        yield Moments(mean=stretched, var=var * inflation, noise=noise * inflation)
+        each = np.stack(list(each_draw(surrogate, batch, search, devices)), axis=1)
+        yield calibrated(Moments(*each), surrogate)
+
+
+def calibrated(each: Moments, surrogate: Surrogate) -> Moments:
+    """Stretches the mixture of the draws about its mean. The arrays are NumPy's or JAX's."""
+    factor = surrogate.inflation[None, None]
+    center = each.mean.mean(axis=0)[None]
+    stretched = center + np.sqrt(factor) * (each.mean - center)
+    var = (each.var * factor).clip(max=surrogate.outputs.most_variance[None, None])
+    return Moments(mean=stretched, var=var, noise=each.noise * factor)
+
+
+def mixture(means: Any, variances: Any) -> tuple[Any, Any]:
+    """The moments of an even mixture along the first axis, by the law of total variance."""
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+def predict(
+    surrogate: Surrogate, x: np.ndarray, noisy: bool, devices: Devices
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's mean and variance at coded points, (r, q), in the user's units."""
+    found = [
+        mixture(*surrogate.outputs.decode_moments(batch.mean, batch.total_var(noisy)))
+        for batch in components(surrogate, x, devices)
+    ]
+    mean, var = np.concatenate(found, axis=1)
+    return mean, var
 
 
 def all_components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Moments:

@@ -1,27 +1,34 @@
-"""New points taken together: joint covariances and sample paths, in the model's units.
+"""New points taken together: joint covariances and sample paths, in the user's units.
 
 Both describe the mixture of `jaxdgp._prediction.moments`. In each draw the points take the latent
 positions and the mean that they have by themselves, and the outer GP joins their deviations.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import Data, capacity, padded
 from jaxdgp._devices import Devices
+from jaxdgp._model import likelihood
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import moments, walk
 from jaxdgp._prediction.search import Joint, Nearest
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._prediction.walk import Arrival, Walk
-from jaxdgp.vecchia._neighbors import maximin
+from jaxdgp.vecchia import _conditional
+from jaxdgp.vecchia._neighbors import maximin, tree
 
 # So few points nearly all condition on each other, in any order, and keep the one they came in.
 _FEW_POINTS = 16
+# Given all training rows, up to twice this many points are drawn together exactly. Of more, this
+# many anchors are drawn first, and then each group of nearby points given the anchors.
+_ANCHORS = 512
+_JITTER = 2e-12
 
 
 def ordering(x: np.ndarray) -> np.ndarray:
@@ -38,16 +45,17 @@ def covariance(
     require_memory(capacity(r) ** 2 * (3 * outputs + 4), f"A covariance of {r:,} points", advice)
     order = ordering(x)
     each = moments.all_components(surrogate, x[order], devices)
-    center = each.mean.mean(axis=0)
-    apart = (each.mean - center).T
-    total = apart @ apart.swapaxes(1, 2)
-    stds = np.sqrt(each.total_var(noisy))
+    variances = each.total_var(noisy)
+    means, _ = surrogate.outputs.decode_moments(each.mean, variances)
+    center = means.mean(axis=0)
+    apart = (means - center).T
+    total = (apart @ apart.swapaxes(1, 2)).T
     arrivals = _joint_arrivals(surrogate, x[order], range(draws), devices)
-    for std, (way, arrival) in zip(stds, arrivals, strict=True):
+    for mean, var, (way, arrival) in zip(each.mean, variances, arrivals, strict=True):
         correlation = way.stage(_correlation, arrival, static=(noisy,))[:r, :r]
-        total += correlation * std.T[:, :, None] * std.T[:, None]
+        total += surrogate.outputs.decode_covariance(mean, var, correlation)
     back = np.argsort(order)
-    total = moments.checked(total.T[back[:, None], back] / draws)
+    total = moments.checked(total[back[:, None], back] / draws)
     return center[back], (total + total.swapaxes(0, 1)) / 2
 
 
@@ -55,32 +63,58 @@ def sample(
     surrogate: Surrogate, x: np.ndarray, *, count: int, seed: int, noisy: bool, devices: Devices
 ) -> np.ndarray:
     """(count, r, q). The paths are dealt out evenly among the kept draws."""
-    r, outputs = len(x), len(surrogate.inflation)
-    require_memory(3 * count * r * outputs, f"{count:,} paths at {r:,} points", "Ask for fewer.")
+    r, outputs, draws = len(x), len(surrogate.inflation), len(surrogate.draws)
+    require_memory(5 * count * r * outputs, f"{count:,} paths at {r:,} points", "Ask for fewer.")
     rng = np.random.default_rng(seed)
-    draw_of_path = rng.permutation(np.resize(rng.permutation(len(surrogate.draws)), count))
-    means = [batch.mean[draw_of_path] for batch in moments.components(surrogate, x, devices)]
-    paths = np.concatenate(means, axis=1)
-    order = ordering(x)
+    draw_of_path = rng.permutation(np.resize(rng.permutation(draws), count))
+    batches = [
+        (batch.mean[draw_of_path], batch.total_var(noisy)[draw_of_path])
+        for batch in moments.components(surrogate, x, devices)
+    ]
+    mean, var = np.concatenate(batches, axis=2)
+    z = rng.normal(size=mean.shape)
+    tied = np.empty_like(z)
     numbers = np.unique(draw_of_path)
-    arrivals = _joint_arrivals(surrogate, x[order], numbers, devices)
-    for number, (way, arrival) in zip(numbers, arrivals, strict=True):
-        for path in np.flatnonzero(draw_of_path == number):
-            z = rng.normal(size=(capacity(r), outputs))
-            deviation = way.stage(_deviation, arrival, z, static=(noisy,))[:r]
-            paths[path, order] += np.sqrt(surrogate.inflation) * deviation
-    return moments.checked(paths)
+    most_paths = -(-count // draws)
+    for rows in _groups(surrogate, x):
+        arrivals = _joint_arrivals(surrogate, x[rows], numbers, devices)
+        for number, (way, arrival) in zip(numbers, arrivals, strict=True):
+            own = np.flatnonzero(draw_of_path == number)[:, None]
+            # A column for each path and output, in one shape for all the draws.
+            columns = padded(z[own, rows], most_paths).swapaxes(0, 1).reshape(len(rows), -1)
+            columns = way.stage(_tied, arrival, padded(columns, len(arrival.x)), static=(noisy,))
+            tied[own, rows] = (
+                columns[: len(rows)].reshape(len(rows), -1, outputs).swapaxes(0, 1)[: len(own)]
+            )
+    return surrogate.outputs.decode(moments.checked(mean + np.sqrt(var) * tied))
+
+
+def _groups(surrogate: Surrogate, x: np.ndarray) -> Iterator[np.ndarray]:
+    """Ordered groups of points to draw together. Points that start every group come out alike."""
+    order = ordering(x)
+    if not surrogate.takes_all_rows or len(x) <= 2 * _ANCHORS:
+        yield order
+        return
+    anchors, rest = order[:_ANCHORS], order[_ANCHORS:]
+    rest = rest[tree(x[rest]).indices]
+    for start in range(0, len(rest), _ANCHORS):
+        yield np.append(anchors, rest[start : start + _ANCHORS])
 
 
 def _joint_arrivals(
     surrogate: Surrogate, x: np.ndarray, numbers: Iterable[int], devices: Devices
 ) -> Iterator[tuple[Walk, Arrival]]:
     """Ordered points at the outer layer of these draws, where each conditions on earlier ones."""
-    alone, together = Nearest(surrogate, len(x)), Joint(surrogate, len(x))
+    exact = surrogate.takes_all_rows
+    alone = Nearest(replace(surrogate, m=None) if exact else surrogate, len(x))
+    together = Joint(surrogate, len(x))
     walks = moments.walks(surrogate, devices)
 
     def search(k: int, points: Array, queries: Array) -> walk.ConditioningSets:
-        return (alone if k < surrogate.model.fields else together)(k, points, queries)
+        sets = alone(k, points, queries)
+        if exact or k < surrogate.model.fields:
+            return sets
+        return together(k, points, queries)._replace(alone=sets.index)
 
     x = padded(x, capacity(len(x)))
     for number in numbers:
@@ -88,14 +122,25 @@ def _joint_arrivals(
 
 
 def _correlation(model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival) -> Array:
-    factor, _ = walk.joint_deviations(model, noisy, data, draw, arrival)
-    covariance = factor.covariance()
-    std = jnp.sqrt(jnp.diagonal(covariance))
-    return covariance / jnp.outer(std, std)
+    root = _tied(model, noisy, data, draw, arrival, jnp.eye(len(arrival.x)))
+    root /= jnp.linalg.norm(root, axis=1, keepdims=True)
+    return root @ root.T
 
 
-def _deviation(
-    model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival, z: Array
-) -> Array:
-    factor, size = walk.joint_deviations(model, noisy, data, draw, arrival)
-    return size * factor.solve(z)
+def _tied(
+    model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival, z: Float[Array, "r k"]
+) -> Float[Array, "r k"]:
+    """Turns independent standard normals into ones with the outer GP's correlation."""
+    size = likelihood.link(model, data, draw, arrival.x).size[:, 0]
+    noise = noisy * likelihood.run_nuggets(model, draw, arrival.fields, len(size)) / size**2
+    problem = walk.outer_problem(model, data, draw, arrival, noise)
+    if arrival.sets.among is not None:
+        _, factor = _conditional.joint(**problem, among=arrival.sets.among)
+        _, var = _conditional.independent(**problem | {"index": arrival.sets.alone})
+        return factor.solve(z) / jnp.sqrt(var)[:, None]
+    kernel, new, nuggets = problem["kernel"], problem["x_new"], problem["nuggets"]
+    _, cross = _conditional.whitened_cross(kernel, problem["x"], nuggets, problem["index"], new)
+    # What the rows leave unexplained can be as small as the rounding of a large factor.
+    jitter = jnp.maximum(nuggets[len(data.x) :], _JITTER)
+    lower = jnp.linalg.cholesky(kernel(new) + jnp.diag(jitter) - cross.T @ cross)
+    return lower @ z / jnp.linalg.norm(lower, axis=1, keepdims=True)

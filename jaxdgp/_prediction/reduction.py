@@ -24,11 +24,19 @@ from jaxdgp.vecchia._conditional import whitened_cross
 def mean_reduction(
     surrogate: Surrogate, candidates: np.ndarray, reference: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,)."""
+    """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,).
+
+    Both are in the user's units. For a logarithm they hold to first order.
+    """
     if surrogate.takes_all_rows:  # Then one factor serves every point.
         surrogate = replace(surrogate, m=None)
     count = capacity(len(reference))
-    weights = padded(np.full(len(reference), 1 / len(reference)), count)
+    outputs = surrogate.outputs
+    coded_mean = np.zeros((len(reference), len(outputs)))
+    if outputs.logged.any():
+        coded_mean = moments.all_components(surrogate, reference, Devices()).mean.mean(axis=0)
+    slopes, _ = outputs.mean_slopes(coded_mean, 0 * coded_mean)
+    weights = padded(slopes**2 / len(reference), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
     search = Nearest(surrogate, len(x))
     fall = np.zeros((len(candidates), len(surrogate.inflation)))
@@ -48,11 +56,11 @@ def _one_draw(
     count = len(weights)
     old, new = walk.outer_points(model, data, draw, arrival.x, arrival.fields)
     reference, candidates = new[:count], new[count:]
-    kernel = model.covariance(1.0)
+    kernel = draw.outer_kernel(1.0)
     nuggets = likelihood.outer_gp(model, data, draw).nuggets
     size = likelihood.link(model, data, draw, arrival.x).size[:, 0]
     noise = likelihood.run_nuggets(model, draw, arrival.fields, len(new)) / size**2
-    noise = jnp.maximum(noise[count:], likelihood.LEAST_NUGGET)
+    noise = jnp.maximum(noise[count:], model.least_nugget)
 
     def given(rows: Array, points: Array, weights: Array) -> Array:
         """For points that share their rows: each candidate's fall, and last the variance now."""
@@ -60,14 +68,15 @@ def _one_draw(
         own, other = cross[:, : len(points)], cross[:, len(points) :]
         covariance = kernel(points, candidates) - own.T @ other
         var = jnp.maximum(1 - jnp.sum(other**2, axis=0), 0) + noise
-        return jnp.append(weights @ covariance**2 / var, weights @ (1 - jnp.sum(own**2, axis=0)))
+        each_point = jnp.column_stack([covariance**2 / var[None], 1 - jnp.sum(own**2, axis=0)])
+        return each_point.T @ weights
 
-    weights *= size[:count] ** 2
+    weights *= size[:count, None] ** 2
     index = arrival.sets.index
     if index.ndim == 1:
         total = given(index, reference, weights)
     else:
         each_point = index[:count], reference[:, None], weights[:, None]
-        zeros = jnp.zeros(len(candidates) + 1)
+        zeros = jnp.zeros((len(candidates) + 1, weights.shape[1]))
         total, _ = lax.scan(lambda total, one: (total + given(*one), None), zeros, each_point)
-    return jnp.outer(total[:-1], draw.scale), total[-1] * draw.scale
+    return total[:-1] * draw.scale[None], total[-1] * draw.scale

@@ -15,8 +15,10 @@ _SURE = 0.1  # the share of the draws that may find less noise than that
 
 def repeats_exact_run(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
     """(r, q): whether each coded point is a run whose output would come out the same again."""
-    rows, sides = np.flatnonzero(surrogate.data.count), surrogate.data.sides
-    gaps, nearest = tree(surrogate.data.x[rows] / sides).query(x / sides, p=np.inf)
+    data, inputs = surrogate.data, len(surrogate.inputs.varying)
+    rows = np.flatnonzero(data.real)
+    runs, points = ((each / data.sides)[:, :inputs] for each in (data.x[rows], x))
+    gaps, nearest = tree(runs).query(points, p=np.inf)
     return np.less_equal(gaps, _SAME)[:, None] & ~_noisy(surrogate)[rows[nearest]]
 
 

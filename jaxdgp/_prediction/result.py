@@ -21,6 +21,8 @@ class Prediction:
     mean: np.ndarray
     var: np.ndarray
     cov: np.ndarray | list[np.ndarray] | None = None
+    # For each output that was modeled as a logarithm, the value that it cannot cross. Else NaN.
+    _poles: np.ndarray | float = dataclasses.field(default=np.nan, repr=False, kw_only=True)
 
     @property
     def std(self) -> np.ndarray:
@@ -28,7 +30,10 @@ class Prediction:
         return np.sqrt(self.var)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The central normal interval.
+        """The central interval of a normal distribution with these moments.
+
+        Where the fit took the response's logarithm, the distribution is log-normal instead. The
+        interval is then wider on one side, and that of a response over many decades stays positive.
 
         Args:
             level: The probability that the interval holds the response.
@@ -39,5 +44,15 @@ class Prediction:
         Raises:
             ValueError: If ``level`` is not between 0 and 1.
         """
-        reach = half_width(level) * self.std
-        return self.mean - reach, self.mean + reach
+        z = half_width(level)
+        from_pole = self.mean - self._poles
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_std = np.sqrt(np.log1p((self.std / from_pole) ** 2))
+
+        def end(z: float) -> np.ndarray:
+            skewed = self._poles + from_pole * np.exp(
+                z * np.sign(from_pole) * log_std - log_std**2 / 2
+            )
+            return np.where(np.isnan(skewed), self.mean + z * self.std, skewed)
+
+        return end(-z), end(z)

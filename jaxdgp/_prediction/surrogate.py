@@ -6,8 +6,10 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxdgp._arrays import TableLike, whole
-from jaxdgp._data.columns import Inputs, Outputs
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
+from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
 
 # How many training rows a new point conditions on, as a user gives it. None is all of them.
@@ -21,7 +23,9 @@ class Surrogate:
     Attributes:
         used: Whether each row of ``data`` may be conditioned on.
         inflation: The factor on each output's predictive variance, from calibration.
-        m: How many rows a new point conditions on. None is all of them.
+        m, latent_m: How many rows a new point conditions on, in the outer layer and in the
+            latent ones. None is all of them.
+        network: If there is one, its features follow the coded inputs in ``data.x``.
         seed: That of the deviates which carry the latent layers' uncertainty.
     """
 
@@ -33,13 +37,16 @@ class Surrogate:
     draws: tuple[Draw, ...]
     inflation: np.ndarray
     m: int | None
+    latent_m: int | None
     seed: int
+    network: Network | None
 
     def with_size(self, m: Size) -> "Surrogate":
         """The surrogate with a user's choice of ``m``."""
         if isinstance(m, str) and m == "auto":
             return self
-        return dataclasses.replace(self, m=None if m is None else whole(m, "m"))
+        size = None if m is None else whole(m, "m")
+        return dataclasses.replace(self, m=size, latent_m=size)
 
     @property
     def takes_all_rows(self) -> bool:
@@ -47,7 +54,20 @@ class Surrogate:
 
     def encode(self, x: Any) -> Any:
         """A NumPy or JAX matrix of inputs, in the coordinates of ``data.x``."""
-        return self.inputs.encode(x) * self.data.sides[None]
+        cube = self.inputs.encode(x)
+        if self.network is not None:
+            cube = self.network.with_features(cube)
+        return cube * self.data.sides[None]
+
+    def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:
+        """From gradients in the coordinates of ``data.x`` to those in the user's inputs ``x``."""
+        inputs = self.inputs
+        in_cube = coded * self.data.sides[:, None]
+        if self.network is not None:
+            in_cube = self.network.pull_back(inputs.encode(x), in_cube)
+        slopes = np.zeros((len(x), len(inputs), len(self.outputs)))
+        slopes[:, inputs.varying] = in_cube * inputs.slopes(x)[:, :, None]
+        return slopes
 
     def read(self, table: TableLike, argument: str = "x_new") -> np.ndarray:
         """A user's new points, checked and coded."""

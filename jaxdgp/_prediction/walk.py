@@ -16,7 +16,12 @@ from jaxtyping import Array, Float
 from jaxdgp._data.pooling import RESOLUTION, Data
 from jaxdgp._model import layers, likelihood
 from jaxdgp._model.state import Draw, Model
-from jaxdgp.vecchia import Factor, Neighbors, _conditional
+from jaxdgp.kernels import distance
+from jaxdgp.vecchia import Neighbors, _conditional
+
+# The standard deviation triples a tenth of the range outside the runs, and grows up to this far.
+_DOUBT = 20.0
+_FAR = 0.3
 
 
 class ConditioningSets(NamedTuple):
@@ -25,10 +30,12 @@ class ConditioningSets(NamedTuple):
     Attributes:
         index: A row of training rows for each point, or one vector that all points share.
         among: If the points are taken jointly, the earlier points on which each conditions.
+        alone: With ``among``, the ``index`` that the points would have by themselves.
     """
 
     index: Any
     among: Neighbors | None = None
+    alone: Any = None
 
 
 class Arrival(NamedTuple):
@@ -80,7 +87,7 @@ def outer_points(
     model: Model, data: Data, draw: Draw, x: Array, fields: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """The training rows and the new points as the outer layer sees them, in lengthscales."""
-    kernel = model.covariance(draw.theta)
+    kernel = draw.outer_kernel()
     old = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
     new = layers.outer_inputs(model, data, draw, x, fields)
     return kernel.rescale(old), kernel.rescale(new)
@@ -128,7 +135,7 @@ def _nearest(points: Array, queries: Array, index: Array) -> Array:
     return index[jnp.where(index[None] >= 0, gaps, jnp.inf).argmin(axis=1)]
 
 
-def _outer_problem(
+def outer_problem(
     model: Model, data: Data, draw: Draw, arrival: Arrival, new_nuggets: Array
 ) -> dict[str, Any]:
     """The arguments of `_conditional`'s functions, for the outer GP."""
@@ -136,33 +143,44 @@ def _outer_problem(
     gp = likelihood.outer_gp(model, data, draw)
     return {
         "engine": model.engine,
-        "kernel": model.covariance(1.0),
+        "kernel": draw.outer_kernel(1.0),
         "x": old,
         "y": gp.values,
         "x_new": new,
-        "nuggets": jnp.append(gp.nuggets, jnp.maximum(new_nuggets, likelihood.LEAST_NUGGET)),
+        "nuggets": jnp.append(gp.nuggets, jnp.maximum(new_nuggets, model.least_nugget)),
         "index": arrival.sets.index,
     }
+
+
+def _outside(model: Model, data: Data, x: Array) -> Float[Array, "r 1"]:
+    """How far each point lies from the box of the runs, in ranges."""
+    runs, x = data.x[:, : model.sizes.inputs], x[:, : model.sizes.inputs]
+    low = jnp.min(runs, axis=0, where=data.real[:, None], initial=jnp.inf, keepdims=True)
+    high = jnp.max(runs, axis=0, where=data.real[:, None], initial=-jnp.inf, keepdims=True)
+    outside = jnp.maximum(jnp.maximum(low - x, x - high), 0) / (high - low)
+    return distance(jnp.sum(outside**2, axis=1, keepdims=True))
+
+
+def _with_doubt(model: Model, data: Data, x: Array, var: Array) -> Array:
+    """Widens the variance outside the box of the runs.
+
+    Warps and envelopes are learned inside it, and no held-out run can say how they go on. Parts may
+    add doubts of their own.
+    """
+    if model.method != "auto":
+        return var
+    outside = _outside(model, data, x)
+    var *= (1 + _DOUBT * jnp.minimum(outside, _FAR)) ** 2
+    return sum((part.doubt(x, outside) for part in model.parts), start=var)
 
 
 def moments(model: Model, data: Data, draw: Draw, arrival: Arrival) -> tuple[Array, Array, Array]:
     """The mean, the variance without noise, and one run's noise variance. Each is (r, q)."""
     rows = len(arrival.x)
     offset, size = likelihood.link(model, data, draw, arrival.x)
-    problem = _outer_problem(model, data, draw, arrival, jnp.zeros(rows))
+    problem = outer_problem(model, data, draw, arrival, jnp.zeros(rows))
     mean, var = _conditional.independent(**problem)
-    var = jnp.maximum(var - likelihood.LEAST_NUGGET, 0) * size[:, 0] ** 2
+    var = jnp.maximum(var - model.least_nugget, 0) * size[:, 0] ** 2
+    var = _with_doubt(model, data, arrival.x, jnp.outer(var, draw.scale))
     noise = likelihood.run_nuggets(model, draw, arrival.fields, rows)
-    return offset + size * mean, jnp.outer(var, draw.scale), jnp.outer(noise, draw.scale)
-
-
-def joint_deviations(
-    model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival
-) -> tuple[Factor, Float[Array, "r q"]]:
-    """The outer GP's factor at the new points, and the multipliers from it to the response."""
-    size = likelihood.link(model, data, draw, arrival.x).size
-    nuggets = noisy * likelihood.run_nuggets(model, draw, arrival.fields, len(size))
-    problem = _outer_problem(model, data, draw, arrival, nuggets / size[:, 0] ** 2)
-    assert arrival.sets.among is not None
-    _, factor = _conditional.joint(**problem, among=arrival.sets.among)
-    return factor, size * jnp.sqrt(draw.scale)[None]
+    return offset + size * mean, var, jnp.outer(noise, draw.scale)

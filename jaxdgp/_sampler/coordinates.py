@@ -7,12 +7,16 @@ is independent of ``s``; where they say much, ``s z`` is. So the coordinate is `
 Sköld's partial centering). Any fixed ``w`` and ``s₀`` give the same posterior.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxdgp._model import layers
+from jaxdgp._model import layers, likelihood
 from jaxdgp._model.priors import Prior
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._sampler.state import Mass, Point, SweepState
@@ -26,6 +30,7 @@ def field_name(k: int) -> str:
 def to_point(state: SweepState) -> Point:
     """The coordinates of the state's draw, with ``w = 0``."""
     model, draw = state.model, state.draw
+    xp = draw.theta.__array_namespace__()  # Without fields, this also runs on the host.
     products = dict(draw.weights)
     spreads = dict(draw.spreads)
     for k, field in enumerate(draw.fields):
@@ -35,25 +40,26 @@ def to_point(state: SweepState) -> Point:
         spreads[field_name(k)] = field.amplitude
     return Point(
         blocks={name: each / expand(model, name, spreads[name]) for name, each in products.items()},
-        spreads={name: jnp.log(spread) for name, spread in spreads.items()},
-        theta=jnp.log(draw.theta),
-        nugget=jnp.log(draw.nugget),
+        spreads={name: xp.log(spread) for name, spread in spreads.items()},
+        theta=xp.log(draw.theta),
+        nugget=xp.log(draw.nugget),
     )
 
 
 def to_draw(state: SweepState, point: Point) -> Draw:
     """The inverse of `to_point`. What has no coordinate is taken from the state's draw."""
     model, data = state.model, state.data
-    spreads = {name: jnp.exp(log) for name, log in point.spreads.items()}
+    xp = point.theta.__array_namespace__()
+    spreads = {name: xp.exp(log) for name, log in point.spreads.items()}
     products = {name: z * expand(model, name, spreads[name]) for name, z in point.blocks.items()}
     draw = replace(
         state.draw,
         weights={name: products[name] for name in model.blocks},
         spreads={name: spreads[name] for name in model.blocks},
-        theta=jnp.exp(point.theta),
+        theta=xp.exp(point.theta),
     )
     if model.noise != "fixed":
-        draw = replace(draw, nugget=jnp.exp(point.nugget))
+        draw = replace(draw, nugget=xp.exp(point.nugget))
     for k in range(model.fields):
         name = field_name(k)
         points = layers.field_inputs(model, k, data.x, draw.field_values)
@@ -104,3 +110,58 @@ def recenter(model: Model, point: Point, mass: Mass, sign: int) -> tuple[Point, 
     blocks = {name: z * jnp.exp(logs[name]) for name, z in point.blocks.items()}
     log_jacobian = jnp.asarray(sum(log.sum() for log in logs.values()))
     return point._replace(blocks=blocks), log_jacobian
+
+
+# A model with no fields has so few coordinates that they are handled as one flat vector.
+
+
+def prior_stds(model: Model) -> Point:
+    """About the prior's standard deviation of each coordinate of a model with no fields."""
+    blocks = model.blocks.items()
+    return Point(
+        blocks={name: np.ones(block.shape) for name, block in blocks},
+        spreads={
+            name: np.full(block.spread_shape, block.prior.log_spread if block.prior else 1.0)
+            for name, block in blocks
+        },
+        theta=np.full(model.lengthscales, model.priors.theta.log_spread),
+        nugget=np.array(model.priors.nugget.log_spread),
+    )
+
+
+def typical_steps(model: Model, parts_off: Collection[str] = (), detail: int = 0) -> Point:
+    """Each coordinate's typical change while it is optimized. Zero holds it still.
+
+    With a dense mass the spreads move too. The deep model's are too many, and would collapse.
+    """
+    steps = jax.tree.map(np.zeros_like, prior_stds(model))
+    for part in (part for part in model.parts if part.name not in parts_off):
+        for name, block in part.blocks(model.sizes).items():
+            steps.blocks[name] += part.start_steps(name, detail)
+            steps.spreads[name] += model.dense_mass and block.prior is not None
+    return steps._replace(
+        theta=steps.theta + (not model.parts_set_lengthscales),
+        nugget=steps.nugget + 2 * (model.noise != "fixed"),
+    )
+
+
+def flatten(point: Point) -> Any:
+    xp = point.theta.__array_namespace__()
+    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(point)])
+
+
+def unflatten(model: Model, flat: Any) -> Point:
+    leaves, structure = jax.tree.flatten(prior_stds(model))
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    pairs = zip(leaves, ends, strict=True)
+    return structure.unflatten(
+        [flat[end - leaf.size : end].reshape(leaf.shape) for leaf, end in pairs]
+    )
+
+
+def flat_log_posterior(state: SweepState, flat: Array) -> tuple[Array, Draw]:
+    """With the scale integrated out. Returns also the evaluated draw."""
+    point = unflatten(state.model, flat)
+    draw = to_draw(state, point)
+    value, draw = likelihood.marginal(state.model, state.data, draw, state.graphs[-1])
+    return value + log_prior(state.model, point), draw

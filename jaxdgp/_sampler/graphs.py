@@ -1,14 +1,50 @@
 """Finds the conditioning sets of a draw's layers. This is host code."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array
 
-from jaxdgp._data.pooling import Data
+from jaxdgp._data.pooling import Data, padded
 from jaxdgp._devices import Devices
 from jaxdgp._model import layers
 from jaxdgp._model.state import Draw, Model
 from jaxdgp.vecchia import Neighbors
+from jaxdgp.vecchia._blocks import Blocks, Graph, find_blocks
 from jaxdgp.vecchia._neighbors import ORDERINGS, connect
+
+
+class Conditioning(NamedTuple):
+    """How many rows each row conditions on. None is all of them.
+
+    Attributes:
+        m: In the outer layer.
+        block: The outer layer's rows that share one set. With 1, each row has its own.
+        latent_m: In the fields. A new point conditions on twice as many.
+        prediction_m: For a new point in the outer layer.
+        most_rows: If given, only about so many rows' densities enter the likelihood.
+    """
+
+    m: int | None
+    block: int
+    latent_m: int | None
+    prediction_m: int | None
+    most_rows: int | None = None
+
+    @classmethod
+    def of_rows(cls, m: int | None) -> "Conditioning":
+        """Every row of every layer has a set of its own, as in the paper."""
+        return cls(m=m, block=1, latent_m=m, prediction_m=m and 2 * m)
+
+    @classmethod
+    def exact(cls) -> "Conditioning":
+        """The rows are one block, however many they are."""
+        return cls(m=None, block=0, latent_m=None, prediction_m=None)
+
+    def capped(self, rows: int) -> "Conditioning":
+        """No set can hold more rows than there are."""
+        m, latent_m = (size and min(size, rows - 1) for size in (self.m, self.latent_m))
+        return self._replace(m=m, latent_m=latent_m)
 
 
 def find(
@@ -17,22 +53,30 @@ def find(
     draw: Draw,
     *,
     used: np.ndarray,
-    m: int | None,
+    conditioning: Conditioning,
     rng: np.random.Generator,
     devices: Devices,
     old: tuple[Neighbors | None, ...] = (),
-) -> tuple[Neighbors, ...]:
+) -> tuple[Graph, ...]:
     """The graphs of a chain: one for each field, over every row, and one over the ``used`` rows.
 
     The inputs do not move, so a field on them keeps its ``old`` graph.
     """
+    sizes = conditioning.capped(len(data.x))
     found = []
     for k in range(model.fields):
         kept = old[k] if old and model.on_inputs(k) else None
         points = np.asarray(layers.field_inputs(model, k, data.x, draw.field_values))
-        found.append(kept or _graph(model, points, data.real, m, rng))
+        found.append(kept or _graph(model, points, data.real, sizes.latent_m, rng))
+    rows = np.flatnonzero(used).astype(np.int32)
+    if sizes.m is None and sizes.block != 1:
+        return (*found, Blocks(padded(rows, len(used), -1)[None], len(used)))
     points = devices.single().call(_outer_points, model, data, draw)
-    return (*found, _graph(model, points, used, m, rng))
+    if sizes.m is None or sizes.block == 1:
+        return (*found, _graph(model, points, used, sizes.m, rng))
+    blocks = find_blocks(points, rows, sizes.m, sizes.block, rng)
+    stride = -(-len(used) // (sizes.most_rows or len(used)))
+    return (*found, Blocks(blocks.index[::stride], blocks.b))
 
 
 def _graph(
@@ -47,4 +91,4 @@ def _graph(
 def _outer_points(model: Model, data: Data, draw: Draw) -> Array:
     """The training rows as the outer layer sees them, in lengthscales."""
     points = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
-    return model.covariance(draw.theta).rescale(points)
+    return draw.outer_kernel().rescale(points)

@@ -30,8 +30,11 @@ _HAMILTONIAN_RATE = 0.75
 # With fewer tries than this a slice step moves less far; with more it only costs more.
 _SLICE_TRIES = 3.5
 LEAPFROGS = 24
+# With a dense mass the posterior is nearly a unit ball, which a few steps cross.
+_DENSE_LEAPFROGS = 7
 # The likelihood pins scale / theta^ν, for a Matérn kernel of smoothness ν, and little else.
-_RIDGE = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "squared_exponential": 3.5}
+# These are the ν of the kernels, in the order of their codes.
+_RIDGE = (0.5, 1.5, 2.5, 3.5, 4.5, 3.5)
 
 
 def hamiltonian(key: PRNGKeyArray, state: SweepState, step: Array, mass: Mass) -> Moved:
@@ -56,15 +59,31 @@ def hamiltonian(key: PRNGKeyArray, state: SweepState, step: Array, mass: Mass) -
     return state._replace(draw=draw), info.acceptance - _HAMILTONIAN_RATE
 
 
-def outer_directions(model: Model) -> np.ndarray:
+def dense_hamiltonian(key: PRNGKeyArray, state: SweepState, step: Array, root: Array) -> Moved:
+    """One trajectory for a model with no fields, with the scale integrated out."""
+    size_key, key = jax.random.split(key)
+    origin = coordinates.flatten(coordinates.to_point(state))
+
+    def density(z: Array) -> Array:
+        return coordinates.flat_log_posterior(state, origin + root @ z)[0]
+
+    size = jnp.exp(step + jax.random.uniform(size_key, minval=-0.4, maxval=0.2))
+    current = mcmc.State(jnp.zeros_like(origin), jnp.zeros(()))
+    moved, info = mcmc.hamiltonian(key, current, density, size, _DENSE_LEAPFROGS)
+    point = coordinates.unflatten(state.model, origin + root @ moved.position)
+    draw = state.evaluate(coordinates.to_draw(state, point))
+    return state._replace(draw=draw), info.acceptance - _HAMILTONIAN_RATE
+
+
+def outer_directions(model: Model, ridge_power: Array | float = 1.0) -> list[list[Any]]:
     """Rows of powers for (nugget, theta...). A move multiplies them by a factor to these powers."""
     free_nugget = model.noise != "fixed"
-    each_alone = np.eye(1 + model.lengthscales)
+    each_alone = np.eye(1 + model.lengthscales).tolist()
     if model.method == "ess":
         return each_alone if free_nugget else each_alone[1:]
     # Along the ridge the scale grows with theta, and the noise variance stays as it is.
-    ridge = np.append(-_RIDGE[model.kernel] * free_nugget, np.ones(model.lengthscales))
-    return np.array([each_alone[0], ridge] if free_nugget else [ridge])
+    ridge = [-ridge_power * free_nugget] + [1.0] * model.lengthscales
+    return [each_alone[0], ridge] if free_nugget else [ridge]
 
 
 def outer(key: PRNGKeyArray, state: SweepState, steps: Array) -> Moved:
@@ -85,7 +104,7 @@ def outer(key: PRNGKeyArray, state: SweepState, steps: Array) -> Moved:
 
         return _stretch(key, (log_posterior(draw), draw), density, step)
 
-    directions = jnp.asarray(outer_directions(model))
+    directions = jnp.asarray(outer_directions(model, jnp.asarray(_RIDGE)[state.draw.kernel]))
     keys = jax.random.split(key, len(directions))
     draw, advice = lax.scan(along, state.draw, (keys, directions, steps))
     return state._replace(draw=draw), advice

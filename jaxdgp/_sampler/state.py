@@ -8,7 +8,6 @@ from jaxtyping import Array
 from jaxdgp._data.pooling import Data
 from jaxdgp._model import layers, likelihood
 from jaxdgp._model.state import Draw, Model
-from jaxdgp.vecchia import Neighbors
 
 
 class Point(NamedTuple):
@@ -43,15 +42,18 @@ class Chain(eqx.Module):
     """All that a chain needs to go on.
 
     Attributes:
-        graphs: The conditioning sets of each field, and last those of the outer layer.
+        graphs: The `Neighbors` of each field, and last the outer layer's, which may be `Blocks`.
         steps: By the name of a move, the logarithms of its step sizes.
-        mass: None for a method that takes no Hamiltonian step.
+        mass: The diagonal mass of the Hamiltonian step, if it has one.
+        root: With a dense mass, the matrix from standard normal deviates to changes of the flat
+            coordinates. Its rows are zero for those that stay still.
     """
 
     draw: Draw
-    graphs: tuple[Neighbors, ...]
+    graphs: tuple[Any, ...]
     steps: dict[str, Any]
     mass: Mass | None
+    root: Any = None
 
 
 class SweepState(NamedTuple):
@@ -65,7 +67,7 @@ class SweepState(NamedTuple):
     model: Model
     data: Data
     draw: Draw
-    graphs: tuple[Neighbors, ...]
+    graphs: tuple[Any, ...]
     factors: dict[int, Array]
 
     @classmethod

@@ -21,6 +21,7 @@ from jaxdgp._sampler.state import Chain, Mass, SweepState
 _DOUBLING = math.log(math.log(2))  # the paper's Metropolis window, from θ/2 to 2θ
 _WHOLE_ELLIPSE = math.log(2 * math.pi)
 _FIRST_LEAPFROG = math.log(0.05)
+_FIRST_DENSE_LEAPFROG = math.log(0.6)
 # Wider than a factor of e^e, a Metropolis window wastes its proposals.
 _WIDEST_STEP = 1.0
 
@@ -36,12 +37,15 @@ class Move(NamedTuple):
     tuned: bool = True
 
 
-def plan(model: Model, chain_mass: Mass | None = None) -> dict[str, Move]:
+def plan(model: Model, chain: Chain | None = None) -> dict[str, Move]:
     """The moves of one sweep, in order. Their names are part of the file format."""
+    if model.dense_mass:
+        take = functools.partial(moves.dense_hamiltonian, root=chain and chain.root)  # pyright: ignore
+        return {"hamiltonian": Move(take, np.array(_FIRST_DENSE_LEAPFROG))}
     auto = model.method == "auto"
     chosen = {}
     if auto:
-        take = functools.partial(moves.hamiltonian, mass=chain_mass)  # pyright: ignore
+        take = functools.partial(moves.hamiltonian, mass=chain and chain.mass)  # pyright: ignore
         chosen["hamiltonian"] = Move(take, np.array(_FIRST_LEAPFROG))
     directions = len(moves.outer_directions(model))
     chosen["outer"] = Move(moves.outer, np.full(directions, _DOUBLING), tuned=auto)
@@ -56,8 +60,10 @@ def plan(model: Model, chain_mass: Mass | None = None) -> dict[str, Move]:
     return chosen
 
 
-def first_steps(model: Model) -> dict[str, np.ndarray]:
-    return {name: move.first for name, move in plan(model).items()}
+def first_steps(model: Model, free_coordinates: int = 1) -> dict[str, np.ndarray]:
+    """With a dense mass, the best step falls with the fourth root of the free coordinates."""
+    shorter = math.log(free_coordinates) / 4
+    return {name: np.asarray(move.first - shorter) for name, move in plan(model).items()}
 
 
 def advance(
@@ -70,7 +76,7 @@ def advance(
 ) -> tuple[Draw, Steps]:
     """The draw and the step sizes after the sweeps in ``span``. A zero ``gain`` tunes nothing."""
     start = SweepState.of(model, chain, data)
-    chosen = plan(model, chain.mass)
+    chosen = plan(model, chain)
 
     def sweep(number: Array, carry: _Carry) -> _Carry:
         draw, factors, steps = carry

@@ -24,18 +24,28 @@ _MOST_SHARE = 0.05  # of the time that goes into saving
 class Checkpoint:
     """A context that is told of each state of a fit, and saves the last one however it ends."""
 
-    def __init__(self, path: str | os.PathLike, prepared: FitState, start: FitState | None) -> None:
-        """``prepared`` is the fit before it has chains, and ``start`` the one it goes on from."""
-        atomic.require_writable(path)
+    def __init__(
+        self, path: str | os.PathLike | None, prepared: FitState, start: FitState | None
+    ) -> None:
+        """``prepared`` is the fit before it has chains, and ``start`` the one it goes on from.
+
+        With no path, nothing is found and nothing is saved.
+        """
+        if path is not None:
+            atomic.require_writable(path)
         self._path = path
         self._prepared = prepared
-        self._origin = _digest(prepared, start)
+        self._origin = None if path is None else _digest(prepared, start)
         self._unsaved: FitState | None = None
         self._due = 0.0
 
     def found(self) -> FitState | None:
         """The fit as the same call left it, or None if it has not been made before."""
-        if not Path(self._path).exists() or not Path(self._path).stat().st_size:
+        if (
+            self._path is None
+            or not Path(self._path).exists()
+            or not Path(self._path).stat().st_size
+        ):
             return None
         state, origin = files.load(self._path)
         if origin == self._origin or (origin == UNKNOWN_ORIGIN and _alike(state, self._prepared)):
@@ -57,7 +67,7 @@ class Checkpoint:
         self._save()
 
     def _save(self) -> None:
-        if self._unsaved is None:
+        if self._path is None or self._unsaved is None:
             return
         began = time.monotonic()
         try:
@@ -89,7 +99,7 @@ def _alike(saved: FitState, prepared: FitState) -> bool:
         return False
     wanted, usual = prepared.options, Options()
     used = vars(saved.options) | {"burn": saved.schedule.burn, "thin": saved.schedule.thin}
-    used |= {"calibrate": saved.schedule.calibrate, "backend": wanted.backend}
+    used |= {"calibrate": saved.schedule.validation != "none", "backend": wanted.backend}
     used["priors"] = {name: saved.options.priors.get(name) for name in wanted.priors}
     for name in (field.name for field in dataclasses.fields(Options)):
         given = getattr(wanted, name) != getattr(usual, name) or name in (

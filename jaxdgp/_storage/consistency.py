@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp._choices import KERNELS
 from jaxdgp._fitting.state import FitState
+from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._sampler import coordinates, sweep
 from jaxdgp._sampler.state import Chain
 from jaxdgp.vecchia import Neighbors
+from jaxdgp.vecchia._blocks import Blocks
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -18,6 +21,10 @@ def check(state: FitState) -> None:
     model, runs = state.model, state.runs
     count, rows = len(runs.x), len(state.data.x)
     inputs, outputs = len(runs.inputs.varying), len(runs.outputs)
+    coded_columns = inputs
+    if state.network is not None:
+        _network(state.network, inputs, outputs)
+        coded_columns += outputs + 1
     if (inputs, outputs) != (model.sizes.inputs, model.sizes.outputs):
         raise ValueError("its columns do not fit its model")
     if (runs.noise is not None) != (model.noise == "known"):
@@ -27,10 +34,20 @@ def check(state: FitState) -> None:
         _attributes("runs", runs, noise=(count,))
     for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
         each = (len(columns),)
-        _attributes(name, columns, low=each, high=each, origin=each, unit=each)
-    _attributes("data", state.data, x=(rows, inputs), y=(rows, outputs), scatter=(rows, outputs))
-    _attributes("data", state.data, sides=(inputs,), count=(rows,), noise=(rows,))
+        _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
+    _attributes(
+        "data", state.data, x=(rows, coded_columns), y=(rows, outputs), scatter=(rows, outputs)
+    )
+    _attributes("data", state.data, sides=(coded_columns,), count=(rows,), noise=(rows,))
     _attributes("the fit", state, used=(rows,), inflation=(outputs,))
+    if (found := state.validation) is not None:
+        each_row = len(found.rows), outputs
+        _attributes("validation", found, mean=each_row, var=each_row)
+    for numbers in (state.trial_rows, found and found.rows):
+        if numbers is not None and not ((numbers >= 0) & (numbers < rows)).all():
+            raise ValueError("its held-out rows are out of range")
+    if not all(0 <= draw.kernel < len(KERNELS) for draw in state.pooled):
+        raise ValueError("its kernel is out of range")
     for draw in state.pooled[:1]:  # The others were stacked with it.
         _draw("draws", draw, model, rows)
     if len(state.chains) not in (state.schedule.chains, 0 if model.method == "map" else None):
@@ -51,6 +68,13 @@ def _entries(name: str, arrays: dict[str, Any], shapes: Shapes) -> None:
             raise ValueError(f"{name}.{key} is of shape {np.shape(arrays[key])}, not {shape}")
 
 
+def _network(network: Network, inputs: int, outputs: int) -> None:
+    for member in network.members:
+        rows, columns = zip(*(matrix.shape for matrix in member.matrices), strict=True)
+        if (*(count - 1 for count in rows), outputs) != (inputs, *columns):
+            raise ValueError("its network's matrices do not fit together")
+
+
 def _block_shapes(model: Model) -> tuple[Shapes, Shapes]:
     """Those of the parts' weights, and those of their spreads."""
     blocks = model.blocks.items()
@@ -65,7 +89,7 @@ def _draw(name: str, draw: Draw, model: Model, rows: int) -> None:
     _entries(f"{name}.weights", draw.weights, weights)
     _entries(f"{name}.spreads", draw.spreads, spreads)
     _attributes(name, draw, theta=(model.lengthscales,), scale=(model.sizes.outputs,))
-    _attributes(name, draw, nugget=(), log_likelihood=())
+    _attributes(name, draw, kernel=(), nugget=(), log_likelihood=())
     if len(draw.fields) != model.fields:
         raise ValueError(f"{name} has {len(draw.fields)} fields, not {model.fields}")
     for k, field in enumerate(draw.fields):
@@ -78,10 +102,19 @@ def _chain(chain: Chain, model: Model, rows: int) -> None:
     _draw("chains.draw", chain.draw, model, rows)
     steps = {name: step.shape for name, step in sweep.first_steps(model).items()}
     _entries("chains.steps", chain.steps, steps)
-    if len(chain.graphs) != model.fields + 1 or (chain.mass is None) == (model.method == "auto"):
+    diagonal_mass = model.method == "auto" and not model.dense_mass
+    if len(chain.graphs) != model.fields + 1 or (chain.mass is not None) != diagonal_mass:
         raise ValueError("its chains do not fit its model")
-    for graph in chain.graphs:
+    *of_fields, outer = chain.graphs
+    for graph in of_fields:
         _graph(graph, rows)
+    if isinstance(outer, Blocks):
+        _blocks(outer, rows)
+    else:
+        _graph(outer, rows)
+    if model.dense_mass:
+        count = len(coordinates.flatten(coordinates.prior_stds(model)))
+        _attributes("chains", chain, root=(count, count))
     if chain.mass is None:
         return
     blocks, spreads = _block_shapes(model)
@@ -110,3 +143,9 @@ def _graph(graph: Neighbors, rows: int) -> None:
         valid = (np.diff(graph.level) >= 0).all() and (depth[others] < depth[:-1, None]).all()
     if not valid:
         raise ValueError("its neighbor indices are out of range or out of order")
+
+
+def _blocks(graph: Blocks, rows: int) -> None:
+    index = graph.index
+    if index.ndim != 2 or index.shape[1] < graph.b or not ((index >= -1) & (index < rows)).all():
+        raise ValueError("its blocks of rows are out of range")

@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from jaxdgp import _choices
-from jaxdgp._data.columns import KINDS, Inputs, Outputs
+from jaxdgp._data.columns import KINDS
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, engine_for, stack, unstack
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.state import FitState, Schedule, TableNotes
+from jaxdgp._fitting.state import VALIDATION_KINDS, FitState, Schedule, TableNotes, Validation
 from jaxdgp._model import part
+from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
 from jaxdgp._model.state import AMPLITUDES, NOISES, Draw, Field, Model
+from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain, Mass, Point
 from jaxdgp._storage.schema import (
     COUNT,
@@ -26,6 +30,7 @@ from jaxdgp._storage.schema import (
     POSITIVE_COUNT,
     TEXT,
     Converted,
+    Either,
     Named,
     Optional,
     Plain,
@@ -37,6 +42,7 @@ from jaxdgp._storage.schema import (
 )
 from jaxdgp.kernels import BUILT_IN
 from jaxdgp.vecchia import Neighbors
+from jaxdgp.vecchia._blocks import Blocks
 
 VERSION = 2
 
@@ -86,6 +92,8 @@ _MODEL = Record(
     noise=word(NOISES),
     parts=_PARTS,
     slices=FLAG,
+    dense_mass=FLAG,
+    least_nugget=NUMBER,
     priors=Record(
         Priors,
         theta=_PRIOR,
@@ -100,12 +108,20 @@ _MODEL = Record(
 )
 _SCHEDULE = Record(
     Schedule,
-    m=Optional(POSITIVE_COUNT),
+    conditioning=Record(
+        Conditioning,
+        m=Optional(POSITIVE_COUNT),
+        block=COUNT,
+        latent_m=Optional(POSITIVE_COUNT),
+        prediction_m=Optional(POSITIVE_COUNT),
+        most_rows=Optional(POSITIVE_COUNT),
+    ),
     sweeps=COUNT,
     burn=COUNT,
     thin=POSITIVE_COUNT,
     chains=POSITIVE_COUNT,
-    calibrate=FLAG,
+    validation=word(VALIDATION_KINDS),
+    first_rows=POSITIVE_COUNT,
     effort=COUNT,
     warm=FLAG,
     generation=COUNT,
@@ -118,6 +134,7 @@ _COLUMNS = {
     "kinds": listed(word(KINDS)),
     "low": _FLOATS,
     "high": _FLOATS,
+    "pole": _FLOATS,
     "origin": _FLOATS,
     "unit": _FLOATS,
 }
@@ -141,13 +158,17 @@ _DRAW = Record(
     weights=Named(_FLOATS),
     spreads=Named(_FLOATS),
     fields=numbered(Record(Field, values=_FLOATS, theta=_FLOATS, amplitude=_FLOATS)),
+    kernel=_INDICES,
     theta=_FLOATS,
     nugget=_FLOATS,
     scale=_FLOATS,
     log_likelihood=_FLOATS,
 )
-_GRAPH = Record(
-    Neighbors, order=_INDICES, index=_INDICES, schedule=_INDICES, level=_INDICES, dense=FLAG
+_GRAPH = Either(
+    neighbors=Record(
+        Neighbors, order=_INDICES, index=_INDICES, schedule=_INDICES, level=_INDICES, dense=FLAG
+    ),
+    blocks=Record(Blocks, index=_INDICES, size=("b", POSITIVE_COUNT)),
 )
 _MASS = Record(
     Mass,
@@ -158,7 +179,12 @@ _MASS = Record(
     origins=Named(_FLOATS),
 )
 _CHAIN = Record(
-    Chain, draw=_DRAW, graphs=numbered(_GRAPH), steps=Named(_FLOATS), mass=Optional(_MASS)
+    Chain,
+    draw=_DRAW,
+    graphs=numbered(_GRAPH),
+    steps=Named(_FLOATS),
+    mass=Optional(_MASS),
+    root=Optional(_FLOATS),
 )
 
 
@@ -194,4 +220,11 @@ FIT = Record(
     draws=("pooled", _several(_DRAW)),
     done=COUNT,
     table=Optional(_TABLE),
+    parts_off=listed(TEXT),
+    network=Optional(
+        Record(Network, members=numbered(Record(Perceptron, matrices=numbered(_FLOATS))))
+    ),
+    trial_rows=Optional(_INDICES),
+    validation=Optional(Record(Validation, rows=_INDICES, mean=_FLOATS, var=_FLOATS)),
+    score_to_beat=Optional(NUMBER),
 )

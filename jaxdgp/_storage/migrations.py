@@ -16,6 +16,7 @@ Header = dict[str, Any]
 # Version 1 kept a digest of a checkpoint's call, which later versions cannot work out.
 UNKNOWN_ORIGIN = "unknown"
 
+_KERNELS_IN_2 = ("matern12", "matern32", "matern52", "matern72", "matern92", "squared_exponential")
 # Patterns in version 1's array names, and what replaces them. None drops the array.
 _RENAMED_IN_2 = {
     r"^(x|y|noise)$": r"runs.\1",
@@ -40,12 +41,16 @@ _RENAMED_IN_2 = {
 
 def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
     arrays = _renamed(old_arrays, _RENAMED_IN_2)
+    kernel = _KERNELS_IN_2.index(old["model"]["kernel"])
     for holder in ("draws", "chains.draw"):
+        if f"{holder}.theta" in arrays:
+            arrays[f"{holder}.kernel"] = np.full(len(arrays[f"{holder}.theta"]), kernel, np.int32)
         if f"{holder}.weights.offset" in arrays:
             arrays[f"{holder}.spreads.offset"] = np.ones(len(arrays[f"{holder}.theta"]))
     for columns, values in (("inputs", arrays["runs.x"]), ("outputs", arrays["runs.y"])):
         arrays[f"runs.{columns}.low"] = values.min(axis=0)
         arrays[f"runs.{columns}.high"] = values.max(axis=0)
+        arrays[f"runs.{columns}.pole"] = np.zeros(values.shape[1])
 
     model, schedule, table = old["model"], old["schedule"], old["table"]
     outputs = arrays["runs.y"].shape[1]
@@ -55,6 +60,10 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
         for name, (family, parameters) in model["priors"].items()
     }
     graphs = [name.split(".")[2] for name in arrays if re.match(r"chains\.graphs\..*order", name)]
+    m = schedule["m"]
+    if schedule["calibrate"] and graphs:  # The held-out rows are those that the outer graph lacks.
+        seen = arrays[f"chains.graphs.{max(graphs, key=int)}.index"][0, :, -1] >= 0
+        arrays["trial_rows"] = np.flatnonzero((arrays["data.count"] > 0) & ~seen).astype(np.int32)
     header = {
         "origin": old["origin"] and UNKNOWN_ORIGIN,
         "options": _options_of_version_1(old, arrays, priors),
@@ -65,10 +74,18 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
                 "nodes": model["nodes"],
                 "outputs": outputs,
             },
-            "parts": ["warp", "mix"] * warped + ["envelope"] * model["envelope"],
+            "parts": ["warp", "mix"] * warped + ["first_envelope"] * model["envelope"],
+            "dense_mass": False,
+            "least_nugget": 1e-11,
             "priors": priors,
         },
-        "schedule": {"generation": 0} | schedule,
+        "schedule": schedule
+        | {
+            "generation": 0,
+            "conditioning": {"m": m, "block": 1, "latent_m": m, "prediction_m": m and 2 * m},
+            "validation": "held_out" if schedule["calibrate"] else "none",
+            "first_rows": int(np.count_nonzero(arrays["data.count"])),
+        },
         "runs": {
             "inputs": {
                 "names": old["names"],
@@ -80,11 +97,12 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
                 "flat": old["vector"],
             },
         },
-        "chains": {"graphs": {k: {"dense": schedule["m"] is None} for k in graphs}}
+        "chains": {"graphs": {k: {"kind": "neighbors", "dense": m is None} for k in graphs}}
         if graphs
         else None,
         "done": old["done"],
         "table": table,
+        "parts_off": [],
     }
     return header, arrays
 

@@ -159,6 +159,20 @@ class Record:
         return self.build(**attributes)
 
 
+class Either:
+    """An object of one of several classes. Each keyword names a kind, and gives its record."""
+
+    def __init__(self, **kinds: Record) -> None:
+        self.kinds = kinds
+
+    def write(self, value: Any, name: str, arrays: Arrays) -> Any:
+        kind = next(kind for kind, record in self.kinds.items() if record.build is type(value))
+        return {"kind": kind, **(self.kinds[kind].write(value, name, arrays) or {})}
+
+    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+        return self.kinds[one_of(saved["kind"], name, self.kinds)].read(saved, name, arrays)
+
+
 def _join(name: str, key: str) -> str:
     return f"{name}.{key}" if name else key
 

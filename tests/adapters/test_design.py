@@ -93,3 +93,18 @@ def test_a_noisy_run_may_be_replicated():
     noisy = Y + np.random.default_rng(1).normal(size=len(Y))
     for posterior in (problems.fit("map", y=noisy), problems.fit("map", y=noisy, noise=1.0)):
         assert len(design.batch(posterior, problems.X, 2, design.expected_improvement)) == 2
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_expected_improvement_of_a_logarithm_is_the_log_normal_integral(fits, maximize):
+    posterior, sign = fits("smooth").trim(thin=8), -1 if maximize else 1
+    x = problems.LOW + SPAN * np.array([[1.2, 1.2], [-0.2, -0.2], [0.5, 1.2]])
+    each = posterior.predict_draws(x, noise=False)
+    best = each.mean[0, 0]
+    log_std = np.sqrt(np.log1p(each.var / each.mean**2))
+    assert log_std.max() > 0.05
+    z = np.linspace(-12, 12, 40001)[:, None, None]
+    gain = np.maximum(sign * (best - each.mean * np.exp(log_std * z - log_std**2 / 2)), 0)
+    expected = integrate.trapezoid(gain * stats.norm.pdf(z), z, axis=0).mean(axis=0)
+    found = design.expected_improvement(posterior, x, best, maximize=maximize)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-12)

@@ -22,7 +22,7 @@ def test_the_regressor_passes_scikit_learns_checks():
 
 
 def test_the_regressor_is_fit_in_a_pipeline(fits):
-    regressor = DeepGPRegressor(sweeps=60, chains=2, thin=3)
+    regressor = DeepGPRegressor(layers=2, sweeps=60, chains=2, thin=3)
     expected = fits("auto").predict(X_NEW)
     found = regressor.fit(X, Y).predict(X_NEW, return_std=True)
     np.testing.assert_array_equal(found, [expected.mean, expected.std])

@@ -43,12 +43,12 @@ REFUSED = [
     ({"kernel": "rbf"}, "squared_exponential"),
     ({"layers": 0}, "layers is 0"),
     ({"m": 2.5}, "whole number"),
-    ({"method": "map"}, "layers=1"),
+    ({"method": "map", "layers": 2}, "layers=1"),
     ({"sweeps": 10, "burn": 10}, "keeps no draw"),
     ({"priors": {"theta": (1, -1)}}, "positive"),
     ({"priors": {"length": (1, 1)}}, "latent_theta"),
     ({"mean": "zero", "amplitude": 0}, "mean='warp'"),
-    ({"calibrate": True}, "distinct rows"),
+    ({"x": MANY, "y": MANY, "calibrate": True, "burn": 1}, "burn-in of 4"),
     ({"devices": ["cpu"]}, "jax.devices"),
     ({"x": MANY, "y": MANY, "m": None}, r"GB.*m=25"),
     ({"sweeps": 10**10, "burn": 1, "thin": 1}, r"GB.*thin"),
@@ -94,7 +94,7 @@ DESIGNS = {
 }
 
 
-@pytest.mark.parametrize("method", ["auto", "ess"])
+@pytest.mark.parametrize("method", ["auto", "ess", "smooth"])
 @pytest.mark.parametrize("name", DESIGNS)
 def test_ties_and_repeats_are_fitted(name, method):
     x = DESIGNS[name]
@@ -108,7 +108,10 @@ def test_identical_columns_are_one_input():
     np.testing.assert_allclose(prediction.mean, np.sin(9 * x_new[:, 0]), atol=0.01)
 
 
-@pytest.mark.parametrize(("n", "d", "name"), [(2, 2, "auto"), (9, 2, "auto"), (3, 8, "map")])
+@pytest.mark.parametrize(
+    ("n", "d", "name"),
+    [(2, 2, "auto"), (9, 2, "auto"), (3, 8, "map"), (2, 2, "smooth"), (5, 2, "smooth")],
+)
 def test_very_few_rows(n, d, name):
     rng = np.random.default_rng(0)
     x, y = rng.random((n, d)), rng.normal(size=n)

@@ -6,7 +6,7 @@ import pytest
 from problems import X_NEW, Y_NEW, X, Y
 
 from jaxdgp import metrics
-from jaxdgp._fitting import calibration
+from jaxdgp._fitting import validation
 
 
 @pytest.mark.parametrize(("name", "burn"), [("auto", 30), ("ess", 200), ("deep", 20)])
@@ -19,9 +19,9 @@ def test_resuming_is_one_longer_run(fits, name, burn):
 
 
 def test_resuming_can_find_the_neighbors_again(fits):
-    old = fits("auto")._state.chains[0].graphs[-1]
-    assert fits("auto").resume(3)._state.chains[0].graphs[-1] is old
-    new = fits("auto").resume(3, recondition=True)._state.chains[0].graphs[-1]
+    old = fits("ess")._state.chains[0].graphs[-1]
+    assert fits("ess").resume(20)._state.chains[0].graphs[-1] is old
+    new = fits("ess").resume(20, recondition=True)._state.chains[0].graphs[-1]
     assert not np.array_equal(new.order, old.order)
 
 
@@ -37,7 +37,7 @@ def test_trimming_keeps_those_draws_of_each_chain(fits):
 @pytest.mark.parametrize("name", problems.SETTINGS)
 def test_an_update_learns_the_new_runs(fits, name):
     before = fits(name).predict(X_NEW[:4], noise=False)
-    y = Y_NEW[:4] if name != "deep" else np.column_stack([Y_NEW, 1e3 * np.cos(Y_NEW / 5)])[:4]
+    y = problems.responses(name, X_NEW[:4])
     updated = fits(name).update(X_NEW[:4], y)
     after = updated.predict(X_NEW[:4], noise=False)
     assert (len(fits(name).x), len(updated.x)) == (60, 64)
@@ -48,8 +48,8 @@ def test_an_update_learns_the_new_runs(fits, name):
 
 def test_single_additions_compile_only_when_the_rows_outgrow_their_array(compilations):
     x, y = np.vstack([X, X_NEW]), np.append(Y, Y_NEW)
-    posterior, compiled_at = problems.fit("auto", x[:33], y[:33]).update(x[33:34], y[33]), []
-    for row in range(34, 84):
+    posterior, compiled_at = problems.fit("auto", x[:58], y[:58]).update(x[58:59], y[58]), []
+    for row in range(59, 84):
         compilations.clear()
         posterior = posterior.update(x[row : row + 1], y[row])
         compiled_at += [row + 1] * bool(compilations)
@@ -76,9 +76,9 @@ def scores(posterior, x, y):
     return metrics.crps(y, found.mean, found.std), metrics.coverage(y, found.mean, found.std)
 
 
-def test_thirty_single_updates_are_about_as_good_as_a_fresh_fit(fits):
-    posterior = problems.fit("auto", X[:30], Y[:30])
-    for row in range(30, 60):
+def test_single_updates_are_about_as_good_as_a_fresh_fit(fits):
+    posterior = problems.fit("auto", X[:41], Y[:41])  # too many to be fitted afresh on the way
+    for row in range(41, 60):
         posterior = posterior.update(X[row : row + 1], Y[row])
     crps, coverage = scores(posterior, X_NEW, Y_NEW)
     assert crps < 1.5 * scores(fits("auto"), X_NEW, Y_NEW)[0]
@@ -96,7 +96,7 @@ def test_runs_far_outside_the_range_give_a_fresh_fit(fits, name):
 
 
 def test_a_start_is_calibrated_on_old_rows_too_unless_that_is_turned_off(monkeypatch):
-    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
+    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
     first = problems.fit("auto")
     again = problems.fit("auto", start=first)
     assert 1 != again._state.inflation != first._state.inflation

@@ -11,7 +11,7 @@ from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
 from jaxdgp import metrics
-from jaxdgp._fitting import calibration
+from jaxdgp._fitting import validation
 
 
 def crps(posterior, x=X_NEW, y=Y_NEW):
@@ -29,10 +29,12 @@ def test_every_kind_of_fit_predicts_in_the_users_units(fits, name):
     mean, std = (each.reshape(len(X_NEW), -1)[:, 0] for each in (prediction.mean, prediction.std))
     assert isinstance(mean, np.ndarray)
     assert prediction.mean.shape[1:] == fits(name).y.shape[1:]
-    assert metrics.rmse(Y_NEW, mean) < 0.3 * Y_NEW.std()
-    assert metrics.coverage(Y_NEW, mean, std) >= 0.8
+    truth = problems.responses(name, X_NEW).reshape(len(X_NEW), -1)[:, 0]
+    assert metrics.rmse(truth, mean) < 0.3 * truth.std()
+    assert metrics.coverage(truth, mean, std) >= 0.8
     low, high = prediction.interval(0.95)
-    np.testing.assert_allclose(high - low, 2 * 1.959964 * prediction.std, rtol=1e-6)
+    if name != "smooth":  # whose intervals are log-normal
+        np.testing.assert_allclose(high - low, 2 * 1.959964 * prediction.std, rtol=1e-6)
 
 
 def test_the_seed_decides_the_result(fits):
@@ -73,13 +75,11 @@ def test_a_purely_per_axis_warp_has_no_latent_gp():
 
 @pytest.mark.parametrize(("many_rows", "sweep"), [(1000, 22), (50, 60)])
 def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, many_rows, sweep):
-    seen, release = [], calibration.release
-    monkeypatch.setattr(calibration, "MANY_ROWS", many_rows)
-    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
-    monkeypatch.setattr(
-        calibration, "release", lambda state, *a: seen.append(state) or release(state, *a)
-    )
-    clean = problems.fit("auto")._state
+    seen, conclude = [], validation.conclude
+    monkeypatch.setattr(validation, "MANY_ROWS", many_rows)
+    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
+    monkeypatch.setattr(validation, "conclude", lambda s, *a: seen.append(s) or conclude(s, *a))
+    clean = problems.fit("auto", chains=1)._state  # With two, those rows would choose between them.
     held = np.flatnonzero(clean.used & ~seen[0].used)
     rows = [
         np.abs(clean.surrogate.encode(X) - clean.data.x[row]).sum(axis=1).argmin() for row in held
@@ -87,7 +87,7 @@ def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, ma
     # Swapping the held-out responses leaves the standardization, and so all that the chain sees.
     y = Y.copy()
     y[rows] = Y[np.roll(rows, 1)]
-    spoiled = problems.fit("auto", y=y)._state
+    spoiled = problems.fit("auto", y=y, chains=1)._state
     np.testing.assert_array_equal(seen[0].pooled[-1].theta, seen[1].pooled[-1].theta)
     assert (len(held), seen[0].done) == (9, sweep)
     assert spoiled.used.sum() == len(X)
@@ -95,10 +95,11 @@ def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, ma
 
 
 def test_rows_held_to_the_end_are_predicted_from_and_tried_again_on_resuming(monkeypatch):
-    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
-    monkeypatch.setattr(calibration, "MANY_ROWS", 50)
+    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
+    monkeypatch.setattr(validation, "MANY_ROWS", 50)
     short, long = (problems.fit("auto", sweeps=sweeps, burn=30) for sweeps in (45, 60))
-    assert short._state.inflation != long._state.inflation == short.resume(15)._state.inflation
+    tried = [each._state.validation.var.sum() for each in (short, long, short.resume(15))]
+    assert tried[0] != tried[1] == tried[2]
     np.testing.assert_allclose(long.predict(X).mean, Y, atol=0.01 * Y.std())
 
 
@@ -127,7 +128,7 @@ def test_a_terminal_shows_the_stage_and_the_time_left(fits, capsys, monkeypatch)
     shown = capsys.readouterr().err
     assert "sampling" in shown
     assert "left" in shown
-    assert "2 layers" in repr(fits("auto"))
+    assert "a deep GP, 2 layers" in repr(fits("auto"))
 
 
 def test_the_published_sampler_reaches_the_r_packages_score(shared):

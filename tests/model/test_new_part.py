@@ -9,7 +9,6 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._fit import fit_runs
 from jaxdgp._fitting.options import Options
 from jaxdgp._model.part import Block, Part
-from jaxdgp._model.priors import log_normal
 
 
 class Ripple(Part):
@@ -18,7 +17,7 @@ class Ripple(Part):
     name = "ripple"
 
     def blocks(self, sizes):
-        return {"ripple": Block(shape=(2, sizes.outputs), prior=log_normal(1.0, 1.0))}
+        return {"ripple": Block(shape=(2, sizes.outputs))}
 
     def offset(self, weights, x, sides):
         angle = 300 * x[:, 0] / sides[0]
@@ -37,6 +36,6 @@ def test_it_is_fitted_sampled_saved_and_updated(tmp_path):
     options = Options(layers=1, sweeps=40, chains=1, extra_parts=(Ripple(),))
     jaxdgp.Posterior(fit_runs(Runs.read(X, rippled(X), None), options)).save(tmp_path / "model")
     posterior = jaxdgp.load(tmp_path / "model").update(X_NEW[:2], rippled(X_NEW[:2]))
-    assert np.ptp([draw.spreads["ripple"] for draw in posterior._state.pooled]) > 0
+    assert np.ptp([draw.weights["ripple"][0, 0] for draw in posterior._state.pooled]) > 0
     # Without the part, the wave's whole standard deviation of 0.7 would be missed.
     assert jaxdgp.metrics.rmse(rippled(X_NEW), posterior.predict(X_NEW).mean) < 0.01

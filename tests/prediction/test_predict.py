@@ -8,12 +8,14 @@ import numpy as np
 import oracles
 import problems
 import pytest
+from numpyro.diagnostics import split_gelman_rubin
 from problems import LOW, SPAN, X_NEW, X
-from scipy.stats import norm
+from scipy.stats import lognorm, norm
 
 import jaxdgp
 from jaxdgp._data.pooling import padded
 from jaxdgp._devices import Devices
+from jaxdgp._model.state import kernel_code
 from jaxdgp._prediction import paths
 
 EVERY = pytest.mark.parametrize("name", problems.SETTINGS)
@@ -57,8 +59,13 @@ def test_one_draws_joint_correlation_matches_deepgp(reference):
     assert cases
     for case in cases:
         values = {"theta": np.full(3, case["theta"]), "scale": np.full(1, case["scale"], float)}
-        draw = replace(state.pooled[0], nugget=np.array(case["nugget"]), **values)
-        one = replace(state, model=replace(state.model, kernel=case["kernel"]), draws=((draw,),))
+        draw = replace(
+            state.pooled[0],
+            kernel=kernel_code(case["kernel"]),
+            nugget=np.array(case["nugget"]),
+            **values,
+        )
+        one = replace(state, draws=((draw,),))
         _, cov = paths.covariance(one.surrogate.with_size(reference["m"]), x_new, True, Devices())
         # deepgp's joint marginals differ from its independent ones, and ours do not.
         found, expected = (
@@ -68,7 +75,7 @@ def test_one_draws_joint_correlation_matches_deepgp(reference):
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
-@pytest.fixture(params=["map", "auto", "deep"])
+@pytest.fixture(params=["map", "auto", "deep", "smooth"])
 def inflated(request, fits):
     state = fits(request.param)._state
     return jaxdgp.Posterior(replace(state, inflation=2 * state.inflation))
@@ -78,8 +85,12 @@ def test_the_draws_mix_to_the_prediction_and_its_quantiles(inflated):
     each, pooled = inflated.predict_draws(X_NEW), inflated.predict(X_NEW)
     np.testing.assert_allclose(each.mean.mean(axis=0), pooled.mean)
     np.testing.assert_allclose(each.var.mean(axis=0) + each.mean.var(axis=0), pooled.var)
+    each_draw = norm(each.mean, each.std)
+    if "the logarithm" in repr(inflated):
+        log_variance = np.log1p(each.var / each.mean**2)
+        each_draw = lognorm(np.sqrt(log_variance), scale=each.mean * np.exp(-log_variance / 2))
     for level, at in zip((0.01, 0.6), inflated.quantile(X_NEW, [0.01, 0.6]), strict=True):
-        np.testing.assert_allclose(norm.cdf(at, each.mean, each.std).mean(axis=0), level, rtol=1e-6)
+        np.testing.assert_allclose(each_draw.cdf(at).mean(axis=0), level, rtol=1e-6)
 
 
 def test_paths_have_the_joint_moments(inflated):
@@ -113,11 +124,13 @@ def test_a_prediction_does_not_depend_on_the_other_points(fits, name):
 @EVERY
 def test_training_points_and_far_ones_have_finite_variances(fits, name):
     x = np.vstack([X, LOW + SPAN * np.array([[3, -3], [1e6, 0.5], [-1e200, 1e200]])])
-    prediction = fits(name).predict(x, noise=False)
+    with pytest.warns(UserWarning, match="far outside"):
+        prediction = fits(name).predict(x, noise=False)
     assert np.isfinite(prediction.mean).all()
     assert np.all(np.isfinite(prediction.var) & (prediction.var >= 0))
     assert np.all(prediction.var[60:].min(axis=0) > np.median(prediction.var[:60], axis=0) * 10)
-    assert np.isfinite(fits(name).sample(x[[0, 0, 1, 60]], 3, noise=False)).all()
+    with pytest.warns(UserWarning, match="far outside"):
+        assert np.isfinite(fits(name).sample(x[[0, 0, 1, 60]], 3, noise=False)).all()
 
 
 @EVERY
@@ -133,7 +146,7 @@ def test_the_gradient_is_the_slope_of_the_mean(fits, name):
     assert np.isfinite(posterior.gradient(X)).all()
 
 
-@pytest.mark.parametrize("name", ["auto", "deep", "dense"])
+@pytest.mark.parametrize("name", ["auto", "deep", "dense", "smooth"])
 def test_the_function_agrees_with_predict_under_jit_vmap_and_grad(fits, name):
     function, expected = fits(name).as_function(), fits(name).predict(X_NEW)
 
@@ -170,5 +183,14 @@ def test_long_chains_agree_although_each_ordering_has_its_own_likelihood():
     y = np.cos(x @ np.arange(5, 0, -1)) + x[:, 2] ** 2
     posterior = jaxdgp.fit(x, y, layers=1, kernel="matern52", m=25, chains=2, sweeps=300, thin=1)
     own = np.array([[draw.log_likelihood for draw in chain] for chain in posterior._state.draws])
-    assert abs(np.diff(own.mean(axis=1))) > 2 * own.std(axis=1).max()
+    assert split_gelman_rubin(own) > 1.1
     assert posterior.summary().converged, posterior.summary()
+
+
+def test_paths_at_many_points_of_an_exact_fit_have_its_variance_and_are_smooth(fits):
+    posterior = fits("smooth").trim(thin=20)
+    x = LOW + SPAN * np.linspace([0.02, 0.02], [0.98, 0.98], 2048)
+    found, paths = posterior.predict(x, noise=False), posterior.sample(x, 400, noise=False)
+    z = (paths - found.mean) / found.std
+    np.testing.assert_allclose(z.std(axis=0), 1, atol=0.2)
+    assert np.median(np.diff(z).std(axis=0)) < 0.3  # Independent points would give 1.4.

@@ -16,11 +16,12 @@ from jax import lax
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import cold_start, prepare
+from jaxdgp._fitting import cold_start, driver, prepare
 from jaxdgp._fitting.options import Options
 from jaxdgp._model import likelihood
+from jaxdgp._model.parts import NetworkMean
 from jaxdgp._sampler import coordinates, moves, sweep
-from jaxdgp._sampler.state import Point, SweepState
+from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.mcmc import _metropolis
 
 CHAINS, ROUNDS, LIMIT = 400, 8, 4.2  # The limit is in standard errors, for some 20 statistics.
@@ -33,7 +34,8 @@ PRIORS = {
 }
 MODELS = {
     "published": {"method": "ess", "layers": 3},
-    "default": {"layers": 3, "nugget": "varying"},
+    "deep": {"layers": 3, "nugget": "varying", "m": "auto"},
+    "smooth": {"m": "auto", "priors": {"nugget": (4, 20), "scale": (4, 4)}},
     "sliced warp": {"method": "ess", "mean": "warp", "amplitude": 0.5, "nugget": 0.05},
 }
 
@@ -43,8 +45,19 @@ def small_fit(options):
     x = rng.random((6, 2))[[0, 0, 0, 1, 1, 2, 3, 4, 5]]
     options = Options(**{"m": 2, "priors": PRIORS, "chains": 1} | options)
     y = x.sum(axis=1) + 0.1 * rng.normal(size=len(x))
-    prepared = prepare.prepare(Runs.read(x, y, None), options, Devices())
-    return cold_start.initialize(prepared, Devices())
+    prepared = prepare.afresh(Runs.read(x, y, None), options, Devices())
+    if not prepared.model.dense_mass:
+        return cold_start.initialize(prepared, Devices())
+    # Every part that a chain moves is on at once. Any fixed mass is valid, and this is the prior's.
+    model = replace(prepared.model, parts=(*prepared.model.parts, NetworkMean()))
+    model = replace(model, parts=model.parts[-1:] + model.parts[:-1])
+    features = np.column_stack([prepared.data.x[:, 0], prepared.data.x[:, 1] / 1e4])
+    data = replace(prepared.data, x=np.hstack([prepared.data.x, features]), sides=np.ones(4))
+    moving = coordinates.flatten(coordinates.typical_steps(model, parts_off=["skew"])) > 0
+    root = np.diag(0.4 * moving * coordinates.flatten(coordinates.prior_stds(model)))
+    steps = {"hamiltonian": np.log(0.3)}
+    chain = Chain(draw=model.first_draw(), graphs=(), steps=steps, mass=None, root=root)
+    return driver.launch(replace(prepared, model=model, data=data), [chain], Devices())
 
 
 def from_prior(key, model, chain, data):
@@ -62,9 +75,12 @@ def from_prior(key, model, chain, data):
     return coordinates.to_draw(
         within,
         Point(
-            {name: jax.random.normal(next(keys), z.shape) for name, z in point.blocks.items()},
+            {
+                name: (name != "skew") * jax.random.normal(next(keys), z.shape)
+                for name, z in point.blocks.items()
+            },
             point.spreads | {n: jnp.log(sample(prior, point.spreads[n])) for n, prior in inferred},
-            jnp.log(sample(model.priors.theta, point.theta)),
+            point.theta if model.dense_mass else jnp.log(sample(model.priors.theta, point.theta)),
             jnp.log(sample(model.priors.nugget, point.nugget)),
         ),
     )
@@ -109,7 +125,10 @@ def largest_drift(state):
         data = simulate(jax.random.fold_in(key, 0), model, chain, state.data)
         before = statistics(model, chain, data)
         draw, _ = sweep.advance(model, chain, jax.random.fold_in(key, 1), data, (0, 1), 0.0)
-        return replace(chain, draw=draw), before | {"moved": draw.theta[0] != chain.draw.theta[0]}
+        return replace(chain, draw=draw), before | {
+            "moved": (draw.theta[0] != chain.draw.theta[0])
+            | (model.dense_mass & (jnp.abs(draw.nugget / chain.draw.nugget - 1) > 1e-9))
+        }
 
     def one_chain(keys):
         chain = replace(first, draw=from_prior(keys[0], model, first, state.data))

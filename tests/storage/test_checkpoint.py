@@ -11,7 +11,7 @@ import pytest
 from problems import X_NEW, Y
 
 import jaxdgp
-from jaxdgp._fitting import calibration, driver
+from jaxdgp._fitting import driver, validation
 from jaxdgp._storage import files
 
 
@@ -28,7 +28,7 @@ def stop_after(monkeypatch, sweep):
 
 @pytest.mark.parametrize("sweep", [0, 19, 45])
 def test_ctrl_c_loses_nothing(tmp_path, monkeypatch, sweep):
-    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)  # Sweep 19 is amid the held-out trial.
+    monkeypatch.setattr(validation, "LEAST_ROWS", 50)  # Sweep 19 is amid the held-out trial.
     path = tmp_path / "state.npz"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, sweep)
@@ -90,8 +90,8 @@ def test_a_full_disk_spares_the_last_checkpoint_and_the_fit(fits, tmp_path, monk
 
 
 def test_a_checkpoint_with_rows_still_held_out_opens_whole_and_updates(tmp_path, monkeypatch):
-    monkeypatch.setattr(calibration, "LEAST_ROWS", 50)
-    monkeypatch.setattr(calibration, "MANY_ROWS", 50)
+    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
+    monkeypatch.setattr(validation, "MANY_ROWS", 50)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, 45)
         problems.fit("auto", checkpoint=tmp_path / "state.npz")

@@ -5,6 +5,8 @@ polynomial for each input. Without it, a warp stretches wherever the response is
 until the points there no longer inform each other.
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,8 +18,6 @@ from jaxdgp._model.priors import log_normal
 
 DEGREE = 5
 _SPREAD = log_normal(0.03, 2.5)  # flat, unless the data ask otherwise
-# Outside the training range a polynomial levels off, within this share of half the range.
-_MARGIN = 0.1
 # log s levels off beyond this. A response that dies away exponentially would otherwise buy a vast
 # likelihood where it is flat, at the price of wild predictions where it is not.
 _REACH = 2.0
@@ -34,6 +34,11 @@ class Envelope(Part):
     """The block ``envelope`` weighs each input's polynomials, and ``offset`` is for each output."""
 
     name = "envelope"
+    words = "an envelope"
+    # The runs span [−1, 1]. The polynomials go on this far, and then level off within the margin.
+    # The envelope often carries the response's trend, which must not stop at the last run.
+    curved: ClassVar[float] = 1.25
+    margin: ClassVar[float] = 0.25
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:
         polynomials = Block(
@@ -49,7 +54,7 @@ class Envelope(Part):
     def log_size(
         self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
     ) -> Float[Array, " n"]:
-        t = leveled(2 * x / sides[None] - 1, 1, _MARGIN)
+        t = leveled(2 * x / sides[None] - 1, self.curved, self.margin)
         total = jnp.zeros_like(t)
         for coefficient in (weights["envelope"] @ _POWERS).T[::-1]:  # Horner's rule
             total = total * t + coefficient[None]
@@ -57,3 +62,11 @@ class Envelope(Part):
 
     def follow_response(self, weights: Weights, ratio: np.ndarray, shift: np.ndarray) -> Weights:
         return {"offset": weights["offset"] * ratio + shift}
+
+
+class FirstEnvelope(Envelope):
+    """The envelope of files in format version 1, which levels off right at the last run."""
+
+    name = "first_envelope"
+    curved = 1.0
+    margin = 0.1

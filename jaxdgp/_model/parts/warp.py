@@ -24,6 +24,8 @@ _ROUGHNESS = log_normal(0.08, 2.0)
 # and where a response dies away it gives predictions far outside the response's range.
 _REACH = 1.5
 _MARGIN = 1.0
+# Past the runs the response may bend by this many of its standard deviations in a squared range.
+_UNSEEN_BEND = 4.0
 
 
 def _basis() -> tuple[np.ndarray, np.ndarray]:
@@ -49,6 +51,7 @@ class Warp(Part):
     """The block ``bends`` has a row for each input, and a weight for each basis function."""
 
     name = "warp"
+    words = "a warp of each input"
     sets_lengthscales = True
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:
@@ -81,6 +84,10 @@ class Warp(Part):
         t = place - piece
         inside = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
         return own[..., 0] + own[..., 1] * t + own[..., 2] * inside * (t - inside / 2)
+
+    def doubt(self, x: Float[Array, "r d"], outside: Float[Array, "r 1"]) -> Float[Array, "r 1"]:
+        # With an envelope, a warp can carry the whole trend, and leave the GP next to no variance.
+        return (_UNSEEN_BEND * jnp.minimum(outside, 1) ** 2) ** 2
 
     def stretch(self, weights: Weights) -> np.ndarray:
         return np.asarray(_compiled_slopes(weights["bends"])).mean(axis=1)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxdgp import kernels
-from jaxdgp.vecchia._blocks import find_blocks
+from jaxdgp.vecchia._blocks import Blocks, find_blocks
 from jaxdgp.vecchia._engine import choose
 
 SHAPES = [(1, 25), (8, 24), (16, 48), (32, 64), (32, 96), (64, 128), (64, 192)]
@@ -16,11 +16,11 @@ THETAS = {2: 0.05, 4: 0.5, 8: 4.0, 18: 20.0}
 RNG = np.random.default_rng(0)
 
 
-def blocks(x, b, m):
+def blocks(x: np.ndarray, b: int, m: int) -> Blocks:
     return find_blocks(x, np.arange(len(x)), m, b, RNG)
 
 
-def closeness(kind, d, n=3072):
+def closeness(kind: type[kernels.Kernel], d: int, n: int = 3072) -> list[float]:
     """For each shape, the geometric mean of the conditional deviations over the exact ones."""
     x, kernel = np.random.default_rng(d).random((n, d)), kind(THETAS[d])
     sums = functools.partial(choose("native", kernel).sums, kernel, x, 1e-8, x[:, :1])
@@ -28,7 +28,7 @@ def closeness(kind, d, n=3072):
     return [np.exp((exact - sums(blocks(x, b, m))[0]) / n) for b, m in SHAPES]
 
 
-def milliseconds(backend, n, d, b, m):
+def milliseconds(backend: str, n: int, d: int, b: int, m: int) -> float:
     """The least processor time of the log density with its gradient."""
     x, kernel = RNG.random((n, d)), kernels.Matern52(1.0)
     density = functools.partial(choose(backend, kernel).log_density, kernel)
@@ -42,7 +42,7 @@ def milliseconds(backend, n, d, b, m):
     return 1000 * min(times)
 
 
-def show(label, numbers):
+def show(label: str, numbers: list[float]) -> None:
     print(f"| {label} | " + " | ".join(f"{number:.3g}" for number in numbers) + " |", flush=True)
 
 

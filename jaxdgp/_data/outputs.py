@@ -1,0 +1,158 @@
+"""The columns of ``y``, and the way from the model's normal predictions back to them.
+
+A normal prediction of a logarithm is a log-normal one of the response.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxdgp._arrays import TableLike, listed, numbers
+from jaxdgp._data import frames
+from jaxdgp._data.columns import Columns, distinct_names, span_of
+
+# The square of a response's range must be a float64 too.
+_WIDEST = 1e150
+# Far from the runs, a logarithm's variance and mean are held under these, so that the response's
+# stay finite. The 95% interval then still spans three decades.
+_MOST_LOG_VARIANCE = 4.0
+_MOST_LOG = 340.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outputs(Columns):
+    """The columns of ``y``, which are standardized.
+
+    Attributes:
+        flat: Whether ``y`` had one dimension. Results then have no axis for the outputs.
+    """
+
+    flat: bool
+
+    @classmethod
+    def of(cls, y: np.ndarray, names: tuple[str, ...] | None, flat: bool) -> "Outputs":
+        """Describes the columns of a checked matrix."""
+        span = span_of(y)
+        if not span.all():
+            where = f" in column {listed(np.flatnonzero(span == 0))}" if y.shape[1] > 1 else ""
+            raise ValueError(
+                f"y is constant{where}, so there is no variation to size error bars by. "
+                "Predict that constant, or add runs where the response differs."
+            )
+        if (span > _WIDEST).any() or (span < 1 / _WIDEST).any():
+            raise ValueError("The variance of y is beyond what float64 holds. Change its units.")
+        return cls(
+            names=distinct_names(names, "y"),
+            kinds=("linear",) * y.shape[1],
+            low=y.min(axis=0),
+            high=y.max(axis=0),
+            pole=np.zeros(len(span)),
+            origin=y.mean(axis=0),
+            unit=y.std(axis=0),
+            flat=flat,
+        )
+
+    def with_poles(self, y: np.ndarray, poles: np.ndarray) -> "Outputs":
+        """The columns of ``y``, coded as logarithms about these poles, or plainly for NaN."""
+        kinds = tuple("linear" if np.isnan(pole) else "log" for pole in poles)
+        columns = replace(self.spanning(y), kinds=kinds, pole=np.nan_to_num(poles))
+        straight = columns.straighten(y)
+        return replace(columns, origin=straight.mean(axis=0), unit=straight.std(axis=0))
+
+    @property
+    def poles(self) -> np.ndarray:
+        """Each log column's pole, and NaN for the others."""
+        return np.where(self.logged, self.pole, np.nan)
+
+    def select(self, table: TableLike, argument: str) -> TableLike:
+        """A frame's columns in this order. What has no names is left as it is."""
+        return frames.select_outputs(table, self.names, argument)
+
+    def read(self, table: TableLike, rows: int, argument: str) -> np.ndarray:
+        """The responses of so many new runs as a checked matrix, with these columns in order."""
+        values = responses(self.select(table, argument), rows, argument).reshape(rows, -1)
+        if values.shape[1] != len(self):
+            raise ValueError(
+                f"{argument} has {values.shape[1]} outputs, and the fit had {len(self)}."
+            )
+        return values
+
+    def read_level(self, value: Any, argument: str) -> np.ndarray:
+        """One number for all outputs, or one for each, by place or by name."""
+        by_name: Mapping[str, Any] = {}
+        if hasattr(value, "keys"):  # a dictionary, a series, or a frame of one row
+            by_name = {str(key): value[key] for key in value.keys()}  # noqa: SIM118
+        if self.names and set(self.names) & set(by_name):
+            if missing := [name for name in self.names if name not in by_name]:
+                raise ValueError(f"{argument} has no value for {listed(missing)}. Give one.")
+            value = [by_name[name] for name in self.names]
+        level = numbers(np.ravel(value), argument)
+        if len(level) not in (1, len(self)):
+            raise ValueError(
+                f"{argument} has {len(level)} values. Give one, or one for each output."
+            )
+        return level
+
+    def shaped(self, values: Any) -> Any:
+        """Drops the last axis if ``y`` had none."""
+        return values[..., 0] if self.flat else values
+
+    @property
+    def most_variance(self) -> np.ndarray:
+        """The largest coded variance that a prediction of each output is given."""
+        return np.where(self.logged, _MOST_LOG_VARIANCE / self.unit**2, np.inf)
+
+    def decode(self, coded: Any) -> Any:
+        """Responses, or their quantiles, in the user's units. The outputs are the last axis."""
+        return self.decode_moments(coded, 0 * coded)[0]
+
+    def decode_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
+        """The mean and the variance of the response, from those of a coded normal one."""
+        axes = tuple(range(mean.ndim - 1))
+        origin, unit = np.expand_dims(self.origin, axes), np.expand_dims(self.unit, axes)
+        mean = origin + unit * mean
+        var = unit**2 * var
+        if not self.logged.any():
+            return mean, var
+        xp = mean.__array_namespace__()
+        logged, side, pole = (np.expand_dims(a, axes) for a in (self.logged, self.side, self.pole))
+        log_var = xp.minimum(var, _MOST_LOG_VARIANCE)
+        distance = xp.exp(xp.minimum(side * mean + log_var / 2, _MOST_LOG))
+        return (
+            xp.where(logged, pole + side * distance, mean),
+            xp.where(logged, distance**2 * xp.expm1(log_var), var),
+        )
+
+    def mean_slopes(self, mean: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of the response's mean in a coded normal's mean, and in its variance."""
+        from_pole = self.decode_moments(mean, var)[0] - self.pole
+        uncapped = self.logged & (var < self.most_variance)
+        in_mean = self.unit * np.where(self.logged, np.abs(from_pole), 1)
+        return in_mean, np.where(uncapped, from_pole * self.unit**2 / 2, 0)
+
+    def decode_covariance(
+        self, mean: np.ndarray, var: np.ndarray, correlation: np.ndarray
+    ) -> np.ndarray:
+        """(r, r, q), from the (r, q) moments of coded normals and their (r, r) correlation."""
+        std = self.unit * np.sqrt(var)
+        std = np.where(self.logged, np.minimum(std, np.sqrt(_MOST_LOG_VARIANCE)), std)
+        covariance = correlation[:, :, None] * std[:, None] * std[None]
+        distance = np.abs(self.decode_moments(mean, var)[0] - self.pole)[:, self.logged]
+        of_logs = covariance[..., self.logged]
+        covariance[..., self.logged] = distance[:, None] * distance[None] * np.expm1(of_logs)
+        return covariance
+
+
+def responses(y: TableLike, rows: int, argument: str) -> np.ndarray:
+    """Checked numbers, of which there is a row for each run."""
+    values = numbers(y, argument)
+    if len(values) != rows:
+        raise ValueError(
+            f"{argument} has {len(values)} rows and the inputs have {rows}. Give one for each run."
+        )
+    if not values.size:
+        raise ValueError(f"{argument} is empty. Give a response for each run.")
+    return values

@@ -1,0 +1,148 @@
+"""How much a fit sees and how long it runs, where the user has not said."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdgp._fitting import validation
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.state import Schedule, ValidationKind
+from jaxdgp._sampler.graphs import Conditioning
+
+_PAPER_SWEEPS = 3000
+_PAPER_M = 25
+# Below this many rows a deep model's sweep is cheap and its posterior has many modes: chains are
+# longer, and take slice steps too.
+FEW_ROWS = 1000
+_DRAWS_PER_BURN = 50  # By default, this many draws are kept in a stretch as long as the burn-in.
+
+# The most rows for which each computation is exact. They follow how often it is made: some 30,000
+# times in a deep model's chains, a thousand in the search for a mode, hundreds in the short chains
+# from it, and once for each draw in a prediction.
+_EXACT_DEEP = 128
+_EXACT_SEARCH = 512
+EXACT_CHAINS = 1152
+_EXACT_PREDICTION = 2560
+# A model with no latent values has few unknowns, which this many rows' densities pin down.
+_MOST_SCORED_ROWS = 6000
+
+
+def deep_schedule(options: Options, inputs: int, rows: int) -> Schedule:
+    """For a model that may have latent layers."""
+    if options.m != "auto":
+        conditioning = Conditioning.of_rows(options.m)
+    elif options.method == "auto" and rows <= _EXACT_DEEP:
+        conditioning = Conditioning.exact()._replace(latent_m=_PAPER_M)
+    elif options.method == "auto":
+        conditioning = Conditioning(m=48, block=16, latent_m=_PAPER_M, prediction_m=2 * _PAPER_M)
+    else:
+        conditioning = Conditioning.of_rows(_PAPER_M)
+    if options.method == "map":
+        return Schedule(
+            conditioning=conditioning, sweeps=0, burn=0, thin=1, chains=1, effort=0, first_rows=rows
+        )
+    auto = options.method == "auto"
+    sweeps = options.sweeps or max(_deep_sweeps(options, inputs, rows), 2 * (options.burn or 0))
+    burn = sweeps // (2 if auto else 3) if options.burn is None else options.burn
+    # A second chain improves the error bars most, and with many rows those held out see to them.
+    chains = options.chains or (2 if auto and rows < validation.MANY_ROWS else 1)
+    thin = round(burn * min(chains, 2) / _DRAWS_PER_BURN)
+    return _checked(options, conditioning, rows, sweeps=sweeps, burn=burn, thin=thin, chains=chains)
+
+
+def smooth_schedule(options: Options, inputs: int, rows: int) -> Schedule:
+    """For a model with no latent values. Its chains start at the mode, and need little burn-in."""
+    if options.m != "auto":
+        conditioning = Conditioning.of_rows(options.m)
+    elif rows <= EXACT_CHAINS:
+        conditioning = Conditioning.exact()
+    else:
+        conditioning = _blocks(32 if inputs <= 3 else 64)
+        if rows <= _EXACT_PREDICTION:
+            conditioning = conditioning._replace(prediction_m=None)
+    usual = int(np.interp(rows, (150, 450, 1000), (100, 48, 10)))
+    sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
+    burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn
+    draws = int(np.interp(rows, (150, 1000), (15, 7)))  # of each chain
+    thin = round((sweeps - burn) / draws)
+    chains = options.chains or 2
+    return _checked(options, conditioning, rows, sweeps=sweeps, burn=burn, thin=thin, chains=chains)
+
+
+def network_schedule(options: Options, inputs: int, rows: int) -> Schedule:
+    """What the networks leave is rough, so a few neighbors say all that there is to say."""
+    schedule = smooth_schedule(options, inputs, rows)
+    return replace(schedule, conditioning=_blocks(16)) if options.m == "auto" else schedule
+
+
+def search_conditioning(options: Options, inputs: int, rows: int) -> Conditioning:
+    """For the search among smooth models, which may be coarser than their chains."""
+    if options.m != "auto":
+        return Conditioning.of_rows(options.m)
+    return Conditioning.exact() if rows <= _EXACT_SEARCH else _blocks(16 if inputs <= 3 else 32)
+
+
+def _blocks(block: int) -> Conditioning:
+    """Neighbors screen off the other rows less well with more inputs, which need larger blocks."""
+    return Conditioning(
+        m=3 * block,
+        block=block,
+        latent_m=None,
+        prediction_m=3 * block,
+        most_rows=_MOST_SCORED_ROWS,
+    )
+
+
+def _deep_sweeps(options: Options, inputs: int, rows: int) -> int:
+    if options.method == "ess":
+        return _PAPER_SWEEPS
+    # A sweep costs about the same in any dimension, and more inputs leave more to learn.
+    if rows < FEW_ROWS:
+        return int(np.interp(rows, (150, FEW_ROWS), (200 if inputs == 1 else 600, 130)))
+    return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
+
+
+def _checked(
+    options: Options,
+    conditioning: Conditioning,
+    rows: int,
+    *,
+    sweeps: int,
+    burn: int,
+    thin: int,
+    chains: int,
+) -> Schedule:
+    thin = options.thin or max(1, min(thin, sweeps - burn))
+    if options.thin and not options.sweeps:  # The user's thinning must leave some draws.
+        sweeps = max(sweeps, burn + 4 * thin)
+    if burn + thin > sweeps:
+        raise ValueError(
+            f"sweeps={sweeps} with burn={burn} and thin={thin} keeps no draw. "
+            f"sweeps counts the burn-in too: give at least {burn + thin}."
+        )
+    return Schedule(
+        conditioning=conditioning,
+        sweeps=sweeps,
+        burn=burn,
+        thin=thin,
+        chains=chains,
+        validation=_validation(options, rows, burn),
+        effort=sweeps,
+        first_rows=rows,
+    )
+
+
+def _validation(options: Options, rows: int, burn: int) -> ValidationKind:
+    calibrates = options.method == "auto" if options.calibrate is None else options.calibrate
+    if not (calibrates or options.leaves_a_choice):
+        return "none"
+    if rows < validation.LEAST_ROWS:
+        return "leave_one_out"
+    if burn >= validation.LEAST_BURN:
+        return "held_out"
+    if options.calibrate:
+        raise ValueError(
+            f"calibrate=True needs a burn-in of {validation.LEAST_BURN} sweeps, and there are "
+            f"{burn}. Leave it out, or give more."
+        )
+    return "none"
