@@ -26,13 +26,16 @@ _LEVEL = 0.95
 # The coverage is brought to this many standard errors above the level. Erring wide is the lesser
 # fault, and a chain grows more confident after the trial.
 _MARGIN = 0.5
-_LIMITS = (0.1, 1000.0)
+_LIMITS = (0.02, 1000.0)
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
 # Leaving one out flatters a smooth model, whose few draws cannot be reweighted far enough. Its
 # variance gains this factor, and a further share for each unknown that it has for each row.
 _FLATTERY = 1.4
 _FLATTERY_PER_UNKNOWN = 0.6
+# A deep model can bend to a few rows in ways that no reweighting undoes. Its variance and its score
+# are raised by this number over the rows.
+_DEEP_FLATTERY = 12
 
 
 def hold_out(state: FitState) -> FitState:
@@ -107,7 +110,7 @@ def inflation(state: FitState, found: Validation) -> np.ndarray:
     needed = squares / metrics.half_width(_LEVEL) ** 2
     standard_error = np.sqrt(_LEVEL * (1 - _LEVEL) / count)
     factor = np.quantile(needed, min(_LEVEL + _MARGIN * standard_error, 1), axis=0)
-    return np.clip(factor, *_LIMITS) ** (count / (count + _PRIOR_ROWS))
+    return np.clip(factor, *_LIMITS) ** (count / (count + _PRIOR_ROWS)) * _handicap(state, found)
 
 
 def score(state: FitState, found: Validation) -> float:
@@ -117,4 +120,10 @@ def score(state: FitState, found: Validation) -> float:
     outputs, spread = state.runs.outputs, state.runs.y.std(axis=0)
     mean, var = outputs.decode_moments(found.mean, found.var * inflation(state, found))
     actual = outputs.decode(state.data.y[found.rows])
-    return metrics.crps(actual / spread, mean / spread, np.sqrt(var) / spread)
+    crps = metrics.crps(actual / spread, mean / spread, np.sqrt(var) / spread)
+    return crps * _handicap(state, found)
+
+
+def _handicap(state: FitState, found: Validation) -> float:
+    flattered = state.schedule.validation == "leave_one_out" and not state.model.dense_mass
+    return 1 + flattered * _DEEP_FLATTERY / len(found.rows)

@@ -1,0 +1,88 @@
+"""What each part of the smooth model earns: the default fit without it, on small problems.
+
+    python benchmarks/ablation.py
+
+The deep model is left out throughout, so that it cannot stand in for a missing part.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from unittest import mock
+
+import numpy as np
+from common import describe_machine, header, row
+from problems import PROBLEMS
+
+import jaxdgp
+from jaxdgp import metrics
+from jaxdgp._fitting import choice, smooth_start
+from jaxdgp._fitting.smooth_start import Found, Search
+
+NAMES = [
+    "branin-30",
+    "goldstein-price-60",
+    "otl-60",
+    "piston-70",
+    "borehole-80",
+    "wing-100",
+    "ishigami-200",
+    "matter_power-60",
+]
+SEEDS = 2
+
+
+def never_on(part: str) -> contextlib.AbstractContextManager:
+    switch_on = Search._switched_on
+
+    def without(search: Search, found: Found, *names: str) -> Found:
+        return switch_on(search, found, *(name for name in names if name != part))
+
+    return mock.patch.object(Search, "_switched_on", without)
+
+
+def one_kernel() -> contextlib.AbstractContextManager:
+    return mock.patch.object(smooth_start, "_KERNEL_ROUTES", ())
+
+
+@contextlib.contextmanager
+def no_transform():  # noqa: ANN201
+    with never_on("skew"), mock.patch.object(smooth_start, "_DECADES", np.inf):
+        yield
+
+
+ABLATIONS: dict[str, Callable[[], contextlib.AbstractContextManager]] = {
+    "the choice of kernel": one_kernel,
+    "the gentle warp": lambda: never_on("bend"),
+    "the transform of the response": no_transform,
+    "the oblique directions": lambda: never_on("ridges"),
+    "the gentle envelope": lambda: never_on("swell"),
+}
+
+
+def log_scores() -> np.ndarray:
+    """The mean logarithm of the test CRPS on each problem."""
+    found = np.zeros(len(NAMES))
+    for number, name in enumerate(NAMES):
+        for seed in range(SEEDS):
+            (problem,) = PROBLEMS[name](seed)
+            prediction = jaxdgp.fit(problem.x, problem.y, seed=seed).predict(problem.x_test)
+            found[number] += np.log(metrics.crps(problem.y_test, prediction.mean, prediction.std))
+    return found / SEEDS
+
+
+def main() -> None:
+    describe_machine()
+    warnings.simplefilter("ignore")
+    header("Without", "CRPS, geometric mean", "At worst", "On")
+    with mock.patch.object(choice, "_may_be_abrupt", lambda *_: False):
+        whole = log_scores()
+        for words, ablation in ABLATIONS.items():
+            with ablation():
+                logs = log_scores() - whole
+            ratios = f"{np.exp(logs.mean()):.2f}", f"{np.exp(logs.max()):.1f}"
+            row([words, *ratios, NAMES[logs.argmax()]])
+
+
+if __name__ == "__main__":
+    main()
