@@ -34,6 +34,8 @@ _NORMAL_TAILS = 3.5
 _RESOLVED = 0.05
 # A smooth model that scores better than this leaves nothing for the deep one to find.
 _NEARLY_EXACT = 5e-4
+# With this many runs for each input, latent layers can pin down features that leave no outliers.
+_DENSE_RUNS = 150
 # If noise is this share of a prediction's variance, no model has much left to gain.
 _MOSTLY_NOISE = 0.7
 
@@ -144,7 +146,9 @@ def _may_be_abrupt(best: _Candidate, devices: Devices) -> bool:
     if state.model.noise == "known":
         noise = state.data.noise[found.rows].mean()
     noise_share = noise / np.mean(errors**2 * found.var, axis=0)
-    if len(found.rows) >= _MANY_ERRORS and kurtosis.max() < _NORMAL_TAILS:
-        return False
-    explained = best.score < _RESOLVED or noise_share.min() > _MOSTLY_NOISE
-    return not (smooth_kernel and explained and kurtosis.max() < _HEAVY_TAILS)
+    noisy = noise_share.min() > _MOSTLY_NOISE
+    if not smooth_kernel:
+        return not (len(found.rows) >= _MANY_ERRORS and kurtosis.max() < _NORMAL_TAILS)
+    sparse = rows < _DENSE_RUNS * state.model.sizes.inputs
+    explained = noisy or (sparse and best.score < _RESOLVED)
+    return not (explained and kurtosis.max() < _HEAVY_TAILS)
