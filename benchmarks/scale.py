@@ -39,7 +39,7 @@ def whole(name: str, n: int, d: int, options: dict[str, Any], paths: bool = Fals
 
 def sweeps(n: int) -> None:
     problem = simulate(g_function, n, 4)
-    posterior = jaxdgp.fit(problem.x, problem.y, sweeps=4, chains=1)
+    posterior = jaxdgp.fit(problem.x, problem.y, layers=2, sweeps=4, chains=1)
     with clock() as timed:
         posterior.resume(4)
     memory = peak_gigabytes()

@@ -103,13 +103,13 @@ def default_fit(n: int = 10_000) -> None:
     # The fit is repeatable, so the profile gives the factor's time and a second run the total.
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, profiler_options=options):
-            jaxdgp.fit(problem.x, problem.y, chains=1, progress=False)
+            jaxdgp.fit(problem.x, problem.y, layers=2, chains=1, progress=False)
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     events = (event for plane in profile.planes for line in plane.lines for event in line.events)
     native = sum(event.duration_ns for event in events if event.name.startswith("ffi_call")) / 1e9
     with clock() as timed:
-        posterior = jaxdgp.fit(problem.x, problem.y, chains=1, progress=False)
-    row([f"Outside the C++, in a default chain at n = {n:,}", f"{1 - native / timed.running:.0%}"])
+        posterior = jaxdgp.fit(problem.x, problem.y, layers=2, chains=1, progress=False)
+    row([f"Outside the C++, in a deep chain at n = {n:,}", f"{1 - native / timed.running:.0%}"])
     few = posterior.trim(thin=5)
     each = best_time(lambda: few.predict(problem.x_test)) / few.draws
     row(
