@@ -66,6 +66,29 @@ class Engine:
         index, own = _index(graph)
         return self._module.color(kernel, *_prepared(kernel, x, nugget), jnp.asarray(z), index, own)
 
+    def cholesky(self, kernel: Kernel, x: Array, nugget: Any, used: Array) -> Float[Array, "n n"]:
+        """The lower factor of the ``used`` rows' covariance. The others act as the identity."""
+        index = jnp.where(used, jnp.arange(len(x), dtype=jnp.int32), -1)
+        return self._module.cholesky(kernel, *_prepared(kernel, x, nugget), index)
+
+    def krige(
+        self, kernel: Kernel, x: Array, weights: Array, lower: Array | None, queries: Array
+    ) -> tuple[Float[Array, "r q"], Float[Array, " r"]]:
+        """Each query's mean given all rows, and the share of its variance that they explain.
+
+        The rows are a multiple of four. The derivative is in the queries alone.
+
+        Args:
+            weights: ``K⁻¹y``, where K is the rows' covariance.
+            lower: The factor of K. Without it, the variance is left out and zero.
+        """
+        lower = jnp.zeros((0, len(x)), x.dtype) if lower is None else lower
+        kernel, x, weights, lower = lax.stop_gradient((kernel, x, weights, lower))
+        found = self._module.krige(
+            kernel, kernel.rescale(x), weights, lower, kernel.rescale(queries)
+        )
+        return found[:, :-1], found[:, -1]
+
     def _summed(
         self, name: str, kernel: Kernel, x: Array, nugget: Any, y: Array, graph: Graph
     ) -> Array:

@@ -15,6 +15,7 @@ import jax
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _HERE = Path(__file__).parent
 _FILE = "libjaxdgp.so"
+_HANDLERS = ("factor", "blocks", "color", "cholesky", "krige", "solve")
 
 
 def backend() -> Literal["native", "xla"]:
@@ -32,7 +33,7 @@ def load() -> ctypes.CDLL | None:
         library = _open()
         # With the CPU client running, XLA refuses a handler now, and not fatally at its start.
         jax.devices("cpu")
-        for name in ("jaxdgp_factor", "jaxdgp_blocks", "jaxdgp_color", "jaxdgp_solve"):
+        for name in (f"jaxdgp_{handler}" for handler in _HANDLERS):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)))
     except (OSError, RuntimeError) as error:
         warnings.warn(

@@ -58,6 +58,19 @@ def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: 
     return substitute(fast, lambda *each: [reference(*each)], *operands)[0]
 
 
+def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
+    def fast(kernel: Kernel, x: Array, nugget: Array, index: Array) -> list[Array]:
+        shape = len(index), len(index)
+        return _call("jaxdgp_cholesky", [shape], x, nugget, x[:, :0], index[None], _code(kernel))
+
+    operands = _operands(kernel, x, nugget, index)
+    return substitute(fast, lambda *each: [_xla.cholesky(*each)], *operands)[0]
+
+
+def krige(kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array) -> Array:
+    return _krige(*_operands(kernel, x, weights, lower, queries))
+
+
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
     def fast(u: Array, index: Array, schedule: Array, level: Array, b: Array) -> list[Array]:
         del level  # One row at a time needs only the schedule.
@@ -181,3 +194,34 @@ def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, 
     value, *gradient = substitute(fast, reference, *primals)
     changes = [jnp.sum(bar * dot) for bar, dot in zip(gradient, tangents[1:4], strict=True)]
     return value, changes[0] + changes[1] + changes[2]
+
+
+def _call_krige(
+    kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array, gradient: bool
+) -> list[Array]:
+    (count, dims), columns = queries.shape, weights.shape[1] + 1
+    shapes = [(count, columns), (count * gradient, columns, dims)]
+    return _call("jaxdgp_krige", shapes, x, weights, lower, queries, _code(kernel))
+
+
+@jax.custom_jvp
+def _krige(kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array) -> Array:
+    def fast(*operands: Any) -> list[Array]:
+        return _call_krige(*operands, gradient=False)[:1]
+
+    return substitute(fast, lambda *each: [_xla.krige(*each)], kernel, x, weights, lower, queries)[
+        0
+    ]
+
+
+@_krige.defjvp
+def _krige_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Only the queries move. Each has a small Jacobian of its own, which serves both modes.
+    def reference(*operands: Any) -> list[Array]:
+        function = functools.partial(_xla.krige, *operands[:-1])
+        jacobian = jax.vmap(jax.jacrev(lambda query: function(query[None])[0]))
+        return [function(operands[-1]), jacobian(operands[-1])]
+
+    fast = functools.partial(_call_krige, gradient=True)
+    values, jacobians = substitute(fast, reference, *primals)
+    return values, jnp.sum(jacobians * tangents[-1][:, None], axis=2)

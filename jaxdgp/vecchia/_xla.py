@@ -11,6 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
@@ -97,6 +98,20 @@ def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: 
         return lax.cond(jnp.any(block[-own:] >= 0), draw, lambda y, _: y, y, block), None
 
     return lax.scan(step, vary_alike(z, kernel, x, nugget, index), index)[0]
+
+
+def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Array, "w w"]:
+    """The lower factor of the covariance of one block."""
+    return lax.linalg.cholesky(block_covariance(kernel, x, nugget, index), symmetrize_input=False)
+
+
+def krige(
+    kernel: Kernel, x: Float[Array, "n d"], weights: Array, lower: Array, queries: Array
+) -> Float[Array, "r k"]:
+    """For each query with correlations k: ``kᵀ weights``, and then ``‖lower⁻¹k‖²``."""
+    cross = kernel.correlation(jnp.sum((x.T[:, :, None] - queries.T[:, None]) ** 2, axis=0))
+    whitened = solve_triangular(lower, cross, lower=True) if len(lower) else cross[:0]
+    return jnp.column_stack([cross.T @ weights, jnp.sum(whitened**2, axis=0)])
 
 
 def block_covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:

@@ -44,10 +44,19 @@ int main() {
     ISA::routines.blocks(blocks, 0, rows, m % 2 ? kBackward : Team{},
                          {block_sums.data(), entries.data()});
     ISA::routines.color(blocks, rows, {}, y.data());
+    int64_t known = points / 4 * 4;
+    Numbers factor(width * width), lower = numbers(known * known), at = numbers(rows * dims);
+    Numbers values(rows * (outputs + 1)), slopes(values.size() * dims);
+    ISA::routines.cholesky({in, width}, m % 2 ? kBackward : Team{}, factor.data());
+    for (int64_t i = 0; i < known; ++i) lower[i * known + i] += known;
+    ISA::routines.krige({in.kernel, known, dims, outputs, rows, x.data(), y.data(),
+                         m % 3 ? lower.data() : nullptr, at.data(), values.data(),
+                         m % 2 ? slopes.data() : nullptr});
     System system{rows, width, sides, u.data(), index.data(), schedule.data(), w.data()};
     ISA::routines.forward(system);
     ISA::routines.backward(system);
-    for (const Numbers& result : {u, sums, gradient, w, block_sums, entries, y}) {
+    for (const Numbers& result :
+         {u, sums, gradient, w, block_sums, entries, y, factor, values, slopes}) {
       for (double value : result) {
         if (!std::isfinite(value)) return 1;
       }

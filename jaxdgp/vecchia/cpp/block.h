@@ -83,6 +83,16 @@ class Block {
     }
   }
 
+  // Writes L as a (width, width) matrix, with rows of the identity for padding.
+  void StoreLower(double* to) const {
+    for (int64_t at = 0; at < in.width * in.width; ++at) to[at] = 0;
+    for (int64_t i = 0; i < in.width; ++i) to[i * in.width + i] = 1;
+    for (int64_t i = 0; i < count; ++i) {
+      const Column* panel = Lower(i / kHeight);
+      for (int64_t k = 0; k <= i; ++k) to[slot[i] * in.width + slot[k]] = panel[k][i % kHeight];
+    }
+  }
+
  private:
   // Panels that stay in the second cache while all the others pass by.
   static constexpr int64_t kBand = 32 / kHeight;

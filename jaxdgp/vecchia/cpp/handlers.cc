@@ -181,6 +181,42 @@ ffi::Error BlockColor(ffi::ThreadPool pool, Input x, Input nugget, Input z, Inde
   return ffi::Error::Success();
 }
 
+// The index is one block, all of whose rows are its own. y is not read.
+ffi::Error Cholesky(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index index, Code code,
+                    Output lower) {
+  int64_t width = Extent(index, 1);
+  if (!(AreBlocks(x, nugget, y, index, code, width) && Extent(index, 0) == 1 &&
+        Is(*lower, {width, width}))) {
+    return ffi::Error::InvalidArgument("jaxdgp: the blocks' arrays do not fit together");
+  }
+  Doubles x_in(x), nugget_in(nugget), lower_out(lower);
+  Blocks blocks{{Kernel{*code.typed_data()}, Extent(x, 0), Extent(x, 1), width, 0, x_in.data,
+                 nugget_in.data, nullptr, index.typed_data(), nullptr},
+                width};
+  routines.load()->cholesky(blocks, TeamFor(pool, 1, width), lower_out.data);
+  return ffi::Error::Success();
+}
+
+// An empty `lower` or gradient is not used. It runs on one thread: callers share the queries out.
+ffi::Error Krige(Input x, Input weights, Input lower, Input queries, Code code, Output values,
+                 Output gradient) {
+  int64_t points = Extent(x, 0), dims = Extent(x, 1);
+  int64_t outputs = Extent(weights, 1), count = Extent(queries, 0);
+  bool variance = lower.element_count(), derivative = gradient->element_count();
+  if (!(points > 0 && points % 4 == 0 && dims > 0 && IsKernel(code) && Is(x, {points, dims}) &&
+        Is(weights, {points, outputs}) && Is(lower, {variance * points, points}) &&
+        Is(queries, {count, dims}) && Is(*values, {count, outputs + 1}) &&
+        Is(*gradient, {derivative * count, outputs + 1, dims}))) {
+    return ffi::Error::InvalidArgument("jaxdgp: the queries' arrays do not fit together");
+  }
+  Doubles x_in(x), weights_in(weights), lower_in(lower), queries_in(queries);
+  Doubles values_out(values), gradient_out(gradient);
+  routines.load()->krige({Kernel{*code.typed_data()}, points, dims, outputs, count, x_in.data,
+                          weights_in.data, variance ? lower_in.data : nullptr, queries_in.data,
+                          values_out.data, derivative ? gradient_out.data : nullptr});
+  return ffi::Error::Success();
+}
+
 ffi::Error Solve(Input u, Index index, Index schedule, Input b, Output w, bool forward) {
   int64_t rows = Extent(index, 0), width = Extent(index, 1), sides = Extent(b, 1);
   if (!(width > 0 && index.dimensions().size() == 2 && Is(u, {rows, width}) &&
@@ -237,6 +273,19 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_color, Guarded(BlockColor),
                               BindRows().Arg<Code>().Ret<Input>().Attr<int64_t>("own"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_cholesky, Guarded(Cholesky),
+                              BindRows().Arg<Code>().Ret<Input>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_krige, Guarded(Krige),
+                              ffi::Ffi::Bind()
+                                  .Arg<Input>()
+                                  .Arg<Input>()
+                                  .Arg<Input>()
+                                  .Arg<Input>()
+                                  .Arg<Code>()
+                                  .Ret<Input>()
+                                  .Ret<Input>());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxdgp_solve, Guarded(Solve),

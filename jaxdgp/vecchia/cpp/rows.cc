@@ -8,6 +8,7 @@
 //   v's last entry, and the last entry of t is sum (z^2 - 1) / 2.
 #include "block.h"
 #include "group.h"
+#include "queries.h"
 #include "solve.h"
 
 namespace jaxdgp::ISA {
@@ -201,11 +202,24 @@ void Color(const Blocks& blocks, int64_t count, const Team& team, double* y) {
   }
 }
 
+void Cholesky(const Blocks& blocks, const Team& team, double* lower) {
+  Block block(blocks, team, false);
+  block.Factorize(0);
+  block.StoreLower(lower);
+}
+
+void Krige(const Queries& queries) {
+  QueryPanel panel(queries);
+  for (int64_t first = 0; first < queries.count; first += kHeight) {
+    panel.Run(first, queries.count - first < kHeight ? queries.count - first : kHeight);
+  }
+}
+
 void Forward(const System& system) { Solve<true>(system, 0); }
 void Backward(const System& system) { Solve<false>(system, 0); }
 
 }  // namespace
 
-const Routines routines = {Factor, Densities, Color, Forward, Backward};
+const Routines routines = {Factor, Densities, Color, Cholesky, Krige, Forward, Backward};
 
 }  // namespace jaxdgp::ISA

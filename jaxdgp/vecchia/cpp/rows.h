@@ -64,11 +64,26 @@ struct System {
   double* w;                // (rows, sides)
 };
 
+// New points that condition on every point. The number of points is a multiple of four.
+struct Queries {
+  Kernel kernel;
+  int64_t points, dims, outputs, count;
+  const double* x;        // (points, dims), in lengthscales
+  const double* weights;  // (points, outputs): inv(K) y
+  const double* lower;    // (points, points), or null: L, where K = LL'
+  const double* queries;  // (count, dims)
+  double* values;         // (count, outputs + 1): the means, then the explained variance or zero
+  double* gradient;       // (count, outputs + 1, dims), or null
+};
+
 struct Routines {
   void (*factor)(const Rows&, int64_t begin, int64_t end, const Results&);
   void (*blocks)(const Blocks&, int64_t begin, int64_t end, const Team&, const BlockResults&);
   // Turns the standard normals y, which the blocks' rows point to, into a draw.
   void (*color)(const Blocks&, int64_t count, const Team&, double* y);
+  // Writes the Cholesky factor of the first block: (width, width).
+  void (*cholesky)(const Blocks&, const Team&, double* lower);
+  void (*krige)(const Queries&);
   void (*forward)(const System&);
   void (*backward)(const System&);
 };
