@@ -6,12 +6,14 @@ single numbers; otherwise a ValueError says so. Frames are matched by their colu
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import norm
+from scipy.special import ndtr, ndtri
 
 from jaxdgp._arrays import column_names, unmasked
 from jaxdgp._data.frames import check_row_labels, select_outputs
 
 __all__ = ["coverage", "crps", "log_score", "rmse", "rmspe"]
+
+_FAR = 100.0  # standard deviations, at which the normal density is zero
 
 
 def rmse(y: ArrayLike, mean: ArrayLike) -> float:
@@ -33,8 +35,8 @@ def crps(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     error, std = _error_and_std(y, mean, std)
     # With no spread z is infinite, and the score is the absolute error.
     z = np.divide(error, std, out=np.full_like(error, np.inf), where=std > 0)
-    spread = std * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
-    return float(np.mean(error * (2 * norm.cdf(z) - 1) + spread))
+    spread = std * (np.sqrt(2) * np.exp(-(np.minimum(z, _FAR) ** 2) / 2) - 1) / np.sqrt(np.pi)
+    return float(np.mean(error * (2 * ndtr(z) - 1) + spread))
 
 
 def log_score(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
@@ -42,7 +44,7 @@ def log_score(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     error, std = _error_and_std(y, mean, std)
     if np.any(std == 0):
         raise ValueError("std has zeros, where the log score is undefined. Use crps.")
-    return float(-np.mean(norm.logpdf(error, scale=std)))
+    return float(np.mean((error / std) ** 2 / 2 + np.log(std * np.sqrt(2 * np.pi))))
 
 
 def coverage(y: ArrayLike, mean: ArrayLike, std: ArrayLike, level: float = 0.95) -> float:
@@ -55,7 +57,7 @@ def half_width(level: float) -> float:
     """Standard deviations from the center to each end of a normal interval."""
     if not 0 < level < 1:
         raise ValueError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
-    return float(norm.ppf(0.5 + level / 2))
+    return float(ndtri(0.5 + level / 2))
 
 
 def _error_and_std(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
