@@ -89,17 +89,29 @@ class Devices:
             results = _local(_sharded(function, model, (), mesh)(stack(chains), shared))
             return unstack(results)
 
+        def one(chain: tuple) -> Any:
+            return self.call(function, model, *chain, *shared)
+
+        if _compiled_before(function, model, chains[0], shared):
+            return self.map(one, chains)
+        return [one(chain) for chain in chains]
+
+    def map(self, function: Callable[[Any], _Tree], items: Sequence) -> list[_Tree]:
+        """Runs host code that calls programs, on a thread for each core.
+
+        Several devices take the items in turn, since their programs must start in one order.
+        """
+        if len(items) <= 1 or len(self.members) > 1 or threads() == 1:
+            return [function(item) for item in items]
         default = _default_device()
 
         @in_float64  # Both settings belong to a thread.
-        def one(chain: tuple) -> Any:
+        def one(item: Any) -> _Tree:
             with jax.default_device(default):
-                return self.call(function, model, *chain, *shared)
+                return function(item)
 
-        if len(chains) == 1 or not _compiled_before(function, model, chains[0], shared):
-            return [one(chain) for chain in chains]
         with ThreadPoolExecutor(threads()) as pool:
-            return list(pool.map(one, chains))
+            return list(pool.map(one, items))
 
     def _mesh(self, groups: int) -> Mesh:
         return Mesh(np.array(self.members).reshape(groups, -1), ("chains", "rows"))
@@ -165,7 +177,9 @@ def _options() -> dict[str, Any]:
 
 @functools.cache
 def _compiled(function: Callable, model: Model, static: tuple) -> Callable:
-    return jax.jit(functools.partial(function, model, *static), compiler_options=_options())
+    program: Any = functools.partial(function, model, *static)
+    program.__name__ = function.__name__  # for profiles, and for the files of the cache
+    return jax.jit(program, compiler_options=_options())
 
 
 @functools.cache

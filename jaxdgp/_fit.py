@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 from jaxdgp._arrays import TableLike
 from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import Devices, DevicesLike, in_float64
+from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._fitting import driver, prepare, warm_start
 from jaxdgp._fitting.choice import Contest
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
 from jaxdgp._posterior import Posterior
+from jaxdgp._progress import Progress
 from jaxdgp._storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
@@ -154,7 +154,10 @@ def fit_runs(
     """`fit`, once its arguments are checked."""
     warm = start and warm_start.prepare_like(start, runs, options, devices)
     prepared = warm or prepare.afresh(runs, options, devices)
-    with Progress(show_progress) as progress, Checkpoint(checkpoint, prepared, start) as keep:
+    with (
+        Progress(show_progress and leads()) as progress,
+        Checkpoint(checkpoint, prepared, start) as keep,
+    ):
         state = keep.found()
         if state is None and start and warm:
             state = warm_start.initialize(warm, start, devices)

@@ -11,15 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdgp._arrays import TableLike, require_memory, whole
-from jaxdgp._devices import Devices, DevicesLike, in_float64
+from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._fitting import diagnostics, driver, extend, validation
 from jaxdgp._fitting.describe import describe
 from jaxdgp._fitting.diagnostics import Summary
-from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
 from jaxdgp._prediction import Prediction, derivatives, latent_space, moments, paths
 from jaxdgp._prediction.surrogate import Size, Surrogate
+from jaxdgp._progress import Progress
 from jaxdgp._storage import files
+
+_QUICK_POINTS = 10_000  # A prediction of no more points than this needs no progress bar.
 
 
 class Posterior:
@@ -66,6 +68,7 @@ class Posterior:
         noise: bool = True,
         block: int | None = None,
         devices: DevicesLike = None,
+        progress: bool = True,
     ) -> Prediction:
         """The mean and variance at each row of ``x_new``.
 
@@ -73,6 +76,7 @@ class Posterior:
             joint: Adds ``cov``, the covariance between the points.
             block: With ``joint``, gives the covariance within blocks of this many rows.
             devices: JAX devices to share the rows among.
+            progress: Whether a long prediction shows a bar, in a terminal or a notebook.
 
         Returns:
             A `Prediction`, whose ``mean`` and ``var`` are (r,).
@@ -90,7 +94,9 @@ class Posterior:
             return _joint(surrogate, x, block, bool(noise), Devices.of(devices))
         if block is not None:
             raise ValueError("block is for joint predictions. Give joint=True with it.")
-        return _prediction(surrogate, *moments.predict(surrogate, x, noise, Devices.of(devices)))
+        with Progress(progress and len(x) > _QUICK_POINTS and leads(), fleeting=True) as bar:
+            mean, var = moments.predict(surrogate, x, noise, Devices.of(devices), bar)
+        return _prediction(surrogate, mean, var)
 
     @in_float64
     def predict_draws(
@@ -194,8 +200,7 @@ class Posterior:
     ) -> Callable[[jax.typing.ArrayLike], tuple[jax.Array, jax.Array]]:
         """The prediction as a pure JAX function, for ``jit``, ``vmap``, ``grad`` and NumPyro.
 
-        It takes O(n) time for each point and draw, so `trim` the draws first if it will be called
-        often.
+        Each point takes O(n) time, and the function holds O(n) numbers for each draw.
 
         Returns:
             A function from one point, (d,), or rows of them, to their mean and variance. It raises
@@ -227,7 +232,7 @@ class Posterior:
         """
         where = Devices.of(devices)
         state = extend.add_sweeps(self._state, sweeps, recondition, where)
-        with Progress(progress) as bar:
+        with Progress(progress and leads()) as bar:
             return Posterior(driver.finish(state, where, bar))
 
     @in_float64
@@ -265,7 +270,7 @@ class Posterior:
         """
         where = Devices.of(devices)
         runs = self._state.runs.extended(x_more, y_more, noise)
-        with Progress(progress) as bar:
+        with Progress(progress and leads()) as bar:
             state = extend.add_runs(self._state, runs, sweeps, where, bar)
             return Posterior(driver.finish(state, where, bar))
 

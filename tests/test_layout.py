@@ -22,7 +22,7 @@ PACKAGE = Path(jaxdgp.__file__).parent
 ADAPTERS = {"__main__", "_cli", "design", "plot", "sklearn"}
 # From the bottom up. A package imports only from itself, and from rows before its own.
 ROWS = [
-    {"_choices", "_process", "functions", "kernels", "mcmc"},
+    {"_choices", "_process", "_progress", "functions", "kernels", "mcmc"},
     {"_arrays"},
     {"vecchia"},
     {"_data", "distributions"},

@@ -14,7 +14,7 @@ _PAPER_M = 25
 # Below this many rows a deep model's sweep is cheap and its posterior has many modes: chains are
 # longer, and take slice steps too.
 FEW_ROWS = 1000
-_DRAWS_PER_BURN = 50  # By default, this many draws are kept in a stretch as long as the burn-in.
+_DRAWS_PER_BURN = 50  # The published sampler keeps this many in a stretch as long as the burn-in.
 
 # The most rows for which each computation is exact. They follow how often it is made: some 30,000
 # times in a deep model's chains, a thousand in the search for a mode, hundreds in the short chains
@@ -25,6 +25,8 @@ EXACT_CHAINS = 1152
 _EXACT_PREDICTION = 2560
 # A model with no latent values has few unknowns, which this many rows' densities pin down.
 _MOST_SCORED_ROWS = 6000
+# With fewer rows, draws differ too much to share the work of a prediction.
+_LEAST_SHARING_ROWS = 300
 
 
 def deep_schedule(options: Options, inputs: int, rows: int) -> Schedule:
@@ -47,6 +49,10 @@ def deep_schedule(options: Options, inputs: int, rows: int) -> Schedule:
     # A second chain improves the error bars most, and with many rows those held out see to them.
     chains = options.chains or (2 if auto and rows < validation.MANY_ROWS else 1)
     thin = round(burn * min(chains, 2) / _DRAWS_PER_BURN)
+    if auto and not (options.sweeps or options.burn or options.thin):
+        draws = _deep_draws(rows) // min(chains, 2)
+        thin = max(1, round(burn / draws))
+        sweeps = burn + draws * thin
     return _checked(options, conditioning, rows, sweeps=sweeps, burn=burn, thin=thin, chains=chains)
 
 
@@ -60,10 +66,10 @@ def smooth_schedule(options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = _blocks(32 if inputs <= 3 else 64)
         if rows <= _EXACT_PREDICTION:
             conditioning = conditioning._replace(prediction_m=None)
-    usual = int(np.interp(rows, (150, 450, 1000), (100, 48, 10)))
+    usual = int(np.interp(rows, (150, 450, 1000), (100, 48, 8)))
     sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
     burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn
-    draws = int(np.interp(rows, (150, 1000), (15, 7)))  # of each chain
+    draws = int(np.interp(rows, (150, 1000), (15, 4)))  # of each chain
     thin = round((sweeps - burn) / draws)
     chains = options.chains or 2
     return _checked(options, conditioning, rows, sweeps=sweeps, burn=burn, thin=thin, chains=chains)
@@ -72,7 +78,11 @@ def smooth_schedule(options: Options, inputs: int, rows: int) -> Schedule:
 def network_schedule(options: Options, inputs: int, rows: int) -> Schedule:
     """What the networks leave is rough, so a few neighbors say all that there is to say."""
     schedule = smooth_schedule(options, inputs, rows)
-    return replace(schedule, conditioning=_blocks(16)) if options.m == "auto" else schedule
+    return (
+        schedule
+        if options.m != "auto"
+        else replace(schedule, conditioning=_blocks(16)._replace(shared=True))
+    )
 
 
 def search_conditioning(options: Options, inputs: int, rows: int) -> Conditioning:
@@ -102,6 +112,13 @@ def _deep_sweeps(options: Options, inputs: int, rows: int) -> int:
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
 
 
+def _deep_draws(rows: int) -> int:
+    """Every draw costs each prediction time, and with many rows they differ little."""
+    if rows < _LEAST_SHARING_ROWS:
+        return 48
+    return 32 if rows < FEW_ROWS // 2 else 16
+
+
 def _checked(
     options: Options,
     conditioning: Conditioning,
@@ -120,8 +137,9 @@ def _checked(
             f"sweeps={sweeps} with burn={burn} and thin={thin} keeps no draw. "
             f"sweeps counts the burn-in too: give at least {burn + thin}."
         )
+    shared = options.method == "auto" and options.m == "auto" and rows >= _LEAST_SHARING_ROWS
     return Schedule(
-        conditioning=conditioning,
+        conditioning=conditioning._replace(shared=shared),
         sweeps=sweeps,
         burn=burn,
         thin=thin,

@@ -14,9 +14,9 @@ import numpy as np
 from jaxdgp._choices import KERNELS
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import budget, cold_start, driver, network_start, prepare, validation
-from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.smooth_start import Search
 from jaxdgp._fitting.state import FitState
+from jaxdgp._progress import Progress
 
 # A mode has seen the rows that it leaves out, and flatters itself. One that still scores this much
 # worse than the best so far gets no chains.
@@ -118,7 +118,7 @@ class Contest:
         """Takes a candidate's chains as far as its validation, unless it falls too far behind."""
         while state.validation is None and not state.beaten and state.done < state.schedule.last:
             keep(state)
-            self.progress.sweeps(state)
+            driver.show_sweeps(state, self.progress)
             state = driver.step(state, self.devices)
         if state.beaten:
             return

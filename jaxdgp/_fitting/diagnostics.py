@@ -25,9 +25,7 @@ def traces(state: FitState) -> dict[str, np.ndarray]:
     # Halfway from a run to one nearby is where the data are, and yet not fixed by them.
     picked = rows[np.linspace(0, len(rows) - 1, _POINTS).astype(int)]
     nearby = rows[nearest(rows, picked, min(len(rows), 5))[:, -1]]
-    batch, search = next(moments.batches(surrogate, (picked + nearby) / 2))
-    each = moments.each_draw(surrogate, batch, search, Devices(), uncertain=False)
-    mean, _, noise = np.stack(list(each), axis=1)
+    mean, _, noise = moments.each_draw(surrogate, (picked + nearby) / 2, Devices(), uncertain=False)
     found = {
         "log_likelihood": _log_likelihoods(state),
         "prediction": outputs.shaped(outputs.decode(mean)),

@@ -15,14 +15,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import review, validation
-from jaxdgp._fitting.progress import Progress
+from jaxdgp._fitting.optimize import Objective
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.state import Draw, Model
+from jaxdgp._progress import Progress
 from jaxdgp._sampler import graphs, sweep
 from jaxdgp._sampler.state import Chain, Mass
 
 # The most sweeps between two looks at the clock and the keyboard.
 _BLOCK = {"ess": 10, "auto": 2}
+_DENSE_BLOCK = 5
 # How fast step sizes adapt, at the start of the burn-in and at its end.
 _GAINS = (1.0, 0.15)
 
@@ -52,11 +54,16 @@ def finish(
     """Runs to the end of the schedule. ``keep`` sees the fit between the blocks."""
     keep(state)
     while state.done < state.schedule.last:
-        progress.sweeps(state)
+        show_sweeps(state, progress)
         state = step(state, devices)
         keep(state)
-    progress.sweeps(state)
+    show_sweeps(state, progress)
     return state
+
+
+def show_sweeps(state: FitState, progress: Progress) -> None:
+    stage = "burn-in" if state.done < state.schedule.burn else "sampling"
+    progress.show(stage, state.done, state.schedule.last)
 
 
 def step(state: FitState, devices: Devices) -> FitState:
@@ -118,6 +125,8 @@ def retune(state: FitState, devices: Devices, jolt: bool = False) -> FitState:
 
 
 def _advance_to(state: FitState, stop: int, devices: Devices) -> FitState:
+    if state.model.dense_mass:
+        return _advance_on_the_host(state, stop, devices)
     keyed = list(zip(state.chains, _key_words(state, _Purpose.SWEEPS), strict=True))
     span = state.done, stop
     results = devices.each(_advance, state.model, keyed, state.data, span, _gain(state))
@@ -126,6 +135,16 @@ def _advance_to(state: FitState, stop: int, devices: Devices) -> FitState:
         for chain, (draw, steps) in zip(state.chains, results, strict=True)
     ]
     return replace(state, chains=tuple(chains), done=stop)
+
+
+def _advance_on_the_host(state: FitState, stop: int, devices: Devices) -> FitState:
+    def one(number: int) -> Chain:
+        chain = state.chains[number]
+        seeds = (_seeds(state, number, _Purpose.SWEEPS, each) for each in range(state.done, stop))
+        objective = Objective(state.model, state.data, chain.graphs[-1], devices)
+        return objective.advance(chain, map(np.random.default_rng, seeds), _gain(state))
+
+    return replace(state, chains=tuple(devices.map(one, range(len(state.chains)))), done=stop)
 
 
 def _gain(state: FitState) -> float:
@@ -138,7 +157,8 @@ def _gain(state: FitState) -> float:
 
 def _next_stop(state: FitState, events: review.Events) -> int:
     done, burn, thin = state.done, state.schedule.burn, state.schedule.thin
-    stops = [burn, *events.resets, *events.trials, done + _BLOCK[state.model.method]]
+    block = _DENSE_BLOCK if state.model.dense_mass else _BLOCK[state.model.method]
+    stops = [burn, *events.resets, *events.trials, done + block]
     if done >= burn:
         stops.append(done + thin - (done - burn) % thin)
     return min(stop for stop in stops if stop > done)

@@ -10,8 +10,8 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import driver, network_start, prepare, validation, warm_start
 from jaxdgp._fitting.choice import Contest
-from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState, Schedule, Validation
+from jaxdgp._progress import Progress
 from jaxdgp.vecchia._neighbors import tree
 
 # An update starts near equilibrium, and takes this share of the first fit's sweeps.

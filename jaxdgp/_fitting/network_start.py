@@ -12,9 +12,9 @@ from jaxdgp import metrics
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import network_training, prepare
-from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.network import Network
+from jaxdgp._progress import Progress
 
 _LEAST_ROWS = 1500
 _MOST_OUTPUTS = 32

@@ -12,10 +12,10 @@ from jaxtyping import Array
 
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import soap
-from jaxdgp._fitting.progress import Progress
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.state import Model
+from jaxdgp._progress import Progress
 
 _MEMBERS = 4
 # The optimizer's cost grows with the cube of the width, and depth gains more than width.

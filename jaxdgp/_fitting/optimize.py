@@ -1,6 +1,7 @@
-"""The mode of a model with no latent fields, and the curvature of its posterior there."""
+"""The posterior of a model with no latent fields: its mode, its curvature, and chains on it."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from scipy import optimize
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._sampler import coordinates
-from jaxdgp._sampler.state import Point, SweepState
+from jaxdgp._sampler import coordinates, dense
+from jaxdgp._sampler.dense import Evaluation
+from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.vecchia._blocks import Blocks, Graph
 
 # The search ends once this many steps have together gained less than this in log density, which
@@ -51,16 +53,16 @@ class Objective:
         origin = self._flat(draw)
         scale = coordinates.flatten(typical_steps)
         free = np.flatnonzero(scale)
-        best_flat, best = origin, self._evaluate(draw, origin)
+        best = self._evaluate(draw, origin)
         history = []
 
         def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best_flat, best
+            nonlocal best
             flat = origin.copy()
             flat[free] += scale[free] * shift
             found = self._evaluate(draw, flat)
             if found.value > best.value:
-                best_flat, best = flat, found
+                best = found
             if found.value == -np.inf:
                 return _FAILED - best.value, np.zeros_like(shift)
             return -found.value, -(scale * found.gradient)[free]
@@ -80,10 +82,16 @@ class Objective:
                 callback=stop_when_idle,
                 options=limits | {"maxcor": _MEMORY, "ftol": 0},
             )
-        point = coordinates.unflatten(self.model, best_flat)
-        moved = coordinates.to_draw(self._sweep_state(draw), point)
-        moved = replace(moved, scale=best.scale, log_likelihood=best.log_likelihood)
-        return Mode(jax.tree.map(np.asarray, moved), best.value)
+        return Mode(self._draw_at(draw, best), best.value)
+
+    def advance(self, chain: Chain, streams: Iterable[np.random.Generator], gain: float) -> Chain:
+        """The chain after a sweep with each of these streams of random numbers."""
+        evaluate = functools.partial(self._evaluate, chain.draw)
+        current, step = evaluate(self._flat(chain.draw)), float(chain.steps["hamiltonian"])
+        for rng in streams:
+            current, step = dense.sweep(rng, evaluate, current, chain.root, step, gain)
+        draw = self._draw_at(chain.draw, current)
+        return replace(chain, draw=draw, steps={"hamiltonian": np.asarray(step)})
 
     def inverse_root(self, draw: Draw, typical_steps: Point) -> np.ndarray:
         """A matrix that turns standard normal deviates into those of the posterior near its mode.
@@ -130,15 +138,22 @@ class Objective:
     def _sweep_state(self, draw: Draw) -> SweepState:
         return SweepState(model=self.model, data=self.data, draw=draw, graphs=(), factors={})
 
+    def _draw_at(self, draw: Draw, found: Evaluation) -> Draw:
+        point = coordinates.unflatten(self.model, found.flat)
+        moved = coordinates.to_draw(self._sweep_state(draw), point)
+        moved = replace(moved, scale=found.scale, log_likelihood=found.log_likelihood)
+        return jax.tree.map(np.asarray, moved)
+
     def _flat(self, draw: Draw) -> np.ndarray:
         return coordinates.flatten(coordinates.to_point(self._sweep_state(draw)))
 
-    def _evaluate(self, draw: Draw, flat: np.ndarray) -> "_Evaluation":
+    def _evaluate(self, draw: Draw, flat: np.ndarray) -> Evaluation:
         fixed = draw.kernel, draw.nugget
         packed = self.devices.call(_packed_evaluation, self.model, *self._constants, *fixed, flat)
         if not np.isfinite(packed).all():
-            return _Evaluation(-np.inf, np.zeros_like(flat), draw.scale, draw.log_likelihood)
-        return _Evaluation(
+            return Evaluation(flat, -np.inf, np.zeros_like(flat), draw.scale, draw.log_likelihood)
+        return Evaluation(
+            flat=flat,
             value=float(packed[0]),
             gradient=packed[2 : 2 + len(flat)],
             scale=packed[2 + len(flat) :],
@@ -146,17 +161,10 @@ class Objective:
         )
 
 
-class _Evaluation(NamedTuple):
-    value: float
-    gradient: np.ndarray
-    scale: np.ndarray
-    log_likelihood: np.ndarray
-
-
 def _packed_evaluation(
     model: Model, data: Data, graph: Graph, kernel: Array, nugget: Array, flat: Array
 ) -> Array:
-    """An `_Evaluation` as one vector. Thousands are made, and each further array costs time."""
+    """An `Evaluation` as one vector. Thousands are made, and each further array costs time."""
     draw = replace(model.first_draw(), kernel=kernel, nugget=nugget)
     state = SweepState(model=model, data=data, draw=draw, graphs=(graph,), factors={})
     log_posterior = functools.partial(coordinates.flat_log_posterior, state)

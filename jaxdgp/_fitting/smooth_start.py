@@ -18,7 +18,7 @@ from jaxdgp._fitting.optimize import Mode, Objective
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.parts import Bend, Ridges, Skew, Swell, skew
 from jaxdgp._model.state import Draw, kernel_code
-from jaxdgp._sampler import coordinates, graphs, sweep
+from jaxdgp._sampler import coordinates, dense, graphs
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain, Point
 
@@ -202,7 +202,9 @@ class Search:
         state, draw = found.state, found.mode.draw
         conditioning = state.schedule.conditioning
         if draw.kernel <= KERNELS.index(_FIRST_KERNEL):  # For a rough kernel these are as good.
-            conditioning = self.conditioning._replace(prediction_m=conditioning.prediction_m)
+            conditioning = self.conditioning._replace(
+                prediction_m=conditioning.prediction_m, shared=conditioning.shared
+            )
             state = state.with_schedule(conditioning=conditioning)
         if state.schedule.conditioning.m != self.conditioning.m:
             return self.launch(self.refine(state, draw, _POLISH, conditioning))
@@ -217,7 +219,7 @@ class Search:
         chain = Chain(
             draw=draw,
             graphs=(),
-            steps=sweep.first_steps(state.model, free_coordinates=free),
+            steps=dense.first_steps(free),
             mass=None,
             root=objective.inverse_root(draw, steps),
         )

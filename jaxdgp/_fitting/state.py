@@ -133,6 +133,8 @@ class FitState:
     def surrogate(self) -> Surrogate:
         """What predictions need."""
         sizes = self.schedule.conditioning
+        # Chains that start at one mode are alike. Others may each have found a mode of their own.
+        alike = len(self.pooled) if self.model.dense_mass else len((*self.draws, ())[0])
         return Surrogate(
             model=self.model,
             inputs=self.runs.inputs,
@@ -142,9 +144,10 @@ class FitState:
             draws=self.pooled,
             inflation=self.inflation,
             m=sizes.prediction_m,
-            latent_m=sizes.latent_m and 2 * sizes.latent_m,
+            latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,
             network=self.network,
+            alike=alike if sizes.shared else None,
         )
 
     def with_schedule(self, **changes: object) -> "FitState":

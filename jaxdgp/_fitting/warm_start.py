@@ -12,9 +12,8 @@ from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.smooth_start import Search
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.state import Draw, Model, kernel_code
-from jaxdgp._prediction import paths
+from jaxdgp._prediction import joint, paths
 from jaxdgp._prediction.search import Joint
-from jaxdgp._prediction.walk import Walk
 from jaxdgp._sampler import sweep
 from jaxdgp._sampler.state import Chain
 from jaxdgp.vecchia._neighbors import connect, tree
@@ -112,7 +111,7 @@ def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
     fresh = fresh[paths.ordering(new.data.x[fresh])]
     points = padded(new.data.x[fresh], capacity(len(fresh)))
     m = new.schedule.conditioning.capped(len(new.data.x)).latent_m
-    search = Joint(replace(old.surrogate, latent_m=m), len(fresh))
+    search = Joint(old.used, m, len(fresh))
 
     chains = []
     for number in range(new.schedule.chains):
@@ -122,8 +121,7 @@ def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
         if len(fresh):
             rng = np.random.default_rng([new.options.seed, number, len(new.runs.x)])
             deviates = [rng.normal(size=(len(points), values.shape[1])) for values in drawn]
-            way = Walk(old.model, old.data, draw, devices.call)
-            drawn = way.through_fields(points, search, deviates)
+            drawn = joint.draw_fields(old.surrogate, draw, points, search, deviates, devices)
         graphs = []
         for k, old_values in enumerate(source.draw.field_values):
             values = np.zeros((len(new.data.x), old_values.shape[1]))

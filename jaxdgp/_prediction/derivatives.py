@@ -9,15 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdgp._data.pooling import Data, padded
-from jaxdgp._devices import Devices, stack
-from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import moments, walk
-from jaxdgp._prediction.search import Nearest
+from jaxdgp._devices import Devices, in_float64
+from jaxdgp._model.state import Model
+from jaxdgp._prediction import batches, moments, walk
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._prediction.walk import ConditioningSets, Walk
+from jaxdgp._prediction.team import Team, searched, teams
+from jaxdgp._prediction.walk import Walk
 from jaxdgp._process import require_working_jax
 from jaxdgp.vecchia._conditional import nearest_on_device
+
+# A loop over the teams copies their arrays at each call, and more copies of a team compile slowly.
+_MOST_UNROLLED = 2
 
 
 def gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
@@ -25,58 +27,51 @@ def gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarra
 
     The neighbors are held as they are at ``x``.
     """
-    results = []
-    for batch, search in moments.batches(surrogate, surrogate.encode(x)):
-        in_means, in_variances = _shares(surrogate, batch, search, devices)
-        total = np.zeros((*batch.shape, len(surrogate.outputs)))
-        for number, (way, _) in enumerate(moments.arrivals(surrogate, batch, search, devices)):
-            shares = padded(in_means[number], len(batch)), padded(in_variances[number], len(batch))
-            total += way.stage(_gradient, batch, search.found, surrogate.deviates(number), shares)
-        results.append(total[: search.count])
-    return surrogate.pull_back(x, moments.checked(np.concatenate(results)))
+    portions = moments.portions(surrogate, surrogate.encode(x))
+    coded = np.concatenate([_coded_gradient(surrogate, rows, devices) for rows in portions])
+    return surrogate.pull_back(x, moments.checked(coded))
 
 
-def _shares(
-    surrogate: Surrogate, batch: np.ndarray, search: Nearest, devices: Devices
-) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives of the predicted mean in each draw's coded mean and variance."""
+def _coded_gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
+    shares = _shares(surrogate, x, devices)
+
+    def work(way: Walk, batch: np.ndarray, take: Callable) -> np.ndarray:
+        return way.stage(_gradient, batch, way.to_outer_layer(batch).sets, take(shares))
+
+    return sum(own[:, 0] for _, own in batches.each_team(surrogate, x, devices, work))  # pyright: ignore
+
+
+def _shares(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
+    """The derivatives of the predicted mean in each draw's coded moments, (r, draws, 3, q)."""
     draws, outputs, inflation = len(surrogate.draws), surrogate.outputs, surrogate.inflation
-    mean = var = np.zeros((draws, search.count, len(outputs)))
+    mean = var = np.zeros((draws, len(x), len(outputs)))
     if outputs.logged.any():  # Otherwise the derivatives are the same everywhere.
-        each = moments.all_components(surrogate, batch[: search.count], devices)
+        each = moments.all_components(surrogate, x, devices)
         mean, var = each.mean, each.total_var(noisy=True)
     in_mean, in_var = outputs.mean_slopes(mean, var)
     # Calibration moves each draw's mean with the center of them all.
     stretch = np.sqrt(inflation)
     in_mean = stretch * in_mean + (1 - stretch) * in_mean.mean(axis=0)
-    return in_mean / draws, inflation * in_var / draws
+    in_var = inflation * in_var
+    return np.stack([in_mean, in_var, in_var], axis=2).swapaxes(0, 1) / draws
 
 
 def _gradient(
-    model: Model,
-    data: Data,
-    draw: Draw,
-    x: Array,
-    sets: dict[int, ConditioningSets],
-    deviates: list[Array],
-    shares: tuple[Array, Array],
-) -> Float[Array, "r d q"]:
-    in_mean, in_var = shares
-
+    model: Model, team: Team, x: Array, sets: tuple[Array | None, ...], shares: Array
+) -> Float[Array, "r 1 d q"]:
     def totals(x: Array) -> Array:  # A point's moments depend on no other point.
-        arrival = Walk(model, data, draw).to_outer_layer(x, lambda k, *_: sets[k], deviates)
-        mean, var, noise = walk.moments(model, data, draw, arrival)
-        return jnp.sum(in_mean * mean + in_var * (var + noise), axis=0)
+        arrival = Walk(model, team, lambda k, _: sets[k]).to_outer_layer(x)
+        return jnp.sum(shares * walk.moments(model, team, arrival), axis=(0, 1, 2))
 
-    return jnp.moveaxis(jax.jacrev(totals)(x), 0, -1)
+    return jnp.moveaxis(jax.jacrev(totals)(x), 0, -1)[:, None]
 
 
 def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[ArrayLike], tuple[Array, Array]]:
     """A JAX function from inputs to the mean and the variance, all in the user's units."""
     columns, outputs = len(surrogate.inputs), surrogate.outputs
-    draws = stack([(draw, surrogate.deviates(k)) for k, draw in enumerate(surrogate.draws)])
+    every_team = _all_teams(surrogate)
+    real = np.flatnonzero(np.concatenate([team.real for team in every_team]))
     rows = int(surrogate.used.sum())
-    sizes = tuple(m if m and m < rows else None for m in (surrogate.latent_m, surrogate.m))
 
     def function(x: ArrayLike) -> tuple[Array, Array]:
         require_working_jax()
@@ -90,8 +85,8 @@ def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[ArrayLike], tupl
         if not bare and x.shape[-1:] != (columns,):
             raise ValueError(f"x has shape {x.shape}, and its last axis must be {columns} long.")
         coded = surrogate.encode(x.reshape(-1, columns))
-        each = moments.Moments(*_each_draw(surrogate.model, sizes, surrogate.data, draws, coded))
-        each = moments.calibrated(each, surrogate)
+        found = _each_draw(surrogate.model, surrogate.sizes, every_team, rows, coded)[:, real]
+        each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate)
         mean, var = moments.mixture(*outputs.decode_moments(each.mean, each.total_var(noisy)))
         shape = (*(x.shape if bare else x.shape[:-1]), -1)
         return outputs.shaped(mean.reshape(shape)), outputs.shaped(var.reshape(shape))
@@ -99,34 +94,44 @@ def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[ArrayLike], tupl
     return function
 
 
+@in_float64
+def _all_teams(surrogate: Surrogate) -> list[Team]:
+    """They are made at once, also when the caller is being traced."""
+    with jax.ensure_compile_time_eval():
+        return [ready.team for ready in teams(surrogate, Devices())]
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _each_draw(
-    model: Model,
-    sizes: tuple[int | None, int | None],
-    data: Data,
-    draws: tuple[Draw, list[Array]],
-    x: Array,
-) -> tuple[Array, Array, Array]:
-    """The moments of stacked draws, with their deviates. Neighbors are found on the device."""
+    model: Model, sizes: tuple[int | None, ...], every_team: list[Team], rows: Array, x: Array
+) -> Float[Array, "r draws 3 q"]:
+    """The moments of all the teams' draws. Neighbors are found on the device."""
 
-    def nearest(points: Array, queries: Array, m: int | None) -> ConditioningSets:
+    def nearest(k: int, points: Array, queries: Array) -> Array | None:
+        m, limit = sizes[k], jnp.full(len(x), rows)
         if m is None:
-            rows = jnp.arange(len(data.x), dtype=jnp.int32)
-            return ConditioningSets(jnp.where(data.real, rows, -1))
-        limit = jnp.full(len(x), data.real.sum())
-        return ConditioningSets(nearest_on_device(points, queries, m, limit))
+            return None
+        each_search = jax.vmap(lambda *both: nearest_on_device(*both, m, limit), 1, 1)
+        return each_search(points, queries)
 
-    latent_m, outer_m = sizes
-    on_inputs = nearest(data.x, x, latent_m) if model.fields else None
+    on_inputs = None
+    if model.fields:
+        on_inputs = nearest(0, every_team[0].layers[0].points.swapaxes(0, 1), x[:, None])
 
-    def search(k: int, points: Array, queries: Array) -> ConditioningSets:
-        if k == model.fields:
-            return nearest(points, queries, outer_m)
-        return on_inputs if on_inputs and model.on_inputs(k) else nearest(points, queries, latent_m)
+    @jax.jit  # It is traced once for all the teams.
+    def one(team: Team) -> Array:
+        def search(k: int, queries: Array) -> Array | None:
+            if k < model.fields and model.on_inputs(k):
+                return on_inputs
+            layer = team.layers[k]
+            space = layer.theta[:, 0], team.real, team.shares
+            return nearest(
+                k, searched(layer.points.swapaxes(0, 1), *space), searched(queries, *space)
+            )
 
-    def one(arguments: tuple[Draw, list[Array]]) -> tuple[Array, Array, Array]:
-        draw, deviates = arguments
-        arrival = Walk(model, data, draw).to_outer_layer(x, search, deviates)
-        return walk.moments(model, data, draw, arrival)
+        return walk.moments(model, team, Walk(model, team, search).to_outer_layer(x))
 
-    return lax.map(one, draws)
+    if len(every_team) <= _MOST_UNROLLED:
+        return jnp.concatenate([one(team) for team in every_team], axis=1)
+    found = lax.map(one, jax.tree.map(lambda *arrays: jnp.stack(arrays), *every_team))
+    return found.swapaxes(0, 1).reshape(len(x), -1, *found.shape[3:])

@@ -2,23 +2,24 @@
 
 import numpy as np
 
+from jaxdgp._data.pooling import capacity, padded
 from jaxdgp._devices import Devices
-from jaxdgp._prediction import moments, walk
+from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.surrogate import Surrogate
 
 
 def positions(surrogate: Surrogate, x: np.ndarray, nodes: int, devices: Devices) -> np.ndarray:
     """Each draw's mean latent position of the coded points, in lengthscales: (draws, r, nodes)."""
-    zeros = [0 * z for z in surrogate.deviates(0)]
     found = []
-    for batch, search in moments.batches(surrogate, x):
+    for rows in moments.portions(surrogate, x):
+        full = padded(rows, capacity(len(rows)))
+        each_draw = joint.each_draws_fields(surrogate, full, devices, uncertain=False)
         each = []
-        for way in moments.walks(surrogate, devices):
-            fields = way.through_fields(batch, search, zeros)
-            rows, points = way.stage(walk.outer_points, batch, fields)
+        for draw, fields in zip(surrogate.draws, each_draw, strict=True):
+            old, new = joint.stage_of(surrogate, draw, devices)(joint.outer_points, full, fields)
             if surrogate.model.layers > 1 or surrogate.network is not None:
-                points = _projected(points, rows[surrogate.used], nodes)
-            each.append(points[: search.count])
+                new = _projected(new, old[surrogate.used], nodes)
+            each.append(new[: len(rows)])
         found.append(each)
     return np.concatenate(found, axis=1)
 

@@ -18,7 +18,7 @@ from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
 from jaxdgp._model import layers, likelihood
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import moments
+from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.kernels import Kernel
 
@@ -30,9 +30,10 @@ def predict(surrogate: Surrogate, devices: Devices) -> tuple[np.ndarray, np.ndar
     model, rows = surrogate.model, len(surrogate.data.x)
     rng = np.random.default_rng(surrogate.seed)
     found = []
-    for way in moments.walks(surrogate, devices.single()):
+    for draw in surrogate.draws:
         half = rng.normal(size=(_POSITIONS // 2, rows, model.sizes.nodes * bool(model.depth)))
-        found.append(way.stage(_one_draw, np.concatenate([half, -half])))
+        stage = joint.stage_of(surrogate, draw, devices.single())
+        found.append(stage(_one_draw, np.concatenate([half, -half])))
     means, variances, log_densities = (np.array(each) for each in zip(*found, strict=True))
     weights = special.softmax(-log_densities, axis=0)[:, :, None]
     mean = np.sum(weights * means, axis=0)
@@ -44,7 +45,7 @@ def _one_draw(
 ) -> tuple[Array, Array, Array]:
     """Each row's mean and variance given the others, and the log density of its response."""
     gp = likelihood.outer_gp(model, data, draw)
-    root = _inverse_root(gp.kernel, gp.points, gp.nuggets, data.real)
+    root = _inverse_root(model, gp.kernel, gp.points, gp.nuggets, data.real)
     precision = jnp.sum(root**2, axis=0)
     whitened = root @ gp.values
     errors = root.T @ whitened / precision[:, None]
@@ -78,7 +79,7 @@ def _latent_positions(model: Model, data: Data, draw: Draw) -> tuple[Array, Arra
     f = layers.grouped(layers.deviation(model, data, draw, k), model.theta_groups(k))
 
     def group(theta: Array, f: Array) -> Array:
-        root = _inverse_root(model.covariance(theta), points, layers.JITTER, data.real)
+        root = _inverse_root(model, model.covariance(theta), points, layers.JITTER, data.real)
         precision = jnp.sum(root**2, axis=0)[:, None]
         errors = root.T @ (root @ f) / precision
         return jnp.stack([errors, jnp.broadcast_to(lax.rsqrt(precision), f.shape)])
@@ -88,9 +89,9 @@ def _latent_positions(model: Model, data: Data, draw: Draw) -> tuple[Array, Arra
     return field.values - errors, std * field.amplitude[None]
 
 
-def _inverse_root(kernel: Kernel, points: Array, nuggets: Array | float, real: Array) -> Array:
+def _inverse_root(
+    model: Model, kernel: Kernel, points: Array, nuggets: Array | float, real: Array
+) -> Array:
     """``L⁻¹``, where ``LLᵀ`` is the covariance of the real rows. Padding acts as the identity."""
-    eye = jnp.eye(len(points))
-    covariance = kernel(points) + jnp.diag(jnp.broadcast_to(nuggets, real.shape))
-    lower = jnp.linalg.cholesky(jnp.where(real[:, None] & real[None], covariance, eye))
-    return solve_triangular(lower, eye, lower=True)
+    lower = model.engine.cholesky(kernel, points, nuggets, real)
+    return solve_triangular(lower, jnp.eye(len(points)), lower=True)

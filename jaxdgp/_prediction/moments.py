@@ -7,16 +7,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxdgp._arrays import require_memory
-from jaxdgp._data.pooling import padded
 from jaxdgp._devices import Devices
-from jaxdgp._prediction import walk
-from jaxdgp._prediction.search import Nearest
+from jaxdgp._prediction import batches, walk
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._prediction.walk import Arrival, Walk
+from jaxdgp._prediction.walk import Walk
+from jaxdgp._progress import Progress
 
-# New points go in batches of these sizes, so that only so many programs are ever compiled.
-_BATCHES = (256, 1024, 4096, 16384, 65536)
-_MOST_MOMENTS = 2**22  # means held at once, over all draws and outputs
+# The most points that are taken at once, and the most means, over all draws and outputs.
+_MOST_POINTS = 2**15
+_MOST_MOMENTS = 2**22
 _BISECTIONS = 45  # which leave 3e-14 of the bracket
 
 
@@ -31,43 +30,26 @@ class Moments(NamedTuple):
         return self.var + self.noise if noisy else self.var
 
 
-def batches(surrogate: Surrogate, x: np.ndarray) -> Iterator[tuple[np.ndarray, Nearest]]:
-    """Padded batches of ``x``, each with its search. Larger sets get smaller batches."""
-    most = _BATCHES[-1]
-    if surrogate.takes_all_rows:
-        most = _BATCHES[1]
-    elif (surrogate.m or 0) > 100:
-        most = _BATCHES[2]
+def portions(surrogate: Surrogate, x: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows of ``x``, as many at a time as leave room for every draw's moments."""
     each_point = len(surrogate.draws) * len(surrogate.inflation)
-    while most > _BATCHES[0] and most * each_point > _MOST_MOMENTS:
-        most //= 4
-    for start in range(0, len(x), most):
-        batch = x[start : start + most]
-        size = next(size for size in _BATCHES if size >= len(batch))
-        yield padded(batch, size), Nearest(surrogate, len(batch))
-
-
-def walks(surrogate: Surrogate, devices: Devices) -> list[Walk]:
-    """One for each draw."""
-    return [Walk(surrogate.model, surrogate.data, draw, devices.call) for draw in surrogate.draws]
-
-
-def arrivals(
-    surrogate: Surrogate, x: np.ndarray, search: Nearest, devices: Devices, uncertain: bool = True
-) -> Iterator[tuple[Walk, Arrival]]:
-    """A batch at the outer layer of each draw in turn. If not ``uncertain``, at its latent mean."""
-    for number, way in enumerate(walks(surrogate, devices)):
-        deviates = [uncertain * z for z in surrogate.deviates(number)]
-        yield way, way.to_outer_layer(x, search, deviates)
+    size = max(1, min(_MOST_POINTS, _MOST_MOMENTS // each_point))
+    return (x[start : start + size] for start in range(0, len(x), size))
 
 
 def each_draw(
-    surrogate: Surrogate, x: np.ndarray, search: Nearest, devices: Devices, uncertain: bool = True
-) -> Iterator[Moments]:
-    """The moments of a batch in each draw in turn, before calibration."""
-    for way, arrival in arrivals(surrogate, x, search, devices, uncertain):
-        found = way.stage(walk.moments, arrival)
-        yield Moments(*(checked(moment[: search.count]) for moment in found))
+    surrogate: Surrogate, x: np.ndarray, devices: Devices, uncertain: bool = True
+) -> Moments:
+    """The moments before calibration, (draws, r, q). If not ``uncertain``, at the latent means."""
+
+    def work(way: Walk, batch: np.ndarray, _: object) -> np.ndarray:
+        return way.stage(walk.moments, way.to_outer_layer(batch))
+
+    # With the draws side by side in memory, NumPy sums them in one order for any number of points.
+    found = np.empty((3, len(x), len(surrogate.inflation), len(surrogate.draws)))
+    for numbers, own in batches.each_team(surrogate, x, devices, work, uncertain):
+        found[..., numbers[0] : numbers[-1] + 1] = own.transpose(2, 0, 3, 1)
+    return Moments(*checked(found).transpose(0, 3, 1, 2))
 
 
 def checked(values: np.ndarray) -> np.ndarray:
@@ -79,10 +61,9 @@ def checked(values: np.ndarray) -> np.ndarray:
 
 
 def components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Iterator[Moments]:
-    """For each batch, the calibrated moments of every draw, (draws, rows, q), in coded units."""
-    for batch, search in batches(surrogate, x):
-        each = np.stack(list(each_draw(surrogate, batch, search, devices)), axis=1)
-        yield calibrated(Moments(*each), surrogate)
+    """For each portion, the calibrated moments of every draw, (draws, rows, q), in coded units."""
+    for rows in portions(surrogate, x):
+        yield calibrated(each_draw(surrogate, rows, devices), surrogate)
 
 
 def calibrated(each: Moments, surrogate: Surrogate) -> Moments:
@@ -100,13 +81,15 @@ def mixture(means: Any, variances: Any) -> tuple[Any, Any]:
 
 
 def predict(
-    surrogate: Surrogate, x: np.ndarray, noisy: bool, devices: Devices
+    surrogate: Surrogate, x: np.ndarray, noisy: bool, devices: Devices, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's mean and variance at coded points, (r, q), in the user's units."""
-    found = [
-        mixture(*surrogate.outputs.decode_moments(batch.mean, batch.total_var(noisy)))
-        for batch in components(surrogate, x, devices)
-    ]
+    found, done = [], 0
+    progress.show("predicting", done, len(x))
+    for each in components(surrogate, x, devices):
+        found.append(mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy))))
+        done += each.mean.shape[1]
+        progress.show("predicting", done, len(x))
     mean, var = np.concatenate(found, axis=1)
     return mean, var
 

@@ -4,8 +4,7 @@ Both describe the mixture of `jaxdgp._prediction.moments`. In each draw the poin
 positions and the mean that they have by themselves, and the outer GP joins their deviations.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterator
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +15,10 @@ from jaxdgp._data.pooling import Data, capacity, padded
 from jaxdgp._devices import Devices
 from jaxdgp._model import likelihood
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import moments, walk
-from jaxdgp._prediction.search import Joint, Nearest
+from jaxdgp._prediction import joint, moments
+from jaxdgp._prediction.joint import Arrival
+from jaxdgp._prediction.search import ConditioningSets, Joint, Nearest
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._prediction.walk import Arrival, Walk
 from jaxdgp.vecchia import _conditional
 from jaxdgp.vecchia._neighbors import maximin, tree
 
@@ -51,8 +50,8 @@ def covariance(
     apart = (means - center).T
     total = (apart @ apart.swapaxes(1, 2)).T
     arrivals = _joint_arrivals(surrogate, x[order], range(draws), devices)
-    for mean, var, (way, arrival) in zip(each.mean, variances, arrivals, strict=True):
-        correlation = way.stage(_correlation, arrival, static=(noisy,))[:r, :r]
+    for mean, var, (stage, arrival) in zip(each.mean, variances, arrivals, strict=True):
+        correlation = stage(_correlation, arrival, static=(noisy,))[:r, :r]
         total += surrogate.outputs.decode_covariance(mean, var, correlation)
     back = np.argsort(order)
     total = moments.checked(total[back[:, None], back] / draws)
@@ -74,15 +73,15 @@ def sample(
     mean, var = np.concatenate(batches, axis=2)
     z = rng.normal(size=mean.shape)
     tied = np.empty_like(z)
-    numbers = np.unique(draw_of_path)
+    numbers = np.unique(draw_of_path).tolist()
     most_paths = -(-count // draws)
     for rows in _groups(surrogate, x):
         arrivals = _joint_arrivals(surrogate, x[rows], numbers, devices)
-        for number, (way, arrival) in zip(numbers, arrivals, strict=True):
+        for number, (stage, arrival) in zip(numbers, arrivals, strict=True):
             own = np.flatnonzero(draw_of_path == number)[:, None]
             # A column for each path and output, in one shape for all the draws.
             columns = padded(z[own, rows], most_paths).swapaxes(0, 1).reshape(len(rows), -1)
-            columns = way.stage(_tied, arrival, padded(columns, len(arrival.x)), static=(noisy,))
+            columns = stage(_tied, arrival, padded(columns, len(arrival.x)), static=(noisy,))
             tied[own, rows] = (
                 columns[: len(rows)].reshape(len(rows), -1, outputs).swapaxes(0, 1)[: len(own)]
             )
@@ -102,23 +101,18 @@ def _groups(surrogate: Surrogate, x: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _joint_arrivals(
-    surrogate: Surrogate, x: np.ndarray, numbers: Iterable[int], devices: Devices
-) -> Iterator[tuple[Walk, Arrival]]:
+    surrogate: Surrogate, x: np.ndarray, numbers: Collection[int], devices: Devices
+) -> Iterator[tuple[Callable, Arrival]]:
     """Ordered points at the outer layer of these draws, where each conditions on earlier ones."""
     exact = surrogate.takes_all_rows
-    alone = Nearest(replace(surrogate, m=None) if exact else surrogate, len(x))
-    together = Joint(surrogate, len(x))
-    walks = moments.walks(surrogate, devices)
+    alone = Nearest(surrogate.used, None if exact else surrogate.m, len(x))
+    together = Joint(surrogate.used, surrogate.m, len(x))
 
-    def search(k: int, points: Array, queries: Array) -> walk.ConditioningSets:
-        sets = alone(k, points, queries)
-        if exact or k < surrogate.model.fields:
-            return sets
-        return together(k, points, queries)._replace(alone=sets.index)
+    def search(points: np.ndarray, queries: np.ndarray) -> ConditioningSets:
+        sets = alone(points, queries)
+        return sets if exact else together(points, queries)._replace(alone=sets.index)
 
-    x = padded(x, capacity(len(x)))
-    for number in numbers:
-        yield walks[number], walks[number].to_outer_layer(x, search, surrogate.deviates(number))
+    return joint.arrivals(surrogate, padded(x, capacity(len(x))), search, devices, numbers=numbers)
 
 
 def _correlation(model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival) -> Array:
@@ -133,7 +127,7 @@ def _tied(
     """Turns independent standard normals into ones with the outer GP's correlation."""
     size = likelihood.link(model, data, draw, arrival.x).size[:, 0]
     noise = noisy * likelihood.run_nuggets(model, draw, arrival.fields, len(size)) / size**2
-    problem = walk.outer_problem(model, data, draw, arrival, noise)
+    problem = joint.outer_problem(model, data, draw, arrival, noise)
     if arrival.sets.among is not None:
         _, factor = _conditional.joint(**problem, among=arrival.sets.among)
         _, var = _conditional.independent(**problem | {"index": arrival.sets.alone})

@@ -4,8 +4,6 @@ For a reference point r and a candidate c it is ``cov(r, c)² / (var(c) + noise)
 moments given r's nearest training rows. When those are all the rows, it is exact.
 """
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,7 +13,7 @@ from jaxdgp._data.pooling import Data, capacity, padded
 from jaxdgp._devices import Devices
 from jaxdgp._model import likelihood
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import moments, walk
+from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.search import Nearest
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.vecchia._conditional import whitened_cross
@@ -28,8 +26,6 @@ def mean_reduction(
 
     Both are in the user's units. For a logarithm they hold to first order.
     """
-    if surrogate.takes_all_rows:  # Then one factor serves every point.
-        surrogate = replace(surrogate, m=None)
     count = capacity(len(reference))
     outputs = surrogate.outputs
     coded_mean = np.zeros((len(reference), len(outputs)))
@@ -38,11 +34,11 @@ def mean_reduction(
     slopes, _ = outputs.mean_slopes(coded_mean, 0 * coded_mean)
     weights = padded(slopes**2 / len(reference), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
-    search = Nearest(surrogate, len(x))
+    search = Nearest(surrogate.used, None if surrogate.takes_all_rows else surrogate.m, len(x))
     fall = np.zeros((len(candidates), len(surrogate.inflation)))
     now = np.zeros(len(surrogate.inflation))
-    for way, arrival in moments.arrivals(surrogate, x, search, Devices(), uncertain=False):
-        own_fall, own_now = way.stage(_one_draw, arrival, weights)
+    for stage, arrival in joint.arrivals(surrogate, x, search, Devices(), uncertain=False):
+        own_fall, own_now = stage(_one_draw, arrival, weights)
         fall += own_fall[: len(candidates)]
         now += own_now
     share = surrogate.inflation / len(surrogate.draws)
@@ -50,11 +46,11 @@ def mean_reduction(
 
 
 def _one_draw(
-    model: Model, data: Data, draw: Draw, arrival: walk.Arrival, weights: Array
+    model: Model, data: Data, draw: Draw, arrival: joint.Arrival, weights: Array
 ) -> tuple[Array, Array]:
     """The reference points come first in ``arrival``, with their ``weights`` in the mean."""
     count = len(weights)
-    old, new = walk.outer_points(model, data, draw, arrival.x, arrival.fields)
+    old, new = joint.outer_points(model, data, draw, arrival.x, arrival.fields)
     reference, candidates = new[:count], new[count:]
     kernel = draw.outer_kernel(1.0)
     nuggets = likelihood.outer_gp(model, data, draw).nuggets

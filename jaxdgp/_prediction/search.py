@@ -1,46 +1,42 @@
-"""The host's searches for the conditioning sets of new points."""
+"""The host's searches for the conditioning sets of new points that are taken together."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import padded
-from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._prediction.walk import ConditioningSets
-from jaxdgp.vecchia import _neighbors
+from jaxdgp._prediction.surrogate import LEAST_EXACT_M
+from jaxdgp.vecchia import Neighbors, _neighbors
 
-# A set that holds every row is factorized once for all points, if it is at least this large.
-_SHARED_ROWS = 64
+
+class ConditioningSets(NamedTuple):
+    """The rows on which new points condition.
+
+    Attributes:
+        index: A row of training rows for each point, or one vector that all points share.
+        among: If the points are taken jointly, the earlier points on which each conditions.
+        alone: With ``among``, the ``index`` that the points would have by themselves.
+    """
+
+    index: Any
+    among: Neighbors | None = None
+    alone: Any = None
 
 
 class Nearest:
-    """For the first ``count`` queries, the nearest training rows. The other queries are padding.
+    """For the first ``count`` queries, the ``m`` nearest used rows. The others are padding."""
 
-    Attributes:
-        found: The latest sets of each layer.
-    """
-
-    def __init__(self, surrogate: Surrogate, count: int) -> None:
-        self.model = surrogate.model
-        self.rows = np.flatnonzero(surrogate.used).astype(np.int32)
-        self.outer_m = surrogate.m
-        self.latent_m = surrogate.latent_m
+    def __init__(self, used: np.ndarray, m: int | None, count: int) -> None:
+        self.rows = np.flatnonzero(used).astype(np.int32)
+        self.m = m
         self.count = count
-        self.found: dict[int, ConditioningSets] = {}
 
-    def __call__(self, k: int, points: ArrayLike, queries: ArrayLike) -> ConditioningSets:
-        # The inputs are the same in every draw, and so are their neighbors.
-        fixed = k < self.model.fields and self.model.on_inputs(k)
-        if not (fixed and k in self.found):
-            m = self.latent_m if k < self.model.fields else self.outer_m
-            self.found[k] = self.find(np.asarray(points), np.asarray(queries), m)
-        return self.found[k]
-
-    def find(self, points: np.ndarray, queries: np.ndarray, m: int | None) -> ConditioningSets:
-        if m is None or m >= max(len(self.rows), _SHARED_ROWS):
+    def __call__(self, points: np.ndarray, queries: np.ndarray) -> ConditioningSets:
+        if self.m is None or self.m >= max(len(self.rows), LEAST_EXACT_M):
             self.require_dense_memory(len(points) * (len(points) + len(queries)))
             return ConditioningSets(padded(self.rows, len(points), -1))
-        near = _neighbors.nearest(points[self.rows], queries[: self.count], m)
+        near = _neighbors.nearest(points[self.rows], queries[: self.count], self.m)
         return ConditioningSets(padded(np.where(near < 0, -1, self.rows[near]), len(queries), -1))
 
     def require_dense_memory(self, entries: int) -> None:
@@ -51,10 +47,10 @@ class Nearest:
 class Joint(Nearest):
     """As `Nearest`, but a query may also condition on the queries before it."""
 
-    def find(self, points: np.ndarray, queries: np.ndarray, m: int | None) -> ConditioningSets:
-        n, r = len(points), len(queries)
+    def __call__(self, points: np.ndarray, queries: np.ndarray) -> ConditioningSets:
+        n, r, m = len(points), len(queries), self.m
         own = np.arange(r, dtype=np.int32)
-        if m is None or m >= max(len(self.rows) + self.count - 1, _SHARED_ROWS):
+        if m is None or m >= max(len(self.rows) + self.count - 1, LEAST_EXACT_M):
             self.require_dense_memory((n + r) ** 2)
             among = _neighbors.connect(queries, own, None)
             return ConditioningSets(padded(self.rows, n, -1), among)

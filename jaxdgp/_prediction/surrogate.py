@@ -1,9 +1,11 @@
 """All that a prediction needs of a fit."""
 
 import dataclasses
+import functools
 from typing import Any, Literal
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxdgp._arrays import TableLike, whole
 from jaxdgp._data.inputs import Inputs
@@ -11,9 +13,12 @@ from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
+from jaxdgp.vecchia._neighbors import tree
 
 # How many training rows a new point conditions on, as a user gives it. None is all of them.
 Size = int | Literal["auto"] | None
+# A set that holds every row is factorized once for all points, if it is at least this large.
+LEAST_EXACT_M = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +32,8 @@ class Surrogate:
             latent ones. None is all of them.
         network: If there is one, its features follow the coded inputs in ``data.x``.
         seed: That of the deviates which carry the latent layers' uncertainty.
+        alike: If given, each stretch of this many draws may share its searches and variances.
+        kept: The teams of the draws, by their devices. See `jaxdgp._prediction.team`.
     """
 
     model: Model
@@ -40,13 +47,31 @@ class Surrogate:
     latent_m: int | None
     seed: int
     network: Network | None
+    alike: int | None
+    kept: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     def with_size(self, m: Size) -> "Surrogate":
-        """The surrogate with a user's choice of ``m``."""
+        """The surrogate with a user's choice of ``m``, which every draw follows by itself."""
         if isinstance(m, str) and m == "auto":
             return self
         size = None if m is None else whole(m, "m")
-        return dataclasses.replace(self, m=size, latent_m=size)
+        return dataclasses.replace(self, m=size, latent_m=size, alike=None)
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The numbers of the used rows, and last −1, which a search's padding then reads."""
+        return np.append(np.flatnonzero(self.used), -1).astype(np.int32)
+
+    @functools.cached_property
+    def input_tree(self) -> KDTree:
+        return tree(self.data.x[self.used])
+
+    @functools.cached_property
+    def sizes(self) -> tuple[int | None, ...]:
+        """The ``m`` of each field and then of the outer layer, with None wherever it is exact."""
+        enough = max(int(self.used.sum()), LEAST_EXACT_M)
+        asked = (*[self.latent_m] * self.model.fields, self.m)
+        return tuple(None if m is None or m >= enough else m for m in asked)
 
     @property
     def takes_all_rows(self) -> bool:

@@ -1,167 +1,154 @@
-"""Carries new points through the layers of one draw.
+"""Carries new points through the layers of a team of draws.
 
-A *search* gives the conditioning sets: ``search(k, points, queries)`` for field ``k``, or for the
-outer layer at ``k = model.fields``. A *call* runs one compiled stage. On the host the search is a
-k-d tree between the stages; inside a JAX program it is one more traced function.
+A *search* gives the conditioning sets: ``search(k, queries)`` for field ``k``, or for the outer
+layer at ``k = model.fields``. A *call* runs one stage. On the host the stages are compiled
+programs, with a k-d tree between them. Inside a JAX program both are traced.
+
+Every array of the new points has them on its first axis, and the draws on its second.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdgp._data.pooling import RESOLUTION, Data
+from jaxdgp._data.pooling import RESOLUTION
 from jaxdgp._model import layers, likelihood
 from jaxdgp._model.state import Draw, Model
-from jaxdgp.kernels import distance
-from jaxdgp.vecchia import Neighbors, _conditional
+from jaxdgp._prediction import kriging
+from jaxdgp._prediction.team import Team
+from jaxdgp.kernels import _Selected, distance
 
 # The standard deviation triples a tenth of the range outside the runs, and grows up to this far.
 _DOUBT = 20.0
 _FAR = 0.3
 
-
-class ConditioningSets(NamedTuple):
-    """The rows on which new points condition.
-
-    Attributes:
-        index: A row of training rows for each point, or one vector that all points share.
-        among: If the points are taken jointly, the earlier points on which each conditions.
-        alone: With ``among``, the ``index`` that the points would have by themselves.
-    """
-
-    index: Any
-    among: Neighbors | None = None
-    alone: Any = None
+Search = Callable[[int, Any], Any]
 
 
 class Arrival(NamedTuple):
-    """New points that have come to the outer layer: their inputs, field values and sets there."""
+    """New points that have come to the outer layer.
+
+    Attributes:
+        fields: Each field's values at them.
+        sets: Their neighbors in each layer, (r, draws or 1, m), or None for all the rows.
+    """
 
     x: Any
-    fields: tuple[Array, ...]
-    sets: ConditioningSets
+    fields: tuple[Any, ...]
+    sets: tuple[Any, ...]
 
 
-Search = Callable[[int, Any, Any], ConditioningSets]
-
-
-def traced(function: Callable, model: Model, *arguments: Any, static: tuple = ()) -> Any:
+def traced(function: Callable, model: Model, team: Team, *points: Any, static: tuple = ()) -> Any:
     """The call for use inside a JAX program."""
-    return function(model, *static, *arguments)
+    return function(model, *static, team, *points)
 
 
 @dataclasses.dataclass(frozen=True)
 class Walk:
-    """The way of new points through one draw."""
+    """The way of new points through one team."""
 
     model: Model
-    data: Data
-    draw: Draw
+    team: Team
+    search: Search
     call: Callable[..., Any] = traced
 
-    def stage(self, function: Callable, *arguments: Any, static: tuple = ()) -> Any:
-        """``function(model, *static, data, draw, *arguments)``, as one compiled program."""
-        return self.call(function, self.model, self.data, self.draw, *arguments, static=static)
+    def stage(self, function: Callable, *points: Any, static: tuple = ()) -> Any:
+        """``function(model, *static, team, *points)``."""
+        return self.call(function, self.model, self.team, *points, static=static)
 
-    def through_fields(self, x: Any, search: Search, deviates: Sequence[Any]) -> tuple[Array, ...]:
-        """The fields at ``x``. Each field's ``deviates`` are (1, nodes), or a row a point."""
-        fields = ()
+    def through_fields(self, x: Any) -> Arrival:
+        """The arrival, less its sets in the outer layer."""
+        fields = sets = ()
         for k in range(self.model.fields):
-            points = layers.field_inputs(self.model, k, self.data.x, self.draw.field_values)
-            queries = layers.field_inputs(self.model, k, x, fields)
-            sets = search(k, points, queries)
-            fields += (self.stage(_field, queries, sets, deviates[k], static=(k,)),)
-        return fields
+            queries = layers.field_inputs(self.model, k, x[:, None], fields)
+            sets += (self.search(k, queries),)
+            fields += (self.stage(_field, queries, sets[k], static=(k,)),)
+        return Arrival(x=x, fields=fields, sets=sets)
 
-    def to_outer_layer(self, x: Any, search: Search, deviates: Sequence[Any]) -> Arrival:
-        fields = self.through_fields(x, search, deviates)
-        points, queries = self.stage(outer_points, x, fields)
-        return Arrival(x=x, fields=fields, sets=search(self.model.fields, points, queries))
+    def to_outer_layer(self, x: Any) -> Arrival:
+        model, arrival = self.model, self.through_fields(x)
+        index = None
+        if self.team.layers[-1].lower is None:
+            fields = arrival.fields
+            queries = fields[model.depth - 1] if model.depth else self.stage(outer_inputs, arrival)
+            index = self.search(model.fields, queries)
+        return arrival._replace(sets=(*arrival.sets, index))
 
 
-def outer_points(
-    model: Model, data: Data, draw: Draw, x: Array, fields: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    """The training rows and the new points as the outer layer sees them, in lengthscales."""
-    kernel = draw.outer_kernel()
-    old = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
-    new = layers.outer_inputs(model, data, draw, x, fields)
-    return kernel.rescale(old), kernel.rescale(new)
+def outer_inputs(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r draws d"]:
+    """What the outer layer is a function of, at the new points."""
+
+    def one(draw: Draw, fields: tuple[Array, ...]) -> Array:
+        return layers.outer_inputs(model, team.corners, draw, arrival.x, fields)
+
+    return _each_draw(one, team, arrival.fields)
+
+
+def moments(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r draws 3 q"]:
+    """The mean, the variance without noise, and the noise variance of one run."""
+    x, least = arrival.x, model.least_nugget
+    kernel = _Selected(1.0, team.draws.kernel[0])  # No move changes it.
+    queries = outer_inputs(model, team, arrival)
+    index = _for_real_draws(team, arrival.sets[-1])
+    mean, var = kriging.krige(model.engine, kernel, team.layers[-1], queries, index, least)
+
+    def around_the_gp(draw: Draw, fields: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+        offset, size = likelihood.link(model, team.corners, draw, x)
+        noise = likelihood.run_nuggets(model, draw, fields, len(x))
+        return offset, size, jnp.outer(noise, draw.scale)
+
+    offset, size, noise = _each_draw(around_the_gp, team, arrival.fields)
+    # A shared variance is the first draw's, with its own scale: that and the lengthscales trade.
+    scale = (size**2 * team.draws.scale[None])[:, : var.shape[1]]
+    var = _with_doubt(model, team, x, jnp.maximum(var - least, 0) * scale)
+    return jnp.stack(jnp.broadcast_arrays(offset + size * mean, var, noise), axis=2)
 
 
 def _field(
-    model: Model,
-    k: int,
-    data: Data,
-    draw: Draw,
-    queries: Array,
-    sets: ConditioningSets,
-    deviates: Array,
-) -> Float[Array, "r nodes"]:
+    model: Model, k: int, team: Team, queries: Array, index: Array | None
+) -> Float[Array, "r draws nodes"]:
     """Field ``k`` at the queries: its kriging mean, plus its standard deviation times a deviate."""
-    field = draw.fields[k]
-    points = layers.field_inputs(model, k, data.x, draw.field_values)
-    nuggets = jnp.full(len(points) + len(queries), layers.JITTER)
+    field, layer = team.draws.fields[k], team.layers[k]
+    queries = jnp.broadcast_to(queries, (len(queries), len(team.real), queries.shape[2]))
+    index = _for_real_draws(team, index)
+    kernel = model.covariance(1.0)
+    mean, var = kriging.krige(model.engine, kernel, layer, queries, index, layers.JITTER)
 
-    def group(theta: Array, f: Array, z: Array) -> Array:
-        problem = model.engine, model.covariance(theta), points, f, queries, nuggets, sets.index
-        if sets.among is None:
-            mean, var = _conditional.independent(*problem)
-            return mean + jnp.sqrt(var)[:, None] * z
-        mean, factor = _conditional.joint(*problem, among=sets.among)
-        return mean + factor.solve(z)
+    def prior_mean(draw: Draw, points: Array) -> Array:
+        return layers.prior_mean(model, team.corners, draw, k, points)
 
-    groups = model.theta_groups(k)
-    f = layers.grouped(layers.deviation(model, data, draw, k), groups)
-    z = layers.grouped(deviates * field.amplitude[None], groups)
-    values = layers.ungrouped(layers.each_group(group, field.theta, f, z))
-    values += layers.prior_mean(model, data, draw, k, queries)
+    values = mean + jnp.sqrt(var) * (team.deviates[k] * field.amplitude)[None]
+    values += _each_draw(prior_mean, team, queries)
 
     # At a training row the value is known, jitter and all. The gradient stays the smooth one.
-    row = _nearest(points, queries, sets.index)
-    known = (row >= 0) & (row < len(points))
-    known &= jnp.all(jnp.abs(points[row] - queries) <= RESOLUTION, axis=1)
-    return values + lax.stop_gradient(jnp.where(known[:, None], field.values[row] - values, 0))
+    row = _nearest(layer.points, queries) if index is None else index[:, :, :1]
+    gaps = kriging.at_rows(layer.points, row)[:, :, 0] - queries
+    known = (row >= 0) & jnp.all(jnp.abs(gaps) <= RESOLUTION, axis=2, keepdims=True)
+    exact = kriging.at_rows(field.values, row)[:, :, 0]
+    return values + lax.stop_gradient(jnp.where(known, exact - values, 0))
 
 
-def _nearest(points: Array, queries: Array, index: Array) -> Array:
-    if index.ndim == 2:
-        return index[:, 0]
-    gaps = jnp.sum((queries[:, None] - points[index][None]) ** 2, axis=-1)
-    return index[jnp.where(index[None] >= 0, gaps, jnp.inf).argmin(axis=1)]
+def _nearest(points: Float[Array, "#draws n d"], queries: Float[Array, "r draws d"]) -> Array:
+    gaps = jnp.sum((queries[:, :, None] - points[None]) ** 2, axis=3)
+    return gaps.argmin(axis=2, keepdims=True).astype(jnp.int32)
 
 
-def outer_problem(
-    model: Model, data: Data, draw: Draw, arrival: Arrival, new_nuggets: Array
-) -> dict[str, Any]:
-    """The arguments of `_conditional`'s functions, for the outer GP."""
-    old, new = outer_points(model, data, draw, arrival.x, arrival.fields)
-    gp = likelihood.outer_gp(model, data, draw)
-    return {
-        "engine": model.engine,
-        "kernel": draw.outer_kernel(1.0),
-        "x": old,
-        "y": gp.values,
-        "x_new": new,
-        "nuggets": jnp.append(gp.nuggets, jnp.maximum(new_nuggets, model.least_nugget)),
-        "index": arrival.sets.index,
-    }
+def _for_real_draws(team: Team, index: Array | None) -> Array | None:
+    """Sets for every draw. The copies that fill a team get empty ones."""
+    return None if index is None else jnp.where(team.real[None, :, None], index, -1)
 
 
-def _outside(model: Model, data: Data, x: Array) -> Float[Array, "r 1"]:
-    """How far each point lies from the box of the runs, in ranges."""
-    runs, x = data.x[:, : model.sizes.inputs], x[:, : model.sizes.inputs]
-    low = jnp.min(runs, axis=0, where=data.real[:, None], initial=jnp.inf, keepdims=True)
-    high = jnp.max(runs, axis=0, where=data.real[:, None], initial=-jnp.inf, keepdims=True)
-    outside = jnp.maximum(jnp.maximum(low - x, x - high), 0) / (high - low)
-    return distance(jnp.sum(outside**2, axis=1, keepdims=True))
+def _each_draw(function: Callable, team: Team, points: Any) -> Any:
+    """``function(draw, its points)``."""
+    return jax.vmap(function, in_axes=(0, 1), out_axes=1)(team.draws, points)
 
 
-def _with_doubt(model: Model, data: Data, x: Array, var: Array) -> Array:
+def _with_doubt(model: Model, team: Team, x: Array, var: Array) -> Array:
     """Widens the variance outside the box of the runs.
 
     Warps and envelopes are learned inside it, and no held-out run can say how they go on. Parts may
@@ -169,18 +156,9 @@ def _with_doubt(model: Model, data: Data, x: Array, var: Array) -> Array:
     """
     if model.method != "auto":
         return var
-    outside = _outside(model, data, x)
-    var *= (1 + _DOUBT * jnp.minimum(outside, _FAR)) ** 2
-    return sum((part.doubt(x, outside) for part in model.parts), start=var)
-
-
-def moments(model: Model, data: Data, draw: Draw, arrival: Arrival) -> tuple[Array, Array, Array]:
-    """The mean, the variance without noise, and one run's noise variance. Each is (r, q)."""
-    rows = len(arrival.x)
-    offset, size = likelihood.link(model, data, draw, arrival.x)
-    problem = outer_problem(model, data, draw, arrival, jnp.zeros(rows))
-    mean, var = _conditional.independent(**problem)
-    var = jnp.maximum(var - model.least_nugget, 0) * size[:, 0] ** 2
-    var = _with_doubt(model, data, arrival.x, jnp.outer(var, draw.scale))
-    noise = likelihood.run_nuggets(model, draw, arrival.fields, rows)
-    return offset + size * mean, var, jnp.outer(noise, draw.scale)
+    inputs = x[:, : model.sizes.inputs]
+    low, high = team.corners.x[:, None, : model.sizes.inputs]
+    along_each = jnp.maximum(jnp.maximum(low - inputs, inputs - high), 0) / (high - low)
+    outside = distance(jnp.sum(along_each**2, axis=1, keepdims=True))
+    var *= (1 + _DOUBT * jnp.minimum(outside[:, None], _FAR)) ** 2
+    return sum((part.doubt(x, outside)[:, None] for part in model.parts), start=var)

@@ -23,6 +23,7 @@ class Conditioning(NamedTuple):
         latent_m: In the fields. A new point conditions on twice as many.
         prediction_m: For a new point in the outer layer.
         most_rows: If given, only about so many rows' densities enter the likelihood.
+        shared: Whether draws that are alike share their neighbors or variances in a prediction.
     """
 
     m: int | None
@@ -30,6 +31,7 @@ class Conditioning(NamedTuple):
     latent_m: int | None
     prediction_m: int | None
     most_rows: int | None = None
+    shared: bool = False
 
     @classmethod
     def of_rows(cls, m: int | None) -> "Conditioning":

@@ -26,12 +26,10 @@ Moved = tuple[SweepState, Array]
 
 # The acceptance rates that are best for one number, and near best for a Hamiltonian step.
 _METROPOLIS_RATE = 0.44
-_HAMILTONIAN_RATE = 0.75
+HAMILTONIAN_RATE = 0.75
 # With fewer tries than this a slice step moves less far; with more it only costs more.
 _SLICE_TRIES = 3.5
 LEAPFROGS = 24
-# With a dense mass the posterior is nearly a unit ball, which a few steps cross.
-_DENSE_LEAPFROGS = 7
 # The likelihood pins scale / theta^ν, for a Matérn kernel of smoothness ν, and little else.
 # These are the ν of the kernels, in the order of their codes.
 _RIDGE = (0.5, 1.5, 2.5, 3.5, 4.5, 3.5)
@@ -56,23 +54,7 @@ def hamiltonian(key: PRNGKeyArray, state: SweepState, step: Array, mass: Mass) -
     moved, info = mcmc.hamiltonian(key, current, density, size, LEAPFROGS, mass.scales)
     end, _ = coordinates.recenter(model, moved.position, mass, -1)
     draw = state.evaluate(coordinates.to_draw(state, end))
-    return state._replace(draw=draw), info.acceptance - _HAMILTONIAN_RATE
-
-
-def dense_hamiltonian(key: PRNGKeyArray, state: SweepState, step: Array, root: Array) -> Moved:
-    """One trajectory for a model with no fields, with the scale integrated out."""
-    size_key, key = jax.random.split(key)
-    origin = coordinates.flatten(coordinates.to_point(state))
-
-    def density(z: Array) -> Array:
-        return coordinates.flat_log_posterior(state, origin + root @ z)[0]
-
-    size = jnp.exp(step + jax.random.uniform(size_key, minval=-0.4, maxval=0.2))
-    current = mcmc.State(jnp.zeros_like(origin), jnp.zeros(()))
-    moved, info = mcmc.hamiltonian(key, current, density, size, _DENSE_LEAPFROGS)
-    point = coordinates.unflatten(state.model, origin + root @ moved.position)
-    draw = state.evaluate(coordinates.to_draw(state, point))
-    return state._replace(draw=draw), info.acceptance - _HAMILTONIAN_RATE
+    return state._replace(draw=draw), info.acceptance - HAMILTONIAN_RATE
 
 
 def outer_directions(model: Model, ridge_power: Array | float = 1.0) -> list[list[Any]]:

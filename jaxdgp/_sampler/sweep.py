@@ -1,4 +1,7 @@
-"""The Gibbs sweep: which moves a model takes, and how the burn-in tunes them."""
+"""The Gibbs sweep: which moves a model takes, and how the burn-in tunes them.
+
+A model with a dense mass has the sweep of `jaxdgp._sampler.dense` instead.
+"""
 
 import functools
 import math
@@ -14,14 +17,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._sampler import coordinates, mass, moves
+from jaxdgp._sampler import coordinates, dense, mass, moves
 from jaxdgp._sampler.state import Chain, Mass, SweepState
 
 # The logarithms of the first step sizes.
 _DOUBLING = math.log(math.log(2))  # the paper's Metropolis window, from θ/2 to 2θ
 _WHOLE_ELLIPSE = math.log(2 * math.pi)
 _FIRST_LEAPFROG = math.log(0.05)
-_FIRST_DENSE_LEAPFROG = math.log(0.6)
 # Wider than a factor of e^e, a Metropolis window wastes its proposals.
 _WIDEST_STEP = 1.0
 
@@ -39,9 +41,6 @@ class Move(NamedTuple):
 
 def plan(model: Model, chain: Chain | None = None) -> dict[str, Move]:
     """The moves of one sweep, in order. Their names are part of the file format."""
-    if model.dense_mass:
-        take = functools.partial(moves.dense_hamiltonian, root=chain and chain.root)  # pyright: ignore
-        return {"hamiltonian": Move(take, np.array(_FIRST_DENSE_LEAPFROG))}
     auto = model.method == "auto"
     chosen = {}
     if auto:
@@ -60,10 +59,10 @@ def plan(model: Model, chain: Chain | None = None) -> dict[str, Move]:
     return chosen
 
 
-def first_steps(model: Model, free_coordinates: int = 1) -> dict[str, np.ndarray]:
-    """With a dense mass, the best step falls with the fourth root of the free coordinates."""
-    shorter = math.log(free_coordinates) / 4
-    return {name: np.asarray(move.first - shorter) for name, move in plan(model).items()}
+def first_steps(model: Model) -> dict[str, np.ndarray]:
+    if model.dense_mass:
+        return dense.first_steps(free_coordinates=1)
+    return {name: np.asarray(move.first) for name, move in plan(model).items()}
 
 
 def advance(

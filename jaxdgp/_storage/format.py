@@ -115,6 +115,7 @@ _SCHEDULE = Record(
         latent_m=Optional(POSITIVE_COUNT),
         prediction_m=Optional(POSITIVE_COUNT),
         most_rows=Optional(POSITIVE_COUNT),
+        shared=FLAG,
     ),
     sweeps=COUNT,
     burn=COUNT,

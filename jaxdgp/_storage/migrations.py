@@ -82,7 +82,13 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
         "schedule": schedule
         | {
             "generation": 0,
-            "conditioning": {"m": m, "block": 1, "latent_m": m, "prediction_m": m and 2 * m},
+            "conditioning": {
+                "m": m,
+                "block": 1,
+                "latent_m": m,
+                "prediction_m": m and 2 * m,
+                "shared": False,
+            },
             "validation": "held_out" if schedule["calibrate"] else "none",
             "first_rows": int(np.count_nonzero(arrays["data.count"])),
         },

@@ -15,8 +15,9 @@ import pytest
 from jax import lax
 
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import Devices
+from jaxdgp._devices import Devices, stack
 from jaxdgp._fitting import cold_start, driver, prepare
+from jaxdgp._fitting.optimize import Objective
 from jaxdgp._fitting.options import Options
 from jaxdgp._model import likelihood
 from jaxdgp._model.parts import NetworkMean
@@ -121,21 +122,35 @@ def largest_drift(state):
 
     first = jax.device_put(first)
 
-    def round_(chain, key):
+    @jax.jit
+    def observe(chain, key):
         data = simulate(jax.random.fold_in(key, 0), model, chain, state.data)
-        before = statistics(model, chain, data)
-        draw, _ = sweep.advance(model, chain, jax.random.fold_in(key, 1), data, (0, 1), 0.0)
-        return replace(chain, draw=draw), before | {
-            "moved": (draw.theta[0] != chain.draw.theta[0])
-            | (model.dense_mass & (jnp.abs(draw.nugget / chain.draw.nugget - 1) > 1e-9))
-        }
+        return data, statistics(model, chain, data)
 
-    def one_chain(keys):
-        chain = replace(first, draw=from_prior(keys[0], model, first, state.data))
-        return lax.scan(round_, chain, keys[1:])[1]
+    def round_(chain, key):
+        data, before = observe(chain, key)
+        draw, _ = sweep.advance(model, chain, jax.random.fold_in(key, 1), data, (0, 1), 0.0)
+        return replace(chain, draw=draw), before | {"moved": draw.theta[0] != chain.draw.theta[0]}
+
+    @jax.jit
+    def start(key):
+        return replace(first, draw=from_prior(key, model, first, state.data))
+
+    def on_the_host(number, keys):
+        chain, rng, rounds = jax.device_get(start(keys[0])), np.random.default_rng(number), []
+        for key in keys[1:]:
+            data, before = jax.device_get(observe(chain, key))
+            after = Objective(model, data, chain.graphs[-1], Devices()).advance(chain, [rng], 0.0)
+            rounds.append(before | {"moved": abs(after.draw.nugget / chain.draw.nugget - 1) > 1e-9})
+            chain = after
+        return stack(rounds)
 
     keys = jax.random.split(jax.random.key(0), (CHAINS, ROUNDS + 2))
-    traces = jax.tree.map(np.array, lax.map(one_chain, keys))
+    if model.dense_mass:
+        traces = stack([on_the_host(*each) for each in enumerate(keys)])
+    else:
+        traces = lax.map(lambda keys: lax.scan(round_, start(keys[0]), keys[1:])[1], keys)
+    traces = jax.tree.map(np.array, traces)
     assert traces.pop("moved").mean() > 0.3
     changes = {name: trace[:, -1] - trace[:, 0] for name, trace in traces.items()}
     moving = {name: change for name, change in changes.items() if change.std() > 1e-9}
