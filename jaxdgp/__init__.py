@@ -11,6 +11,7 @@ from jaxdgp import _process  # noqa: F401  It must see any fork from here on.
 
 if TYPE_CHECKING:
     from jaxdgp import design, distributions, functions, kernels, mcmc, metrics, vecchia
+    from jaxdgp._cache import enable_cache
     from jaxdgp._fit import fit
     from jaxdgp._posterior import Posterior, load
     from jaxdgp._prediction import Prediction
@@ -23,6 +24,7 @@ __all__ = [
     "backend",
     "design",
     "distributions",
+    "enable_cache",
     "fit",
     "functions",
     "kernels",
@@ -37,6 +39,7 @@ _HOMES = {
     "Posterior": "_posterior",
     "Prediction": "_prediction",
     "backend": "vecchia._library",
+    "enable_cache": "_cache",
     "fit": "_fit",
     "load": "_posterior",
 }

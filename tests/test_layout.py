@@ -24,7 +24,7 @@ ADAPTERS = {"__main__", "_cli", "design", "plot", "sklearn"}
 ROWS = [
     {"_choices", "_process", "_progress", "functions", "kernels", "mcmc"},
     {"_arrays"},
-    {"vecchia"},
+    {"_cache", "vecchia"},
     {"_data", "distributions"},
     {"_model", "infer", "metrics"},
     {"_devices"},
