@@ -80,7 +80,12 @@ def initialize(new: FitState, old: FitState, devices: Devices) -> FitState:
         return driver.launch(new, _chains(old, new, devices), devices)
     search = Search(new, devices)
     draw = _adapted(old.chains[0].draw, old, new)
-    return search.launch(search.refine(new, draw, _ITERATIONS, new.schedule.conditioning))
+    new = search.launch(search.refine(new, draw, _ITERATIONS, new.schedule.conditioning))
+    if not new.schedule.warm:
+        return new
+    # The burn-in of an update is too short to find the step size again.
+    pairs = zip(new.chains, old.chains, strict=True)
+    return replace(new, chains=tuple(replace(chain, steps=own.steps) for chain, own in pairs))
 
 
 def _old_rows(old: FitState, new: FitState) -> np.ndarray:
