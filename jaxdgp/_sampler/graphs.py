@@ -76,9 +76,8 @@ def find(
     points = devices.single().call(_outer_points, model, data, draw)
     if sizes.m is None or sizes.block == 1:
         return (*found, _graph(model, points, used, sizes.m, rng))
-    blocks = find_blocks(points, rows, sizes.m, sizes.block, rng)
-    stride = -(-len(used) // (sizes.most_rows or len(used)))
-    return (*found, Blocks(blocks.index[::stride], blocks.b))
+    every = -(-len(used) // (sizes.most_rows or len(used)))
+    return (*found, find_blocks(points, rows, sizes.m, sizes.block, rng, every))
 
 
 def _graph(

@@ -29,7 +29,7 @@ Graph = Neighbors | Blocks
 
 
 def find_blocks(
-    points: np.ndarray, rows: np.ndarray, m: int, b: int, rng: np.random.Generator
+    points: np.ndarray, rows: np.ndarray, m: int, b: int, rng: np.random.Generator, every: int = 1
 ) -> Blocks:
     """Groups ``rows`` into blocks of ``b``, and gives each block ``m`` earlier rows near it.
 
@@ -40,8 +40,9 @@ def find_blocks(
         points: (n, d), in lengthscales. Those that ``rows`` does not list are not read.
         rows: The numbers of the rows that are in the model.
         rng: Breaks ties, and starts the maximin ordering when b = 1.
+        every: Keeps only one block in so many, and spares the others' search.
     """
-    count, width = -(-len(points) // b), m + b
+    count, width = -(-len(points) // (b * every)), m + b
     what = f"A block of {width:,} rows"
     require_memory(count * width / 2 + 1.5 * min(width, len(rows)) ** 2, what, "Give a smaller m.")
     index = np.full((count, width), -1, np.int32)
@@ -50,13 +51,14 @@ def find_blocks(
     points = np.asarray(points, float)
     if b == 1:
         order = rows[maximin(points[rows], rng)]
-        sets = nearest_earlier(points[order], m)
+        sets = nearest_earlier(points[order], m)[::every]
     else:
         shuffled = rng.permutation(rows)
         order = shuffled[tree_order(points[shuffled], b)]
-        sets = conditioning_sets(points[order], b, m)
+        sets = conditioning_sets(points[order], b, m, every)
     index[: len(sets), :m] = np.where(sets >= 0, order[sets], -1)
-    index[: len(sets), m:] = np.pad(order, (0, -len(order) % b), constant_values=-1).reshape(-1, b)
+    own = np.pad(order, (0, -len(order) % b), constant_values=-1).reshape(-1, b)
+    index[: len(sets), m:] = own[::every]
     return Blocks(index, b)
 
 

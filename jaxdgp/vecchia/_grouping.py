@@ -45,21 +45,22 @@ def tree_order(points: np.ndarray, size: int) -> np.ndarray:
     return order
 
 
-def conditioning_sets(points: np.ndarray, size: int, m: int) -> np.ndarray:
+def conditioning_sets(points: np.ndarray, size: int, m: int, every: int = 1) -> np.ndarray:
     """For each group of ``size`` points, ``m`` near points of earlier groups, padded with −1.
 
     A candidate counts by its distance to the nearest member, relative to that member's reach.
     Otherwise the members that lie beside earlier groups would get all the places.
+    Only one group in ``every`` gets a set, though all of them are candidates.
     """
     groups = _grouped(points - points.mean(axis=0), size)
     wanted = max(_CANDIDATES_PER_PLACE * m, _FREE_DISTANCES // len(points))
-    near = _nearest_earlier(groups.mean(axis=1), -(-wanted // size))
-    sets = np.full((len(groups), m), -1, np.int32)
+    near = _nearest_earlier(groups.mean(axis=1), -(-wanted // size))[::every]
+    sets = np.full((len(near), m), -1, np.int32)
     if not (m and near.size):
         return sets
     # Distances below this are rounding errors, as between repeated points.
     least = 1e-15 * np.ptp(points, axis=0).max() ** 2 + 1e-100
-    for step, candidates, gaps in _distances(groups, near):
+    for step, candidates, gaps in _distances(groups, near, every):
         shares = np.arange(_SHARES) * candidates.shape[1] // _SHARES
         reach = np.minimum.reduceat(gaps, shares, axis=2).mean(axis=2, keepdims=True)
         gaps *= 1 / np.maximum(reach, least)
@@ -90,24 +91,24 @@ def _grouped(points: np.ndarray, size: int) -> np.ndarray:
     return filled.reshape(-1, size, points.shape[1])
 
 
-def _distances(groups: np.ndarray, near: np.ndarray) -> Iterator[tuple]:
+def _distances(groups: np.ndarray, near: np.ndarray, every: int = 1) -> Iterator[tuple]:
     """Squared distances from each group's members to the members of the groups ``near`` it.
 
     Each step gives a slice of the groups, their candidates (groups, c), which are negative for
     padding, and the distances (groups, size, c).
     """
-    count, size, d = groups.shape
+    _, size, d = groups.shape
     norms = np.einsum("gsd,gsd->gs", groups, groups)
     points = groups.reshape(-1, d)
     stride = max(1, _STEP_ENTRIES // (near.shape[1] * size * max(size, d)))
-    for first in range(0, count, stride):
+    for first in range(0, len(near), stride):
         step = slice(first, first + stride)
         # Every stretch of the candidates has members of all the near groups.
         candidates = near[step, None] * size + np.arange(size)[:, None]
         candidates = candidates.reshape(len(candidates), -1)
-        gaps = -2 * groups[step] @ points.take(candidates, axis=0).transpose(0, 2, 1)
+        gaps = -2 * groups[::every][step] @ points.take(candidates, axis=0).transpose(0, 2, 1)
         gaps += np.where(candidates >= 0, norms.take(candidates), 1e100)[:, None]
-        gaps += norms[step, :, None]
+        gaps += norms[::every][step, :, None]
         yield step, candidates, gaps
 
 
