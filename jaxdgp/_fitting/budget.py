@@ -25,6 +25,10 @@ EXACT_CHAINS = 1152
 _EXACT_PREDICTION = 2560
 # A model with no latent values has few unknowns, which this many rows' densities pin down.
 _MOST_SCORED_ROWS = 6000
+# A deep model of at least so many rows starts from its fit to a subset, and keeps few draws.
+LEAST_COARSE = 25_000
+COARSE_ROWS = 10_000
+_COARSE_DRAWS = 8
 # With fewer rows, draws differ too much to share the work of a prediction.
 _LEAST_SHARING_ROWS = 300
 
@@ -49,11 +53,20 @@ def deep_schedule(options: Options, inputs: int, rows: int) -> Schedule:
     # A second chain improves the error bars most, and with many rows those held out see to them.
     chains = options.chains or (2 if auto and rows < validation.MANY_ROWS else 1)
     thin = round(burn * min(chains, 2) / _DRAWS_PER_BURN)
-    if auto and not (options.sweeps or options.burn or options.thin):
+    if auto and not (options.sweeps or options.thin) and options.burn is None:
         draws = _deep_draws(rows) // min(chains, 2)
         thin = max(1, round(burn / draws))
         sweeps = burn + draws * thin
+    if starts_coarse(options, rows):
+        burn = round(np.interp(np.log(rows), np.log([LEAST_COARSE, 1e5, 1e6]), (32, 16, 10)))
+        sweeps, thin = burn + _COARSE_DRAWS, 1
     return _checked(options, conditioning, rows, sweeps=sweeps, burn=burn, thin=thin, chains=chains)
+
+
+def starts_coarse(options: Options, rows: int) -> bool:
+    """Whether a deep model starts from its fit to a subset, and so needs few sweeps."""
+    is_default = options.method == "auto" and not (options.sweeps or options.thin)
+    return is_default and options.burn is None and rows >= LEAST_COARSE
 
 
 def smooth_schedule(options: Options, inputs: int, rows: int) -> Schedule:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdgp._choices import KERNELS
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import budget, cold_start, driver, network_start, prepare, validation
+from jaxdgp._fitting import budget, coarse_start, driver, network_start, prepare, validation
 from jaxdgp._fitting.smooth_start import Search
 from jaxdgp._fitting.state import FitState
 from jaxdgp._progress import Progress
@@ -21,8 +21,6 @@ from jaxdgp._progress import Progress
 # A mode has seen the rows that it leaves out, and flatters itself. One that still scores this much
 # worse than the best so far gets no chains.
 _HOPELESS_MODE = 1.15
-# The networks' long training can halve their error, but seldom gains more than a third.
-_HOPELESS_NETWORK = 1.5
 # On held-out rows a mode scores a little worse than its chains will.
 _GAIN_FROM_CHAINS = 0.97
 # Normal errors have a kurtosis of 3. Kinks, fronts and changing scales give heavier tails.
@@ -74,7 +72,7 @@ class Contest:
     def winner(self) -> FitState:
         """The best candidate, which may have sweeps left to run."""
         if not self.prepared.model.dense_mass:
-            return cold_start.initialize(self.prepared, self.devices)
+            return coarse_start.initialize(self.prepared, self.devices, self.progress)
         prepared = validation.hold_out(self.prepared)
         self.progress.stage("smooth models")
         if prepared.schedule.validation == "none":
@@ -83,14 +81,22 @@ class Contest:
         self._try_modes(prepared)
         if not prepared.options.leaves_a_choice:
             return self.best.chains()
-        # A short trial says about what the networks will reach. Their long training comes last,
-        # since the deep model may make it needless.
+        # A short trial says about what the networks will reach. Of their long training and the deep
+        # model, the cheaper comes first, since it may make the other needless.
         promise = network_start.trial(prepared, self.best.score, self.devices, self.progress)
-        if _may_be_abrupt(self.best, self.devices):
+        may_be_abrupt = _may_be_abrupt(self.best, self.devices)
+        networks_first = prepared.data.real.sum() >= budget.LEAST_COARSE
+        if networks_first:
+            self._try_networks(prepared, promise)
+            promise = np.inf
+        if may_be_abrupt:
             self._try_deep(score_to_beat=min(self.best.score, promise))
-        if promise < _HOPELESS_NETWORK * self.best.score:
-            self._try_modes(network_start.trained(prepared, self.devices, self.progress))
+        self._try_networks(prepared, promise)
         return self.best.chains()
+
+    def _try_networks(self, prepared: FitState, promise: float) -> None:
+        if promise < network_start.likely_gain(prepared) * self.best.score:
+            self._try_modes(network_start.trained(prepared, self.devices, self.progress))
 
     def _try_modes(self, prepared: FitState) -> None:
         search = Search(prepared, self.devices)
@@ -111,7 +117,8 @@ class Contest:
         # A response over many decades stays a logarithm. A milder skew is the envelope's work.
         runs = best.runs.with_poles(np.where(best.runs.outputs.poles == 0, 0.0, np.nan))
         prepared = prepare.prepare(runs, best.options, self.devices, "deep")
-        state = self.unfinished or cold_start.initialize(prepared, self.devices)
+        prepared = replace(prepared, score_to_beat=score_to_beat)
+        state = self.unfinished or coarse_start.initialize(prepared, self.devices, self.progress)
         self._run(replace(state, score_to_beat=score_to_beat), self.keep)
 
     def _run(self, state: FitState, keep: Callable[[FitState], None]) -> None:

@@ -25,6 +25,8 @@ _TRIAL_STEPS = 1400
 # The steps of the long schedule, for these numbers of rows.
 _ROWS = (7000, 36_000, 500_000)
 _STEPS = (7000, 20_000, 60_000)
+# The most by which it is likely to divide the trial's score.
+_GAINS = (1.5, 4.0, 10.0)
 # The CRPS of a calibrated normal prediction, over its mean absolute error.
 _CRPS_PER_ERROR = 0.5**0.5
 
@@ -35,6 +37,10 @@ def trial(state: FitState, score_to_beat: float, devices: Devices, progress: Pro
     if too_few_rows or len(state.runs.outputs) > _MOST_OUTPUTS or score_to_beat < _FINEST_SCORE:
         return np.inf
     return _score(state, network_training.train(state, _TRIAL_STEPS, devices, progress))
+
+
+def likely_gain(state: FitState) -> float:
+    return float(np.interp(state.used.sum(), _ROWS, _GAINS))
 
 
 def trained(state: FitState, devices: Devices, progress: Progress) -> FitState:
