@@ -111,7 +111,7 @@ def _each_draw(
         m, limit = sizes[k], jnp.full(len(x), rows)
         if m is None:
             return None
-        each_search = jax.vmap(lambda *both: nearest_on_device(*both, m, limit), 1, 1)
+        each_search = jax.vmap(lambda old, new: nearest_on_device(old, new, m, limit), 1, 1)
         return each_search(points, queries)
 
     on_inputs = None

@@ -106,8 +106,9 @@ def draw_fields(
     fields = []
     for k in range(model.fields):
         points = layers.field_inputs(model, k, surrogate.data.x, draw.field_values)
-        queries = layers.field_inputs(model, k, x, fields)
-        fields.append(stage(_field, queries, search(points, queries), deviates[k], static=(k,)))
+        queries = layers.field_inputs(model, k, x, fields)  # pyright: ignore[reportArgumentType]
+        sets = search(np.asarray(points), np.asarray(queries))
+        fields.append(stage(_field, queries, sets, deviates[k], static=(k,)))
     return fields
 
 
