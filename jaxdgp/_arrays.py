@@ -113,6 +113,14 @@ def whole(value: object, argument: str, least: int = 1) -> int:
     return int(value)
 
 
+def finite(value: object, argument: str) -> float:
+    """``value`` as one finite number."""
+    number = np.asarray(value)
+    if number.shape or number.dtype.kind not in "iuf" or not np.isfinite(number):
+        raise ValueError(f"{argument} is {value!r}. Give one finite number.")
+    return float(number)
+
+
 def not_negative(value: object, argument: str, or_words: Iterable[str] = ()) -> float:
     """``value`` as one finite number. The message also offers ``or_words``."""
     number = np.asarray(value)

@@ -17,3 +17,6 @@ LATENT_MEANS: tuple[LatentMean, ...] = get_args(LatentMean)
 NUGGET_WORDS: tuple[NuggetWord, ...] = get_args(NuggetWord)
 BACKENDS: tuple[Backend, ...] = get_args(Backend)
 PRIOR_NAMES = ("theta", "latent_theta", "nugget", "amplitude", "scale")
+
+Goal = Literal["predict", "minimize", "maximize", "limit"]
+GOALS: tuple[Goal, ...] = get_args(Goal)

@@ -5,7 +5,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Literal, Self, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Columns:
         origin, unit: The model sees ``(straightened value − origin) / unit``.
     """
 
+    word: ClassVar[str] = "column"
+
     names: tuple[str, ...] | None
     kinds: tuple[Kind, ...]
     low: np.ndarray
@@ -58,6 +60,14 @@ class Columns:
     def side(self) -> np.ndarray:
         """1 where the runs lie above the pole, and −1 where they lie below it."""
         return np.where(self.high > self.pole, 1.0, -1.0)
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        """What results call the columns: their names, or else their numbers."""
+        return self.names or tuple(f"{self.word} {j}" for j in range(len(self)))
+
+    def number(self, column: object, argument: str) -> int:
+        return place(column, self.titles, argument)
 
     def labels(self, columns: Iterable[int]) -> str:
         """Names these columns in a message."""
@@ -101,3 +111,13 @@ def distinct_names(names: tuple[str, ...] | None, argument: str) -> tuple[str, .
         twice = listed(dict.fromkeys(name for name in names if names.count(name) > 1))
         raise ValueError(f"{argument} has more than one column named {twice}. Rename them.")
     return names
+
+
+def place(column: object, titles: tuple[str, ...], argument: str) -> int:
+    """That of a column which is given by its title, or by its number."""
+    # A frame's labels may be integers, and then they come before the places.
+    if str(column) in titles:
+        return titles.index(str(column))
+    if isinstance(column, int | np.integer) and -len(titles) <= column < len(titles):
+        return int(column) % len(titles)
+    raise ValueError(f"{argument} names {column!r}, and the fit has only {listed(titles)}.")

@@ -26,6 +26,8 @@ _MORE_EVEN = 0.6
 class Inputs(Columns):
     """The columns of ``x``. The range of the first fit's runs is coded to the unit cube."""
 
+    word = "input"
+
     @classmethod
     def of(cls, x: np.ndarray, names: tuple[str, ...] | None) -> "Inputs":
         """Describes the columns of a checked matrix."""

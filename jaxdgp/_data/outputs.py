@@ -30,6 +30,8 @@ class Outputs(Columns):
         flat: Whether ``y`` had one dimension. Results then have no axis for the outputs.
     """
 
+    word = "output"
+
     flat: bool
 
     @classmethod
@@ -66,6 +68,20 @@ class Outputs(Columns):
     def poles(self) -> np.ndarray:
         """Each log column's pole, and NaN for the others."""
         return np.where(self.logged, self.pole, np.nan)
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        return ("the response",) if self.names is None and len(self) == 1 else super().titles
+
+    def chosen(self, output: object) -> int:
+        """The place of the one output that a question is about."""
+        if output is not None:
+            return self.number(output, "output")
+        if len(self) > 1:
+            raise ValueError(
+                f"The fit has {len(self)} outputs. Give output, one of {listed(self.titles)}."
+            )
+        return 0
 
     def select(self, table: TableLike, argument: str) -> TableLike:
         """A frame's columns in this order. What has no names is left as it is."""

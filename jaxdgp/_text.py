@@ -1,0 +1,33 @@
+"""Results as people read them: rounded numbers, short tables and paragraphs."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+
+_WIDTH = 88
+
+
+def number(value: float, beside: float = 0) -> str:
+    """Three digits, or as many as show a difference of the size ``beside``."""
+    digits = 3
+    if beside > 0 and 0 < abs(value) < math.inf:
+        digits = min(max(digits, 2 + math.ceil(math.log10(abs(value) / beside))), 12)
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.{max(digits, 6)}g}"
+
+
+def percent(share: float) -> str:
+    """A share, with enough digits to tell it from none and from all."""
+    return f"{number(100 * share, beside=1000 * (1 - share))}%"
+
+
+def table(rows: Iterable[Sequence[str]]) -> str:
+    """Indented lines, with the cells of each column below one another."""
+    cells = [[" ".join(cell.split()) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return "\n".join(f"  {line}" for line in lines)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
