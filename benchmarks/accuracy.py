@@ -75,6 +75,8 @@ def evaluate(fit: Fit, name: str, seed: int) -> Record:
         "cpu_seconds": cpu_seconds / len(folds),
         "description": repr(posteriors[0]).splitlines()[:DESCRIPTION_LINES],
     }
+    if hasattr(posteriors[0], "validate"):
+        record["validated_crps"] = float(np.mean([each.validate().crps for each in posteriors]))
     for place, (x_edge, y_edge) in edges(name, seed).items():
         record[f"coverage_{place}"] = float(covered(y_edge, posteriors[0].predict(x_edge)).mean())
     return record

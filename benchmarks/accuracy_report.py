@@ -159,6 +159,20 @@ def coverage_targets(results: Results) -> list[Target]:
     ]
 
 
+def share_within_twice(each: list[float]) -> float:
+    return float(np.mean(np.abs(np.log2(each)) <= 1))
+
+
+def validation_targets(results: Results) -> list[Target]:
+    over = ratios(results.medians("validated_crps"), results.medians("crps"))
+    mean = "Validated CRPS over the test set's, geometric mean"
+    within = "Share of problems where that is within a factor of two"
+    return [
+        Target(mean, over, PROBLEMS, geometric_mean, most=1.5, least=0.8),
+        Target(within, over, PROBLEMS, share_within_twice, least=0.9),
+    ]
+
+
 def time_targets(results: Results) -> list[Target]:
     fields = {
         "running": "Seconds over the release's, compilation aside, worst problem",
@@ -209,6 +223,7 @@ def print_problems(results: Results) -> None:
         "Over best known": (ratios(crps, BEST_KNOWN), ".2f"),
         "Over release": (ratios(crps, results.medians("crps", "release") | RELEASED), ".2f"),
         "RMSE": (results.medians("rmse"), ".3g"),
+        "Validated over tested": (ratios(results.medians("validated_crps"), crps), ".2f"),
         "In 95%": (results.medians("coverage"), ".1%"),
         "On bounds": (results.medians("coverage_bounds"), ".0%"),
         "Past bounds": (results.medians("coverage_past"), ".0%"),
@@ -237,5 +252,6 @@ def report(records: list[Record], label: str, problems: list[str]) -> None:
 
     print()
     header("Target", "Goal", "Figure", "Problems", "Holds")
-    for target in crps_targets(results) + coverage_targets(results) + time_targets(results):
-        print_target(target)
+    for targets in (crps_targets, coverage_targets, validation_targets, time_targets):
+        for target in targets(results):
+            print_target(target)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxdgp._arrays import TableLike, require_memory, whole
 from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
-from jaxdgp._fitting import diagnostics, driver, extend, validation
+from jaxdgp._fitting import diagnostics, driver, extend, unseen, validation
 from jaxdgp._fitting.describe import describe
 from jaxdgp._fitting.diagnostics import Summary
 from jaxdgp._fitting.state import FitState
@@ -20,6 +20,7 @@ from jaxdgp._prediction import Prediction, derivatives, latent_space, moments, p
 from jaxdgp._prediction.surrogate import Size, Surrogate
 from jaxdgp._progress import Progress
 from jaxdgp._storage import files
+from jaxdgp._verdict import Verdict
 
 _QUICK_POINTS = 10_000  # A prediction of no more points than this needs no progress bar.
 
@@ -294,6 +295,21 @@ class Posterior:
                 f"burn is {burn}, and each chain has {len(each_chain[0])} draws. Give less."
             )
         return Posterior(replace(self._state, draws=tuple(draws[kept] for draws in each_chain)))
+
+    @in_float64
+    def validate(self) -> Verdict:
+        """Says how well the fit predicts runs that it has not seen. No test set is needed.
+
+        A default fit has already made these predictions. For any other they are made now.
+
+        Returns:
+            Scores and the predictions behind them. Print it for a verdict in words.
+
+        Example:
+            >>> posterior.validate().grade
+            'very good'
+        """
+        return Verdict(unseen.runs(self._state, Devices()))
 
     @in_float64
     def summary(self) -> Summary:

@@ -1,0 +1,77 @@
+"""A fit's out-of-sample predictions run by run, for `Posterior.validate`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdgp._data.pooling import RESOLUTION
+from jaxdgp._devices import Devices
+from jaxdgp._fitting import held_out, validation
+from jaxdgp._fitting.state import FitState, Validation
+from jaxdgp._prediction import moments
+from jaxdgp._verdict import Source, UnseenRuns
+from jaxdgp.vecchia._neighbors import tree
+
+_MOST_DRAWS = 48
+
+
+def runs(state: FitState, devices: Devices) -> UnseenRuns:
+    """The runs at the validated rows. The model pools replicates, and here each stands alone."""
+    few = _with_few_draws(state)
+    found, source = _stored(state) or _made_now(few, devices)
+    numbers, places = _runs_at(state, found.rows)
+    rows, data = found.rows[places], state.data
+
+    each = moments.each_draw(few.surrogate, data.x[found.rows], devices)
+    noise = each.noise.mean(axis=0)[places]
+    var = found.var[places] + noise * (1 - 1 / data.count[rows, None])
+    if (known := state.runs.coded_noise) is not None:
+        noise = known[numbers, None]
+        var += np.maximum(noise - data.noise[rows, None], 0)
+    return UnseenRuns(
+        outputs=state.runs.outputs,
+        rows=numbers,
+        observed=state.runs.y[numbers],
+        mean=found.mean[places],
+        var=var * state.inflation,
+        noise=noise,
+        source=source,
+        calibrated=state.validation is not None and state.options.calibrate is not False,
+    )
+
+
+def _stored(state: FitState) -> tuple[Validation, Source] | None:
+    if state.validation is None:
+        return None
+    kind = state.schedule.validation
+    return state.validation, "before_update" if kind == "none" else kind
+
+
+def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
+    if state.data.real.sum() < validation.LEAST_ROWS:
+        state = state.with_schedule(validation="leave_one_out")
+        source = "leave_one_out" if len(state.pooled) > 1 else "afterwards"
+    else:
+        rng = np.random.default_rng(state.options.seed)
+        _, trial_rows = held_out.choose(state.data, len(state.runs.inputs.varying), rng)
+        state = replace(state.with_schedule(validation="held_out"), trial_rows=trial_rows)
+        source = "afterwards"
+    found = validation.predict(state, devices)
+    moments.checked(found.mean + found.var)
+    return found, source
+
+
+def _with_few_draws(state: FitState) -> FitState:
+    thin = -(-len(state.pooled) // _MOST_DRAWS)
+    if thin == 1:
+        return state
+    return replace(state, draws=tuple(draws[::thin] for draws in state.draws))
+
+
+def _runs_at(state: FitState, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the runs that were pooled into these rows, and each one's place among them."""
+    cube = state.runs.inputs.encode(state.runs.x)
+    points = (state.data.x[rows] / state.data.sides)[:, : cube.shape[1]]
+    gaps, places = tree(points).query(cube, p=np.inf, distance_upper_bound=0.6 * RESOLUTION)
+    numbers = np.flatnonzero(np.isfinite(gaps))
+    return numbers, np.asarray(places)[numbers]
