@@ -1,7 +1,7 @@
 """Vecchia-approximated deep Gaussian processes in JAX.
 
 Every name is imported when it is first used, so the command line starts without waiting for JAX.
-``jaxdgp.plot`` and ``jaxdgp.sklearn`` need their extras.
+``jaxdgp.sklearn`` needs its extra.
 """
 
 import importlib
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxdgp import _process  # noqa: F401  It must see any fork from here on.
 
 if TYPE_CHECKING:
-    from jaxdgp import design, distributions, functions, kernels, mcmc, metrics, vecchia
+    from jaxdgp import analysis, design, distributions, functions, kernels, mcmc, metrics, vecchia
     from jaxdgp._cache import enable_cache
     from jaxdgp._fit import fit
     from jaxdgp._posterior import Posterior, load
@@ -21,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Posterior",
     "Prediction",
+    "analysis",
     "backend",
     "design",
     "distributions",

@@ -1,7 +1,7 @@
 """What the adapters may know of a posterior, beyond its public methods.
 
-The command line, `jaxdgp.design`, `jaxdgp.plot` and `jaxdgp.sklearn` come through here, and never
-look inside a posterior.
+The command line, the report, `analysis`, `design`, `plot` and `sklearn` come through here, and
+never look inside a posterior.
 """
 
 from dataclasses import replace
@@ -22,12 +22,15 @@ __all__ = [
     "Size",
     "TableNotes",
     "coded_draws",
+    "has_known_noise",
+    "in_coded_units",
     "inputs",
     "outputs",
     "repeats_exact_run",
     "table_notes",
     "traces",
     "variance_reduction",
+    "with_few_draws",
     "with_table_notes",
 ]
 
@@ -49,6 +52,27 @@ def table_notes(posterior: Posterior) -> TableNotes | None:
 
 def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
     return Posterior(replace(posterior._state, table=notes))
+
+
+def with_few_draws(posterior: Posterior, most: int) -> Posterior:
+    """A posterior with about this many draws at most, for work that is done draw by draw."""
+    if posterior.draws <= most:
+        return posterior
+    return posterior.trim(thin=-(-posterior.draws // most))
+
+
+def in_coded_units(posterior: Posterior) -> Posterior:
+    """A posterior of the coded responses, (r, q), in which each draw's prediction is normal."""
+    runs = posterior._state.runs
+    y = runs.outputs.encode(runs.y)
+    plain = Outputs.of(y, runs.outputs.names, flat=False)
+    plain = replace(plain, origin=np.zeros(len(plain)), unit=np.ones(len(plain)))
+    runs = replace(runs, y=y, noise=runs.coded_noise, outputs=plain)
+    return Posterior(replace(posterior._state, runs=runs))
+
+
+def has_known_noise(posterior: Posterior) -> bool:
+    return posterior._state.runs.noise is not None
 
 
 @in_float64

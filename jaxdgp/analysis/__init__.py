@@ -1,0 +1,26 @@
+"""Answers from a posterior: which inputs matter, where the best point is, how likely a failure is.
+
+``inputs`` says how the inputs vary. It is a dictionary by name or by number from 0, or a list with
+an entry for each column. An entry is ``(low, high)`` for a uniform input, one number for a fixed
+one, or a SciPy distribution. Inputs are independent, and by default uniform over the runs' range.
+
+Results are in the user's units. They print as tables, and have ``to_frame()``. Their intervals hold
+95%, and carry both the surrogate's uncertainty and that of the sampling. The same ``seed`` gives
+the same answer. A ValueError names an unknown column, or bounds that cannot be used.
+"""
+
+from jaxdgp.analysis._effects import Effects, effects
+from jaxdgp.analysis._exceedance import Exceedance, exceedance
+from jaxdgp.analysis._optimum import Optimum, optimum
+from jaxdgp.analysis._sobol import Sobol, sobol
+
+__all__ = [
+    "Effects",
+    "Exceedance",
+    "Optimum",
+    "Sobol",
+    "effects",
+    "exceedance",
+    "optimum",
+    "sobol",
+]

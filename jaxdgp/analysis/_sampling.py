@@ -1,0 +1,57 @@
+"""Averages over the inputs, in two levels.
+
+The predicted mean is cheap, and is taken at many points, in independent quasi-random batches. Their
+spread gives the error of the sampling. Joint paths are dear, and are taken at few points. How far
+they move the answer there gives the surrogate's own uncertainty, and errs wide.
+"""
+
+import numpy as np
+from scipy import stats
+
+from jaxdgp import _interface
+from jaxdgp._arrays import whole
+from jaxdgp._posterior import Posterior
+from jaxdgp._region import Region, RegionLike, quasi_random, warned_already
+
+BATCHES = 8
+JOINT_POINTS = 1024  # An exact fit draws up to this many together with no approximation.
+PATHS = 128
+_PATH_DRAWS = 16
+_LEVEL = 0.95
+
+
+class Sampler:
+    """A posterior at points of the unit cube. Its answers always have an axis for the outputs."""
+
+    def __init__(self, posterior: Posterior, inputs: RegionLike, seed: int) -> None:
+        self.posterior = posterior
+        self.inputs = _interface.inputs(posterior)
+        self.outputs = _interface.outputs(posterior)
+        self.region = Region.of(self.inputs, inputs, "inputs")
+        self.rng = np.random.default_rng(whole(seed, "seed", least=0))
+        self.few = _interface.with_few_draws(posterior, _PATH_DRAWS)
+
+    def batches(self, count: int, copies: int = 1) -> np.ndarray:
+        """(batches, count, copies × free inputs)."""
+        width = copies * len(self.region.free)
+        return np.stack([quasi_random(count, width, self.rng) for _ in range(BATCHES)])
+
+    def mean(self, x: np.ndarray, posterior: Posterior | None = None) -> np.ndarray:
+        """(..., q), at inputs (..., d)."""
+        with warned_already():
+            found = (posterior or self.posterior).predict(x.reshape(-1, x.shape[-1]), noise=False)
+        return found.mean.reshape(*x.shape[:-1], -1)
+
+    def paths(self, x: np.ndarray) -> np.ndarray:
+        """Paths without noise, (paths, ..., q). They vary about the mean of `few`."""
+        seed = int(self.rng.integers(2**31))
+        with warned_already():
+            found = self.few.sample(x.reshape(-1, x.shape[-1]), PATHS, seed, noise=False)
+        return found.reshape(PATHS, *x.shape[:-1], -1)
+
+
+def half_width(each_batch: np.ndarray, each_path: np.ndarray) -> np.ndarray:
+    """That of the interval, from the answers along the first axis of both."""
+    quantile = 0.5 + _LEVEL / 2
+    sampling = stats.t.ppf(quantile, BATCHES - 1) * stats.sem(each_batch, axis=0)
+    return np.hypot(sampling, stats.norm.ppf(quantile) * each_path.std(axis=0, ddof=1))
