@@ -129,3 +129,25 @@ FORMULAS = {
     "welch": Formula(welch, [(-0.5, 0.5)] * 20),
     "robot-arm": Formula(robot_arm, [(0, 2 * np.pi)] * 4 + [(0, 1)] * 4),
 }
+
+
+def hartmann(x: np.ndarray) -> np.ndarray:
+    """Four wells in six inputs."""
+    widths = [
+        [10, 3, 17, 3.5, 1.7, 8],
+        [0.05, 10, 17, 0.1, 8, 14],
+        [3, 3.5, 1.7, 10, 17, 8],
+        [17, 8, 0.05, 10, 0.1, 14],
+    ]
+    centers = [
+        [1312, 1696, 5569, 124, 8283, 5886],
+        [2329, 4135, 8307, 3736, 1004, 9991],
+        [2348, 1451, 3522, 2883, 3047, 6650],
+        [4047, 8828, 8732, 5743, 1091, 381],
+    ]
+    squares = np.sum(widths * (x[:, None] - np.divide(centers, 1e4)) ** 2, axis=2)
+    return -np.exp(-squares) @ [1, 1.2, 3, 3.2]
+
+
+# It is for optimizers, and is not among the problems of accuracy.py.
+HARTMANN = Formula(hartmann, [(0, 1)] * 6)

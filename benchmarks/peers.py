@@ -3,6 +3,7 @@
 python peers.py TASK ARRAYS.npz RESULTS.npz
 """
 
+import contextlib
 import sys
 import time
 import timeit
@@ -127,6 +128,29 @@ def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: i
     return {"mean": mean.mean(0), "std": std, "seconds": time.perf_counter() - began}
 
 
+def ego(name: str, x: np.ndarray, goal: float, most: int, seed: int) -> dict:
+    """The responses that SMT's EGO has when it reaches the goal, or runs out of runs."""
+    from formulas import FORMULAS, HARTMANN
+    from smt.applications import EGO
+    from smt.design_space import DesignSpace
+    from smt.surrogate_models import KRG
+
+    formula = FORMULAS.get(str(name), HARTMANN)
+    y = list(formula.function(x))
+
+    def simulator(points: np.ndarray) -> np.ndarray:
+        y.extend(formula.function(points))
+        if y[-1] <= goal:
+            raise StopIteration
+        return np.array(y[-len(points) :])[:, None]
+
+    model = KRG(design_space=DesignSpace(np.array(formula.bounds, float)), print_global=False)
+    start = {"xdoe": x, "ydoe": np.array(y)[:, None], "n_iter": int(most) - len(x)}
+    with contextlib.suppress(StopIteration):
+        EGO(criterion="EI", surrogate=model, seed=int(seed), **start).optimize(fun=simulator)
+    return {"y": np.array(y)}
+
+
 def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
     """Runs a task of this file under another Python."""
     import subprocess
@@ -143,5 +167,5 @@ def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    task = {"densities": densities, "dgpsi": dgpsi, "dsvi": dsvi}[sys.argv[1]]
+    task = {"densities": densities, "dgpsi": dgpsi, "dsvi": dsvi, "ego": ego}[sys.argv[1]]
     np.savez(sys.argv[3], **task(**{name: a[()] for name, a in np.load(sys.argv[2]).items()}))

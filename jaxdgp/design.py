@@ -1,5 +1,6 @@
-"""Criteria for choosing the next runs: ``criterion(posterior, candidates, ...)``.
+"""The next runs to make. `suggest` finds them within bounds.
 
+The criteria score a list of your own: ``criterion(posterior, candidates, ...)``.
 ``candidates`` is (r, d), like the points of `Posterior.predict`. Each criterion is averaged over
 the draws. A run that was already made has no worth, unless the simulator is noisy.
 """
@@ -14,18 +15,18 @@ from scipy.stats import norm
 
 from jaxdgp import _interface
 from jaxdgp._arrays import TableLike, whole
+from jaxdgp._improvement import log_improvement
 from jaxdgp._interface import Size
 from jaxdgp._posterior import Posterior
+from jaxdgp._suggest import suggest
 
-__all__ = ["alc", "batch", "entropy", "expected_improvement", "imse"]
+__all__ = ["alc", "batch", "entropy", "expected_improvement", "imse", "suggest"]
 
 # One number for all outputs, or one for each, by place or by name.
 _Level = ArrayLike | Mapping[str, float]
 
 _REFERENCE_POINTS = 256  # taken from the candidates, when no reference set is given
 _SHORTLIST = 1000  # the best candidates, among which a batch is chosen
-# Beyond this many sds the Mills ratio's difference from 1 is lost, and its limit is exact enough.
-_FAR = 1e4
 _TINY = np.finfo(float).tiny
 
 
@@ -58,7 +59,7 @@ def expected_improvement(
     sign = -1 if maximize else 1
     mean, std = _interface.coded_draws(posterior, points)
     z = sign * (outputs.encode(level) - mean) / std
-    logs = np.log(std / outputs.slopes(level)) + _log_improvement(z)
+    logs = np.log(std / outputs.slopes(level)) + log_improvement(z)
     if outputs.logged.any():
         logs += _log_curvature(z, outputs.logged * sign * outputs.side * outputs.unit * std)
     average = outputs.shaped(np.asarray(special.logsumexp(logs, axis=0)) - np.log(len(logs)))
@@ -182,15 +183,6 @@ def _greedy_picks(log_score: np.ndarray, cov: np.ndarray, size: int) -> list[int
     return picks
 
 
-def _log_improvement(z: np.ndarray) -> np.ndarray:
-    """``log(φ(z) + z Φ(z))``. Below zero it is ``φ(z)`` times one less a Mills ratio."""
-    above = np.maximum(z, 0)
-    below = np.clip(-z, 0, _FAR)
-    rest = np.log1p(-below * np.sqrt(np.pi / 2) * special.erfcx(below / np.sqrt(2)))
-    rest = np.where(-z > _FAR, -2 * np.log(np.maximum(-z, _FAR)), rest)
-    return np.where(z > 0, np.log(norm.pdf(above) + above * norm.cdf(above)), norm.logpdf(z) + rest)
-
-
 def _log_curvature(z: np.ndarray, s: np.ndarray) -> np.ndarray:
     """The log of a log-normal's expected improvement, over that of its tangent at the best value.
 
@@ -204,7 +196,7 @@ def _log_curvature(z: np.ndarray, s: np.ndarray) -> np.ndarray:
     log_ratio = s**2 / 2 - s * z + special.log_ndtr(z - s) - special.log_ndtr(z)
     difference = np.maximum(-np.expm1(-np.abs(log_ratio)), _TINY)
     exact = special.log_ndtr(z) + np.maximum(log_ratio, 0) + np.log(difference)
-    return np.where(matters, exact - np.log(np.abs(s)) - _log_improvement(z), 0)
+    return np.where(matters, exact - np.log(np.abs(s)) - log_improvement(z), 0)
 
 
 def _worth(posterior: Posterior, points: np.ndarray, values: np.ndarray) -> np.ndarray:
