@@ -67,3 +67,17 @@ def test_the_other_pictures_draw_on_the_given_axes(fits, ax):
         assert picture(posterior, *arguments, ax=ax) is ax
         assert len(ax.lines) == lines
     assert [len(each.lines) for each in jaxdgp.plot.traces(fits("auto"))] == [2, 2, 2]
+
+
+def test_the_validation_and_the_answers_are_drawn_as_they_are(fits, ax):
+    posterior, verdict = fits("map"), fits("map").validate()
+    np.testing.assert_array_equal(
+        plot.predicted(posterior, ax=ax).lines[0].get_ydata(), verdict.mean
+    )
+    surprise = (posterior.y - verdict.mean) / verdict.std
+    np.testing.assert_allclose(plot.errors(posterior).lines[0].get_ydata(), surprise, atol=1e-6)
+    indices, curves = jaxdgp.analysis.sobol(posterior), jaxdgp.analysis.effects(posterior)
+    bars = [bar.get_width() for bar in plot.sobol(indices).patches]
+    np.testing.assert_array_equal(bars, [*indices.first, *indices.total])
+    (only,) = plot.effects(curves, inputs="input 1")
+    np.testing.assert_array_equal(only.lines[0].get_data(), [curves.x[1], curves.mean[1]])

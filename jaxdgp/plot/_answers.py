@@ -1,0 +1,75 @@
+"""Pictures of the results of `jaxdgp.analysis`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from jaxdgp import analysis
+from jaxdgp._data.columns import place
+from jaxdgp._posterior import Posterior
+from jaxdgp.plot._axes import literal, many_axes, one_axes
+
+_BAR = 0.38
+_DECADES = 30  # An input whose ends differ by this factor gets a logarithmic axis, if spaced so.
+
+
+def sobol(
+    indices: analysis.Sobol | Posterior, ax: Axes | None = None, *, output: int | str = 0
+) -> Axes:
+    """Bars of the Sobol indices, largest first. Give `jaxdgp.analysis.sobol`'s result, or a fit."""
+    if isinstance(indices, Posterior):
+        indices = analysis.sobol(indices)
+    k, count = place(output, indices.outputs, "output"), len(indices.names)
+    every = indices.first, *indices.first_interval, indices.total, *indices.total_interval
+    first, total = np.reshape(every, (2, 3, count, -1))[..., k]
+    order = np.argsort(-total[0], kind="stable")
+    is_ours = ax is None
+    ax = one_axes(ax)
+    if is_ours:
+        ax.figure.set_figheight(max(3.8, 1.2 + 0.28 * count))  # pyright: ignore
+    for shift, kind, label in ((-1, first, "by itself"), (1, total, "with the others")):
+        index, lower, upper = kind[:, order]
+        places = np.arange(count) + shift * _BAR / 2
+        reach = index - lower, upper - index
+        ax.barh(places, index, _BAR, xerr=reach, label=label, error_kw={"linewidth": 0.8})
+    ax.set_yticks(range(count), [literal(indices.names[j]) for j in order])
+    ax.set(ylim=(count - 0.4, -0.6), xlabel=f"share of {literal(indices.outputs[k])}'s variation")
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    return ax
+
+
+def effects(
+    curves: analysis.Effects | Posterior,
+    ax: Axes | Sequence[Axes] | None = None,
+    *,
+    inputs: int | str | Sequence[int | str] | None = None,
+    output: int | str = 0,
+) -> np.ndarray:
+    """Main effects with their bands, on axes of one scale: one for each input, or for ``inputs``.
+
+    Give `jaxdgp.analysis.effects`'s result, or a fit.
+    """
+    if isinstance(curves, Posterior):
+        curves = analysis.effects(curves)
+    k = place(output, curves.outputs, "output")
+    shown = np.flatnonzero(np.ptp(curves.x, axis=1))
+    if inputs is not None:
+        shown = [place(each, curves.names, "inputs") for each in np.ravel(np.array(inputs, object))]
+    mean, low, high = np.reshape([curves.mean, *curves.interval], (3, *curves.x.shape, -1))[..., k]
+    margin = 0.05 * (high.max() - low.min())
+    axes = many_axes(ax, len(shown))
+    for each, j in zip(axes, shown, strict=True):
+        x = curves.x[j]
+        each.fill_between(x, low[j], high[j], alpha=0.25, linewidth=0)
+        each.plot(x, mean[j])
+        each.set(xlabel=literal(curves.names[j]), ylabel=literal(curves.outputs[k]))
+        each.set_ylim(low.min() - margin, high.max() + margin)
+        if 0 < _DECADES * x[0] < x[-1] and np.median(x) < 0.99 * x.mean():
+            each.set_xscale("log")
+        else:
+            each.xaxis.set_major_locator(MaxNLocator(3))
+    return axes

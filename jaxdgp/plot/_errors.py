@@ -1,0 +1,114 @@
+"""Pictures of a fit's errors on runs that it had not seen."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from jaxdgp import _interface, metrics
+from jaxdgp._arrays import TableLike
+from jaxdgp._data.frames import check_row_labels
+from jaxdgp._posterior import Posterior
+from jaxdgp._verdict import SUSPICIOUS, judgments
+from jaxdgp.plot._axes import literal, one_axes
+
+_Interval = Callable[[float], tuple[np.ndarray, np.ndarray]]
+
+
+def predicted(
+    posterior: Posterior,
+    x: TableLike | None = None,
+    y: TableLike | None = None,
+    ax: Axes | None = None,
+    *,
+    output: int | str = 0,
+) -> Axes:
+    """Predictions, with 95% intervals, against the responses ``y`` of runs not in the fit.
+
+    Without ``x`` and ``y`` they are those of `Posterior.validate`.
+    """
+    outputs = _interface.outputs(posterior)
+    k = outputs.chosen(output)
+    actual, mean, interval = _compared(posterior, x, y, k)
+    low, high = interval(0.95)
+    ax = one_axes(ax)
+    reach = np.maximum([mean - low, high - mean], 0)
+    ax.errorbar(actual, mean, reach, fmt=".", markersize=4, elinewidth=0.5)
+    ends = actual.min(), actual.max()
+    ax.plot(ends, ends, color="k", linewidth=0.8)
+    if outputs.poles[k] == 0 and ends[0] > 0:
+        ax.set(xscale="log", yscale="log")
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+    name = literal(outputs.titles[k])
+    ax.set(xlabel=f"{name}, observed", ylabel=f"{name}, predicted")
+    return ax
+
+
+def calibration(
+    posterior: Posterior,
+    x: TableLike | None = None,
+    y: TableLike | None = None,
+    ax: Axes | None = None,
+    *,
+    output: int | str = 0,
+) -> Axes:
+    """The share of ``y`` inside each central interval. Below the diagonal is overconfident.
+
+    Without ``x`` and ``y`` the runs are those of `Posterior.validate`.
+    """
+    outputs = _interface.outputs(posterior)
+    k = outputs.chosen(output)
+    actual, _, interval = _compared(posterior, x, y, k)
+    levels = np.linspace(0.01, 0.99, 99)
+    inside = [((low <= actual) & (actual <= high)).mean() for low, high in map(interval, levels)]
+    ax = one_axes(ax)
+    ax.plot(levels, inside)
+    ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
+    ax.set(xlabel=f"interval for {literal(outputs.titles[k])}", ylabel="runs inside it")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def errors(
+    posterior: Posterior, ax: Axes | None = None, *, output: int | str = 0, first_run: int = 0
+) -> Axes:
+    """Each validated run's error, in standard deviations. Suspicious runs are marked.
+
+    The runs are numbered from ``first_run``.
+    """
+    verdict = posterior.validate()
+    judged = judgments(verdict)[_interface.outputs(posterior).chosen(output)]
+    numbers, surprise = verdict.rows + first_run, judged.surprise
+    ax = one_axes(ax)
+    usual = metrics.half_width(0.95)
+    ax.axhspan(-usual, usual, color="0.92", linewidth=0)
+    ax.plot(numbers, surprise, ".", markersize=4)
+    far = np.abs(surprise) > SUSPICIOUS
+    ax.plot(numbers[far], surprise[far], "x", color="C3")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set(xlabel="run", ylabel="error, in standard deviations", title=literal(judged.title))
+    return ax
+
+
+def _compared(
+    posterior: Posterior, x: TableLike | None, y: TableLike | None, k: int
+) -> tuple[np.ndarray, np.ndarray, _Interval]:
+    """For output ``k``: the responses, their predictions, and a function for their intervals."""
+    if x is None and y is None:
+        judged = judgments(posterior.validate())[k]
+        return judged.observed, judged.mean, judged.interval
+    if x is None or y is None:
+        raise ValueError("Give both x and y, or neither for the fit's own validation.")
+    check_row_labels(x=x, y=y)
+    prediction = posterior.predict(x)
+    rows = len(prediction.mean)
+
+    def interval(level: float) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.reshape(prediction.interval(level), (2, rows, -1))[..., k]
+        return low, high
+
+    actual = _interface.outputs(posterior).read(y, rows, "y")[:, k]
+    return actual, prediction.mean.reshape(rows, -1)[:, k], interval
