@@ -10,6 +10,7 @@ from jaxtyping import install_import_hook
 
 # Workers and subprocesses share what they compile. JAX reads this when it is imported.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".xla_cache"))
+os.environ["JAXDGP_CACHE"] = "off"  # No test writes to the user's own cache.
 
 import jax
 

@@ -40,7 +40,9 @@ def test_the_api_page_names_everything_public():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 
-@pytest.mark.parametrize("name", ["_fit", "_posterior", "sklearn"])
+@pytest.mark.parametrize(
+    "name", ["_fit", "_posterior", "_suggest", "analysis._optimum", "analysis._sobol", "sklearn"]
+)
 def test_the_examples_in_docstrings_run(name):
     x = np.linspace(0, 1, 20)
     posterior = jaxdgp.fit(x, np.sin(6 * x), layers=1, method="map")

@@ -19,21 +19,24 @@ from jaxdgp._storage import format
 from jaxdgp.sklearn import DeepGPRegressor
 
 PACKAGE = Path(jaxdgp.__file__).parent
-ADAPTERS = {"__main__", "_cli", "design", "plot", "sklearn"}
+ADAPTERS = {"__main__", "_cli", "_report", "_suggest", "analysis", "design", "plot", "sklearn"}
 # From the bottom up. A package imports only from itself, and from rows before its own.
 ROWS = [
     {"_choices", "_process", "_progress", "functions", "kernels", "mcmc"},
-    {"_arrays"},
+    {"_arrays", "_improvement", "_text"},
     {"_cache", "vecchia"},
     {"_data", "distributions"},
     {"_model", "infer", "metrics"},
-    {"_devices"},
+    {"_devices", "_region", "_verdict"},
     {"_prediction", "_sampler"},
     {"_fitting"},
     {"_storage"},
     {"_posterior"},
     {"_fit", "_interface"},
-    ADAPTERS - {"__main__"},
+    {"_suggest", "analysis", "sklearn"},
+    {"design", "plot"},
+    {"_report"},
+    {"_cli"},
     {"__init__", "__main__"},
 ]
 ROW = {name: number for number, names in enumerate(ROWS) for name in names}
@@ -112,3 +115,20 @@ def test_the_command_line_offers_every_option(capsys):
 def test_the_help_does_not_import_jax():
     script = "import sys, jaxdgp._cli as c; c.parser.build(); sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("command", "table", "status"),
+    [
+        ("fit runs.csv -o model.npz", "a,y\n1,2.5\n2,oops\n3,4.5\n", 1),
+        ("fit runs.csv -o model.npz", "a,y\n1,2.5\n2,2.5\n", 1),
+        ("predict model.npz runs.csv", "a,y\n1,2.5\n2,2.5\n3,1.5,7\n", 1),
+        ("design a=0:1", "", 0),
+    ],
+)
+def test_a_bad_table_is_refused_without_jax(command, table, status, tmp_path):
+    (tmp_path / "runs.csv").write_text(table)
+    script = "import sys, jaxdgp._cli as c; print(c.main(sys.argv[1:]), 'jax' in sys.modules)"
+    arguments = [sys.executable, "-c", script, *command.split()]
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == f"{status} False"

@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     with Interrupts(active=arguments is None) as interrupts:
         options = parser.build().parse_args(arguments)
-        from jaxdgp._cli import commands  # This takes seconds, in which Ctrl-C must work too.
+        from jaxdgp._cli import commands  # This takes a moment, in which Ctrl-C must work too.
 
         interrupts.allow_cleanup()
         return commands.run(options)

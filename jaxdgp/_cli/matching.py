@@ -1,46 +1,15 @@
-"""Which columns of a table are the inputs, and which the targets."""
+"""Matches the columns of a table to those of a model, and lays out tables that will match."""
 
-from typing import NamedTuple
+import numpy as np
 
 from jaxdgp import _interface
 from jaxdgp._arrays import listed
+from jaxdgp._cli.columns import Choice, refuse_counter
 from jaxdgp._cli.tables import Table
 from jaxdgp._interface import TableNotes
 from jaxdgp._posterior import Posterior
 
-
-class Choice(NamedTuple):
-    """The names of a table's columns that play each role."""
-
-    inputs: list[str]
-    targets: list[str]
-
-
-def _refuse_counter(table: Table, advice: str) -> None:
-    if table.counts_rows():
-        raise ValueError(
-            f"{table.path} has no header, and its first column counts the rows, so it may be a "
-            f"saved index or an input. {advice}"
-        )
-
-
-def for_training(
-    table: Table, targets: list[str] | None, inputs: list[str] | None, noise: str | None
-) -> Choice:
-    """By default the last column is the target, and all others but the noise are inputs."""
-    usable = [name for name in table.names if name != noise]
-    targets = [table.find(name) for name in targets or usable[-1:]]
-    chosen = [table.find(name) for name in inputs or usable]
-    if inputs and set(chosen) & set(targets):
-        raise ValueError(f"{listed(set(chosen) & set(targets))} cannot be both input and target.")
-    chosen = [name for name in dict.fromkeys(chosen) if name not in targets]
-    if not chosen:
-        raise ValueError(
-            f"{table.path} has no column left for an input: it has {listed(table.names)}."
-        )
-    if not inputs and len(chosen) > 1 and table.names[0] in chosen:
-        _refuse_counter(table, "Name the inputs by number with --inputs, or add a header.")
-    return Choice(inputs=chosen, targets=list(dict.fromkeys(targets)))
+NOISE = "noise_variance"  # the column of known variances in a table of suggested runs
 
 
 def notes(table: Table) -> TableNotes:
@@ -109,6 +78,17 @@ def _by_place(table: Table, posterior: Posterior, scored: bool, given: list[str]
             f"the training table{alone}, in the same order."
         )
     if not (scored or (training and training.counts_rows)):
-        _refuse_counter(table, "Give the inputs alone.")
+        refuse_counter(table, "Give the inputs alone.")
     names = [table.names[place] for place in places]
     return Choice(inputs=names[: len(inputs)], targets=given or names[len(inputs) :])
+
+
+def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | None]:
+    """Columns that `for_model` matches: these inputs, and None for each that is left empty."""
+    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    training = _interface.table_notes(posterior)
+    responses = outputs.titles if outputs.names or len(outputs) > 1 else ("response",)
+    columns = dict(zip(inputs.titles, x.T, strict=True)) | dict.fromkeys(responses)
+    if training and not training.named:  # It will be matched by place, and needs every column.
+        columns = {f"column {name}": columns.get(name) for name in training.columns}
+    return columns | dict.fromkeys([NOISE] * _interface.has_known_noise(posterior))

@@ -1,6 +1,7 @@
 """The command line's arguments."""
 
 import argparse
+import math
 from typing import Any, NoReturn
 
 import jaxdgp
@@ -29,6 +30,19 @@ def prior(text: str) -> tuple[str, tuple[float, float]]:
     name, parameters = text.split("=")
     shape, rate = parameters.split(",")
     return name, (float(shape), float(rate))
+
+
+def bounds(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, numbers = text.rpartition("=")
+    try:
+        ends = [float(each) for each in numbers.split(":")]
+    except ValueError:
+        ends = []
+    if not name or len(ends) not in (1, 2) or not all(map(math.isfinite, ends)):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither NAME=LOW:HIGH nor NAME=VALUE")
+    if ends[0] > ends[-1]:
+        raise argparse.ArgumentTypeError(f"{text!r} must have its lower end first")
+    return name, (ends[0], ends[-1])
 
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -67,37 +81,121 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def build() -> argparse.ArgumentParser:
-    parser = _Parser(prog="jaxdgp", description="Deep Gaussian process surrogates with error bars.")
+    parser = _Parser(prog="jaxdgp", description="Surrogates of simulators, with error bars.")
     parser.add_argument("--version", action="version", version=jaxdgp.__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_add_design, _add_fit, _add_questions, _add_next_runs, _add_predictions):
+        add(commands)
+    demo = _command(commands, "demo", "fit a test function, print the scores, and write a report")
+    _add_output(demo, "FILE", "the report (default: jaxdgp-demo.html)", default="jaxdgp-demo.html")
+    return parser
 
-    def command(name: str, purpose: str, epilog: str | None = _TABLES) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
-        )
 
-    fit = command("fit", "fit a surrogate to a table of runs")
+def _command(commands: Any, name: str, purpose: str, epilog: str | None = None) -> _Parser:
+    return commands.add_parser(
+        name, help=purpose, description=purpose, epilog=epilog, allow_abbrev=False
+    )
+
+
+def _on_a_model(commands: Any, name: str, purpose: str, epilog: str | None = None) -> _Parser:
+    command = _command(commands, name, purpose, epilog)
+    command.add_argument("model", metavar="MODEL", help="a file from 'jaxdgp fit'")
+    return command
+
+
+def _add_output(command: _Parser, what: str, words: str, **settings: Any) -> None:
+    command.add_argument("-o", "--output", metavar=what, help=words, **settings)
+
+
+def _add_targets(command: _Parser, default: str) -> None:
+    words = f"the response; repeat it for several (default: {default})"
+    command.add_argument("--target", metavar="COLUMN", action="append", help=words)
+
+
+def _add_quiet(command: _Parser) -> None:
+    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _add_bounds(command: _Parser) -> None:
+    words = "NAME=VALUE fixes an input (default: the range of the runs)"
+    command.add_argument(
+        "--bounds", metavar="NAME=LOW:HIGH", type=bounds, nargs="+", action="extend", help=words
+    )
+    command.add_argument("--seed", type=int, default=0, help="(default: 0)")
+
+
+def _add_design(commands: Any) -> None:
+    design = _command(commands, "design", "write a first table of runs that fill the bounds")
+    design.add_argument(
+        "bounds", metavar="NAME=LOW:HIGH", type=bounds, nargs="+", help="an input with its bounds"
+    )
+    design.add_argument("-n", "--runs", type=int, help="how many (default: ten for each input)")
+    design.add_argument(
+        "--log", metavar="NAME", nargs="+", default=[], help="inputs to spread in their logarithm"
+    )
+    words = "an empty column for a response; repeat it for several (default: response)"
+    design.add_argument("--target", metavar="NAME", action="append", help=words)
+    design.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    _add_output(design, "OUT", "(default: standard output)")
+
+
+def _add_fit(commands: Any) -> None:
+    fit = _command(commands, "fit", "fit a surrogate to a table of runs, and judge it", _TABLES)
     fit.add_argument("train", metavar="TRAIN", help="the table of runs")
-    fit.add_argument("-o", "--output", metavar="MODEL", required=True, help="the file to write")
+    _add_output(fit, "MODEL", "the file to write", required=True)
+    _add_targets(fit, "the last column")
     fit.add_argument("--inputs", metavar="COLUMN", nargs="+", help="(default: all other columns)")
     fit.add_argument("--noise", metavar="COLUMN", help="each run's known noise variance")
-    fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    _add_quiet(fit)
     for name, settings in FIT_OPTIONS.items():
         fit.add_argument(f"--{name}", default=argparse.SUPPRESS, **settings)
 
-    predict = command(
-        "predict", "write the mean, standard deviation and interval of new rows as CSV"
-    )
-    score = command("score", "compare a surrogate's predictions with runs that it has not seen")
+
+def _add_questions(commands: Any) -> None:
+    validate = _on_a_model(commands, "validate", "say how well it predicts runs it had not seen")
+    _add_output(validate, "OUT", "also write those predictions as CSV")
+
+    report = _on_a_model(commands, "report", "write the verdict, with pictures, as one web page")
+    _add_output(report, "FILE", "the HTML file to write", required=True)
+
+    sensitivity = _on_a_model(commands, "sensitivity", "say which inputs matter: Sobol indices")
+    _add_output(sensitivity, "OUT", "also write the indices as CSV")
+
+    optimum = _on_a_model(commands, "optimum", "find the inputs with the lowest predicted response")
+    optimum.add_argument("--maximize", action="store_true", help="find the highest instead")
+    optimum.add_argument("--target", metavar="NAME", help="which of several responses")
+    _add_output(optimum, "OUT", "also write the point as CSV")
+    for each in (report, sensitivity, optimum):
+        _add_bounds(each)
+
+
+def _add_next_runs(commands: Any) -> None:
+    suggest = _on_a_model(commands, "suggest", "write the next runs, with empty responses")
+    suggest.add_argument("-n", "--runs", type=int, default=1, help="how many (default: 1)")
+    words = "what the runs are for (default: limit if --limit is given, and otherwise predict)"
+    suggest.add_argument("--goal", choices=_choices.GOALS, help=words)
+    suggest.add_argument("--limit", type=float, help="find where the response crosses this")
+    suggest.add_argument("--target", metavar="NAME", help="which of several responses")
+    _add_bounds(suggest)
+    _add_output(suggest, "OUT", "(default: standard output)")
+
+    update = _on_a_model(commands, "update", "add runs to a surrogate, and judge it", _TABLES)
+    update.add_argument("table", metavar="MORE", help="the new runs, with their responses")
+    _add_output(update, "MODEL", "the file to write (default: the model's own)")
+    _add_targets(update, "the model's")
+    update.add_argument("--noise", metavar="COLUMN", help="each run's known noise variance")
+    _add_quiet(update)
+
+
+def _add_predictions(commands: Any) -> None:
+    purpose = "write the mean, standard deviation and interval of new rows as CSV"
+    predict = _on_a_model(commands, "predict", purpose, _TABLES)
+    purpose = "compare a surrogate's predictions with runs that it has not seen"
+    score = _on_a_model(commands, "score", purpose, _TABLES)
     for each, table in ((predict, "NEW"), (score, "TEST")):
-        each.add_argument("model", metavar="MODEL", help="a file from 'jaxdgp fit'")
         each.add_argument("table", metavar=table, help="columns match by name, or else by place")
         each.add_argument(
             "--level", type=float, default=0.95, help="of the interval (default: 0.95)"
         )
-    predict.add_argument("-o", "--output", metavar="OUT", help="(default: standard output)")
-    for each, default in ((fit, "the last column"), (score, "the model's")):
-        words = f"the response; repeat it for several (default: {default})"
-        each.add_argument("--target", metavar="COLUMN", action="append", help=words)
-    command("demo", "fit the Schaffer function, and print the scores", None)
-    return parser
+    _add_output(predict, "OUT", "(default: standard output)")
+    _add_targets(score, "the model's")

@@ -1,9 +1,9 @@
-"""Tables as people save them, and the choice of their columns."""
+"""Tables as people save them, and as spreadsheets can safely open them."""
 
 import re
 import sys
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from jaxdgp._cli.cells import decode, grid
 
 _NAMELESS = re.compile(r"|unnamed: 0(\.\d+)?", re.IGNORECASE)
 _COUNTERS = ("index", "idx", "id", "row", "run", "no", "#", "...1", "level_0")
+_ACTIVE = r"""'*[\s"]*(?:[-=+@#%!]|//|[\d.]+$)"""  # how a formula, a comment or a number starts
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:,\d{3})+"  # 1,234 is either of two numbers.
 
 
@@ -35,7 +36,7 @@ class Table:
         kept = [k for k, name in enumerate(names) if name or filled[k]]
         while self.named and len(kept) > 1 and self._is_index(names[kept[0]], cells[kept[0]]):
             kept = kept[1:]
-        self.names = [names[k] or str(place) for place, k in enumerate(kept, 1)]
+        self.names = [_as_meant(names[k]) or str(place) for place, k in enumerate(kept, 1)]
         if twice := {name for name in self.names if self.names.count(name) > 1}:
             raise ValueError(f"{self.path}: two columns are named {listed(twice)}. Rename one.")
         self.cells: Any = cells[kept].set_axis(self.names, axis=1)
@@ -94,6 +95,8 @@ class Table:
             text = text.str.replace(r"^([-+]?\d*\.\d+)([-+]\d{3})$", r"\1e\2", regex=True)
             valid = pd.to_numeric(text, errors="coerce")
         bad = column[~np.isfinite(valid.to_numpy(float))]
+        if len(bad) == len(column) and not any(bad):
+            raise ValueError(f"{self.path}: the column {column.name!r} is empty. Fill it in.")
         if len(bad):
             raise ValueError(
                 f"{self.path}, column {column.name!r}, line {listed(bad.index)}: {bad.iloc[0]!r} "
@@ -102,5 +105,31 @@ class Table:
         return np.array(text.tolist(), float)  # This rounds correctly, and to_numeric does not.
 
 
+def as_csv(columns: Iterable[tuple[str, Any]]) -> str:
+    """Named columns of numbers or of text. A column of None is left empty."""
+    names, values = zip(*columns, strict=True)
+    frame = pd.DataFrame(dict(enumerate(values)))
+    for k in frame.select_dtypes(exclude="number"):
+        frame[k] = frame[k].map(_as_text, na_action="ignore")
+    header = ",".join(_quoted(_as_text(name)) for name in names)
+    return header + "\n" + frame.to_csv(index=False, header=False, lineterminator="\n")
+
+
+def _as_text(cell: str) -> str:
+    """An apostrophe keeps a spreadsheet from taking text for a formula, or us for a comment."""
+    cell = re.sub(r"[\t\r\n]", " ", cell)
+    # Where semicolons separate the cells, a formula can also start after one.
+    return re.sub(rf"(^|;)(?={_ACTIVE})", r"\1'", cell)
+
+
+def _as_meant(name: str) -> str:
+    """The inverse of `_as_text`."""
+    return re.sub(rf"(^|;)'(?={_ACTIVE})", r"\1", name)
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"' if re.search(r'[,;|"]', name) else name
+
+
 def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip().casefold()
+    return unicodedata.normalize("NFKC", _as_meant(name)).strip().casefold()

@@ -1,0 +1,122 @@
+"""The commands that ask a question of a saved model."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import jaxdgp
+from jaxdgp import _interface
+from jaxdgp._arrays import listed
+from jaxdgp._cli import matching, output
+from jaxdgp._cli.tables import as_csv
+from jaxdgp._data.columns import Columns
+from jaxdgp._progress import Progress
+from jaxdgp._verdict import Verdict, judgments
+
+
+def in_words(verdict: Verdict) -> str:
+    """In the shell and in the report, runs are counted from 1."""
+    return "\n\n".join(each.words(first_row=1) for each in judgments(verdict))
+
+
+def write_report(posterior: jaxdgp.Posterior, path: str, bounds: Any = None, seed: int = 0) -> None:
+    from jaxdgp import _report  # Only this needs Matplotlib, which is slow to import.
+
+    with Progress(True, "report", fleeting=True) as progress:
+        output.write(path, _report.page(posterior, bounds, seed, progress))
+    print(f"Open {path} in a browser.")
+
+
+def _validate(options: Namespace) -> None:
+    verdict = jaxdgp.load(options.model).validate()
+    frame = verdict.to_frame()
+    _answer(options, in_words(verdict), frame.assign(run=frame["run"] + 1))
+
+
+def _report(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    write_report(posterior, options.output, _bounds(options, posterior), options.seed)
+
+
+def _sensitivity(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    with Progress(True, "sensitivity", fleeting=True):
+        found = jaxdgp.analysis.sobol(posterior, _bounds(options, posterior), seed=options.seed)
+    _warn_if_unfit(posterior)
+    _answer(options, str(found), found.to_frame())
+
+
+def _optimum(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    found = jaxdgp.analysis.optimum(
+        posterior,
+        _bounds(options, posterior),
+        options.maximize,
+        output=_target(options, posterior),
+        seed=options.seed,
+    )
+    _warn_if_unfit(posterior)
+    _answer(options, str(found), found.to_frame())
+
+
+def _suggest(options: Namespace) -> None:
+    output.refuse_to_replace(options.output)
+    posterior = jaxdgp.load(options.model)
+    goal = options.goal or ("predict" if options.limit is None else "limit")
+    for_all = goal == "predict" and options.target is None
+    x = jaxdgp.design.suggest(
+        posterior,
+        options.runs,
+        goal,
+        _bounds(options, posterior),
+        limit=options.limit,
+        output=None if for_all else _target(options, posterior),
+        seed=options.seed,
+    )
+    output.write(options.output, as_csv(matching.to_fill_in(posterior, x).items()))
+
+
+def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
+    if options.output:
+        output.write(options.output, as_csv((str(name), cells) for name, cells in frame.items()))
+    print(words)
+
+
+def _warn_if_unfit(posterior: jaxdgp.Posterior) -> None:
+    for each in judgments(posterior.validate()):
+        if each.grade in ("failed", "poor"):
+            warnings.warn(each.headline(), stacklevel=1)
+
+
+def _bounds(options: Namespace, posterior: jaxdgp.Posterior) -> dict[str, tuple[float, float]]:
+    inputs = _interface.inputs(posterior)
+    given = options.bounds or []
+    found = {_title(name, inputs, "--bounds"): ends for name, ends in given}
+    if len(found) < len(given):
+        raise ValueError("--bounds names an input twice. Give each once.")
+    return found
+
+
+def _target(options: Namespace, posterior: jaxdgp.Posterior) -> str | None:
+    outputs = _interface.outputs(posterior)
+    if options.target is None and len(outputs) > 1:
+        raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
+    return options.target and _title(options.target, outputs, "--target")
+
+
+def _title(name: str, columns: Columns, flag: str) -> str:
+    """The model's column with this name, in any letter case."""
+    alike = [title for title in columns.titles if title.casefold() == name.strip().casefold()]
+    return columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "validate": _validate,
+    "report": _report,
+    "sensitivity": _sensitivity,
+    "optimum": _optimum,
+    "suggest": _suggest,
+}
