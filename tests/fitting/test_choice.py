@@ -10,7 +10,7 @@ import jaxdgp
 from jaxdgp import functions, metrics
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting import driver, held_out
+from jaxdgp._fitting import budget, driver, held_out
 
 U = functions.latin_hypercube(60, 2)
 V = functions.latin_hypercube(200, 2, seed=9)
@@ -167,3 +167,12 @@ def test_clumps_are_held_out_only_where_the_design_has_gaps():
         assert not used[rows].any()
         depths = jaxdgp.vecchia._neighbors.tree(data.x[used]).query(data.x[rows])[0]
         assert (np.quantile(depths, 0.9) > 0.012) == clumped
+
+
+def test_a_deep_fit_of_many_rows_starts_from_a_subset(monkeypatch):
+    monkeypatch.setattr(budget, "LEAST_COARSE", 60)
+    monkeypatch.setattr(budget, "COARSE_ROWS", 40)
+    monkeypatch.setattr(budget, "_deep_sweeps", lambda *_: 60)
+    posterior = jaxdgp.fit(X, Y, layers=2)
+    assert "sweeps: 40" in repr(posterior) and "60 runs at 60 points" in repr(posterior)
+    assert crps(posterior, X_NEW, Y_NEW) < crps(problems.fitted("map"), X_NEW, Y_NEW)

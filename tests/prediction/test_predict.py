@@ -194,3 +194,19 @@ def test_paths_at_many_points_of_an_exact_fit_have_its_variance_and_are_smooth(f
     z = (paths - found.mean) / found.std
     np.testing.assert_allclose(z.std(axis=0), 1, atol=0.2)
     assert np.median(np.diff(z).std(axis=0)) < 0.3  # Independent points would give 1.4.
+
+
+@pytest.mark.parametrize("name", ["auto", "smooth"])
+def test_draws_that_share_their_work_predict_about_as_they_would_alone(fits, name, monkeypatch):
+    state = fits(name)._state
+    sizes = state.schedule.conditioning._replace(shared=True)
+    sharing = jaxdgp.Posterior(state.with_schedule(conditioning=sizes))
+    x = LOW + SPAN * np.random.default_rng(0).random((600, 2))
+    alone, found = fits(name).predict(x), sharing.predict(x)
+    assert np.median(np.abs(found.mean - alone.mean) / alone.std) < 0.05
+    assert np.median(found.std / alone.std) == pytest.approx(1, abs=0.25)
+    monkeypatch.setattr("jaxdgp._devices.threads", lambda: 1)
+    again = sharing.predict(x[::-1][:301])
+    np.testing.assert_array_equal(
+        [again.mean, again.var], [found.mean[:298:-1], found.var[:298:-1]]
+    )

@@ -154,3 +154,32 @@ def test_blocks_of_16_on_48_are_closer_than_single_rows_on_20(n, d):
     # The divergence from the exact model is a constant less Σ log U_ii.
     blocks, single = (engine_for("native").sums(kernel, x, 1e-8, x, graph)[0] for graph in graphs)
     assert blocks > single
+
+
+def test_one_block_in_three_has_the_set_that_it_would_have_had():
+    x, rows = np.random.default_rng(0).random((500, 3)), np.arange(480)
+    every, some = (find_blocks(x, rows, 12, 8, np.random.default_rng(1), k) for k in (1, 3))
+    np.testing.assert_array_equal(some.index, every.index[::3])
+
+
+def test_kriging_from_all_rows_is_dense_algebra_with_its_gradient(backend):
+    x, nugget, y, _ = problem(45, 3, 0, 45)
+    used, queries = ~np.isnan(nugget), np.random.default_rng(0).random((7, 3))
+    x, weights = np.where(used[:, None], x, 1e30), np.nan_to_num(y)
+    engine, kernel = engine_for(backend), kernels.Matern52(1.0)
+    lower = engine.cholesky(kernel, jnp.asarray(x), jnp.nan_to_num(nugget), jnp.asarray(used))
+    covariance = oracles.covariance(x[used], 1.0, nugget[used])
+
+    def dense(queries):
+        cross = oracles.correlation(x[used], queries, 1.0)
+        explained = np.sum(cross * np.linalg.solve(covariance, cross), axis=0)
+        return np.column_stack([cross.T @ weights[used], explained])
+
+    def ours(queries):
+        return jnp.column_stack(engine.krige(kernel, *jax.device_put((x, weights)), lower, queries))
+
+    found, pull_back = jax.vjp(ours, queries)
+    np.testing.assert_allclose(found, dense(queries), rtol=1e-9)
+    steps = 1e-6 * np.eye(3)
+    slopes = [(dense(queries + step) - dense(queries - step)).sum(axis=1) / 2e-6 for step in steps]
+    np.testing.assert_allclose(pull_back(np.ones((7, 3)))[0].T, slopes, atol=1e-6)
