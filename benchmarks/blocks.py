@@ -20,12 +20,14 @@ def blocks(x: np.ndarray, b: int, m: int) -> Blocks:
     return find_blocks(x, np.arange(len(x)), m, b, RNG)
 
 
-def closeness(kind: type[kernels.Kernel], d: int, n: int = 3072) -> list[float]:
+def closeness(
+    kind: type[kernels.Kernel], d: int, shapes: list = SHAPES, n: int = 3072
+) -> list[float]:
     """For each shape, the geometric mean of the conditional deviations over the exact ones."""
     x, kernel = np.random.default_rng(d).random((n, d)), kind(THETAS[d])
     sums = functools.partial(choose("native", kernel).sums, kernel, x, 1e-8, x[:, :1])
     exact = sums(blocks(x, n, 0))[0]
-    return [np.exp((exact - sums(blocks(x, b, m))[0]) / n) for b, m in SHAPES]
+    return [np.exp((exact - sums(blocks(x, b, m))[0]) / n) for b, m in shapes]
 
 
 def milliseconds(backend: str, n: int, d: int, b: int, m: int) -> float:

@@ -1,4 +1,4 @@
-"""One log density beside the peers', and the cost of everything else in log densities.
+"""One log density beside the peers', row by row and in blocks.
 
     python benchmarks/speed.py [--peers PYTHON]
 
@@ -6,19 +6,30 @@ PYTHON is an interpreter that has dgpsi and gpboost. Without it the peers are le
 """
 
 import argparse
-import tempfile
+import functools
 from collections.abc import Callable
-from pathlib import Path
 
+import blocks
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from common import best_time, clock, describe_machine, header, row, simulate
+from common import best_time, clock, describe_machine, header, row
 
-import jaxdgp
 from jaxdgp import functions, kernels, vecchia
+from jaxdgp.vecchia._engine import choose
 
+SMALL_BLOCKS = [
+    (4, 24),
+    (8, 24),
+    (8, 32),
+    (12, 28),
+    (16, 24),
+    (16, 32),
+    (16, 40),
+    (24, 40),
+    (16, 48),
+]
 KERNEL, NUGGET = kernels.Matern52(0.5), 1e-8
 
 
@@ -66,58 +77,30 @@ def densities(python: str | None, n: int = 10_240) -> None:
         row([d, m, *(1e6 * each / n for each in times)])
 
 
+def in_blocks(python: str | None, n: int = 10_240) -> None:
+    """For each backend, the fastest blocks that come at least as close to exact as m = 25 does."""
+    print("The same at equal closeness to the exact density\n")
+    header("d", "Backend", "b", "m", "µs a row", "Rival", "Its µs a row", "Times as fast")
+    for d in (4, 8):
+        arguments = x, y, neighbors = rows(n, d, 25)
+        plain = blocks.closeness(kernels.Matern52, d, [(1, 25)])[0]
+        each = zip(SMALL_BLOCKS, blocks.closeness(kernels.Matern52, d, SMALL_BLOCKS), strict=True)
+        close_enough = [(1, 25), *(shape for shape, ratio in each if ratio <= plain)]
+        rivals = {"xla": ("plain vmap", seconds(plain_vmap, arguments))}
+        if python:
+            arrays = {"x": x, "y": y, "index": neighbors.index, "theta": 0.5, "nugget": NUGGET}
+            rivals["native"] = "dgpsi", float(peers.run(python, "densities", **arrays)["dgpsi"])
+        for backend, (rival, theirs) in rivals.items():
+            function = functools.partial(choose(backend, KERNEL).log_density, KERNEL)
+            ours, shape = min(
+                (seconds(function, (x, NUGGET, y[:, None], blocks.blocks(x, *shape))), shape)
+                for shape in close_enough
+            )
+            row([d, backend, *shape, 1e6 * ours / n, rival, 1e6 * theirs / n, theirs / ours])
+
+
 def unit(n: int, d: int, m: int = 25) -> float:
     return seconds(density("native"), rows(n, d, m))
-
-
-def compilation() -> None:
-    problem = simulate(functions.g_function, 3000, 4)
-    for name, points in (("first", 1000), ("second, at another number of points", 700)):
-        with clock() as timed:
-            jaxdgp.fit(problem.x, problem.y, sweeps=30, progress=False).predict(
-                problem.x_test[:points]
-            )
-        row([f"Compiling a default fit and prediction: {name}", f"{timed.compiling:.1f} s"])
-
-
-def published_sweep() -> None:
-    problem = simulate(functions.g_function, 3000, 4)
-    warm = jaxdgp.fit(
-        problem.x,
-        problem.y,
-        method="ess",
-        nugget=1e-8,
-        sweeps=220,
-        burn=200,
-        thin=20,
-        progress=False,
-    )
-    sweep = best_time(lambda: warm.resume(40, progress=False)) / 40
-    row(["A sweep of ess, n = 3,000", f"{sweep / unit(3000, 4):.0f} log densities"])
-
-
-def default_fit(n: int = 10_000) -> None:
-    problem = simulate(functions.g_function, n, 4, tests=16_384)
-    options = jax.profiler.ProfileOptions()
-    options.python_tracer_level = 0
-    # The fit is repeatable, so the profile gives the factor's time and a second run the total.
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, profiler_options=options):
-            jaxdgp.fit(problem.x, problem.y, layers=2, chains=1, progress=False)
-        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
-    native = sum(event.duration_ns for event in events if event.name.startswith("ffi_call")) / 1e9
-    with clock() as timed:
-        posterior = jaxdgp.fit(problem.x, problem.y, layers=2, chains=1, progress=False)
-    row([f"Outside the C++, in a deep chain at n = {n:,}", f"{1 - native / timed.running:.0%}"])
-    few = posterior.trim(thin=5)
-    each = best_time(lambda: few.predict(problem.x_test)) / few.draws
-    row(
-        [
-            "Prediction, per draw, 4 nodes",
-            f"{each / unit(16_384, 4, 50):.1f} log densities at m = 50",
-        ]
-    )
 
 
 def neighbors(n: int = 100_000, d: int = 7) -> None:
@@ -139,6 +122,7 @@ if __name__ == "__main__":
     describe_machine()
     densities(python)
     print()
+    in_blocks(python)
+    print()
     header("What", "Cost")
-    for measure in (compilation, published_sweep, default_fit, neighbors):
-        measure()
+    neighbors()
