@@ -79,11 +79,24 @@ def pool(runs: Runs, sides: np.ndarray | None = None) -> Data:
         noise=np.zeros(size),
     )
     if runs.noise is None:
-        return data
+        return _without_copies(data)
     # With known noise the scatter within an input says nothing more, so each row is one run.
     return replace(
         data, count=np.minimum(count, 1), scatter=np.zeros_like(mean), noise=1 / precision[:, 0]
     )
+
+
+def _without_copies(data: Data) -> Data:
+    """Counts exact copies of a run once, if most replicates are such copies.
+
+    They come from a row that was pasted twice, or from a simulator with no randomness. Taken as
+    replicates they would force the nugget to zero, and it also holds what the runs cannot resolve.
+    """
+    repeated = data.count > 1
+    copies = repeated & np.all(np.sqrt(data.scatter) < RESOLUTION, axis=1)
+    if 2 * copies.sum() <= repeated.sum():
+        return data
+    return replace(data, count=np.where(copies, 1.0, data.count))
 
 
 def capacity(rows: int) -> int:

@@ -27,7 +27,7 @@ def _noisy(surrogate: Surrogate) -> np.ndarray:
     data = surrogate.data
     if surrogate.model.noise == "known":
         noisy = np.sqrt(data.noise[:, None]) > _SAME
-    elif (data.count > 1).any():  # Replicates settle it.
+    elif surrogate.has_repeats:  # Replicates settle it.
         noisy = np.sqrt(data.scatter.max(axis=0)) > _SAME**2
     else:
         variances = [draw.nugget * draw.scale for draw in surrogate.draws]

@@ -27,6 +27,7 @@ class Surrogate:
 
     Attributes:
         used: Whether each row of ``data`` may be conditioned on.
+        has_repeats: Whether any input was run twice, even if ``data`` counts the copies once.
         inflation: The factor on each output's predictive variance, from calibration.
         m, latent_m: How many rows a new point conditions on, in the outer layer and in the
             latent ones. None is all of them.
@@ -41,6 +42,7 @@ class Surrogate:
     outputs: Outputs
     data: Data
     used: np.ndarray
+    has_repeats: bool
     draws: tuple[Draw, ...]
     inflation: np.ndarray
     m: int | None

@@ -165,3 +165,10 @@ def test_changing_the_callers_arrays_does_not_change_a_posterior():
     np.testing.assert_array_equal(
         np.column_stack([posterior.x, posterior.y]), np.column_stack([X, Y])
     )
+
+
+def test_a_table_that_was_pasted_twice_gives_the_same_fit():
+    once = problems.fit("map", problems.X, problems.NOISY)
+    twice = problems.fit("map", np.tile(problems.X, (2, 1)), np.tile(problems.NOISY, 2))
+    expected, found = once.predict(problems.X_NEW), twice.predict(problems.X_NEW)
+    np.testing.assert_allclose([found.mean, found.std], [expected.mean, expected.std], rtol=1e-4)
