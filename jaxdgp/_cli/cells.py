@@ -130,6 +130,8 @@ def grid(text: str) -> Grid:
     first = next(
         k for k, row in enumerate(rows) if 2 * _values(row) >= usual and not _titles(row, rows[-1])
     )
+    while first and _is_unfinished_run(rows[first - 1], len(rows[first])):
+        first -= 1
     if first + 1 < len(rows) and _counts_columns(rows[first], rows[first + 1 :]):
         first += 1
     width = len(rows[first])
@@ -160,6 +162,11 @@ def grid(text: str) -> Grid:
 def _titles(row: list[str], last: list[str]) -> bool:
     """Whether a line with a number in it is a title, being of another width and partly words."""
     return len(row) != len(last) and _values(row) < sum(map(bool, row))
+
+
+def _is_unfinished_run(row: list[str], width: int) -> bool:
+    """Whether a row has the width of the data, and a number in each cell that is not empty."""
+    return len(row) == width and _values(row) == sum(map(bool, row))
 
 
 def _pairs(rows: list[list[str]]) -> bool:

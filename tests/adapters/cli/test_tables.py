@@ -109,3 +109,8 @@ def test_the_real_files_read_as_they_are(shared):
         expected = np.loadtxt(path, delimiter="," if csv else None, skiprows=int(csv))
         np.testing.assert_array_equal(table.numbers(table.names), expected)
     assert Table(str(shared / "data/mcycle.csv")).names == ["times", "accel"]
+
+
+def test_a_first_run_that_is_mostly_empty_is_not_taken_for_a_title(read):
+    with pytest.raises(ValueError, match="'speed', line 2"):
+        read(CLEAN.replace("\n", "\n0.5,,\n", 1))
