@@ -4,11 +4,12 @@ The command line, the report, `analysis`, `design`, `plot` and `sklearn` come th
 never look inside a posterior.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from jaxdgp._arrays import TableLike
+from jaxdgp._arrays import TableLike, caller_level
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._devices import Devices, in_float64
@@ -17,6 +18,7 @@ from jaxdgp._fitting.state import TableNotes
 from jaxdgp._posterior import Posterior
 from jaxdgp._prediction import moments, reduction, replicates
 from jaxdgp._prediction.surrogate import Size
+from jaxdgp._verdict import Judgment, judgments
 
 __all__ = [
     "Size",
@@ -29,7 +31,9 @@ __all__ = [
     "repeats_exact_run",
     "table_notes",
     "traces",
+    "unfit_outputs",
     "variance_reduction",
+    "warn_if_unfit",
     "with_few_draws",
     "with_table_notes",
 ]
@@ -69,6 +73,21 @@ def in_coded_units(posterior: Posterior) -> Posterior:
     plain = replace(plain, origin=np.zeros(len(plain)), unit=np.ones(len(plain)))
     runs = replace(runs, y=y, noise=runs.coded_noise, outputs=plain)
     return Posterior(replace(posterior._state, runs=runs))
+
+
+def unfit_outputs(posterior: Posterior) -> list[Judgment]:
+    """The outputs whose fit is poor or has failed. A verdict that cannot be reached names none."""
+    try:
+        judged = judgments(posterior.validate())
+    except (ValueError, FloatingPointError):
+        return []
+    return [each for each in judged if each.grade in ("poor", "failed")]
+
+
+def warn_if_unfit(posterior: Posterior) -> None:
+    """An answer looks as exact from a failed fit as from a good one."""
+    for each in unfit_outputs(posterior):
+        warnings.warn(each.headline(), stacklevel=caller_level())
 
 
 def has_known_noise(posterior: Posterior) -> bool:

@@ -54,13 +54,35 @@ def _update(options: Namespace, table: Table) -> None:
             table.names.remove(name)
     x, y = _runs(table, posterior, options.target)
 
-    old = np.column_stack([posterior.x, posterior.y])
-    if set(map(tuple, np.column_stack([x, y]))) <= set(map(tuple, old)):
-        raise ValueError(f"The model already has every run in {table.path}. Give it new ones.")
-    posterior = posterior.update(x, y, noise=noise, progress=not options.quiet)
-    posterior.save(options.output)
-    print(posterior)
-    _judge(posterior)
+    new = _new_runs(posterior, x, y, table.path)
+    noise = None if noise is None else noise[new]
+    updated = posterior.update(x[new], y[new], noise=noise, progress=not options.quiet)
+    if options.output == options.model:
+        _refuse_to_spoil(posterior, updated)
+    updated.save(options.output)
+    print(updated)
+    _judge(updated)
+
+
+def _new_runs(posterior: jaxdgp.Posterior, x: np.ndarray, y: np.ndarray, path: str) -> np.ndarray:
+    """Which rows the model lacks, so that one growing table can serve a whole campaign."""
+    old = set(map(tuple, np.column_stack([posterior.x, posterior.y])))
+    new = np.array([tuple(row) not in old for row in np.column_stack([x, y])])
+    if not new.any():
+        raise ValueError(f"The model already has every run in {path}. Give it new ones.")
+    if not new.all():
+        print(f"The model already has {np.sum(~new):,} of these runs. Adding {new.sum():,}.")
+    return new
+
+
+def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:
+    """One mistyped response can ruin a fit, and the model's own file may be the only copy."""
+    if _interface.unfit_outputs(updated) and not _interface.unfit_outputs(old):
+        _judge(updated)
+        raise ValueError(
+            "The new runs spoil the fit, so the model was left as it was. Check them, or give -o "
+            "with another name to keep this fit too."
+        )
 
 
 def _runs(

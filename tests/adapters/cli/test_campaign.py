@@ -138,3 +138,19 @@ def test_the_report_stands_alone_fits_the_screen_and_keeps_names_as_text(command
     assert [url for url in asked if not url.startswith("data:")] == [address]
     assert len(pictures) == 6 and all(width > 0 for width, _ in pictures)
     assert ">$a^ in $ &lt;b&gt;<" in base64.b64decode(pictures[2][1].split(",")[1]).decode()
+
+
+def test_a_growing_table_adds_only_its_new_runs_and_a_typo_spoils_no_model(command, folder):
+    table = pd.read_csv("runs.csv")
+    table[:48].to_csv("fewer.csv", index=False)
+    assert command("fit", "fewer.csv", "-o", "growing.npz", *QUICK)[0] == 0
+    before = (folder / "growing.npz").read_bytes()
+
+    mistyped = table.copy()
+    mistyped.iloc[-1, -1] = 1e4
+    mistyped.to_csv("mistyped.csv", index=False)
+    status, _, err = command("update", "growing.npz", "mistyped.csv")
+    assert status == 1 and "spoil" in err and (folder / "growing.npz").read_bytes() == before
+
+    assert "already has 48" in command("update", "growing.npz", "runs.csv")[1]
+    assert len(jaxdgp.load("growing.npz").y) == 50
