@@ -107,6 +107,12 @@ class Judgment:
         return low[:, self.output], high[:, self.output]
 
     def headline(self) -> str:
+        if self.grade == "failed" and self.explained >= dict(_GRADES)["poor"]:
+            return (
+                f"The fit failed: it seems to explain {_text.percent(self.explained)} of "
+                f"{self.title}, but that may be luck, and the inputs may explain nothing. Check "
+                "the runs that fit worst, and add more."
+            )
         if self.grade == "failed":
             return (
                 f"The fit failed: the inputs explain nothing of {self.title}, as far as these runs "

@@ -1,6 +1,5 @@
 """The commands that ask a question of a saved model."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +44,6 @@ def _sensitivity(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
     with Progress(True, "sensitivity", fleeting=True):
         found = jaxdgp.analysis.sobol(posterior, _bounds(options, posterior), seed=options.seed)
-    _warn_if_unfit(posterior)
     _answer(options, str(found), found.to_frame())
 
 
@@ -58,7 +56,6 @@ def _optimum(options: Namespace) -> None:
         output=_target(options, posterior),
         seed=options.seed,
     )
-    _warn_if_unfit(posterior)
     _answer(options, str(found), found.to_frame())
 
 
@@ -83,12 +80,6 @@ def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
     if options.output:
         output.write(options.output, as_csv((str(name), cells) for name, cells in frame.items()))
     print(words)
-
-
-def _warn_if_unfit(posterior: jaxdgp.Posterior) -> None:
-    for each in judgments(posterior.validate()):
-        if each.grade in ("failed", "poor"):
-            warnings.warn(each.headline(), stacklevel=1)
 
 
 def _bounds(options: Namespace, posterior: jaxdgp.Posterior) -> dict[str, tuple[float, float]]:

@@ -100,6 +100,7 @@ def optimum(
     given = (bounds, "bounds") if inputs is None else (inputs, "inputs")
     region = Region.to_search(columns, *given)
     rng = np.random.default_rng(whole(seed, "seed", least=0))
+    _interface.warn_if_unfit(posterior)
     with warned_already():
         x = region.low
         if len(region.free):

@@ -29,6 +29,7 @@ class Sampler:
         self.outputs = _interface.outputs(posterior)
         self.region = Region.of(self.inputs, inputs, "inputs")
         self.rng = np.random.default_rng(whole(seed, "seed", least=0))
+        _interface.warn_if_unfit(posterior)
         self.few = _interface.with_few_draws(posterior, _PATH_DRAWS)
 
     def batches(self, count: int, copies: int = 1) -> np.ndarray:

@@ -58,8 +58,11 @@ def test_each_run_is_predicted_from_the_others_and_a_replicate_has_its_own_noise
 
 
 def test_noise_is_called_a_failure_and_a_mistyped_run_is_named():
-    noise = jaxdgp.fit(X, np.random.default_rng(1).normal(size=60), layers=1).validate()
-    assert noise.grade == "failed" and "the inputs explain nothing" in str(noise)
+    noise = jaxdgp.fit(X, np.random.default_rng(1).normal(size=60), layers=1)
+    assert noise.validate().grade == "failed"
+    for question in (analysis.optimum, analysis.effects):
+        with pytest.warns(UserWarning, match="the inputs explain nothing"):
+            question(noise)
     y = problems.NOISY + 8 * (np.arange(60) == 17)
     mistyped = jaxdgp.fit(X, y, layers=1).validate()
     assert mistyped.worst[0] == 17 and "suspicious" in str(mistyped)
