@@ -21,7 +21,14 @@ def write(path: str | None, text: str) -> None:
         sys.stdout.write(text)
 
 
-def refuse_to_replace(path: str | None) -> None:
-    """A table of runs to make gets its responses by hand, and they exist nowhere else."""
-    if path and Path(path).is_file() and Path(path).stat().st_size:
+def refuse_to_replace(path: str | None, unless_header: str | None = None) -> None:
+    """A table of runs gets its responses by hand, and they may exist nowhere else.
+
+    A file that starts with ``unless_header`` is an earlier answer to the same question.
+    """
+    if not (path and Path(path).is_file()):
+        return
+    with Path(path).open(encoding="utf-8", errors="replace") as file:
+        first_line = file.readline()
+    if first_line and first_line.rstrip("\n") != unless_header:
         raise ValueError(f"{path} exists, and may hold results. Remove it, or give another name.")

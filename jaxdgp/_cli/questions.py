@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxdgp
 from jaxdgp import _interface
-from jaxdgp._arrays import listed
+from jaxdgp._arrays import listed, whole
 from jaxdgp._cli import matching, output
 from jaxdgp._cli.tables import as_csv
 from jaxdgp._data.columns import Columns
@@ -66,7 +66,7 @@ def _suggest(options: Namespace) -> None:
     for_all = goal == "predict" and options.target is None
     x = jaxdgp.design.suggest(
         posterior,
-        options.runs,
+        whole(options.runs, "--runs"),
         goal,
         _bounds(options, posterior),
         limit=options.limit,
@@ -78,7 +78,9 @@ def _suggest(options: Namespace) -> None:
 
 def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
     if options.output:
-        output.write(options.output, as_csv((str(name), cells) for name, cells in frame.items()))
+        text = as_csv((str(name), cells) for name, cells in frame.items())
+        output.refuse_to_replace(options.output, unless_header=text.partition("\n")[0])
+        output.write(options.output, text)
     print(words)
 
 

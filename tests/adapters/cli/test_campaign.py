@@ -76,7 +76,8 @@ def test_a_table_with_no_header_gets_suggestions_in_its_own_order(command):
 
 
 def test_the_questions_are_answered_in_the_tables_names(command):
-    assert "counting from 1" in command("validate", "model.npz", "-o", "unseen.csv")[1]
+    for _ in range(2):  # An earlier answer may be replaced.
+        assert "counting from 1" in command("validate", "model.npz", "-o", "unseen.csv")[1]
     assert pd.read_csv("unseen.csv")["run"].tolist() == list(range(1, 51))
 
     _, out, _ = command("sensitivity", "model.npz", "-o", "indices.csv")
@@ -99,6 +100,8 @@ def test_the_questions_are_answered_in_the_tables_names(command):
         ("design a=0:1 A=0:2", "named twice"),
         ("design a=0:1 --log a", "positive"),
         ("design a=0:1 -o runs.csv", "may hold results"),
+        ("validate model.npz -o runs.csv", "may hold results"),
+        ("suggest model.npz -n 0", "--runs is 0"),
     ],
 )
 def test_a_mistake_is_one_line(command, line, message):
