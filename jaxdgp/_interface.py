@@ -39,14 +39,23 @@ __all__ = [
 ]
 
 
+def _checked(posterior: object) -> Posterior:
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"posterior is of type {type(posterior).__name__}. Give what jaxdgp.fit or jaxdgp.load "
+            "returns, or a regressor's posterior_."
+        )
+    return posterior
+
+
 def inputs(posterior: Posterior) -> Inputs:
     """The columns of ``x``, with their names, kinds and ranges."""
-    return posterior._state.runs.inputs
+    return _checked(posterior)._state.runs.inputs
 
 
 def outputs(posterior: Posterior) -> Outputs:
     """The columns of ``y``."""
-    return posterior._state.runs.outputs
+    return _checked(posterior)._state.runs.outputs
 
 
 def table_notes(posterior: Posterior) -> TableNotes | None:

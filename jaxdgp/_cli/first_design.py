@@ -1,5 +1,6 @@
 """The command that writes a first design. It needs no model, and no JAX."""
 
+import sys
 from argparse import Namespace
 
 import numpy as np
@@ -41,3 +42,6 @@ def write(options: Namespace) -> None:
         in_log = name in options.log
         columns[name] = low * (high / low) ** share if in_log else low + (high - low) * share
     output.write(options.output, as_csv((columns | dict.fromkeys(targets)).items()))
+    if len(targets) > 1:
+        advice = "Give each --target to 'jaxdgp fit' too, or it takes only the last as a response."
+        print(advice, file=sys.stderr)

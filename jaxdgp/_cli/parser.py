@@ -174,7 +174,8 @@ def _add_next_runs(commands: Any) -> None:
     suggest.add_argument("-n", "--runs", type=int, default=1, help="how many (default: 1)")
     words = "what the runs are for (default: limit if --limit is given, and otherwise predict)"
     suggest.add_argument("--goal", choices=_choices.GOALS, help=words)
-    suggest.add_argument("--limit", type=float, help="find where the response crosses this")
+    words = "find where the response crosses this; write a negative one as --limit=-1e-3"
+    suggest.add_argument("--limit", type=float, help=words)
     suggest.add_argument("--target", metavar="NAME", help="which of several responses")
     _add_bounds(suggest)
     _add_output(suggest, "OUT", "(default: standard output)")

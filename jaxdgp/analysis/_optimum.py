@@ -93,6 +93,8 @@ def optimum(
         >>> print(optimum(posterior, maximize=True).x.round(2))
         [0.26]
     """
+    if not isinstance(maximize, bool | np.bool_):
+        raise ValueError(f"maximize is {maximize!r}. Give True or False.")
     if bounds is not None and inputs is not None:
         raise ValueError("bounds and inputs say the same thing. Give one of them.")
     columns, outputs = _interface.inputs(posterior), _interface.outputs(posterior)

@@ -171,6 +171,7 @@ def test_several_outputs_are_answered_each_for_itself():
         (analysis.optimum, {"bounds": {"a": (10.4, 10.1)}}, "'a'.*lower end first"),
         (analysis.optimum, {"bounds": {"a": (10, np.inf)}}, "finite"),
         (analysis.optimum, {"bounds": (0, 1)}, "one pair"),
+        (analysis.optimum, {"maximize": "minimize"}, "True or False"),
         (analysis.exceedance, {"limit": np.nan}, "limit is nan"),
         (design.suggest, {"size": 0}, "size is 0"),
         (design.suggest, {"goal": "best"}, "'minimize'"),
@@ -198,3 +199,9 @@ def test_a_box_holds_its_points_and_finds_them_again(shares, place, logged):
     x = region.at(unit)
     assert np.all((ends[:, 0] <= x) & (x <= ends[:, 1]))
     np.testing.assert_allclose(region.nearest(x), unit, atol=1e-9)
+
+
+@pytest.mark.parametrize("question", [analysis.sobol, analysis.optimum, design.suggest])
+def test_a_files_name_is_no_posterior(question):
+    with pytest.raises(TypeError, match=r"jaxdgp\.load"):
+        question("model.npz")
