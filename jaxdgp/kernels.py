@@ -144,7 +144,9 @@ class _Selected(Kernel):
     def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         code = jnp.asarray(self.code)
         matern = distance((2 * code + 1).astype(s.dtype) * s)
-        r = jnp.minimum(jnp.where(code == len(BUILT_IN) - 1, s, matern), _FAR)
+        r = jnp.minimum(
+            jnp.where(code == list(BUILT_IN).index("squared_exponential"), s, matern), _FAR
+        )
         polynomial, *coefficients = jnp.asarray(_POLYNOMIALS, s.dtype)[code]
         for coefficient in coefficients:
             polynomial = polynomial * r + coefficient

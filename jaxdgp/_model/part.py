@@ -64,6 +64,8 @@ class Part:
     sets_lengthscales: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):
+            raise TypeError(f"{cls.__name__} needs a name of its own, for saved files to call it.")
         _BY_NAME[cls.name] = cls
 
     # Its parameters, and how they start.

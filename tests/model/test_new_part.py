@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from problems import LOW, SPAN, X_NEW, X
 
 import jaxdgp
@@ -39,3 +40,8 @@ def test_it_is_fitted_sampled_saved_and_updated(tmp_path):
     assert np.ptp([draw.weights["ripple"][0, 0] for draw in posterior._state.pooled]) > 0
     # Without the part, the wave's whole standard deviation of 0.7 would be missed.
     assert jaxdgp.metrics.rmse(rippled(X_NEW), posterior.predict(X_NEW).mean) < 0.01
+
+
+def test_a_subclass_cannot_take_its_parents_place_in_saved_files():
+    with pytest.raises(TypeError, match="a name of its own"):
+        type("Faster", (Ripple,), {})
