@@ -141,7 +141,7 @@ class FitState:
             outputs=self.runs.outputs,
             data=self.data,
             used=self.used,
-            has_repeats=len(self.runs.x) > np.count_nonzero(self.data.count),
+            has_repeats=len(self.runs.x) > int(self.data.real.sum()),
             draws=self.pooled,
             inflation=self.inflation,
             m=sizes.prediction_m,

@@ -128,11 +128,13 @@ def test_a_batch_is_new_spread_out_and_within_bounds(fits, goal):
     assert found.shape == (6, 2) and np.all((BOUNDS[:, 0] <= found) & (found <= BOUNDS[:, 1]))
     assert pdist(unit).min() > 0.019 and cdist(unit, (X - LOW) / SPAN).min() > 1e-4
     first = problems.growth(found[:1])[0]
+    low, high = fits("smooth").predict(found).interval(0.99)
     assert {
         "predict": np.median(problems.growth(found)) > np.median(problems.growth(X)),
         "minimize": first < problems.growth(X).min(),
         "maximize": first > problems.growth(X).max(),
-        "limit": abs(first - 20) < 2 * fits("smooth").predict(found).std[0] < 10,
+        "limit": np.all((low < 20) & (high > 20))
+        and abs(np.median(problems.growth(found)) - 20) < 1,
     }[goal]
 
 
