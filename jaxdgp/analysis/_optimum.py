@@ -1,6 +1,8 @@
 """The point with the best predicted response."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,9 @@ _BEST_RUNS = 64  # They join the scan, since a narrow well may hold a run and no
 _STARTS = 8
 _APART = 0.2  # Starts differ by this share of some input's range.
 _EVALUATIONS = 80
+# A predicted optimum is a guess if its standard deviation is this share of the response's.
+_IN_DOUBT = 0.25
+_DIFFERENCE = 1e-5  # of an input's range
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +34,8 @@ class Optimum:
         mean, std: The response that is predicted there, without noise.
         interval: The lower and the upper end of its 95% interval.
         bounds: (d, 2), those of the search.
+        cautious: Whether the best mean lay where the fit is unsure, so that this is instead the
+            point whose interval has the best worse end.
     """
 
     names: tuple[str, ...]
@@ -39,6 +46,7 @@ class Optimum:
     std: float
     interval: tuple[float, float]
     bounds: np.ndarray
+    cautious: bool
 
     def to_frame(self) -> pd.DataFrame:
         """One row, with the inputs and then the prediction."""
@@ -54,11 +62,17 @@ class Optimum:
                 rows.append((name, f"{value:.12g}", "fixed"))
             else:
                 rows.append((name, _text.number(value, beside=(high - low) / 100), remark))
-        headline = (
-            f"The {'highest' if self.maximize else 'lowest'} predicted value of {self.output} is "
-            f"{mean} (95% interval: {lower} to {upper}), at:"
-        )
-        return f"{_text.paragraph(headline)}\n{_text.table(rows)}"
+        best = "highest" if self.maximize else "lowest"
+        what = f"predicted value of {self.output}"
+        if self.cautious:
+            what = f"value of {self.output} that the fit can vouch for"
+        headline = f"The {best} {what} is {mean} (95% interval: {lower} to {upper}), at:"
+        parts = [_text.paragraph(headline), _text.table(rows)]
+        if self.cautious:
+            parts.append(
+                "There may be better points where the fit is unsure. Add runs to find out."
+            )
+        return "\n".join(parts)
 
 
 def optimum(
@@ -72,8 +86,9 @@ def optimum(
 ) -> Optimum:
     """The inputs at which the predicted mean is lowest.
 
-    It scans the bounds, and follows the gradient from the best few points. The simulator's own
-    optimum may lie where the fit is unsure: `jaxdgp.design.suggest` finds runs that settle that.
+    It scans the bounds, and follows the gradient from the best few points. Such a search is drawn
+    to places where the fit only guesses. If it ends in one, the answer is instead the point whose
+    95% interval has the lowest upper end. `jaxdgp.design.suggest` finds runs that settle the doubt.
 
     Args:
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
@@ -103,10 +118,9 @@ def optimum(
     region = Region.to_search(columns, *given)
     rng = np.random.default_rng(whole(seed, "seed", least=0))
     _interface.warn_if_unfit(posterior)
+    search = _Search(posterior, region, k, -1 if maximize else 1)
     with warned_already():
-        x = region.low
-        if len(region.free):
-            x = _lowest(posterior, region, k, -1 if maximize else 1, rng)
+        x, cautious = search.best(rng) if len(region.free) else (region.low, False)
         found = posterior.predict(x[None], noise=False)
     every = found.mean, found.std, *found.interval(0.95)
     mean, std, lower, upper = (float(values.ravel()[k]) for values in every)
@@ -119,28 +133,68 @@ def optimum(
         std=std,
         interval=(lower, upper),
         bounds=np.column_stack([region.low, region.high]),
+        cautious=cautious,
     )
 
 
-def _lowest(
-    posterior: Posterior, region: Region, output: int, sign: int, rng: np.random.Generator
-) -> np.ndarray:
-    def signed_mean(unit: np.ndarray) -> np.ndarray:
-        return sign * posterior.predict(region.at(unit)).mean.reshape(len(unit), -1)[:, output]
+@dataclasses.dataclass(frozen=True)
+class _Search:
+    """Lowers ``sign`` times one output. Points are in the region's unit cube."""
 
-    runs, y = posterior.x, posterior.y
-    best_runs = runs[np.argsort(sign * y.reshape(len(y), -1)[:, output])[:_BEST_RUNS]]
-    scan = np.vstack([quasi_random(_SCAN, len(region.free), rng), region.nearest(best_runs)])
-    values = signed_mean(scan)
-    # L-BFGS's tolerances suit a function of order one, here one among the best points.
+    posterior: Posterior
+    region: Region
+    output: int
+    sign: int
+
+    def best(self, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+        """The inputs, and whether they were chosen with caution."""
+        y = self._own(self.posterior.y)
+        best_runs = self.region.nearest(self.posterior.x[np.argsort(self.sign * y)[:_BEST_RUNS]])
+        scan = np.vstack([quasi_random(_SCAN, len(self.region.free), rng), best_runs])
+        unit = _lowest(self._mean, self._mean_and_gradient, scan)
+        cautious = bool(self._own(self._predict(unit[None]).std)[0] > _IN_DOUBT * np.nanstd(y))
+        if cautious:
+            unit = _lowest(self._worse_end, self._worse_end_and_gradient, scan)
+        return self.region.at(unit), cautious
+
+    def _predict(self, unit: np.ndarray) -> Any:
+        return self.posterior.predict(self.region.at(unit), noise=False)
+
+    def _own(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), -1)[:, self.output]
+
+    def _mean(self, unit: np.ndarray) -> np.ndarray:
+        return self.sign * self._own(self._predict(unit).mean)
+
+    def _mean_and_gradient(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
+        x = self.region.at(unit[None])
+        gradient = self._own(self.posterior.gradient(x)[0])[self.region.free]
+        return self._mean(unit[None])[0], self.sign * gradient * self.region.slopes(x)[0]
+
+    def _worse_end(self, unit: np.ndarray) -> np.ndarray:
+        low, high = map(self._own, self._predict(unit).interval(0.95))
+        return high if self.sign > 0 else -low
+
+    def _worse_end_and_gradient(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
+        steps = np.where(unit > 0.5, -_DIFFERENCE, _DIFFERENCE)  # They stay inside the cube.
+        values = self._worse_end(np.vstack([unit, unit + np.diag(steps)]))
+        return values[0], (values[1:] - values[0]) / steps
+
+
+def _lowest(
+    function: Callable[[np.ndarray], np.ndarray],
+    with_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    scan: np.ndarray,
+) -> np.ndarray:
+    """The lowest point that L-BFGS reaches in the unit cube, from the best few of ``scan``."""
+    values = function(scan)
+    # Its tolerances suit a function of order one, here one among the best points.
     origin = values.min()
     size = np.quantile(values, 0.1) - origin or np.ptp(values) or 1.0
 
     def objective(unit: np.ndarray) -> tuple[float, np.ndarray]:
-        x = region.at(unit[None])
-        gradient = posterior.gradient(x).reshape(x.shape[1], -1)[region.free, output]
-        value = (signed_mean(unit[None])[0] - origin) / size
-        return value, sign * gradient * region.slopes(x)[0] / size
+        value, gradient = with_gradient(unit)
+        return (value - origin) / size, gradient / size
 
     starts: list[np.ndarray] = []
     for unit in scan[np.argsort(values)]:
@@ -153,4 +207,4 @@ def _lowest(
         for start in starts
     ]
     candidates = np.array([*ends, starts[0]])
-    return region.at(candidates[signed_mean(candidates).argmin()])
+    return candidates[function(candidates).argmin()]

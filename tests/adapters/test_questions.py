@@ -120,6 +120,14 @@ def test_the_optimum_is_found_on_a_bound_and_with_an_input_fixed():
     assert "fixed" in str(found) and list(found.to_frame())[:3] == ["a", "b", "mean"]
 
 
+@pytest.mark.filterwarnings("ignore:bounds lies far outside")
+def test_an_optimum_that_is_a_guess_gives_way_to_one_that_the_fit_can_vouch_for(fits):
+    wide = np.column_stack([LOW - SPAN, LOW + 2 * SPAN])
+    found = analysis.optimum(fits("smooth"), wide, maximize=True)
+    assert found.cautious and "vouch" in str(found)
+    assert problems.growth(found.x[None])[0] > 0.99 * problems.growth(X).max()
+
+
 @pytest.mark.parametrize("goal", ["predict", "minimize", "maximize", "limit"])
 def test_a_batch_is_new_spread_out_and_within_bounds(fits, goal):
     limit = {"limit": 20.0} if goal == "limit" else {}
