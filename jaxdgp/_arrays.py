@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import re
 import sys
 import traceback
 from collections.abc import Iterable
@@ -14,6 +15,10 @@ from numpy.typing import ArrayLike
 from jaxdgp._process import memory_limit as _memory
 
 _LISTED = 5  # rows or columns that an error names
+_GAP = re.compile(
+    r"|[-+]?(nan(\(\w*\))?|na|n/a|inf|infinity|null|1\.#\w+)|#n/a|#\w+(/0)?[!?]|err:\d+|\*{3,}",
+    re.IGNORECASE,
+)
 _Word = TypeVar("_Word", bound=str)
 
 
@@ -57,13 +62,31 @@ def unmasked(values: Any) -> Any:
     return values
 
 
-def numbers(values: TableLike, argument: str) -> np.ndarray:
-    """A float64 copy of ``values``, finite, with one or two dimensions."""
-    array = _as_array(values, argument)
+def is_gap(cell: str) -> bool:
+    """Whether text stands for a missing number, as programs and spreadsheets write one."""
+    return bool(_GAP.fullmatch(cell.strip()))
+
+
+def numbers(
+    values: TableLike,
+    argument: str,
+    *,
+    gaps: bool = False,
+    advice: str = "Drop those rows, or fill them with numbers.",
+) -> np.ndarray:
+    """A float64 copy of ``values``, with one or two dimensions.
+
+    All are finite. With ``gaps``, those that are missing or infinite are NaN, and text is refused.
+    """
+    array = as_array(values, argument)
     floats = array.astype(float) if array.dtype.kind in "biuf" else _parse(array)
     if isinstance(values, np.ma.MaskedArray):
         floats[np.ma.getmaskarray(values)] = np.nan
-    bad = ~np.isfinite(floats if floats.ndim == 2 else floats[:, None])
+    bad = ~np.isfinite(floats)
+    if gaps:
+        floats[bad] = np.nan
+        bad[bad] = [isinstance(cell, str) and not is_gap(cell) for cell in array[bad]]
+    bad = bad if bad.ndim == 2 else bad[:, None]
     if not bad.any():
         return floats
     where = f"row {listed(np.flatnonzero(bad.any(axis=1)))} (counting from 0)"
@@ -73,12 +96,12 @@ def numbers(values: TableLike, argument: str) -> np.ndarray:
         where += f", column {listed(names[j] if names else j for j in columns)}"
     first = array.ravel()[bad.argmax()]
     raise ValueError(
-        f"{argument} has NaN, infinity or text in {where}; the first is {str(first)!r}. "
-        "Drop those rows, or fill them with numbers."
+        f"{argument} has NaN, infinity or text in {where}; the first is {str(first)!r}. " + advice
     )
 
 
-def _as_array(values: Any, argument: str) -> np.ndarray:
+def as_array(values: Any, argument: str) -> np.ndarray:
+    """The cells as they are, with one or two dimensions."""
     if hasattr(values, "toarray"):
         raise ValueError(f"{argument} is a sparse matrix. Convert it with {argument}.toarray().")
     try:

@@ -20,3 +20,6 @@ PRIOR_NAMES = ("theta", "latent_theta", "nugget", "amplitude", "scale")
 
 Goal = Literal["predict", "minimize", "maximize", "limit"]
 GOALS: tuple[Goal, ...] = get_args(Goal)
+
+Missing = Literal["raise", "drop"]
+MISSING: tuple[Missing, ...] = get_args(Missing)
