@@ -18,11 +18,16 @@ Weights = dict[str, Any]
 
 
 class Sizes(NamedTuple):
-    """The numbers of varying inputs, of nodes in a latent layer, and of outputs."""
+    """The numbers of coded inputs, of nodes in a latent layer, and of outputs.
+
+    Attributes:
+        levels: The last coded inputs are indicators, so many for each category in turn.
+    """
 
     inputs: int
     nodes: int
     outputs: int
+    levels: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

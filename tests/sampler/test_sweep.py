@@ -20,7 +20,7 @@ from jaxdgp._fitting import cold_start, driver, prepare
 from jaxdgp._fitting.optimize import Objective
 from jaxdgp._fitting.options import Options
 from jaxdgp._model import likelihood
-from jaxdgp._model.parts import NetworkMean
+from jaxdgp._model.parts import Likeness, NetworkMean
 from jaxdgp._sampler import coordinates, moves, sweep
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.mcmc import _metropolis
@@ -50,8 +50,10 @@ def small_fit(options):
     if not prepared.model.dense_mass:
         return cold_start.initialize(prepared, Devices())
     # Every part that a chain moves is on at once. Any fixed mass is valid, and this is the prior's.
-    model = replace(prepared.model, parts=(*prepared.model.parts, NetworkMean()))
-    model = replace(model, parts=model.parts[-1:] + model.parts[:-1])
+    # The two inputs stand in for the indicators of a category's two levels.
+    parts = NetworkMean(), Likeness(), *prepared.model.parts
+    sizes = prepared.model.sizes._replace(levels=(2,))
+    model = replace(prepared.model, parts=parts, sizes=sizes)
     features = np.column_stack([prepared.data.x[:, 0], prepared.data.x[:, 1] / 1e4])
     data = replace(prepared.data, x=np.hstack([prepared.data.x, features]), sides=np.ones(4))
     moving = coordinates.flatten(coordinates.typical_steps(model, parts_off=["skew"])) > 0

@@ -3,6 +3,7 @@
 from jaxdgp._model.parts.bend import Bend
 from jaxdgp._model.parts.envelope import Envelope
 from jaxdgp._model.parts.level import Level
+from jaxdgp._model.parts.likeness import Likeness
 from jaxdgp._model.parts.mix import Mix
 from jaxdgp._model.parts.network_mean import NetworkMean
 from jaxdgp._model.parts.ridges import Ridges
@@ -15,6 +16,7 @@ __all__ = [
     "Bend",
     "Envelope",
     "Level",
+    "Likeness",
     "Mix",
     "NetworkMean",
     "Ridges",
