@@ -1,0 +1,60 @@
+"""Sorts outputs into groups that can share one model.
+
+Outputs can share lengthscales and a nugget if the same inputs matter to them, and if they are about
+as hard to predict. Both are judged quickly, by regressions that need no search.
+"""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+_MOST_ROWS = 400
+_LENGTHS = (0.5, 1.5, 4.5)  # in diagonals of the unit cube
+_NUGGETS = np.logspace(-10, 0, 6)
+
+
+def equal_groups(cube: np.ndarray, y: np.ndarray, count: int) -> list[np.ndarray]:
+    """The numbers of the columns of ``y`` in so many groups. ``cube`` has the coded inputs.
+
+    Some groups name their first output twice, so that all are of one size and share a program.
+    """
+    groups = _split(np.arange(y.shape[1]), _signatures(cube, y), count)
+    size = max(map(len, groups))
+    return [np.resize(group, size) for group in groups]
+
+
+def _signatures(cube: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each output, the logarithms of its error, and of each input's effect on it."""
+    rows = np.random.default_rng(0).permutation(len(y))[:_MOST_ROWS]
+    coded = (y[rows] - y.mean(axis=0)) / y.std(axis=0)
+    centered = cube[rows] - cube[rows].mean(axis=0)
+    errors = _leave_one_out_errors(centered, coded)
+    weights = np.linalg.lstsq(np.hstack([centered, centered**2 - np.mean(centered**2, 0)]), coded)[
+        0
+    ]
+    effects = np.hypot(*np.split(weights, 2))
+    # The error counts as much as all the effects together.
+    return np.column_stack([np.log(errors), np.log(effects + errors).T / len(effects) ** 0.5])
+
+
+def _leave_one_out_errors(points: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Each output's RMSE under the best of a few GPs that treat all inputs alike."""
+    least = np.full(y.shape[1], np.inf)
+    for length in _LENGTHS:
+        r = cdist(points, points) * (5 / points.shape[1]) ** 0.5 / length
+        values, vectors = np.linalg.eigh((1 + r + r**2 / 3) * np.exp(-r))
+        for nugget in _NUGGETS:
+            precision = vectors / (np.maximum(values, 0) + nugget) @ vectors.T
+            errors = precision @ y / np.diag(precision)[:, None]
+            least = np.minimum(least, np.sqrt(np.mean(errors**2, axis=0)))
+    return np.maximum(least, np.finfo(float).eps)
+
+
+def _split(outputs: np.ndarray, signatures: np.ndarray, count: int) -> list[np.ndarray]:
+    """Cuts the outputs in two along the direction in which they differ most, again and again."""
+    if count == 1:
+        return [outputs]
+    centered = signatures[outputs] - signatures[outputs].mean(axis=0)
+    direction = np.linalg.svd(centered, full_matrices=False)[2][0]
+    in_order = outputs[np.argsort(centered @ direction, kind="stable")]
+    first, second = np.split(in_order, [len(outputs) * (count // 2) // count])
+    return _split(first, signatures, count // 2) + _split(second, signatures, count - count // 2)
