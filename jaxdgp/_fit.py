@@ -1,20 +1,17 @@
 """`fit`, the one call that most users need."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from jaxdgp import _workflow
 from jaxdgp._arrays import TableLike
-from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, Missing, NuggetWord
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
-from jaxdgp._fitting import driver, prepare, warm_start
-from jaxdgp._fitting.choice import Contest
+from jaxdgp._devices import Devices, DevicesLike, leads
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.state import FitState
 from jaxdgp._posterior import Posterior
 from jaxdgp._progress import Progress
-from jaxdgp._storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -24,6 +21,8 @@ def fit(
     x: TableLike,
     y: TableLike,
     *,
+    categorical: Sequence[int | str] | None = None,
+    missing: Missing = "raise",
     layers: int | None = None,
     nodes: int | None = None,
     kernel: KernelName | Auto = "auto",
@@ -57,7 +56,12 @@ def fit(
 
     Args:
         x: (n, d) or (n,), the inputs in any units: an array, a list, or a pandas or polars frame.
-        y: (n,), the responses, or (n, q) for outputs that share the warp.
+            Columns of text, of truth values or of a categorical type are categories.
+        y: (n,), the responses, or (n, q) for several outputs. Unlike ones get models of their own,
+            and curves a few basis functions. If the options settle the model, they share it.
+        categorical: The names or numbers of columns whose numbers are codes for categories.
+        missing: ``"drop"`` leaves out runs whose response is NaN, and names them in a warning. A
+            run that lacks only some outputs informs the others.
         layers: 1 is a plain GP with one lengthscale per input, and 2 or more a deep GP.
         nodes: The width of a deep GP's latent layers. Usually it is the number of inputs.
         kernel: ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` or
@@ -67,6 +71,7 @@ def fit(
         nugget: The noise variance as a share of the scale: ``"estimate"``, ``"varying"`` over the
             inputs, or a number, such as 1e-8 for a deterministic simulator.
         noise: In place of a nugget, each run's known noise variance, in ``y``'s units squared.
+            With several outputs it may be (n, q).
         method: ``"auto"``; ``"ess"``, the published model and sampler; or ``"map"``, the
             scaled Vecchia GP, which has one layer.
         mean: The latent layers' prior mean: ``"warp"`` (the default for auto), ``"identity"``,
@@ -84,7 +89,8 @@ def fit(
         prescale: For ess, first scales the inputs by a scaled Vecchia GP. Auto always does.
         calibrate: Whether to correct the variance from out-of-sample errors. By default auto does.
         start: An earlier fit, usually to fewer rows, to start from. It is passed over if the runs
-            lie far outside its range, or if the model should be chosen again.
+            lie far outside its range, or if the model should be chosen again, as it is for
+            several outputs.
         checkpoint: A file to save to as the fit goes. The same call then carries on from it.
         backend: ``"native"``, ``"xla"``, or ``"auto"`` for native where it can run.
         devices: JAX devices. They take a chain each, and any more share a chain's rows.
@@ -128,39 +134,12 @@ def fit(
     )
     if not (start is None or isinstance(start, Posterior)):
         raise ValueError(f"start is {start!r}. Give a posterior from jaxdgp.fit or jaxdgp.load.")
-    earlier = None if start is None else start._state
-    runs = Runs.read(x, y, noise, like=earlier.runs if earlier else None)
-    state = fit_runs(
-        runs,
-        options,
-        start=earlier,
-        checkpoint=checkpoint,
-        devices=Devices.of(devices),
-        show_progress=progress,
-    )
-    return Posterior(state)
-
-
-@in_float64
-def fit_runs(
-    runs: Runs,
-    options: Options,
-    *,
-    start: FitState | None = None,
-    checkpoint: str | os.PathLike | None = None,
-    devices: Devices = Devices(),  # noqa: B008  It never changes.
-    show_progress: bool = False,
-) -> FitState:
-    """`fit`, once its arguments are checked."""
-    warm = start and warm_start.prepare_like(start, runs, options, devices)
-    prepared = warm or prepare.afresh(runs, options, devices)
-    with (
-        Progress(show_progress and leads()) as progress,
-        Checkpoint(checkpoint, prepared, start) as keep,
-    ):
-        state = keep.found()
-        if state is None and start and warm:
-            state = warm_start.initialize(warm, start, devices)
-        elif state is None or state.score_to_beat is not None:
-            state = Contest(prepared, devices, progress, keep, unfinished=state).winner()
-        return driver.finish(state, devices, progress, keep)
+    earlier = None if start is None else start._whole
+    like = earlier.runs if earlier else None
+    runs = Runs.read(x, y, noise, categorical=categorical, missing=missing, like=like)
+    where = Devices.of(devices)
+    with Progress(progress and leads()) as bar:
+        whole = _workflow.fit(
+            runs, options, start=earlier, checkpoint=checkpoint, devices=where, progress=bar
+        )
+    return Posterior(whole)

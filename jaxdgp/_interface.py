@@ -4,39 +4,26 @@ The command line, the report, `analysis`, `design`, `plot` and `sklearn` come th
 never look inside a posterior.
 """
 
+import dataclasses
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxdgp._arrays import TableLike, caller_level
+from jaxdgp._data.basis import Selection
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._devices import Devices, in_float64
+from jaxdgp._data.runs import Runs
+from jaxdgp._devices import in_float64
 from jaxdgp._fitting import diagnostics
-from jaxdgp._fitting.state import TableNotes
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.state import FitState, TableNotes
 from jaxdgp._posterior import Posterior
-from jaxdgp._prediction import moments, reduction, replicates
 from jaxdgp._prediction.surrogate import Size
 from jaxdgp._verdict import Judgment, judgments
-
-__all__ = [
-    "Size",
-    "TableNotes",
-    "coded_draws",
-    "has_known_noise",
-    "in_coded_units",
-    "inputs",
-    "outputs",
-    "repeats_exact_run",
-    "table_notes",
-    "traces",
-    "unfit_outputs",
-    "variance_reduction",
-    "warn_if_unfit",
-    "with_few_draws",
-    "with_table_notes",
-]
 
 
 def _checked(posterior: object) -> Posterior:
@@ -50,12 +37,35 @@ def _checked(posterior: object) -> Posterior:
 
 def inputs(posterior: Posterior) -> Inputs:
     """The columns of ``x``, with their names, kinds and ranges."""
-    return _checked(posterior)._state.runs.inputs
+    return _checked(posterior)._whole.runs.inputs
 
 
 def outputs(posterior: Posterior) -> Outputs:
     """The columns of ``y``."""
-    return _checked(posterior)._state.runs.outputs
+    return _checked(posterior)._whole.outputs
+
+
+def x(posterior: Posterior) -> np.ndarray:
+    """The training inputs as a checked matrix, which has codes for any levels."""
+    return posterior._whole.runs.x
+
+
+def failed_runs(posterior: Posterior) -> int:
+    """How many runs were left out for lack of a response."""
+    return len(posterior._whole.runs.failed)
+
+
+def check_options(**options: Any) -> None:
+    """Refuses keywords of `jaxdgp.fit` that are wrong whatever the runs."""
+    known = {field.name for field in dataclasses.fields(Options)}
+    Options(**{name: value for name, value in options.items() if name in known})
+
+
+def only(posterior: Posterior, outputs: Sequence[int]) -> Posterior:
+    """A posterior of some outputs, which is quicker to ask. It can predict, and nothing else."""
+    if list(outputs) == list(range(len(posterior._whole.outputs))):
+        return posterior
+    return Posterior(posterior._whole.only(np.array(outputs)))
 
 
 def table_notes(posterior: Posterior) -> TableNotes | None:
@@ -64,24 +74,42 @@ def table_notes(posterior: Posterior) -> TableNotes | None:
 
 
 def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
-    return Posterior(replace(posterior._state, table=notes))
+    return Posterior(posterior._whole.with_notes(notes))
 
 
 def with_few_draws(posterior: Posterior, most: int) -> Posterior:
     """A posterior with about this many draws at most, for work that is done draw by draw."""
-    if posterior.draws <= most:
-        return posterior
-    return posterior.trim(thin=-(-posterior.draws // most))
+
+    def thinned(member: FitState) -> FitState:
+        thin = -(-len(member.pooled) // most)
+        if thin == 1:
+            return member
+        return replace(member, draws=tuple(draws[::thin] for draws in member.draws))
+
+    return Posterior(posterior._whole.each_member(thinned))
 
 
 def in_coded_units(posterior: Posterior) -> Posterior:
     """A posterior of the coded responses, (r, q), in which each draw's prediction is normal."""
-    runs = posterior._state.runs
-    y = runs.outputs.encode(runs.y)
-    plain = Outputs.of(y, runs.outputs.names, flat=False)
-    plain = replace(plain, origin=np.zeros(len(plain)), unit=np.ones(len(plain)))
-    runs = replace(runs, y=y, noise=runs.coded_noise, outputs=plain)
-    return Posterior(replace(posterior._state, runs=runs))
+    whole = posterior._whole
+    coding = whole.outputs
+
+    def coded(runs: Runs, outputs: Outputs) -> Runs:
+        y = outputs.encode(runs.y)
+        plain = replace(outputs.spanning(y), kinds=("linear",) * len(outputs), flat=False)
+        plain = replace(plain, origin=np.zeros(len(plain)), unit=np.ones(len(plain)))
+        return replace(runs, y=y, outputs=plain)
+
+    def member(state: FitState) -> FitState:
+        runs = replace(coded(state.runs, state.runs.outputs), noise=state.runs.coded_noise)
+        return replace(state, runs=runs)
+
+    if isinstance(whole.basis, Selection):
+        whole = whole.each_member(member)
+    if whole.is_one_model:
+        return Posterior(whole)
+    basis = whole.basis.rescaled(coding.origin, coding.unit)
+    return Posterior(replace(whole, runs=coded(whole.runs, coding), basis=basis))
 
 
 def unfit_outputs(posterior: Posterior) -> list[Judgment]:
@@ -93,37 +121,48 @@ def unfit_outputs(posterior: Posterior) -> list[Judgment]:
     return [each for each in judged if each.grade in ("poor", "failed")]
 
 
-def warn_if_unfit(posterior: Posterior) -> None:
+def warn_if_unfit(posterior: Posterior, outputs: Sequence[int]) -> None:
     """An answer looks as exact from a failed fit as from a good one."""
-    for each in unfit_outputs(posterior):
-        warnings.warn(each.headline(), stacklevel=caller_level())
+    asked = set(outputs)
+    unfit = [each for each in unfit_outputs(posterior) if each.output in asked]
+    if unfit:
+        worst = min(unfit, key=lambda each: each.explained)
+        others = f" {len(unfit) - 1:,} other outputs fit badly too." if len(unfit) > 1 else ""
+        warnings.warn(worst.headline() + others, stacklevel=caller_level())
 
 
 def has_known_noise(posterior: Posterior) -> bool:
-    return posterior._state.runs.noise is not None
+    return posterior._whole.runs.noise is not None
 
 
 @in_float64
-def traces(posterior: Posterior) -> dict[str, np.ndarray]:
-    """What `Posterior.summary` judges: by name, arrays of shape (chains, draws, ...)."""
-    return diagnostics.traces(posterior._state)
+def traces(posterior: Posterior, output: int) -> tuple[np.ndarray, np.ndarray]:
+    """The log likelihood, (chains, draws), and a few predictions, of an output's main model."""
+    whole = posterior._whole
+    component = int(whole.basis.weights(output).argmax())
+    member, span = next(
+        pair for pair in zip(whole.members, whole.spans, strict=True) if component in pair[1]
+    )
+    named = diagnostics.traces(member)
+    means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)
+    return named["log_likelihood"], means[..., component - span[0]]
 
 
-@in_float64
 def coded_draws(posterior: Posterior, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's mean and sd without noise, (draws, r, q), in the units in which it is normal.
 
     `outputs` converts to those units.
     """
-    surrogate = posterior._state.surrogate
-    each = moments.all_components(surrogate, surrogate.read(x, "candidates"), Devices())
-    return each.mean, np.maximum(np.sqrt(each.var), np.finfo(float).eps)
+    points = posterior._whole.predictor.read(x, "candidates")
+    mean, var = in_float64(in_coded_units(posterior)._whole.predictor.each_draw)(points, False)
+    var = np.minimum(var, outputs(posterior).most_variance)
+    return mean, np.maximum(np.sqrt(var), np.finfo(float).eps)
 
 
 def repeats_exact_run(posterior: Posterior, x: np.ndarray) -> np.ndarray:
     """Whether each row of a checked matrix is a run whose output would come out the same again."""
-    surrogate = posterior._state.surrogate
-    return surrogate.outputs.shaped(replicates.repeats_exact_run(surrogate, surrogate.encode(x)))
+    predictor = posterior._whole.predictor
+    return predictor.outputs.shaped(predictor.repeats_exact_run(x))
 
 
 @in_float64
@@ -131,8 +170,8 @@ def variance_reduction(
     posterior: Posterior, candidates: TableLike, reference: TableLike, m: Size
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far a run at each candidate would lower the mean variance, and that mean now."""
-    surrogate = posterior._state.surrogate.with_size(m)
-    fall, now = reduction.mean_reduction(
-        surrogate, surrogate.read(candidates, "candidates"), surrogate.read(reference, "reference")
+    predictor = posterior._whole.predictor.with_size(m)
+    fall, now = predictor.variance_reduction(
+        predictor.read(candidates, "candidates"), predictor.read(reference, "reference")
     )
-    return surrogate.outputs.shaped(fall), surrogate.outputs.shaped(now)
+    return predictor.outputs.shaped(fall), predictor.outputs.shaped(now)

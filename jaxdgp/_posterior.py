@@ -1,5 +1,6 @@
 """The fitted surrogate as users see it: their units in, their units out."""
 
+import functools
 import io
 import os
 from collections.abc import Callable
@@ -10,17 +11,21 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxdgp import _workflow
 from jaxdgp._arrays import TableLike, require_memory, whole
+from jaxdgp._choices import Missing
 from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._fitting import diagnostics, driver, extend, unseen, validation
 from jaxdgp._fitting.describe import describe
 from jaxdgp._fitting.diagnostics import Summary
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import Prediction, derivatives, latent_space, moments, paths
-from jaxdgp._prediction.surrogate import Size, Surrogate
+from jaxdgp._fitting.whole import Whole
+from jaxdgp._prediction import Prediction, latent_space
+from jaxdgp._prediction.predictor import Predictor
+from jaxdgp._prediction.surrogate import Size
 from jaxdgp._progress import Progress
 from jaxdgp._storage import files
-from jaxdgp._verdict import Verdict
+from jaxdgp._verdict import UnseenRuns, Verdict
 
 _QUICK_POINTS = 10_000  # A prediction of no more points than this needs no progress bar.
 
@@ -33,31 +38,37 @@ class Posterior:
     mean the same in every method:
 
     - ``x_new``: (r, d), in the units of ``x``. Columns that have names are matched by name. A
-      ValueError says so if they do not fit, or hold anything but finite numbers. Points far
-      outside the range of the runs get a warning.
+      ValueError says so if they do not fit, or hold anything but finite numbers and known
+      levels. Points far outside the range of the runs get a warning.
     - ``m``: how many training rows each new point conditions on. By default the fit chooses, or
       takes twice the ``m`` that it was given. None is all of them.
     - ``noise``: whether the uncertainty is a new run's, or only that of the function beneath.
     """
 
-    def __init__(self, state: FitState) -> None:
-        self._state = state
+    def __init__(self, state: Whole | FitState) -> None:
+        self._whole = state if isinstance(state, Whole) else Whole.of(state)
+
+    @property
+    def _state(self) -> FitState:
+        """The first model, which is the only one unless there are several outputs."""
+        return self._whole.members[0]
 
     @property
     def x(self) -> np.ndarray:
-        """A copy of the training inputs, (n, d)."""
-        return self._state.runs.x.copy()
+        """A copy of the training inputs, (n, d). If any level is a word, an array of objects."""
+        runs = self._whole.runs
+        return runs.inputs.labeled(runs.x)
 
     @property
     def y(self) -> np.ndarray:
-        """A copy of the training responses, (n,) or (n, q)."""
-        runs = self._state.runs
+        """A copy of the training responses, (n,) or (n, q), with NaN where a run lacks one."""
+        runs = self._whole.runs
         return runs.outputs.shaped(runs.y).copy()
 
     @property
     def draws(self) -> int:
         """How many draws are kept, in all chains together."""
-        return len(self._state.pooled)
+        return self._whole.predictor.draws
 
     @in_float64
     def predict(
@@ -89,15 +100,15 @@ class Posterior:
             >>> prediction = posterior.predict([0.25, 0.5])
             >>> low, high = prediction.interval(0.95)
         """
-        surrogate = self._state.surrogate.with_size(m)
-        x = surrogate.read(x_new)
+        predictor = self._whole.predictor.with_size(m)
+        x = predictor.read(x_new)
         if joint:
-            return _joint(surrogate, x, block, bool(noise), Devices.of(devices))
+            return _joint(predictor, x, block, bool(noise), Devices.of(devices))
         if block is not None:
             raise ValueError("block is for joint predictions. Give joint=True with it.")
         with Progress(progress and len(x) > _QUICK_POINTS and leads(), fleeting=True) as bar:
-            mean, var = moments.predict(surrogate, x, noise, Devices.of(devices), bar)
-        return _prediction(surrogate, mean, var)
+            mean, var = predictor.moments(x, noise, Devices.of(devices), bar)
+        return _prediction(predictor, mean, var)
 
     @in_float64
     def predict_draws(
@@ -111,10 +122,8 @@ class Posterior:
         Raises:
             ValueError: If that would not fit in memory.
         """
-        surrogate = self._state.surrogate.with_size(m)
-        each = moments.all_components(surrogate, surrogate.read(x_new), Devices())
-        mean, var = surrogate.outputs.decode_moments(each.mean, each.total_var(noise))
-        return _prediction(surrogate, mean, var)
+        predictor = self._whole.predictor.with_size(m)
+        return _prediction(predictor, *predictor.each_draw(predictor.read(x_new), noise))
 
     @in_float64
     def quantile(
@@ -134,17 +143,9 @@ class Posterior:
         levels = np.asarray(q, float)
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise ValueError(f"q is {q!r}. Give probabilities between 0 and 1, such as 0.975.")
-        surrogate = self._state.surrogate.with_size(m)
-        found = [
-            [
-                moments.quantile(batch.mean, batch.total_var(noise), level)
-                for level in levels.ravel()
-            ]
-            for batch in moments.components(surrogate, surrogate.read(x_new), Devices())
-        ]
-        every = np.concatenate(found, axis=1)
-        every = surrogate.outputs.decode(every).reshape(*levels.shape, *every.shape[1:])
-        return surrogate.outputs.shaped(every)
+        predictor = self._whole.predictor.with_size(m)
+        found = predictor.quantiles(predictor.read(x_new), levels.ravel(), noise)
+        return predictor.outputs.shaped(found.reshape(*levels.shape, *found.shape[1:]))
 
     @in_float64
     def sample(
@@ -162,52 +163,47 @@ class Posterior:
         Raises:
             ValueError: If that would not fit in memory.
         """
-        surrogate = self._state.surrogate.with_size(m)
-        found = paths.sample(
-            surrogate,
-            surrogate.read(x_new),
-            count=whole(draws, "draws"),
-            seed=whole(seed, "seed", least=0),
-            noisy=bool(noise),
-            devices=Devices(),
-        )
-        return surrogate.outputs.shaped(found)
+        predictor = self._whole.predictor.with_size(m)
+        count, seed = whole(draws, "draws"), whole(seed, "seed", least=0)
+        found = predictor.paths(predictor.read(x_new), count, seed, bool(noise))
+        return predictor.outputs.shaped(found)
 
     @in_float64
     def warp(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
-        """Where the outer GP sees each point, in lengthscales.
+        """Where the outer GP sees each point, in lengthscales. Of several models, the first.
 
         Returns:
             (draws, r, nodes), each draw's mean latent position of each point.
         """
         surrogate = self._state.surrogate.with_size(m)
-        nodes = self._state.options.nodes or len(surrogate.inputs.varying)
-        return latent_space.positions(surrogate, surrogate.read(x_new), nodes, Devices())
+        nodes = self._state.options.nodes or surrogate.inputs.width
+        x = surrogate.encode(self._whole.predictor.read(x_new))
+        positions = latent_space.positions(surrogate, x, nodes, Devices())
+        return positions[np.arange(self.draws) % len(positions)]
 
     @in_float64
     def gradient(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
         """The gradient of the predicted mean.
 
         Returns:
-            (r, d), in units of ``y`` per unit of each input.
+            (r, d), in units of ``y`` per unit of each input. It is zero for a category.
         """
-        surrogate = self._state.surrogate.with_size(m)
-        x = surrogate.inputs.read(x_new, "x_new")
-        surrogate.inputs.warn_of_unseen(x, "x_new")
-        return surrogate.outputs.shaped(derivatives.gradient(surrogate, x, Devices()))
+        predictor = self._whole.predictor.with_size(m)
+        return predictor.outputs.shaped(predictor.gradient(predictor.read(x_new)))
 
     def as_function(
         self, *, m: Size = "auto", noise: bool = True
     ) -> Callable[[jax.typing.ArrayLike], tuple[jax.Array, jax.Array]]:
         """The prediction as a pure JAX function, for ``jit``, ``vmap``, ``grad`` and NumPyro.
 
-        Each point takes O(n) time, and the function holds O(n) numbers for each draw.
+        Each point takes O(n) time, and the function holds O(n) numbers for each draw. A level that
+        is a word is given as its place in sorted order, from 0, and an unknown level gives NaN.
 
         Returns:
             A function from one point, (d,), or rows of them, to their mean and variance. It raises
             a ValueError unless ``jax_enable_x64`` is on.
         """
-        return derivatives.as_function(self._state.surrogate.with_size(m), bool(noise))
+        return self._whole.predictor.with_size(m).as_function(bool(noise))
 
     @in_float64
     def resume(
@@ -232,9 +228,11 @@ class Posterior:
             ValueError: For ``method="map"``, which has no chain.
         """
         where = Devices.of(devices)
-        state = extend.add_sweeps(self._state, sweeps, recondition, where)
+        longer = self._whole.each_member(
+            lambda member: extend.add_sweeps(member, sweeps, recondition, where)
+        )
         with Progress(progress and leads()) as bar:
-            return Posterior(driver.finish(state, where, bar))
+            return Posterior(longer.each_member(lambda member: driver.finish(member, where, bar)))
 
     @in_float64
     def update(
@@ -243,6 +241,7 @@ class Posterior:
         y_more: TableLike,
         *,
         noise: TableLike | None = None,
+        missing: Missing = "raise",
         sweeps: int | None = None,
         progress: bool = True,
         devices: DevicesLike = None,
@@ -256,6 +255,7 @@ class Posterior:
             x_more: (k, d), the inputs of the new runs.
             y_more: (k,) or (k, q), their responses.
             noise: Their noise variances, if the fit had known noise.
+            missing: As for `jaxdgp.fit`.
             sweeps: How far the chains go on. By default, a sixth of the first fit's sweeps.
             progress, devices: As for `jaxdgp.fit`.
 
@@ -270,10 +270,9 @@ class Posterior:
             21
         """
         where = Devices.of(devices)
-        runs = self._state.runs.extended(x_more, y_more, noise)
+        runs = self._whole.runs.extended(x_more, y_more, noise, missing)
         with Progress(progress and leads()) as bar:
-            state = extend.add_runs(self._state, runs, sweeps, where, bar)
-            return Posterior(driver.finish(state, where, bar))
+            return Posterior(_workflow.update(self._whole, runs, sweeps, where, bar))
 
     def trim(self, burn: int = 0, thin: int = 1) -> "Posterior":
         """Keeps fewer of the draws, which makes predictions quicker.
@@ -289,12 +288,14 @@ class Posterior:
             ValueError: If no draw would be left.
         """
         kept = slice(whole(burn, "burn", least=0), None, whole(thin, "thin"))
-        each_chain = self._state.draws
-        if burn >= len(each_chain[0]):
-            raise ValueError(
-                f"burn is {burn}, and each chain has {len(each_chain[0])} draws. Give less."
-            )
-        return Posterior(replace(self._state, draws=tuple(draws[kept] for draws in each_chain)))
+        fewest = min(len(member.draws[0]) for member in self._whole.members)
+        if burn >= fewest:
+            raise ValueError(f"burn is {burn}, and each chain has {fewest} draws. Give less.")
+
+        def trimmed(member: FitState) -> FitState:
+            return replace(member, draws=tuple(draws[kept] for draws in member.draws))
+
+        return Posterior(self._whole.each_member(trimmed))
 
     @in_float64
     def validate(self) -> Verdict:
@@ -309,7 +310,11 @@ class Posterior:
             >>> posterior.validate().grade
             'very good'
         """
-        return Verdict(unseen.runs(self._state, Devices()))
+        return Verdict(self._unseen)
+
+    @functools.cached_property
+    def _unseen(self) -> UnseenRuns:
+        return unseen.of_whole(self._whole, Devices())
 
     @in_float64
     def summary(self) -> Summary:
@@ -318,7 +323,7 @@ class Posterior:
         Returns:
             R-hat and effective sample sizes, with advice in words. Print it.
         """
-        return diagnostics.summarize(self._state)
+        return diagnostics.summarize(self._whole.members)
 
     @in_float64
     def to_arviz(self) -> Any:
@@ -334,9 +339,10 @@ class Posterior:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        traces = diagnostics.traces(self._state)
+        traces = diagnostics.of_members(self._whole.members)
         # ArviZ takes log_likelihood to be pointwise, and lp to be a total.
-        groups: Any = {"sample_stats": {"lp": traces.pop("log_likelihood")}, "posterior": traces}
+        total = sum(traces.pop(name) for name in list(traces) if name.startswith("log_likelihood"))
+        groups: Any = {"sample_stats": {"lp": total}, "posterior": traces}
         old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
@@ -349,15 +355,15 @@ class Posterior:
         Raises:
             ValueError: If its folder is missing or read-only.
         """
-        files.save(self._state, path)
+        files.save(self._whole, path)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Posterior"], tuple[bytes]]:
         file = io.BytesIO()
-        files.write(self._state, file)
+        files.write(self._whole, file)
         return _from_bytes, (file.getvalue(),)
 
     def __repr__(self) -> str:
-        return describe(self._state)
+        return describe(self._whole)
 
 
 def load(path: str | os.PathLike) -> Posterior:
@@ -373,7 +379,10 @@ def load(path: str | os.PathLike) -> Posterior:
         OSError: If the file cannot be read.
         ValueError: If it is damaged, is not ours, or is from a later release.
     """
-    state = files.load(path).state
+    saved = files.load(path).whole
+    if not saved.is_one_model:
+        return Posterior(saved)
+    (state,) = saved.members
     if state.done >= state.schedule.last:
         return Posterior(replace(state, score_to_beat=None))
     if state.done <= state.schedule.burn or not state.pooled:
@@ -389,26 +398,26 @@ def load(path: str | os.PathLike) -> Posterior:
 
 def _from_bytes(contents: bytes) -> Posterior:
     """Pickles name this function, so it must stay in this module."""
-    return Posterior(files.read(io.BytesIO(contents), "The pickle").state)
+    return Posterior(files.read(io.BytesIO(contents), "The pickle").whole)
 
 
-def _prediction(surrogate: Surrogate, mean: np.ndarray, var: np.ndarray) -> Prediction:
-    outputs = surrogate.outputs
+def _prediction(predictor: Predictor, mean: np.ndarray, var: np.ndarray) -> Prediction:
+    outputs = predictor.outputs
     return Prediction(
         outputs.shaped(mean), outputs.shaped(var), _poles=outputs.shaped(outputs.poles)
     )
 
 
 def _joint(
-    surrogate: Surrogate, x: np.ndarray, block: int | None, noisy: bool, devices: Devices
+    predictor: Predictor, x: np.ndarray, block: int | None, noisy: bool, devices: Devices
 ) -> Prediction:
-    outputs = surrogate.outputs
+    outputs = predictor.outputs
     size = len(x) if block is None else whole(block, "block")
     if size < len(x):
         require_memory(len(x) * size * len(outputs), "These blocks", "Give a smaller block.")
     blocks = [x[start : start + size] for start in range(0, len(x), size)]
-    found = [paths.covariance(surrogate, rows, noisy, devices) for rows in blocks]
+    found = [predictor.covariance(rows, noisy, devices) for rows in blocks]
     mean = np.concatenate([mean for mean, _ in found])
     var = np.concatenate([np.diagonal(cov).T for _, cov in found])
     covs = [outputs.shaped(cov) for _, cov in found]
-    return replace(_prediction(surrogate, mean, var), cov=covs if block else covs[0])
+    return replace(_prediction(predictor, mean, var), cov=covs if block else covs[0])

@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
+from jaxdgp._arrays import listed
+from jaxdgp._data import categories
+from jaxdgp._data.categories import Levels
 from jaxdgp._data.inputs import Inputs
 
 # By name or number, or for every column in order: (low, high), a number, or a SciPy distribution.
+# For a category it is a level, or a list of them.
 RegionLike = Mapping[Any, Any] | Sequence[Any] | np.ndarray | None
 
 _TAIL = 1e-3  # A distribution with no end is taken to end where this much is left.
@@ -25,12 +29,14 @@ class Region:
     Attributes:
         low, high: The ends of each input, which are equal if it is fixed.
         quantiles: By column, the quantile function of each input that has a distribution.
+        choices: By column, the codes of each category's levels, which are equally likely.
         logged: Whether each of the others is spread evenly in its logarithm.
     """
 
     low: np.ndarray
     high: np.ndarray
     quantiles: dict[int, Callable[[np.ndarray], np.ndarray]]
+    choices: dict[int, np.ndarray]
     logged: np.ndarray
 
     @classmethod
@@ -39,8 +45,13 @@ class Region:
         low, high, quantiles = inputs.low.copy(), inputs.high.copy(), {}
         constant = np.setdiff1d(np.arange(len(inputs)), inputs.varying)
         high[constant] = low[constant]
+        choices = {j: categories.codes(levels) for j, levels in enumerate(inputs.levels) if levels}
         for j, entry in _by_column(inputs, given, argument).items():
             where = f"{argument} for {inputs.titles[j]!r}"
+            if j in choices:
+                choices[j] = _chosen_levels(inputs.levels[j], entry, where)
+                low[j], high[j] = choices[j][[0, -1]]
+                continue
             if quantile := getattr(entry, "ppf", None) or getattr(entry, "icdf", None):
                 quantiles[j] = quantile
                 entry = _ends(quantile, where)
@@ -57,7 +68,7 @@ class Region:
                 f"of its effect. Leave it out of {argument}."
             )
         inputs.warn_of_unseen(corners, argument)
-        return cls(low, high, quantiles, logged=np.zeros(len(inputs), bool))
+        return cls(low, high, quantiles, choices, logged=np.zeros(len(inputs), bool))
 
     @classmethod
     def to_search(cls, inputs: Inputs, given: RegionLike, argument: str) -> "Region":
@@ -79,6 +90,9 @@ class Region:
         x = np.tile(self.low, (*unit.shape[:-1], 1))
         for j, share in zip(self.free, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.low[j], self.high[j]
+            if j in self.choices:
+                x[..., j] = self.choices[j][_slot(share, len(self.choices[j]))]
+                continue
             if j in self.quantiles:
                 x[..., j] = self.quantiles[j](np.clip(share, _EDGE, 1 - _EDGE))
                 continue
@@ -99,7 +113,44 @@ class Region:
         rows = np.vstack([self.low, self.high, np.clip(x, self.low, self.high)])
         rows[:, self.logged] = np.log(rows[:, self.logged])
         rows = rows[:, self.free]
-        return (rows[2:] - rows[0]) / (rows[1] - rows[0])
+        unit = (rows[2:] - rows[0]) / (rows[1] - rows[0])
+        for k, codes in self._free_choices():
+            unit[:, k] = (np.searchsorted(codes, rows[2:, k]) + 0.5) / len(codes)
+        return unit
+
+    def centered(self, unit: np.ndarray) -> np.ndarray:
+        """The same points, with one coordinate for each level, so that distances mean something."""
+        unit = unit.copy()
+        for k, codes in self._free_choices():
+            unit[:, k] = (_slot(unit[:, k], len(codes)) + 0.5) / len(codes)
+        return unit
+
+    def other_levels(self, unit: np.ndarray) -> np.ndarray:
+        """A point, and each that differs from it in the level of one category."""
+        found = [unit[None]]
+        for k, codes in self._free_choices():
+            found.append(np.tile(unit, (len(codes), 1)))
+            found[-1][:, k] = (np.arange(len(codes)) + 0.5) / len(codes)
+        return np.vstack(found)
+
+    def _free_choices(self) -> list[tuple[int, np.ndarray]]:
+        """The coordinate and the codes of each category that is not fixed."""
+        return [(k, self.choices[j]) for k, j in enumerate(self.free) if j in self.choices]
+
+
+def _slot(share: np.ndarray, count: int) -> np.ndarray:
+    return np.minimum((share * count).astype(int), count - 1)
+
+
+def _chosen_levels(levels: Levels, entry: Any, where: str) -> np.ndarray:
+    code_of = dict(zip(map(categories.meaning, levels), categories.codes(levels), strict=True))
+    wanted = list(entry) if np.iterable(entry) and not isinstance(entry, str) else [entry]
+    if not wanted or any(categories.meaning(each) not in code_of for each in wanted):
+        raise ValueError(
+            f"{where} is {entry!r}, and that input is a category. Give one of its levels, or a "
+            f"list of them: {listed(levels)}."
+        )
+    return np.unique([code_of[categories.meaning(each)] for each in wanted])
 
 
 def quasi_random(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:

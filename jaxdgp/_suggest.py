@@ -18,6 +18,7 @@ from jaxdgp._region import Region, RegionLike, quasi_random, warned_already
 
 _MOST_RUNS = 500
 _JOINT_DRAWS = 8
+_MOST_OUTPUTS = 32  # Of more, so many evenly spaced ones stand for all.
 _SHORTLIST = 256  # and three more for each run of the batch
 _SCAN = 1024
 _BEST_RUNS = 4
@@ -47,14 +48,15 @@ def suggest(
         goal: ``"predict"`` lowers the error everywhere. ``"minimize"`` and ``"maximize"`` seek the
             optimum, by expected improvement. ``"limit"`` seeks where the response crosses a limit.
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
-            input. By default they are the range of the runs.
+            input. A category takes a level, or a list of them. By default all is as in the runs.
         limit: For that goal, in the units of ``y``.
         output: With several outputs, the name or the number of the one that the goal is about. To
             predict, all of them count unless one is given.
         seed: The same seed and posterior give the same runs.
 
     Returns:
-        (size, d), in the units and the order of the columns of ``x``, most useful first.
+        (size, d), in the units and the order of the columns of ``x``, most useful first. If any
+        level is a word, it is an array of objects.
 
     Raises:
         ValueError: If the bounds cannot be used or leave no room, or the goal lacks an argument.
@@ -70,20 +72,26 @@ def suggest(
         raise ValueError("The goal 'limit' needs a limit, and no other goal takes one.")
     outputs = _interface.outputs(posterior)
     for_all = goal == "predict" and output is None
-    chosen = list(range(len(outputs))) if for_all else [outputs.chosen(output)]
-    region = Region.to_search(_interface.inputs(posterior), bounds, "bounds")
+    chosen = np.flatnonzero(~outputs.constant).tolist() if for_all else [outputs.chosen(output)]
+    chosen = chosen[:: -(-len(chosen) // _MOST_OUTPUTS)]
+    inputs = _interface.inputs(posterior)
+    region = Region.to_search(inputs, bounds, "bounds")
     region.require_freedom("bounds")
-    # Each step of a campaign gets other points to choose from.
-    rng = np.random.default_rng([whole(seed, "seed", least=0), len(posterior.y)])
-    search = _Search(posterior, _interface.in_coded_units(posterior), region, chosen, size, rng)
+    # Each step of a campaign gets other points to choose from, also after a run that failed.
+    step = len(posterior.y) + _interface.failed_runs(posterior)
+    rng = np.random.default_rng([whole(seed, "seed", least=0), step])
+    posterior = _interface.only(posterior, chosen)
+    search = _Search(posterior, _interface.in_coded_units(posterior), region, size, rng)
 
     with warned_already():
         if goal == "predict":
-            return region.at(_to_predict(search))
-        if limit is None:
-            return region.at(_to_optimize(search, -1 if goal == "maximize" else 1))
-        level = outputs.encode(np.full((1, len(outputs)), finite(limit, "limit")))
-        return region.at(_to_find(search, level[0, chosen[0]]))
+            unit = _to_predict(search)
+        elif limit is None:
+            unit = _to_optimize(search, -1 if goal == "maximize" else 1)
+        else:
+            level = np.array([[finite(limit, "limit")]])
+            unit = _to_find(search, _interface.outputs(posterior).encode(level).item())
+    return inputs.labeled(region.at(unit))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,17 +101,16 @@ class _Search:
     posterior: Posterior
     coded: Posterior
     region: Region
-    outputs: list[int]
     size: int
     rng: np.random.Generator
 
     def scan(self, count: int) -> np.ndarray:
-        return quasi_random(count, len(self.region.free), self.rng)
+        return self.region.centered(quasi_random(count, len(self.region.free), self.rng))
 
     def moments(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of the one output, without noise."""
         found = self.coded.predict(self.region.at(unit), noise=False)
-        return found.mean[:, self.outputs[0]], np.maximum(found.var[:, self.outputs[0]], _TINY)
+        return found.mean[:, 0], np.maximum(found.var[:, 0], _TINY)
 
     def is_new(self, unit: np.ndarray) -> np.ndarray:
         return np.asarray(~_interface.repeats_exact_run(self.coded, self.region.at(unit)).all(1))
@@ -117,10 +124,10 @@ class _Batch:
         few = _interface.with_few_draws(search.coded, _JOINT_DRAWS)
         joint = few.predict(x, joint=True, noise=False)
         self.unit = unit
-        self.cov = np.moveaxis(np.asarray(joint.cov), -1, 0)[search.outputs]
+        self.cov = np.moveaxis(np.asarray(joint.cov), -1, 0)
         # A little more noise keeps rounding from making a variance negative.
         self.noise = (np.maximum(few.predict(x).var - joint.var, 0) + 1e-6 * joint.var).T
-        self.noise = self.noise[search.outputs] + _TINY
+        self.noise += _TINY
         self.allowed = search.is_new(unit)
         self.gaps = np.full(len(unit), np.inf)
         self.picks: list[int] = []
@@ -150,14 +157,15 @@ def _to_predict(search: _Search) -> np.ndarray:
     """Each pick lowers the mean variance most, over other points that fill the bounds."""
     count = _SHORTLIST + 3 * (search.size // 32 * 32)
     # The largest errors lie on the faces of the box, which quasi-random points never reach.
-    candidates = np.clip(1.1 * search.scan(count) - 0.05, 0, 1)
+    candidates = quasi_random(count, len(search.region.free), search.rng)
+    candidates = search.region.centered(np.clip(1.1 * candidates - 0.05, 0, 1))
     batch = _Batch(search, np.vstack([candidates, search.scan(count)]))
     batch.allowed[count:] = False
 
     mean = search.coded.predict(search.region.at(batch.unit[count:])).mean
     slopes, _ = _interface.outputs(search.posterior).mean_slopes(mean, 0 * mean)
-    spread = search.posterior.y.reshape(-1, mean.shape[1]).std(axis=0)
-    weights = ((slopes / spread) ** 2).T[search.outputs]
+    spread = np.nanstd(search.posterior.y.reshape(-1, mean.shape[1]), axis=0)
+    weights = ((slopes / np.where(spread > 0, spread, 1)) ** 2).T
     for _ in range(search.size):
         fall = np.einsum("qcr,qr->qc", batch.cov[:, :, count:] ** 2, weights)
         batch.pick(np.sum(fall / (batch.var + batch.noise), axis=0))
@@ -166,8 +174,8 @@ def _to_predict(search: _Search) -> np.ndarray:
 
 def _to_optimize(search: _Search, sign: int) -> np.ndarray:
     """Expected improvement, over the best prediction at the runs, as moved into the bounds."""
-    y = sign * search.coded.y[:, search.outputs[0]]
-    best_runs = search.region.nearest(search.posterior.x[np.argsort(y)[:_SHORTLIST]])
+    y = sign * search.coded.y[:, 0]
+    best_runs = search.region.nearest(_interface.x(search.posterior)[np.argsort(y)[:_SHORTLIST]])
     at_runs = sign * search.moments(best_runs)[0]
     best = at_runs.min()
 
@@ -211,7 +219,8 @@ def _to_find(search: _Search, level: float) -> np.ndarray:
 
 def _clouds(search: _Search, centers: np.ndarray, width: float) -> np.ndarray:
     points = np.repeat(centers, _CLOUD, axis=0)
-    return np.clip(points + width * search.rng.normal(size=points.shape), 0, 1)
+    points += width * search.rng.normal(size=points.shape)
+    return search.region.centered(np.clip(points, 0, 1))
 
 
 def _shortlist(search: _Search, unit: np.ndarray, score: np.ndarray) -> np.ndarray:

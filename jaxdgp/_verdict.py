@@ -1,6 +1,7 @@
 """What `Posterior.validate` returns: scores on unseen runs, and what they mean in words."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -31,22 +32,26 @@ _ADVICE = {
 _RESAMPLES = 400
 _FEW_RUNS = 30
 _WORST = 5
+MOST_IN_FULL = 3  # outputs
+_MOST_LISTED = 40
 SUSPICIOUS = 4.0  # standard deviations
 _LOW_COVERAGE = 0.85
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class UnseenRuns:
-    """Runs with their out-of-sample predictions. All arrays but ``rows`` are (runs, q).
+    """Runs with their out-of-sample predictions. All arrays but the first two are (runs, q).
 
     Attributes:
-        observed: The responses, in the user's units.
+        rows, places: Their numbers among the fit's runs, and in the user's table.
+        observed: The responses, in the user's units. It or ``mean`` is NaN at a gap.
         mean, var, noise: The predictions and the variance of their noise, in coded units.
         calibrated: Whether the variances were sized by these same errors.
     """
 
     outputs: Outputs
     rows: np.ndarray
+    places: np.ndarray
     observed: np.ndarray
     mean: np.ndarray
     var: np.ndarray
@@ -54,46 +59,66 @@ class UnseenRuns:
     source: Source
     calibrated: bool
 
-    @property
+    @functools.cached_property
+    def coded(self) -> np.ndarray:
+        """The responses in coded units."""
+        return self.outputs.encode(self.observed)
+
+    @functools.cached_property
+    def decoded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance in the user's units."""
+        return self.outputs.decode_moments(self.mean, self.var)
+
+    @functools.cached_property
     def surprise(self) -> np.ndarray:
-        """Each error, in standard deviations of its prediction."""
-        return (self.outputs.encode(self.observed) - self.mean) / np.sqrt(self.var)
+        """Each error, in standard deviations of its prediction. A constant output has none."""
+        errors = self.coded - self.mean
+        return np.divide(errors, np.sqrt(self.var), out=0 * errors, where=self.var > 0)
+
+    @property
+    def rmse(self) -> np.ndarray:
+        return np.array([Judgment(self, k).rmse for k in range(len(self.outputs))])
+
+    @property
+    def crps(self) -> np.ndarray:
+        return np.array([Judgment(self, k).crps for k in range(len(self.outputs))])
 
 
 class Judgment:
-    """The scores of one output, and the sentences about them."""
+    """The scores of one output over the runs that have it, and the sentences about them."""
 
     def __init__(self, runs: UnseenRuns, output: int) -> None:
         self.runs = runs
         self.output = output
         self.title = runs.outputs.titles[output]
-        mean, var = runs.outputs.decode_moments(runs.mean, runs.var)
-        self.observed = runs.observed[:, output]
-        self.mean = mean[:, output]
-        self.std = np.sqrt(var[:, output])
-        self.surprise = runs.surprise[:, output]
+        self.own = ~np.isnan(runs.surprise[:, output])
+        self.rows, self.places = runs.rows[self.own], runs.places[self.own]
+        self.observed = runs.observed[self.own, output]
+        self.mean, var = (each[self.own, output] for each in runs.decoded)
+        self.std = np.sqrt(var)
+        self.surprise = runs.surprise[self.own, output]
+        self.is_constant = bool(runs.outputs.low[output] == runs.outputs.high[output])
 
         self.rmse = metrics.rmse(self.observed, self.mean)
         self.crps = metrics.crps(self.observed, self.mean, self.std)
-        self.r2 = float(_r2(self.observed, self.mean))
+        self.r2 = 1.0 if self.is_constant else float(_r2(self.observed, self.mean))
         self.coverage = float(np.mean(np.abs(self.surprise) <= metrics.half_width(0.95)))
 
-        count = len(runs.rows)
-        resamples = np.random.default_rng(0).integers(count, size=(_RESAMPLES, min(count, 5000)))
-        errors = np.sqrt(np.mean((self.observed - self.mean)[resamples] ** 2, axis=1))
-        self.rmse_range = np.quantile(errors, [0.025, 0.975])
-
         # The largest few values of a response over many decades would decide its R² alone.
-        coded = runs.outputs.encode(runs.observed)[:, output], runs.mean[:, output]
-        self.by_logarithm = bool(runs.outputs.poles[output] == 0)
+        coded = runs.coded[self.own, output], runs.mean[self.own, output]
+        self.by_logarithm = bool(runs.outputs.logged[output] and runs.outputs.pole[output] == 0)
         graded = coded if self.by_logarithm else (self.observed, self.mean)
-        self.explained = float(_r2(*graded))
-        least = np.quantile(_r2(*(each[resamples] for each in graded)), 0.025, method="lower")
-        by_luck = least < 0 and self.explained < dict(_GRADES)["rough"]
+        self.explained = 1.0 if self.is_constant else float(_r2(*graded))
         self.grade = next(word for word, r2 in _GRADES if self.explained >= r2)
-        if by_luck:
-            self.grade = "failed"
-        self.mostly_noise = runs.noise[:, output].mean() > np.mean((coded[0] - coded[1]) ** 2) / 2
+        if self.grade == "poor":  # It may be luck.
+            each_r2 = _r2(*(each[self._resamples()] for each in graded))
+            self.grade = "failed" if np.quantile(each_r2, 0.025, method="lower") < 0 else "poor"
+        noise = runs.noise[self.own, output].mean()
+        self.mostly_noise = noise > np.mean((coded[0] - coded[1]) ** 2) / 2
+
+    def _resamples(self) -> np.ndarray:
+        count = len(self.rows)
+        return np.random.default_rng(0).integers(count, size=(_RESAMPLES, min(count, 5000)))
 
     @property
     def worst(self) -> np.ndarray:
@@ -101,12 +126,15 @@ class Judgment:
         return np.argsort(-np.abs(self.surprise), kind="stable")[:_WORST]
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        runs = self.runs
-        reach = metrics.half_width(level) * np.sqrt(runs.var)
-        low, high = runs.outputs.decode(np.stack([runs.mean - reach, runs.mean + reach]))
-        return low[:, self.output], high[:, self.output]
+        outputs, where = self.runs.outputs.only(np.array([self.output])), (self.own, self.output)
+        reach = metrics.half_width(level) * np.sqrt(self.runs.var[where])
+        ends = self.runs.mean[where] + np.stack([-reach, reach])
+        low, high = outputs.decode(ends[..., None])[..., 0]
+        return low, high
 
     def headline(self) -> str:
+        if self.is_constant:
+            return f"{self.title} was the same in every run, and is predicted to stay so."
         if self.grade == "failed" and self.explained >= dict(_GRADES)["poor"]:
             return (
                 f"The fit failed: it seems to explain {_text.percent(self.explained)} of "
@@ -126,7 +154,8 @@ class Judgment:
         )
 
     def scores(self) -> list[tuple[str, str]]:
-        low, high = map(_text.number, self.rmse_range)
+        errors = np.sqrt(np.mean((self.observed - self.mean)[self._resamples()] ** 2, axis=1))
+        low, high = map(_text.number, np.quantile(errors, [0.025, 0.975]))
         return [
             ("Typical error (RMSE)", f"{_text.number(self.rmse)} (by chance, {low} to {high})"),
             ("Error with its error bars (CRPS)", _text.number(self.crps)),
@@ -137,8 +166,8 @@ class Judgment:
     def trust(self) -> str:
         """How far the scores can be trusted."""
         runs = self.runs
-        said = [_SOURCES[runs.source].format(f"{len(runs.rows):,}")]
-        if len(runs.rows) < _FEW_RUNS:
+        said = [_SOURCES[runs.source].format(f"{len(self.rows):,}")]
+        if len(self.rows) < _FEW_RUNS:
             said.append("With so few, the error on new runs can be twice as large, or more.")
         said.append("They cannot show a narrow feature that no run has hit.")
         if runs.calibrated:
@@ -153,12 +182,12 @@ class Judgment:
         """A table with its header. The runs are numbered from ``first_row``."""
         rows: list[tuple[str, ...]] = [("Run", "Observed", "Predicted", "Standard deviations off")]
         for k in self.worst:
-            error, surprise = abs(self.observed[k] - self.mean[k]), abs(self.surprise[k])
+            error, surprise = float(abs(self.observed[k] - self.mean[k])), abs(self.surprise[k])
             values = (
                 _text.number(value, error) for value in np.array([self.observed, self.mean])[:, k]
             )
             remark = ", suspicious" if surprise > SUSPICIOUS else ""
-            rows.append((str(self.runs.rows[k] + first_row), *values, f"{surprise:.1f}{remark}"))
+            rows.append((str(self.places[k] + first_row), *values, f"{surprise:.1f}{remark}"))
         return rows
 
     def words(self, first_row: int) -> str:
@@ -184,8 +213,9 @@ class Verdict:
         r2: The share of the response's variance that the predictions explain.
         coverage: The share of the runs inside their 95% interval.
         grade: ``"very good"``, ``"good"``, ``"rough"``, ``"poor"`` or ``"failed"``.
-        rows: (k,), the numbers of the runs that were predicted, from 0, as in `Posterior.x`.
-        mean, std: (k,), their predictions.
+        rows: (k,), the numbers of the runs that were predicted, from 0, as in `Posterior.x`. What
+            is printed counts any failed runs too, as the user's table does.
+        mean, std: (k,), their predictions, with NaN for an output that was not predicted.
         worst: The numbers of the five runs that were missed by most standard deviations.
     """
 
@@ -193,9 +223,11 @@ class Verdict:
         self._runs = runs
         self._judgments = [Judgment(runs, output) for output in range(len(runs.outputs))]
         self.rows: np.ndarray = runs.rows
-        self.mean: np.ndarray = self._gathered("mean")
-        self.std: np.ndarray = self._gathered("std")
-        self.worst: np.ndarray = runs.rows[self._gathered("worst")]
+        self.mean: np.ndarray = runs.outputs.shaped(runs.decoded[0])
+        self.std: np.ndarray = runs.outputs.shaped(np.sqrt(runs.decoded[1]))
+        surprise = np.nan_to_num(np.abs(runs.surprise), nan=-1)
+        worst = np.argsort(-surprise, axis=0, kind="stable")[:_WORST]
+        self.worst: np.ndarray = runs.outputs.shaped(runs.rows[worst])
         self.rmse = self._gathered("rmse")
         self.crps = self._gathered("crps")
         self.r2 = self._gathered("r2")
@@ -214,7 +246,7 @@ class Verdict:
             pd.DataFrame(
                 {
                     "output": each.title,
-                    "run": self.rows,
+                    "run": each.places,
                     "observed": each.observed,
                     "mean": each.mean,
                     "std": each.std,
@@ -227,7 +259,33 @@ class Verdict:
         return pd.concat(frames, ignore_index=True)
 
     def __repr__(self) -> str:
-        return "\n\n".join(each.words(first_row=0) for each in self._judgments)
+        return in_words(self, first_row=0)
+
+
+def in_words(verdict: Verdict, first_row: int) -> str:
+    """Each output's verdict. Of many, it is a table, and the verdict of the one that fits worst."""
+    judged = judgments(verdict)
+    if len(judged) <= MOST_IN_FULL:
+        return "\n\n".join(each.words(first_row) for each in judged)
+    worst = min(judged, key=lambda each: each.explained)
+    headline, rows = overview(judged)
+    return f"{_text.paragraph(headline)}\n{_text.table(rows)}\n\n{worst.words(first_row)}"
+
+
+def overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:
+    """A sentence and a table about many outputs."""
+    counts = {word: sum(each.grade == word for each in judged) for word, _ in _GRADES}
+    tally = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
+    headline = f"The fits of the {len(judged):,} outputs are: {tally}."
+    if len(judged) > _MOST_LISTED:
+        judged = sorted(judged, key=lambda each: each.explained)[: _MOST_LISTED // 4]
+        headline += " These fit worst."
+    rows: list[tuple[str, ...]] = [("Output", "Fit", "RMSE", "CRPS", "R²", "Inside 95%")]
+    for each in judged:
+        errors = _text.number(each.rmse), _text.number(each.crps)
+        r2 = _text.number(each.r2, beside=10 * (1 - each.r2))
+        rows.append((each.title, each.grade, *errors, r2, f"{each.coverage:.0%}"))
+    return headline, rows
 
 
 def judgments(verdict: Verdict) -> list[Judgment]:

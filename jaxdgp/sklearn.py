@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ except ImportError as error:
 
 from jaxdgp import _interface
 from jaxdgp._arrays import TableLike, column_names, unmasked
-from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, Missing, NuggetWord
+from jaxdgp._data.categories import choice_columns
 from jaxdgp._data.frames import check_row_labels, output_names
 from jaxdgp._fit import fit
 from jaxdgp._posterior import Posterior
@@ -39,6 +40,8 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         *,
+        categorical: Sequence[int | str] | None = None,
+        missing: Missing = "raise",
         layers: int | None = None,
         nodes: int | None = None,
         kernel: KernelName | Auto = "auto",
@@ -64,6 +67,8 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         random_state: int | np.random.RandomState | None = 0,
         progress: bool = False,
     ) -> None:
+        self.categorical = categorical
+        self.missing = missing
         self.layers = layers
         self.nodes = nodes
         self.kernel = kernel
@@ -104,18 +109,20 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         """
         vars(self).pop("posterior_", None)
         check_row_labels(X=X, y=y)
-        checks: Any = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
-        points, values = validate_data(self, unmasked(X), unmasked(y), dtype=np.float64, **checks)
+        has_categories = self.categorical is not None or (column_names(X) and choice_columns(X))
+        if has_categories or self.missing != "raise":  # scikit-learn's checks want finite numbers.
+            validate_data(self, cast(Any, X), cast(Any, y), skip_check_array=True)
+        else:
+            checks: Any = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
+            points, values = validate_data(
+                self, unmasked(X), unmasked(y), dtype=np.float64, **checks
+            )
+            X, y = _labeled(points, column_names(X), X), _labeled(values, output_names(y), X)
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.posterior_ = fit(
-            _labeled(points, column_names(X), X),
-            _labeled(values, output_names(y), X),
-            seed=int(seed),
-            **options,
-        )
+        self.posterior_ = fit(X, y, seed=int(seed), **options)
         return self
 
     def predict(self, X: TableLike, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -134,7 +141,10 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if return_std and return_cov:
             raise ValueError("Give return_std or return_cov, and not both.")
-        points = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        if any(_interface.inputs(self.posterior_).levels):
+            points = validate_data(self, cast(Any, X), reset=False, skip_check_array=True)
+        else:
+            points = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
         prediction = self.posterior_.predict(points, joint=return_cov)
         if return_std or return_cov:
             return prediction.mean, prediction.cov if return_cov else prediction.std

@@ -31,6 +31,7 @@ ROWS = [
     {"_prediction", "_sampler"},
     {"_fitting"},
     {"_storage"},
+    {"_workflow"},
     {"_posterior"},
     {"_fit", "_interface"},
     {"_suggest", "analysis", "sklearn"},
@@ -40,7 +41,7 @@ ROWS = [
     {"__init__", "__main__"},
 ]
 ROW = {name: number for number, names in enumerate(ROWS) for name in names}
-INSIDES = ("_devices", "_fitting", "_model", "_prediction", "_sampler", "_storage")
+INSIDES = ("_devices", "_fitting", "_model", "_prediction", "_sampler", "_storage", "_workflow")
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
@@ -86,9 +87,9 @@ FIT = {
 
 def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
-    not_options = {"noise", "start", "checkpoint", "devices", "progress"}
-    assert fields - {"extra_parts"} == set(FIT) - not_options
-    for name in fields - {"extra_parts", "priors"}:
+    not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
+    assert fields - {"extra_parts", "brief"} == set(FIT) - not_options
+    for name in fields - {"extra_parts", "brief", "priors"}:
         assert getattr(Options(), name) == FIT[name], name
     assert {attribute for attribute, _ in format.OPTIONS.entries.values()} == fields
     assert tuple(kernels.BUILT_IN) == _choices.KERNELS

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, ClassVar, Literal, Self, get_args
 
@@ -11,8 +12,9 @@ import numpy as np
 
 from jaxdgp._arrays import listed
 
-# The model sees a column's value, the logarithm of its distance from a pole, or nothing of it.
-Kind = Literal["linear", "log", "constant"]
+# The model sees a column's value, the logarithm of its distance from a pole, nothing of it, or
+# which of its levels it has.
+Kind = Literal["linear", "log", "constant", "category"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 # A range this small beside the values themselves is rounding error.
@@ -46,12 +48,12 @@ class Columns:
     def __len__(self) -> int:
         return len(self.kinds)
 
-    @property
+    @functools.cached_property
     def varying(self) -> np.ndarray:
         """The numbers of the columns that the model sees."""
         return np.flatnonzero([kind != "constant" for kind in self.kinds])
 
-    @property
+    @functools.cached_property
     def logged(self) -> np.ndarray:
         """Whether the model sees each column's logarithm."""
         return np.array([kind == "log" for kind in self.kinds])
@@ -61,7 +63,7 @@ class Columns:
         """1 where the runs lie above the pole, and −1 where they lie below it."""
         return np.where(self.high > self.pole, 1.0, -1.0)
 
-    @property
+    @functools.cached_property
     def titles(self) -> tuple[str, ...]:
         """What results call the columns: their names, or else their numbers."""
         return self.names or tuple(f"{self.word} {j}" for j in range(len(self)))
@@ -97,13 +99,13 @@ class Columns:
 
     def spanning(self, values: np.ndarray) -> Self:
         """The same columns and coding, with the range of these rows."""
-        return dataclasses.replace(self, low=values.min(axis=0), high=values.max(axis=0))
+        return dataclasses.replace(self, low=np.nanmin(values, 0), high=np.nanmax(values, 0))
 
 
 def span_of(columns: np.ndarray) -> np.ndarray:
     """Each column's range, or zero if that is mere rounding."""
-    span = np.ptp(columns, axis=0)
-    return np.where(span > _ROUNDING * np.abs(columns).max(axis=0), span, 0)
+    span = np.nanmax(columns, axis=0) - np.nanmin(columns, axis=0)
+    return np.where(span > _ROUNDING * np.nanmax(np.abs(columns), axis=0), span, 0)
 
 
 def distinct_names(names: tuple[str, ...] | None, argument: str) -> tuple[str, ...] | None:

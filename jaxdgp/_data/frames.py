@@ -2,8 +2,11 @@
 
 import itertools
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from jaxdgp._arrays import TableLike, caller_level, column_names, listed
 
@@ -21,7 +24,8 @@ def select(table: Any, wanted: Sequence[str] | None, argument: str) -> TableLike
     given = column_names(table)
     if not (given and wanted) or given == tuple(wanted):
         return table
-    missing = [name for name in wanted if given.count(name) != 1]
+    counts = Counter(given)
+    missing = [name for name in wanted if counts[name] != 1]
     if missing:
         raise ValueError(
             f"{argument} must have the column {listed(missing)} exactly once. The fit used "
@@ -44,6 +48,13 @@ def select_outputs(y: TableLike, wanted: Sequence[str] | None, argument: str) ->
         )
         return y
     return select(y, wanted, argument)
+
+
+def take_rows(table: Any, rows: np.ndarray) -> Any:
+    """Some rows of a frame or an array, with its columns' names and types."""
+    if hasattr(table, "iloc"):
+        return table.iloc[rows]
+    return table[rows] if hasattr(table, "shape") else np.asarray(table)[rows]
 
 
 def check_row_labels(**tables: Any) -> None:

@@ -1,6 +1,7 @@
 """The columns of ``x``."""
 
 import dataclasses
+import functools
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._arrays import TableLike, caller_level, numbers
-from jaxdgp._data import frames
-from jaxdgp._data.columns import Columns, distinct_names, span_of
+from jaxdgp._data import categories, frames
+from jaxdgp._data.categories import Levels
+from jaxdgp._data.columns import Columns, Kind, distinct_names, span_of
 
 # Inputs beyond this many ranges are all equally far away, and their squares are finite.
 _FARTHEST = 1e12
@@ -24,19 +26,33 @@ _MORE_EVEN = 0.6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Inputs(Columns):
-    """The columns of ``x``. The range of the first fit's runs is coded to the unit cube."""
+    """The columns of ``x``. The range of the first fit's runs is coded to the unit cube.
+
+    A category of two levels is coded as 0 or 1. One of more becomes an *indicator* column for each
+    level, and those follow all the other columns.
+
+    Attributes:
+        levels: Those of each column. See `jaxdgp._data.categories`.
+    """
 
     word = "input"
 
+    levels: tuple[Levels, ...]
+
     @classmethod
-    def of(cls, x: np.ndarray, names: tuple[str, ...] | None) -> "Inputs":
+    def of(
+        cls, x: np.ndarray, names: tuple[str, ...] | None, levels: tuple[Levels, ...] = ()
+    ) -> "Inputs":
         """Describes the columns of a checked matrix."""
         span = span_of(x)
         if not span.any():
             raise ValueError("Every row of x is the same. A fit needs at least 2 distinct inputs.")
+        levels = levels or ((),) * len(span)
+        kinds: list[Kind] = ["category" if own else "linear" for own in levels]
         return cls(
             names=distinct_names(names, "x"),
-            kinds=tuple("linear" if width else "constant" for width in span),
+            kinds=tuple(kinds[j] if width else "constant" for j, width in enumerate(span)),
+            levels=levels,
             low=x.min(axis=0),
             high=x.max(axis=0),
             pole=np.zeros(len(span)),
@@ -44,9 +60,40 @@ class Inputs(Columns):
             unit=span,
         )
 
+    def anew(self, x: np.ndarray) -> "Inputs":
+        """Describes other rows of the same columns."""
+        return Inputs.of(x, self.names, self.levels)
+
+    @functools.cached_property
+    def indicated(self) -> list[int]:
+        """The numbers of the categories that have indicator columns."""
+        return [int(j) for j in self.varying if len(self.levels[j]) > 2]
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """For each coded column, the number of its input."""
+        single = np.setdiff1d(self.varying, self.indicated)
+        return np.concatenate([single, *([j] * len(self.levels[j]) for j in self.indicated)])
+
+    @property
+    def width(self) -> int:
+        """The number of coded columns."""
+        return len(self.owners)
+
+    def labeled(self, x: np.ndarray) -> np.ndarray:
+        """A copy of a matrix as users see it. If any level is a word, it is an array of objects."""
+        worded = [j for j, own in enumerate(self.levels) if categories.has_words(own)]
+        shown = x.astype(object if worded else float)
+        for j in worded:
+            shown[..., j] = categories.labels(self.levels[j], x[..., j])
+        return shown
+
     def read(self, table: TableLike, argument: str) -> np.ndarray:
         """New rows as a checked matrix, with these columns in their order."""
-        points = numbers(frames.select(table, self.names, argument), argument)
+        table = frames.select(table, self.names, argument)
+        if any(self.levels):
+            table = categories.with_codes(table, self.levels, self.titles, argument)
+        points = numbers(table, argument)
         count = len(self)
         if not len(points):
             raise ValueError(f"{argument} has no rows. Give at least one point.")
@@ -60,7 +107,7 @@ class Inputs(Columns):
     def with_logs(self, x: np.ndarray) -> "Inputs":
         """The columns of ``x``, with those that were sampled evenly in their logarithm coded so."""
         kinds = [
-            "log" if _even_in_log(column) else kind
+            "log" if kind == "linear" and _even_in_log(column) else kind
             for kind, column in zip(self.kinds, x.T, strict=True)
         ]
         logged = replace(self, kinds=tuple(kinds))
@@ -68,7 +115,29 @@ class Inputs(Columns):
         return replace(logged, origin=straight.min(axis=0), unit=span_of(straight))
 
     def encode(self, values: Any) -> Any:
-        return super().encode(values).clip(-_FARTHEST, _FARTHEST)
+        cube = super().encode(values).clip(-_FARTHEST, _FARTHEST)
+        if not any(self.levels):
+            return cube
+        xp = values.__array_namespace__()
+        matches = {
+            j: values[:, j, None] == categories.codes(own)[None]
+            for j, own in enumerate(self.levels)
+            if own
+        }
+        single = cube[:, ~np.isin(self.varying, self.indicated)]
+        cube = xp.concat([single, *(1.0 * matches[j] for j in self.indicated)], axis=1)
+        # A traced function cannot refuse a code that is no level's.
+        known = xp.stack([each.any(axis=1) for each in matches.values()]).all(axis=0)
+        return xp.where(known[:, None], cube, np.nan)
+
+    def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:
+        """From gradients in the coded columns, (r, width, q), to those in the inputs ``x``."""
+        quantities = np.array([not self.levels[j] for j in self.owners])
+        own = self.owners[quantities]
+        slopes = self.slopes(x)[:, np.searchsorted(self.varying, own), None]
+        gradient = np.zeros((len(x), len(self), coded.shape[2]))
+        gradient[:, own] = coded[:, quantities] * slopes
+        return gradient
 
     def moved_constants(self, x: np.ndarray) -> np.ndarray:
         """The columns that were constant in the runs, and have another value in ``x``."""
@@ -84,8 +153,8 @@ class Inputs(Columns):
                 f"{argument}. The fit knows nothing of its effect, and ignores it.",
                 stacklevel=caller_level(),
             )
-        low, high = self.encode(np.stack([self.low, self.high]))
-        coded = self.encode(x)
+        low, high = super().encode(np.stack([self.low, self.high]))
+        coded = super().encode(x)
         outside = np.maximum(low - coded.min(axis=0), coded.max(axis=0) - high)
         far = self.varying[outside > _FAR * (high - low)]
         if len(far):

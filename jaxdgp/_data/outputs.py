@@ -4,6 +4,7 @@ A normal prediction of a logarithm is a log-normal one of the response.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -36,25 +37,51 @@ class Outputs(Columns):
 
     @classmethod
     def of(cls, y: np.ndarray, names: tuple[str, ...] | None, flat: bool) -> "Outputs":
-        """Describes the columns of a checked matrix."""
-        span = span_of(y)
-        if not span.all():
-            where = f" in column {listed(np.flatnonzero(span == 0))}" if y.shape[1] > 1 else ""
+        """Describes the columns of a checked matrix, which may have gaps."""
+        scarce = np.flatnonzero(np.sum(~np.isnan(y), axis=0) < 2)
+        if len(scarce):
             raise ValueError(
-                f"y is constant{where}, so there is no variation to size error bars by. "
+                f"Column {listed(names[j] if names else j for j in scarce)} of y has fewer than 2 "
+                "responses. Fill it in, or leave it out."
+            )
+        span = span_of(y)
+        if not span.any():
+            raise ValueError(
+                "y is constant, so there is no variation to size error bars by. "
                 "Predict that constant, or add runs where the response differs."
             )
-        if (span > _WIDEST).any() or (span < 1 / _WIDEST).any():
+        if not 1 / _WIDEST <= span.max() <= _WIDEST:
             raise ValueError("The variance of y is beyond what float64 holds. Change its units.")
+        varies = span >= 1 / _WIDEST
+        origin = np.nanmean(y, axis=0)
         return cls(
             names=distinct_names(names, "y"),
             kinds=("linear",) * y.shape[1],
-            low=y.min(axis=0),
-            high=y.max(axis=0),
+            low=np.nanmin(y, axis=0),
+            high=np.where(varies, np.nanmax(y, axis=0), np.nanmin(y, axis=0)),
             pole=np.zeros(len(span)),
-            origin=y.mean(axis=0),
-            unit=y.std(axis=0),
+            origin=np.where(varies, origin, np.nanmin(y, axis=0)),
+            unit=np.where(varies, np.nanstd(y, axis=0), 1),
             flat=flat,
+        )
+
+    @property
+    def constant(self) -> np.ndarray:
+        """Whether each output had one value in all the runs."""
+        return self.low == self.high
+
+    def only(self, columns: np.ndarray) -> "Outputs":
+        """Some of the outputs, under the titles that they have here."""
+        titles = self.titles
+        return Outputs(
+            names=tuple(titles[j] for j in columns),
+            kinds=tuple(self.kinds[j] for j in columns),
+            low=self.low[columns],
+            high=self.high[columns],
+            pole=self.pole[columns],
+            origin=self.origin[columns],
+            unit=self.unit[columns],
+            flat=False,
         )
 
     def with_poles(self, y: np.ndarray, poles: np.ndarray) -> "Outputs":
@@ -69,9 +96,11 @@ class Outputs(Columns):
         """Each log column's pole, and NaN for the others."""
         return np.where(self.logged, self.pole, np.nan)
 
-    @property
+    @functools.cached_property
     def titles(self) -> tuple[str, ...]:
-        return ("the response",) if self.names is None and len(self) == 1 else super().titles
+        if self.names is None and len(self) == 1:
+            return ("the response",)
+        return self.names or tuple(f"output {j}" for j in range(len(self)))
 
     def chosen(self, output: object) -> int:
         """The place of the one output that a question is about."""
@@ -87,9 +116,9 @@ class Outputs(Columns):
         """A frame's columns in this order. What has no names is left as it is."""
         return frames.select_outputs(table, self.names, argument)
 
-    def read(self, table: TableLike, rows: int, argument: str) -> np.ndarray:
+    def read(self, table: TableLike, rows: int, argument: str, gaps: bool = False) -> np.ndarray:
         """The responses of so many new runs as a checked matrix, with these columns in order."""
-        values = responses(self.select(table, argument), rows, argument).reshape(rows, -1)
+        values = responses(self.select(table, argument), rows, argument, gaps).reshape(rows, -1)
         if values.shape[1] != len(self):
             raise ValueError(
                 f"{argument} has {values.shape[1]} outputs, and the fit had {len(self)}."
@@ -162,9 +191,10 @@ class Outputs(Columns):
         return covariance
 
 
-def responses(y: TableLike, rows: int, argument: str) -> np.ndarray:
-    """Checked numbers, of which there is a row for each run."""
-    values = numbers(y, argument)
+def responses(y: TableLike, rows: int, argument: str, gaps: bool = False) -> np.ndarray:
+    """Checked numbers, of which there is a row for each run. With ``gaps``, some may be NaN."""
+    advice = "Fill them in. If the runs failed, leave them as NaN and give missing='drop'."
+    values = numbers(y, argument, gaps=gaps, advice=advice)
     if len(values) != rows:
         raise ValueError(
             f"{argument} has {len(values)} rows and the inputs have {rows}. Give one for each run."

@@ -1,13 +1,17 @@
 """The user's simulator runs, checked, in their own units."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import TableLike, column_names, listed, numbers
-from jaxdgp._data import frames
+from jaxdgp._arrays import TableLike, as_array, column_names, listed, numbers, one_of
+from jaxdgp._choices import MISSING, Missing
+from jaxdgp._data import categories, failures, frames
+from jaxdgp._data.categories import Levels
+from jaxdgp._data.columns import place
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs, responses
 from jaxdgp.vecchia._neighbors import query, tree
@@ -27,8 +31,9 @@ class Runs:
 
     Attributes:
         x: (n, d), the inputs.
-        y: (n, q), the responses.
-        noise: (n,), the variance of each response if that is known, or None.
+        y: (n, q), the responses. An output that a run lacks is NaN.
+        noise: The variance of each response if that is known: (n,), or (n, q) for several outputs.
+        failed: The places, in the user's table, of the runs that were left out for lack of any.
     """
 
     x: np.ndarray
@@ -36,61 +41,106 @@ class Runs:
     noise: np.ndarray | None
     inputs: Inputs
     outputs: Outputs
+    failed: tuple[int, ...] = ()
 
     @classmethod
     def read(
-        cls, x: TableLike, y: TableLike, noise: TableLike | None, like: "Runs | None" = None
+        cls,
+        x: TableLike,
+        y: TableLike,
+        noise: TableLike | None,
+        *,
+        categorical: Sequence[int | str] | None = None,
+        missing: Missing = "raise",
+        like: "Runs | None" = None,
     ) -> "Runs":
         """Checks a user's tables. Their columns are matched to those of ``like``, if given."""
         frames.check_row_labels(x=x, y=y, noise=noise)
+        gaps = one_of(missing, "missing", MISSING) == "drop"
         input_names, output_names = column_names(x), frames.output_names(y)
         if like is not None:
-            x = like.inputs.read(x, "x")
             y = like.outputs.select(y, "y")
             input_names = like.inputs.names or input_names
             output_names = like.outputs.names or output_names
-        points = numbers(x, "x")
-        if len(points) < 2 or not points.size:
-            raise ValueError(
-                f"x has shape {points.shape}. A fit needs an input, and at least 2 runs."
-            )
-        points = points.reshape(len(points), -1)
-        values = responses(y, len(points), "y")
-        matrix = values.reshape(len(points), -1)
+        shape = as_array(x, "x").shape
+        if shape[0] < 2 or 0 in shape:
+            raise ValueError(f"x has shape {shape}. A fit needs an input, and at least 2 runs.")
+        values = responses(y, shape[0], "y", gaps)
+        matrix = values.reshape(shape[0], -1)
         if like is not None and matrix.shape[1] != len(like.outputs):
             raise ValueError(
                 f"y has {matrix.shape[1]} outputs, and the earlier fit had {len(like.outputs)}."
             )
+        variances = _variances(noise, matrix, output_names)
+        failures.warn_of_codes(y, matrix)
+        outputs = Outputs.of(matrix, output_names, flat=values.ndim == 1)
+        x, kept = _without_failed(x, y, matrix)
+        if like is None:
+            points, levels = _first_inputs(x, categorical)
+        else:
+            points, levels = like.inputs.read(x, "x"), like.inputs.levels
         return cls(
             x=points,
-            y=matrix,
-            noise=_variances(noise, matrix),
-            inputs=Inputs.of(points, input_names),
-            outputs=Outputs.of(matrix, output_names, flat=values.ndim == 1),
+            y=matrix[kept],
+            noise=None if variances is None else variances[kept],
+            inputs=Inputs.of(points, input_names, levels),
+            outputs=outputs,
+            failed=tuple(np.flatnonzero(~kept).tolist()),
         )
 
-    def extended(self, x: TableLike, y: Any, noise: TableLike | None) -> "Runs":
+    def extended(
+        self, x: TableLike, y: Any, noise: TableLike | None, missing: Missing = "raise"
+    ) -> "Runs":
         """These runs followed by more, with the columns described anew."""
         frames.check_row_labels(x_more=x, y_more=y, noise=noise)
-        more_x = self.inputs.read(x, "x_more")
-        lone = frames.output_names(y) is None and np.ndim(y) == 0
-        more_y = self.outputs.read([y] if lone else y, len(more_x), "y_more")
-        more_noise = _variances(noise, more_y)
-        if (more_noise is None) != (self.noise is None):
+        gaps = one_of(missing, "missing", MISSING) == "drop"
+        if (noise is None) != (self.noise is None):
             raise ValueError(
                 "Give noise for the new rows if, and only if, the fit had known noise."
             )
+        if not gaps:  # An error in the shape of x would otherwise be blamed on y.
+            x = self.inputs.read(x, "x_more")
+        lone = frames.output_names(y) is None and np.ndim(y) == 0
+        more_y = self.outputs.read([y] if lone else y, len(as_array(x, "x_more")), "y_more", gaps)
+        more_noise = _variances(noise, more_y, self.outputs.names)
+        failures.warn_of_codes(y, more_y, earlier=self.y)
+        x, kept = _without_failed(x, y, more_y)
+        failed = np.flatnonzero(~kept) + len(self.x) + len(self.failed)
+
+        all_x = np.vstack([self.x, self.inputs.read(x, "x_more")]) if kept.any() else self.x
+        all_y = np.vstack([self.y, more_y[kept]])
         all_noise = None
         if self.noise is not None and more_noise is not None:
-            all_noise = np.append(self.noise, more_noise)
-        all_x = np.vstack([self.x, more_x])
-        all_y = np.vstack([self.y, more_y])
+            all_noise = np.concatenate([self.noise, more_noise[kept]])
         return Runs(
             x=all_x,
             y=all_y,
             noise=all_noise,
-            inputs=Inputs.of(all_x, self.inputs.names),
+            inputs=self.inputs.anew(all_x),
             outputs=Outputs.of(all_y, self.outputs.names, self.outputs.flat),
+            failed=(*self.failed, *failed.tolist()),
+        )
+
+    @property
+    def places(self) -> np.ndarray:
+        """Each run's place in the user's table, where the failed runs count too."""
+        return np.delete(np.arange(len(self.x) + len(self.failed)), self.failed)
+
+    @property
+    def fit_one_model(self) -> bool:
+        """Whether a single model can take all the outputs."""
+        several_noises = self.noise is not None and len(self.outputs) > 1
+        return not (several_noises or self.outputs.constant.any() or np.isnan(self.y).any())
+
+    def with_responses(self, y: np.ndarray, noise: np.ndarray | None) -> "Runs":
+        """The runs that have all of these other responses, (n, k). Their noise is (n, 1)."""
+        rows = ~np.isnan(y).any(axis=1)
+        return Runs(
+            x=self.x[rows],
+            y=y[rows],
+            noise=None if noise is None else noise[rows, 0],
+            inputs=self.inputs.anew(self.x[rows]),
+            outputs=Outputs.of(y[rows], None, flat=False),
         )
 
     def coded_like(self, earlier: "Runs") -> "Runs | None":
@@ -98,18 +148,21 @@ class Runs:
 
         It is None if they lie so far outside the earlier range that its coding no longer serves.
         """
-        moved = earlier.inputs.moved_constants(self.x)
-        if len(moved):
-            raise ValueError(
-                f"Column {earlier.inputs.labels(moved)} was constant in the earlier fit, which "
-                "knows nothing of it. Fit all the rows afresh."
-            )
+        earlier.require_constants_kept(self)
         if np.abs(earlier.inputs.encode(self.x) - 0.5).max() > 0.5 + _REACH:
             return None
         if not earlier.outputs.holds(self.y):
             return None
         inputs = replace(earlier.inputs.spanning(self.x), names=self.inputs.names)
         return replace(self, inputs=inputs).with_poles(earlier.outputs.poles)
+
+    def require_constants_kept(self, later: "Runs") -> None:
+        moved = self.inputs.moved_constants(later.x)
+        if len(moved):
+            raise ValueError(
+                f"Column {self.inputs.labels(moved)} was constant in the earlier fit, which "
+                "knows nothing of it. Fit all the rows afresh."
+            )
 
     def with_log_inputs(self) -> "Runs":
         """These runs, with inputs that were sampled evenly in their logarithm coded so."""
@@ -147,14 +200,41 @@ class Runs:
             )
 
 
-def _variances(noise: Any, y: np.ndarray) -> np.ndarray | None:
-    """One known variance for each row of ``y``, or None."""
+def _without_failed(x: TableLike, y: Any, matrix: np.ndarray) -> tuple[TableLike, np.ndarray]:
+    """The inputs of the runs that have any response in ``matrix``, and which those are."""
+    failures.warn_of_gaps(y, matrix)
+    kept = np.asarray(~np.isnan(matrix).all(axis=1))
+    return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
+
+
+def _first_inputs(x: TableLike, categorical: Any) -> tuple[np.ndarray, tuple[Levels, ...]]:
+    """The training inputs as a checked matrix, and the levels of its columns."""
+    count = int(np.prod(as_array(x, "x").shape[1:]))
+    titles = column_names(x) or tuple(f"input {j}" for j in range(count))
+    marked = [] if categorical is None else np.ravel(np.array(categorical, object)).tolist()
+    if marked and all(isinstance(each, bool) for each in marked):
+        raise ValueError("categorical is a mask. Give the columns' names or numbers.")
+    levels = categories.levels_of(x, [place(each, titles, "categorical") for each in marked])
+    advice = "Drop those rows, or fill them with numbers. Name a category in categorical."
+    points = numbers(categories.with_codes(x, levels, titles, "x"), "x", advice=advice)
+    return points.reshape(len(points), -1), levels
+
+
+def _variances(noise: Any, y: np.ndarray, names: tuple[str, ...] | None) -> np.ndarray | None:
+    """A known variance for each entry of ``y``, or None. Where ``y`` has a gap, it is zero."""
     if noise is None:
         return None
-    values = responses(np.full(len(y), noise) if np.ndim(noise) == 0 else noise, len(y), "noise")
-    if y.size != len(y) or values.size != len(y):
-        raise ValueError("Known noise is one variance per row, for one output. Fit each by itself.")
-    if (values < 0).any():
-        rows = listed(np.flatnonzero(values < 0))
-        raise ValueError(f"noise is negative in row {rows}. Give variances.")
-    return values.ravel()
+    if y.shape[1] > 1:
+        noise = frames.select_outputs(noise, names, "noise") if column_names(noise) else noise
+    values = numbers(np.full(len(y), noise) if np.ndim(noise) == 0 else noise, "noise", gaps=True)
+    if values.shape not in (y.shape, y.shape[:1], (len(y), 1), (1, y.shape[1])):
+        raise ValueError(
+            f"noise has shape {values.shape}, and there are {len(y)} runs of {y.shape[1]} outputs. "
+            "Give one variance, one for each run, or one for each run and output."
+        )
+    values = np.where(np.isnan(y), 0, values.reshape(len(values), -1))
+    for fault, wrong in (("missing", np.isnan(values)), ("negative", values < 0)):
+        if wrong.any():
+            rows = listed(np.flatnonzero(wrong.any(axis=1)))
+            raise ValueError(f"noise is {fault} in row {rows}. Give variances.")
+    return values if y.shape[1] > 1 else values.ravel()

@@ -80,11 +80,13 @@ def smooth_schedule(options: Options, inputs: int, rows: int) -> Schedule:
         if rows <= _EXACT_PREDICTION:
             conditioning = conditioning._replace(prediction_m=None)
     usual = int(np.interp(rows, (150, 450, 1000), (100, 48, 8)))
+    if options.brief:
+        usual = int(np.interp(rows, (150, 450, 1000), (40, 16, 8)))
     sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
     burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn
     draws = int(np.interp(rows, (150, 1000), (15, 4)))  # of each chain
     thin = round((sweeps - burn) / draws)
-    chains = options.chains or 2
+    chains = options.chains or (1 if options.brief else 2)
     return _checked(options, conditioning, rows, sweeps=sweeps, burn=burn, thin=thin, chains=chains)
 
 

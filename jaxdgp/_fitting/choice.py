@@ -79,17 +79,17 @@ class Contest:
             search = Search(prepared, self.devices)
             return search.chains_at(next(search.modes()))
         self._try_modes(prepared)
-        if not prepared.options.leaves_a_choice:
+        if prepared.options.brief or not prepared.options.leaves_a_choice:
             return self.best.chains()
         # A short trial says about what the networks will reach. Of their long training and the deep
         # model, the cheaper comes first, since it may make the other needless.
         promise = network_start.trial(prepared, self.best.score, self.devices, self.progress)
-        may_be_abrupt = _may_be_abrupt(self.best, self.devices)
+        abrupt = _may_be_abrupt(self.best, self.devices)
         networks_first = prepared.data.real.sum() >= budget.LEAST_COARSE
         if networks_first:
             self._try_networks(prepared, promise)
             promise = np.inf
-        if may_be_abrupt:
+        if abrupt:
             self._try_deep(score_to_beat=min(self.best.score, promise))
         self._try_networks(prepared, promise)
         return self.best.chains()
@@ -132,6 +132,12 @@ class Contest:
         score = np.inf if state.validation is None else validation.score(state, state.validation)
         judged = replace(state, score_to_beat=None)
         self.candidates.append(_Candidate(score, judged, lambda: judged))
+
+
+def may_be_abrupt(state: FitState, devices: Devices) -> bool:
+    """Whether the deep model might do better than this finished smooth fit."""
+    score = np.inf if state.validation is None else validation.score(state, state.validation)
+    return _may_be_abrupt(_Candidate(score, state, lambda: state), devices)
 
 
 def _may_be_abrupt(best: _Candidate, devices: Devices) -> bool:

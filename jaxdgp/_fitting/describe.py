@@ -3,10 +3,39 @@
 import numpy as np
 
 from jaxdgp._choices import KERNELS
+from jaxdgp._data.basis import Basis
 from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.whole import Whole
+
+_MOST_MEMBERS_SHOWN = 8
 
 
-def describe(state: FitState) -> str:
+def describe(whole: Whole) -> str:
+    if whole.is_one_model:
+        return _one_model(whole.members[0])
+    runs, basis, members = whole.runs, whole.basis, whole.members
+    if isinstance(basis, Basis):
+        how = f"{len(members)} basis functions, each with a model of its weight"
+        subjects = [f"function {k + 1}" for k in range(len(members))]
+    else:
+        how = f"{len(members)} model{'s' * (len(members) > 1)}"
+        each_outputs = (np.flatnonzero(np.isin(basis.source, span)) for span in whole.spans)
+        subjects = [f"output {runs.outputs.labels(own.tolist())}" for own in each_outputs]
+    lines = [
+        f"Posterior: {len(runs.outputs):,} outputs from {how}, method={whole.options.method!r}",
+        f"data: {len(runs.x):,} runs; inputs: {len(runs.inputs)}",
+    ]
+    if runs.outputs.constant.any():
+        constants = np.flatnonzero(runs.outputs.constant).tolist()
+        lines.append(f"constant: output {runs.outputs.labels(constants)}")
+    for subject, member in zip(subjects[:_MOST_MEMBERS_SHOWN], members, strict=False):
+        lines.append(f"{subject}: {_kind(member)}, {KERNELS[member.pooled[0].kernel]}")
+    if len(members) > _MOST_MEMBERS_SHOWN:
+        lines.append(f"and {len(members) - _MOST_MEMBERS_SHOWN} more")
+    return "\n  ".join(lines)
+
+
+def _one_model(state: FitState) -> str:
     model, schedule, runs = state.model, state.schedule, state.runs
     kernel = KERNELS[state.pooled[0].kernel]
     lines = [f"Posterior: {_kind(state)}, {kernel}, {_sets(state)}, method={model.method!r}"]
@@ -55,6 +84,8 @@ def _features(state: FitState) -> list[str]:
     inputs, outputs = state.runs.inputs, state.runs.outputs
     if inputs.logged.any():
         features.append(f"the logarithm of input {inputs.labels(np.flatnonzero(inputs.logged))}")
+    if choices := [j for j, levels in enumerate(inputs.levels) if levels]:
+        features.append(f"input {inputs.labels(choices)} as a category")
     plain = outputs.poles == 0
     for words, which in (
         ("the logarithm", plain),

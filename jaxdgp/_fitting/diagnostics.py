@@ -1,6 +1,7 @@
 """Traces of what means the same in every chain, and what they say about convergence."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -88,7 +89,35 @@ class Summary:
         return "\n".join([f"{'':<20}{'R-hat':>8}{'ESS':>8}"] * bool(rows) + rows + [self.advice])
 
 
-def summarize(state: FitState) -> Summary:
+def of_members(members: Sequence[FitState]) -> dict[str, np.ndarray]:
+    """The traces of one model, or those of several, numbered and cut to one shape."""
+    if len(members) == 1:
+        return traces(members[0])
+    named = {
+        f"{name}_{k}": trace
+        for k, member in enumerate(members)
+        for name, trace in traces(member).items()
+    }
+    chains, draws = np.min([trace.shape[:2] for trace in named.values()], axis=0)
+    return {name: trace[:chains, -draws:] for name, trace in named.items()}
+
+
+def summarize(members: Sequence[FitState]) -> Summary:
+    """Of several models it gives each one's worst figures, and the advice for the worst model."""
+    each = [_summary(member) for member in members]
+    if len(each) == 1:
+        return each[0]
+    judged = {f"model {k}": own for k, own in enumerate(each) if own.r_hat}
+    worst = max(each, key=lambda own: (not own.converged, max(own.r_hat.values(), default=0)))
+    return Summary(
+        r_hat={name: max(own.r_hat.values()) for name, own in judged.items()},
+        ess={name: min(own.ess.values()) for name, own in judged.items()},
+        converged=worst.converged,
+        advice=worst.advice,
+    )
+
+
+def _summary(state: FitState) -> Summary:
     if state.model.method == "map":
         advice = "This is one optimized fit, so there is no chain to check."
         return Summary(r_hat={}, ess={}, converged=True, advice=advice)

@@ -31,9 +31,13 @@ _GAINS = (1.5, 4.0, 10.0)
 _CRPS_PER_ERROR = 0.5**0.5
 
 
+def has_enough_rows(state: FitState) -> bool:
+    return bool(state.data.real.sum() >= _LEAST_ROWS)
+
+
 def trial(state: FitState, score_to_beat: float, devices: Devices, progress: Progress) -> float:
     """The score of briefly trained networks, or infinity where they are not worth trying."""
-    too_few_rows = state.data.real.sum() < _LEAST_ROWS
+    too_few_rows = not has_enough_rows(state)
     if too_few_rows or len(state.runs.outputs) > _MOST_OUTPUTS or score_to_beat < _FINEST_SCORE:
         return np.inf
     return _score(state, network_training.train(state, _TRIAL_STEPS, devices, progress))

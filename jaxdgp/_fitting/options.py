@@ -20,6 +20,8 @@ class Options:
 
     Attributes:
         extra_parts: Parts to add to the model. `jaxdgp.fit` does not offer this one.
+        brief: Whether this is one of many fits, and so tries one smooth setting, with one short
+            chain. `jaxdgp.fit` does not offer this one either.
     """
 
     layers: int | None = None
@@ -42,6 +44,7 @@ class Options:
     backend: Backend = "auto"
     seed: int = 0
     extra_parts: tuple[Part, ...] = ()
+    brief: bool = False
 
     def __post_init__(self) -> None:
         for name, value in self._checked_values().items():
@@ -84,6 +87,7 @@ class Options:
             "priors": _priors(self.priors),
             "recondition": bool(self.recondition),
             "prescale": bool(self.prescale),
+            "brief": bool(self.brief),
         }
         for name in ("layers", "nodes", "m", "sweeps", "burn", "thin", "chains"):
             if getattr(self, name) is not None and (name, str(self.m)) != ("m", "auto"):

@@ -63,7 +63,12 @@ def prepare(
     model = Model(
         method=options.method,
         layers=layers,
-        sizes=Sizes(inputs=inputs, nodes=options.nodes or inputs, outputs=len(runs.outputs)),
+        sizes=Sizes(
+            inputs=inputs,
+            nodes=options.nodes or inputs,
+            outputs=len(runs.outputs),
+            levels=tuple(len(runs.inputs.levels[j]) for j in runs.inputs.indicated),
+        ),
         kernel=kernel,
         mean=options.latent_mean,
         amplitude=_amplitude(options),
@@ -97,6 +102,8 @@ def _without_fields(
 ) -> Model:
     chosen = list(options.extra_parts)
     if setting == "smooth":
+        if model.sizes.levels:
+            chosen.append(parts.Likeness())
         chosen += [parts.Bend(), parts.Stretch(), parts.Ridges(), parts.Level()]
         if options.envelope is not False:
             chosen.append(parts.Swell())

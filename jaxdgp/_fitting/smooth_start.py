@@ -74,12 +74,14 @@ class Search:
             yield self._best_kernel(plain)
         if Bend.name in self.parts:
             yield self._warped(plain)
+        if self.prepared.options.brief:
+            return
         if Swell.name in self.parts and self.prepared.model.sizes.inputs <= _MOST_SWELL_INPUTS:
             yield self._best_kernel(self._switched_on(plain, Swell.name))
         # The likelihood sees near neighbors alone, and says little about the gaps in a design.
         state = self.prepared
         if state.options.kernel == "auto" and held_out.has_gaps(
-            state.data, len(state.runs.inputs.varying)
+            state.data, state.runs.inputs.width
         ):
             yield from (self._with_kernel(plain, name) for name in ("matern12", "matern32"))
 

@@ -46,7 +46,10 @@ class Schedule:
 
     def is_outgrown_by(self, data: Data) -> bool:
         """Whether there are so many more rows that the model should be chosen again."""
-        return bool(data.real.sum() >= _GROWTH * self.first_rows)
+        return self.is_outgrown_at(int(data.real.sum()))
+
+    def is_outgrown_at(self, rows: int) -> bool:
+        return rows >= _GROWTH * self.first_rows
 
     @property
     def kept(self) -> int:
@@ -67,11 +70,16 @@ class TableNotes:
         columns: The names of all its columns. Without a header they are the numbers from 1 on.
         named: Whether it had a header.
         counts_rows: Whether its first column had no name, and counted the rows.
+        units, aliases: Each column's unit and its other name, or empty text. Old files have none.
+        counters: The columns that numbered the runs, which a later table may lack.
     """
 
     columns: tuple[str, ...]
     named: bool
     counts_rows: bool
+    units: tuple[str, ...]
+    aliases: tuple[str, ...]
+    counters: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

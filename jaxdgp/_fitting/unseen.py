@@ -4,15 +4,55 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._data.basis import Basis
 from jaxdgp._data.pooling import RESOLUTION
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import held_out, validation
 from jaxdgp._fitting.state import FitState, Validation
+from jaxdgp._fitting.whole import Whole
 from jaxdgp._prediction import moments
 from jaxdgp._verdict import Source, UnseenRuns
 from jaxdgp.vecchia._neighbors import tree
 
 _MOST_DRAWS = 48
+
+
+def of_whole(whole: Whole, devices: Devices) -> UnseenRuns:
+    """The runs that any member has predicted unseen. An output that was not is NaN there."""
+    each_member = [runs(member, devices) for member in whole.members]
+    if whole.is_one_model:
+        return each_member[0]
+    each_rows = [
+        own[found.rows] for own, found in zip(whole.members_rows(), each_member, strict=True)
+    ]
+    rows = np.unique(np.concatenate(each_rows))
+    basis, outputs, spans = whole.basis, whole.outputs, whole.spans
+    mean, var, noise = np.full((3, len(rows), spans[-1][-1] + 1), np.nan)
+    for found, own, span in zip(each_member, each_rows, spans, strict=True):
+        places = np.ix_(np.searchsorted(rows, own), span)
+        moments_there = found.mean, found.var, found.noise
+        if isinstance(basis, Basis):  # Basis functions add up in the user's units.
+            moments_there = *found.decoded, found.outputs.decode_moments(found.mean, found.noise)[1]
+        mean[places], var[places], noise[places] = moments_there
+    if isinstance(basis, Basis):
+        basis = basis.rescaled(outputs.origin, outputs.unit)
+        mean = basis.mean(mean)
+    else:
+        mean = basis.changes(mean)
+    var, noise = basis.variance(var), basis.covariance(noise)
+    if isinstance(basis, Basis) and whole.runs.noise is not None:
+        known = whole.runs.noise[rows] / outputs.unit**2
+        var, noise = np.maximum(var - noise, 0) + known, known
+    return replace(
+        each_member[0],
+        outputs=outputs,
+        rows=rows,
+        places=whole.runs.places[rows],
+        observed=whole.runs.y[rows],
+        mean=mean,
+        var=var,
+        noise=noise,
+    )
 
 
 def runs(state: FitState, devices: Devices) -> UnseenRuns:
@@ -31,6 +71,7 @@ def runs(state: FitState, devices: Devices) -> UnseenRuns:
     return UnseenRuns(
         outputs=state.runs.outputs,
         rows=numbers,
+        places=state.runs.places[numbers],
         observed=state.runs.y[numbers],
         mean=found.mean[places],
         var=var * state.inflation,
@@ -53,7 +94,7 @@ def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
         source = "leave_one_out" if len(state.pooled) > 1 else "afterwards"
     else:
         rng = np.random.default_rng(state.options.seed)
-        _, trial_rows = held_out.choose(state.data, len(state.runs.inputs.varying), rng)
+        _, trial_rows = held_out.choose(state.data, state.runs.inputs.width, rng)
         state = replace(state.with_schedule(validation="held_out"), trial_rows=trial_rows)
         source = "afterwards"
     found = validation.predict(state, devices)

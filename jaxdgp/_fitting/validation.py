@@ -30,7 +30,7 @@ _LIMITS = (0.02, 1000.0)
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
 # Leaving one out flatters a smooth model, whose few draws cannot be reweighted far enough. Its
-# variance gains this factor, and a further share for each unknown that it has for each row.
+# variance gains this factor, and a further share for each unknown that it has per response.
 _FLATTERY = 1.4
 _FLATTERY_PER_UNKNOWN = 0.6
 # A deep model can bend to a few rows in ways that no reweighting undoes. Its variance and its score
@@ -43,7 +43,7 @@ def hold_out(state: FitState) -> FitState:
     if state.schedule.validation != "held_out" or state.trial_rows is not None:
         return state
     rng = np.random.default_rng([state.options.seed, int(state.data.real.sum())])
-    used, trial_rows = held_out.choose(state.data, len(state.runs.inputs.varying), rng)
+    used, trial_rows = held_out.choose(state.data, state.runs.inputs.width, rng)
     return replace(state, used=used, trial_rows=trial_rows)
 
 
@@ -105,12 +105,18 @@ def inflation(state: FitState, found: Validation) -> np.ndarray:
         unknowns = np.count_nonzero(
             coordinates.flatten(coordinates.typical_steps(state.model, state.parts_off))
         )
-        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / count)
-    # The factor with which each row would just be covered.
-    needed = squares / metrics.half_width(_LEVEL) ** 2
+        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / squares.size)
+    return covering_factor(squares) * _handicap(state, found)
+
+
+def covering_factor(squares: np.ndarray) -> np.ndarray:
+    """For each column of squared standardized errors, the factor that covers enough of them."""
+    count = len(squares)
+    # The factor with which each row would just be covered. A gap asks for none.
+    needed = np.nan_to_num(squares, nan=0, posinf=np.inf) / metrics.half_width(_LEVEL) ** 2
     standard_error = np.sqrt(_LEVEL * (1 - _LEVEL) / count)
     factor = np.quantile(needed, min(_LEVEL + _MARGIN * standard_error, 1), axis=0)
-    return np.clip(factor, *_LIMITS) ** (count / (count + _PRIOR_ROWS)) * _handicap(state, found)
+    return np.clip(factor, *_LIMITS) ** (count / (count + _PRIOR_ROWS))
 
 
 def score(state: FitState, found: Validation) -> float:

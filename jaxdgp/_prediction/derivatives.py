@@ -67,7 +67,7 @@ def _gradient(
 
 
 def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[ArrayLike], tuple[Array, Array]]:
-    """A JAX function from inputs to the mean and the variance, all in the user's units."""
+    """A JAX function from inputs to the mean and the variance, (..., q), in the user's units."""
     columns, outputs = len(surrogate.inputs), surrogate.outputs
     every_team = _all_teams(surrogate)
     real = np.flatnonzero(np.concatenate([team.real for team in every_team]))
@@ -89,7 +89,7 @@ def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[ArrayLike], tupl
         each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate)
         mean, var = moments.mixture(*outputs.decode_moments(each.mean, each.total_var(noisy)))
         shape = (*(x.shape if bare else x.shape[:-1]), -1)
-        return outputs.shaped(mean.reshape(shape)), outputs.shaped(var.reshape(shape))
+        return mean.reshape(shape), var.reshape(shape)
 
     return function
 

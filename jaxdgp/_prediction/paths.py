@@ -59,7 +59,13 @@ def covariance(
 
 
 def sample(
-    surrogate: Surrogate, x: np.ndarray, *, count: int, seed: int, noisy: bool, devices: Devices
+    surrogate: Surrogate,
+    x: np.ndarray,
+    *,
+    count: int,
+    seed: int | list[int],
+    noisy: bool,
+    devices: Devices,
 ) -> np.ndarray:
     """(count, r, q). The paths are dealt out evenly among the kept draws."""
     r, outputs, draws = len(x), len(surrogate.inflation), len(surrogate.draws)

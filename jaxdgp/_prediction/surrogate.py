@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxdgp._arrays import TableLike, whole
+from jaxdgp._arrays import whole
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
@@ -92,15 +92,7 @@ class Surrogate:
         in_cube = coded * self.data.sides[:, None]
         if self.network is not None:
             in_cube = self.network.pull_back(inputs.encode(x), in_cube)
-        slopes = np.zeros((len(x), len(inputs), len(self.outputs)))
-        slopes[:, inputs.varying] = in_cube * inputs.slopes(x)[:, :, None]
-        return slopes
-
-    def read(self, table: TableLike, argument: str = "x_new") -> np.ndarray:
-        """A user's new points, checked and coded."""
-        x = self.inputs.read(table, argument)
-        self.inputs.warn_of_unseen(x, argument)
-        return self.encode(x)
+        return inputs.pull_back(x, in_cube)
 
     def deviates(self, number: int) -> list[np.ndarray]:
         """The normal deviates of each field in a draw. All new points share them.

@@ -10,7 +10,7 @@ from jaxdgp._posterior import Posterior
 from jaxdgp._progress import Progress
 from jaxdgp._region import RegionLike
 from jaxdgp._report.markup import Markup, document, picture, table, tag
-from jaxdgp._verdict import SUSPICIOUS, Judgment, judgments
+from jaxdgp._verdict import MOST_IN_FULL, SUSPICIOUS, Judgment, judgments, overview
 from jaxdgp.analysis._sobol import ranking
 
 _PICTURE = 4.6, 3.6  # inches
@@ -22,10 +22,13 @@ _MOST_PICTURED = 8  # outputs. Of more, those that fit worst get the pictures.
 def page(posterior: Posterior, inputs: RegionLike, seed: int, progress: Progress) -> str:
     """The whole report, as HTML. ``inputs`` are as in `jaxdgp.analysis`."""
     judged = judgments(posterior.validate())
+    varying = [each for each in judged if not each.is_constant]
+    worst = sorted(varying, key=lambda each: each.explained)[:_MOST_PICTURED]
+    pictured = sorted(each.output for each in worst)
     progress.stage("sensitivity")
-    indices = analysis.sobol(posterior, inputs, seed=seed)
+    indices = analysis.sobol(posterior, inputs, output=pictured, seed=seed)
     progress.stage("main effects")
-    curves = analysis.effects(posterior, inputs, seed=seed)
+    curves = analysis.effects(posterior, inputs, output=pictured, seed=seed)
     progress.stage("pictures")
 
     runs, columns = posterior.x.shape
@@ -33,19 +36,22 @@ def page(posterior: Posterior, inputs: RegionLike, seed: int, progress: Progress
     title = f"The surrogate of {subject}"
     size = f"It was fitted to {runs:,} runs with {columns} input{'s' * (columns > 1)}."
     body = [tag("h1", title), tag("p", f"A surrogate is a quick stand-in for a simulator. {size}")]
-    body += map(_verdict, judged)
+    if len(judged) > MOST_IN_FULL:
+        headline, rows = overview(judged)
+        body += [tag("p", headline), table(rows), _verdict(worst[0])]
+    else:
+        body += map(_verdict, judged)
     body.append(tag("p", _TERMS, class_="note"))
 
-    pictured = sorted(np.argsort([each.explained for each in judged])[:_MOST_PICTURED].tolist())
     if len(pictured) < len(judged):
         body.append(tag("p", f"The pictures are of the {len(pictured)} responses that fit worst."))
-    for k in pictured:
+    for place, k in enumerate(pictured):
         suffix = f": {judged[k].title}" if len(judged) > 1 else ""
         sections = {
             "Predictions against the runs": _predictions(posterior, k),
             "Are the error bars honest?": _calibration(posterior, k),
-            "Which inputs matter": _sensitivity(indices, judged[k], k),
-            "How each input acts": _effects(curves, indices, k),
+            "Which inputs matter": _sensitivity(indices, judged[k], place),
+            "How each input acts": _effects(curves, indices, place),
             "Runs to check": _suspects(posterior, judged[k], k),
         }
         body += [tag("section", tag("h2", name + suffix), *own) for name, own in sections.items()]
@@ -97,7 +103,7 @@ def _sensitivity(indices: analysis.Sobol, judged: Judgment, k: int) -> list[Mark
         "thin lines are 95% intervals. The inputs are taken to vary independently, and evenly over "
         "the ranges at the end of this page."
     )
-    draw = functools.partial(plot.sobol, indices, output=k)
+    draw = functools.partial(plot.sobol, indices, output=indices.outputs[k])
     inches = _PICTURE[0], 1.3 + 0.3 * len(indices.names)
     numbers = table(ranking(indices.to_frame(), indices.outputs[k]))
     parts = [
@@ -119,7 +125,9 @@ def _effects(curves: analysis.Effects, indices: analysis.Sobol, k: int) -> list[
     total = indices.total.reshape(len(curves.names), -1)[:, k]
     pictures = [
         picture(
-            functools.partial(plot.effects, curves, inputs=curves.names[j], output=k),
+            functools.partial(
+                plot.effects, curves, inputs=curves.names[j], output=curves.outputs[k]
+            ),
             f"The effect of {curves.names[j]}",
             _SMALL_PICTURE if len(total) > 1 else _PICTURE,
         )
@@ -158,8 +166,11 @@ def _suspects(posterior: Posterior, judged: Judgment, k: int) -> list[Markup]:
 def _making(posterior: Posterior, curves: analysis.Effects) -> list[Markup]:
     inputs = _interface.inputs(posterior)
     rows = [("Input", "Range of the runs", "Range on this page")]
-    for name, low, high, x in zip(inputs.titles, inputs.low, inputs.high, curves.x, strict=True):
-        rows.append((name, _range(low, high), _range(x[0], x[-1])))
+    for j, (name, x) in enumerate(zip(inputs.titles, curves.x, strict=True)):
+        ranges = _range(inputs.low[j], inputs.high[j]), _range(x[0], x[-1])
+        if inputs.levels[j]:
+            ranges = ", ".join(inputs.levels[j]), ", ".join(dict.fromkeys(curves.levels[j]))
+        rows.append((name, *ranges))
     words = (
         f"jaxdgp {jaxdgp.__version__} made this page. Its surrogates are Gaussian processes (GPs): "
         "they take nearby inputs to give similar responses, and learn from the runs how near is "

@@ -11,8 +11,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jaxdgp._data.runs import Runs
+from jaxdgp._devices import leads
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.whole import Whole
 from jaxdgp._storage import atomic, files
 from jaxdgp._storage.format import OPTIONS
 from jaxdgp._storage.migrations import UNKNOWN_ORIGIN
@@ -35,25 +38,19 @@ class Checkpoint:
             atomic.require_writable(path)
         self._path = path
         self._prepared = prepared
-        self._origin = None if path is None else _digest(prepared, start)
+        self._origin = None if path is None else _digest(prepared.runs, prepared.options, start)
         self._unsaved: FitState | None = None
         self._due = 0.0
 
     def found(self) -> FitState | None:
         """The fit as the same call left it, or None if it has not been made before."""
-        if (
-            self._path is None
-            or not Path(self._path).exists()
-            or not Path(self._path).stat().st_size
-        ):
+        if self._path is None or not _is_written(self._path):
             return None
-        state, origin = files.load(self._path)
+        whole, origin = files.load(self._path)
+        state = whole.members[0]
         if origin == self._origin or (origin == UNKNOWN_ORIGIN and _alike(state, self._prepared)):
             return state
-        raise ValueError(
-            f"The checkpoint {self._path} was made from other data or settings. "
-            "Repeat the call that made it, or give another path."
-        )
+        raise _of_another_call(self._path)
 
     def __call__(self, state: FitState) -> None:
         self._unsaved = state
@@ -70,21 +67,74 @@ class Checkpoint:
         if self._path is None or self._unsaved is None:
             return
         began = time.monotonic()
-        try:
-            files.save(self._unsaved, self._path, self._origin)
+        if _saved(Whole.of(self._unsaved), self._path, self._origin):
             self._unsaved = None
-        except (OSError, ValueError) as error:
-            message = f"The checkpoint {self._path} was not updated, and the fit goes on: {error}"
-            warnings.warn(message, stacklevel=2)
         now = time.monotonic()
         self._due = now + max(_SECONDS, (now - began) / _MOST_SHARE)
 
 
-def _digest(prepared: FitState, start: FitState | None) -> str:
+class MemberCheckpoints:
+    """For a table with several models. Each has a checkpoint beside the path until all are done."""
+
+    def __init__(self, path: str | os.PathLike | None, runs: Runs, options: Options) -> None:
+        if path is not None:
+            atomic.require_writable(path)
+        self._path = path
+        self._origin = None if path is None else _digest(runs, options, None)
+        self._of_members: list[Path] = []
+
+    def found(self) -> Whole | None:
+        """The finished fit, if the same call has made it."""
+        if self._path is None or not _is_written(self._path):
+            return None
+        whole, origin = files.load(self._path)
+        if origin != self._origin:
+            raise _of_another_call(self._path)
+        return whole
+
+    def path_of(self, member: int) -> Path | None:
+        if self._path is None:
+            return None
+        path = Path(f"{os.fspath(self._path)}.{member}.part")
+        self._of_members.append(path)
+        return path
+
+    def finish(self, whole: Whole) -> None:
+        if self._path is not None and _saved(whole, self._path, self._origin) and leads():
+            for path in self._of_members:
+                path.unlink(missing_ok=True)
+
+
+def holds_one_model(path: str | os.PathLike | None) -> bool:
+    """Whether this is a checkpoint of a single model, as earlier releases made of all outputs."""
+    return path is not None and _is_written(path) and files.load(path).whole.is_one_model
+
+
+def _is_written(path: str | os.PathLike) -> bool:
+    return Path(path).exists() and bool(Path(path).stat().st_size)
+
+
+def _of_another_call(path: str | os.PathLike) -> ValueError:
+    return ValueError(
+        f"The checkpoint {path} was made from other data or settings. "
+        "Repeat the call that made it, or give another path."
+    )
+
+
+def _saved(whole: Whole, path: str | os.PathLike, origin: str | None) -> bool:
+    try:
+        files.save(whole, path, origin)
+    except (OSError, ValueError) as error:
+        message = f"The checkpoint {path} was not updated, and the fit goes on: {error}"
+        warnings.warn(message, stacklevel=2)
+        return False
+    return True
+
+
+def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
     """Of all that decides a fit."""
-    runs = prepared.runs
-    options = OPTIONS.write(prepared.options, "", {})
-    described = [options, runs.x.shape, runs.inputs.names, runs.outputs.names]
+    columns = [runs.inputs.names, runs.inputs.levels, runs.outputs.names]
+    described = [OPTIONS.write(options, "", {}), runs.x.shape, *columns]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     earlier = None if start is None else start.pooled
     for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier)):

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._choices import KERNELS
+from jaxdgp._data.basis import Basis
+from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.whole import Whole
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._sampler import coordinates, sweep
@@ -16,11 +19,44 @@ from jaxdgp.vecchia._blocks import Blocks
 Shapes = dict[str, tuple[int, ...]]
 
 
-def check(state: FitState) -> None:
+def check(whole: Whole) -> None:
     """Raises a ValueError that names the first entry which does not fit."""
+    for member in whole.members:
+        _member(member)
+    if whole.is_one_model:
+        return
+    runs, basis = whole.runs, whole.basis
+    _runs(runs)
+    each, components = (len(runs.outputs),), whole.spans[-1][-1] + 1
+    if isinstance(basis, Basis):
+        _attributes("basis", basis, center=each, scale=each, left_out=each, inflation=each)
+        _attributes("basis", basis, functions=(components, *each))
+    else:
+        _attributes("basis", basis, source=each, center=each, columns=(components,))
+        valid = np.isin(basis.source, range(-1, components)).all()
+        if not (valid and np.isin(basis.columns, range(*each)).all()):
+            raise ValueError("its components are out of range")
+    for member, rows in zip(whole.members, whole.members_rows(), strict=True):
+        if not np.array_equal(member.runs.x, runs.x[rows]):
+            raise ValueError("the runs of its members are not those of its table")
+
+
+def _runs(runs: Runs) -> None:
+    count, outputs = len(runs.x), len(runs.outputs)
+    _attributes("runs", runs, x=(count, len(runs.inputs)), y=(count, outputs))
+    if runs.noise is not None:
+        _attributes("runs", runs, noise=(count,) if outputs == 1 else (count, outputs))
+    for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
+        each = (len(columns),)
+        _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
+    if len(runs.inputs.levels) != len(runs.inputs) or len(runs.places) != count:
+        raise ValueError("its levels or its failed runs do not fit its table")
+
+
+def _member(state: FitState) -> None:
     model, runs = state.model, state.runs
-    count, rows = len(runs.x), len(state.data.x)
-    inputs, outputs = len(runs.inputs.varying), len(runs.outputs)
+    rows = len(state.data.x)
+    inputs, outputs = runs.inputs.width, len(runs.outputs)
     coded_columns = inputs
     if state.network is not None:
         _network(state.network, inputs, outputs)
@@ -29,12 +65,7 @@ def check(state: FitState) -> None:
         raise ValueError("its columns do not fit its model")
     if (runs.noise is not None) != (model.noise == "known"):
         raise ValueError("its noise does not fit its model")
-    _attributes("runs", runs, x=(count, len(runs.inputs)), y=(count, outputs))
-    if runs.noise is not None:
-        _attributes("runs", runs, noise=(count,))
-    for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
-        each = (len(columns),)
-        _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
+    _runs(runs)
     _attributes(
         "data", state.data, x=(rows, coded_columns), y=(rows, outputs), scatter=(rows, outputs)
     )

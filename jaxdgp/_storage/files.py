@@ -7,9 +7,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from jaxdgp._devices import leads
-from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.whole import Whole
 from jaxdgp._storage import atomic, consistency
-from jaxdgp._storage.format import FIT, VERSION
+from jaxdgp._storage.format import FIT, VERSION, WHOLE
 from jaxdgp._storage.migrations import MIGRATIONS
 from jaxdgp._storage.schema import Arrays
 
@@ -19,13 +19,16 @@ _FORMAT = "jaxdgp"
 class Contents(NamedTuple):
     """A fit and, if the file is a checkpoint, the digest of the call that made it."""
 
-    state: FitState
+    whole: Whole
     origin: str | None
 
 
-def write(state: FitState, file: IO[bytes], origin: str | None = None) -> None:
+def write(whole: Whole, file: IO[bytes], origin: str | None = None) -> None:
     arrays: Arrays = {}
-    described = FIT.write(state, "", arrays)
+    if whole.is_one_model:
+        described = FIT.write(whole.members[0], "", arrays)
+    else:
+        described = WHOLE.write(whole, "", arrays)
     header = json.dumps({"format": _FORMAT, "version": VERSION, "origin": origin, **described})
     np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
@@ -53,9 +56,12 @@ def read(file: IO[bytes], name: object) -> Contents:
         arrays = dict(archive)
         for old_version in range(version, VERSION):
             header, arrays = MIGRATIONS[old_version](header, arrays)
-        state = FIT.read(header, "", arrays)
-        consistency.check(state)
-        return Contents(state, header["origin"])
+        if "members" in header:
+            whole = WHOLE.read(header, "", arrays)
+        else:
+            whole = Whole.of(FIT.read(header, "", arrays))
+        consistency.check(whole)
+        return Contents(whole, header["origin"])
     except Exception as error:
         raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
 
@@ -65,7 +71,7 @@ def load(path: str | os.PathLike) -> Contents:
         return read(file, path)
 
 
-def save(state: FitState, path: str | os.PathLike, origin: str | None = None) -> None:
+def save(whole: Whole, path: str | os.PathLike, origin: str | None = None) -> None:
     """Of several processes, only the first writes."""
     if leads():
-        atomic.write_whole(path, lambda file: write(state, file, origin))
+        atomic.write_whole(path, lambda file: write(whole, file, origin))

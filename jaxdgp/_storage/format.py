@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdgp import _choices
+from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.columns import KINDS
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
@@ -17,6 +18,7 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, engine_for, stack, unstack
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import VALIDATION_KINDS, FitState, Schedule, TableNotes, Validation
+from jaxdgp._fitting.whole import Whole
 from jaxdgp._model import part
 from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
@@ -80,12 +82,19 @@ OPTIONS = Record(
     backend=Plain(lambda backend, _: "xla" if backend == "xla" else "auto"),
     seed=Plain(),
     extra_parts=_PARTS,
+    brief=FLAG,
 )
 _MODEL = Record(
     dict,  # It lacks an engine, which belongs to the machine.
     method=word(_choices.METHODS),
     layers=POSITIVE_COUNT,
-    sizes=Record(part.Sizes, inputs=POSITIVE_COUNT, nodes=POSITIVE_COUNT, outputs=POSITIVE_COUNT),
+    sizes=Record(
+        part.Sizes,
+        inputs=POSITIVE_COUNT,
+        nodes=POSITIVE_COUNT,
+        outputs=POSITIVE_COUNT,
+        levels=listed(POSITIVE_COUNT),
+    ),
     kernel=word(_choices.KERNELS),
     mean=word(_choices.LATENT_MEANS),
     amplitude=word(AMPLITUDES),
@@ -142,15 +151,24 @@ _COLUMNS = {
 _RUNS = Record(
     Runs,
     x=_FLOATS,
-    y=_FLOATS,
+    y=Stored(gaps=True),
     noise=Optional(_FLOATS),
-    inputs=Record(Inputs, **_COLUMNS),
+    failed=listed(COUNT),
+    inputs=Record(Inputs, **_COLUMNS, levels=listed(listed(TEXT))),
     outputs=Record(Outputs, **_COLUMNS, flat=FLAG),
 )
 _DATA = Record(
     Data, x=_FLOATS, sides=_FLOATS, y=_FLOATS, count=_FLOATS, scatter=_FLOATS, noise=_FLOATS
 )
-_TABLE = Record(TableNotes, columns=listed(TEXT), named=FLAG, counts_rows=FLAG)
+_TABLE = Record(
+    TableNotes,
+    columns=listed(TEXT),
+    named=FLAG,
+    counts_rows=FLAG,
+    units=listed(TEXT),
+    aliases=listed(TEXT),
+    counters=listed(TEXT),
+)
 
 # The draws and the chains. Several are stored as one, with a first axis on every array.
 
@@ -228,4 +246,24 @@ FIT = Record(
     trial_rows=Optional(_INDICES),
     validation=Optional(Record(Validation, rows=_INDICES, mean=_FLOATS, var=_FLOATS)),
     score_to_beat=Optional(NUMBER),
+)
+
+# A table that has several models, or one model of only some of its outputs.
+
+WHOLE = Record(
+    Whole,
+    runs=_RUNS,
+    options=OPTIONS,
+    members=numbered(FIT),
+    basis=Either(
+        selection=Record(Selection, source=_INDICES, center=_FLOATS, columns=_INDICES),
+        functions=Record(
+            Basis,
+            center=_FLOATS,
+            scale=_FLOATS,
+            functions=_FLOATS,
+            left_out=_FLOATS,
+            inflation=_FLOATS,
+        ),
+    ),
 )

@@ -73,6 +73,7 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
                 "inputs": len(arrays["data.sides"]),
                 "nodes": model["nodes"],
                 "outputs": outputs,
+                "levels": [],
             },
             "parts": ["warp", "mix"] * warped + ["first_envelope"] * model["envelope"],
             "dense_mass": False,
@@ -93,8 +94,10 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
             "first_rows": int(np.count_nonzero(arrays["data.count"])),
         },
         "runs": {
+            "failed": [],
             "inputs": {
                 "names": old["names"],
+                "levels": [[]] * arrays["runs.x"].shape[1],
                 "kinds": ["linear" if unit else "constant" for unit in arrays["runs.inputs.unit"]],
             },
             "outputs": {
@@ -107,7 +110,7 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
         if graphs
         else None,
         "done": old["done"],
-        "table": table,
+        "table": table and table | {"units": [], "aliases": [], "counters": []},
         "parts_off": [],
     }
     return header, arrays
@@ -135,6 +138,7 @@ def _options_of_version_1(old: Header, arrays: Arrays, priors: Header) -> Header
         "priors": chosen_priors,
         "prescale": model["method"] == "ess" and bool((arrays["data.sides"] != 1).any()),
         "extra_parts": [],
+        "brief": False,
     }
     if model["method"] != "map":
         options |= {"sweeps": schedule["effort"], "chains": schedule["chains"]}

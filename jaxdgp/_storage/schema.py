@@ -48,9 +48,10 @@ def word(allowed: Iterable[str]) -> Plain:
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
-    """An array of finite numbers, which is an entry of the archive."""
+    """An array of finite numbers, which is an entry of the archive. With ``gaps``, NaN too."""
 
     dtype: type = np.float64
+    gaps: bool = False
 
     def write(self, value: Any, name: str, arrays: Arrays) -> None:
         arrays[name] = np.asarray(value, self.dtype)
@@ -59,7 +60,7 @@ class Stored:
         array = arrays[name]
         if array.dtype != self.dtype:
             raise ValueError(f"{name} is {array.dtype}, not {np.dtype(self.dtype)}")
-        if not np.isfinite(array).all():
+        if (np.isinf(array) if self.gaps else ~np.isfinite(array)).any():
             raise ValueError(f"{name} has values that are not finite")
         return array
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxdgp import _text
+from jaxdgp._data import categories
 from jaxdgp._posterior import Posterior
 from jaxdgp._region import RegionLike
-from jaxdgp.analysis._sampling import Sampler, half_width
+from jaxdgp.analysis._sampling import OutputsLike, Sampler, half_width
 
 _HEADER = "Input", "Range", "At its low end", "At its high end", "Lowest", "Highest"
 _GRID = 21
@@ -23,7 +24,8 @@ class Effects:
 
     Attributes:
         names, outputs: What the inputs and the outputs are called.
-        x: (d, k), the values at which each input is held.
+        x: (d, k), the values at which each input is held. A category repeats its levels' codes.
+        levels: For each category, the level at each of those. For other inputs it is empty.
         mean: (d, k), the average response there.
         interval: The lower and the upper edge of its 95% band.
     """
@@ -31,20 +33,24 @@ class Effects:
     names: tuple[str, ...]
     outputs: tuple[str, ...]
     x: np.ndarray
+    levels: tuple[tuple[str, ...], ...]
     mean: np.ndarray
     interval: tuple[np.ndarray, np.ndarray]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each output, input and value."""
+        """A row for each output, input and value. With categories, it has a column ``level``."""
+        count = self.x.shape[1]
+        held = pd.DataFrame({"input": np.repeat(self.names, count), "value": self.x.ravel()})
+        if any(self.levels):
+            held["level"] = [level for own in self.levels for level in own or [None] * count]
+        kept = ~held.duplicated() | np.repeat([not own for own in self.levels], count)
         named = {"mean": self.mean, "lower": self.interval[0], "upper": self.interval[1]}
         frames = [
-            pd.DataFrame(
-                {"output": output, "input": np.repeat(self.names, _GRID), "value": self.x.ravel()}
-                | {name: values.reshape(self.x.size, -1)[:, k] for name, values in named.items()}
-            )
-            for k, output in enumerate(self.outputs)
+            held.assign(**{name: each.reshape(len(held), -1)[:, k] for name, each in named.items()})
+            for k in range(len(self.outputs))
         ]
-        return pd.concat(frames, ignore_index=True)
+        frame = pd.concat([each.loc[kept] for each in frames], keys=self.outputs, names=["output"])
+        return frame.reset_index("output").reset_index(drop=True)
 
     def __repr__(self) -> str:
         parts = []
@@ -52,7 +58,11 @@ class Effects:
             means = self.mean.reshape(*self.x.shape, -1)[..., k]
             detail = np.ptp(means) / 10
             rows: list[tuple[str, ...]] = [_HEADER]
-            for name, x, mean in zip(self.names, self.x, means, strict=True):
+            for name, x, levels, mean in zip(self.names, self.x, self.levels, means, strict=True):
+                if levels:
+                    for level, value in dict(zip(levels, mean, strict=True)).items():
+                        rows.append((name, level, *[_text.number(value, beside=detail)] * 4))
+                    continue
                 ends = (_text.number(end, beside=np.ptp(x)) for end in x[[0, -1]])
                 shown = mean[0], mean[-1], mean.min(), mean.max()
                 values = (_text.number(value, beside=detail) for value in shown)
@@ -61,24 +71,30 @@ class Effects:
         return "\n\n".join(parts)
 
 
-def effects(posterior: Posterior, inputs: RegionLike = None, *, seed: int = 0) -> Effects:
+def effects(
+    posterior: Posterior, inputs: RegionLike = None, *, output: OutputsLike = None, seed: int = 0
+) -> Effects:
     """How each input acts: the response along it, averaged over all the others.
 
     Args:
         inputs: How the inputs vary; see `jaxdgp.analysis`. A fixed input has a flat effect.
+        output: The name or the number of one output, or a list of them. By default, all.
 
     Returns:
-        For each input, a curve at 21 values across its range, with a 95% band.
+        For each input, a curve at 21 values across its range or at its levels, with a 95% band.
 
     Raises:
         ValueError: If every input is fixed.
     """
-    sampler = Sampler(posterior, inputs, seed)
+    sampler = Sampler(posterior, inputs, output, seed)
     region = sampler.region
     region.require_freedom("inputs")
-    grids = np.linspace(region.low, region.high, _GRID).T
+    count = max([_GRID, *map(len, region.choices.values())])
+    grids = np.linspace(region.low, region.high, count).T
     logged = sampler.inputs.logged
-    grids[logged] = np.geomspace(region.low[logged], region.high[logged], _GRID).T
+    grids[logged] = np.geomspace(region.low[logged], region.high[logged], count).T
+    for j, codes in region.choices.items():
+        grids[j] = codes[np.arange(count) * len(codes) // count]
 
     many = region.at(sampler.batches(_LEVEL_BATCH))
     means = sampler.mean(many)
@@ -89,7 +105,7 @@ def effects(posterior: Posterior, inputs: RegionLike = None, *, seed: int = 0) -
 
     curves, reaches = [], []
     for j, grid in enumerate(grids):
-        held = np.repeat(others[:, None], _GRID, axis=1)
+        held = np.repeat(others[:, None], count, axis=1)
         held[..., j] = grid[:, None]
         each_batch = sampler.mean(held).mean(axis=2)
         # That holds as far as the other inputs cause the miss, and not this one.
@@ -106,6 +122,10 @@ def effects(posterior: Posterior, inputs: RegionLike = None, *, seed: int = 0) -
         names=sampler.inputs.titles,
         outputs=sampler.outputs.titles,
         x=grids,
+        levels=tuple(
+            tuple(categories.labels(own, grid)) if own else ()
+            for own, grid in zip(sampler.inputs.levels, grids, strict=True)
+        ),
         mean=mean,
         interval=(mean - reach, mean + reach),
     )

@@ -82,14 +82,14 @@ def exceedance(
     limit = finite(limit, "limit")
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
     side = -1 if below else 1
-    sampler = Sampler(_interface.in_coded_units(posterior), inputs, seed)
+    sampler = Sampler(posterior, inputs, k, seed).in_coded_units()
     x = sampler.region.at(sampler.batches(_BATCH))
 
     chances = []
     with warned_already():
         for batch in x:
             each = sampler.posterior.predict_draws(batch, noise=noise)
-            z = side * (each.mean[..., k] - level) / np.maximum(each.std[..., k], _TINY)
+            z = side * (each.mean[..., 0] - level) / np.maximum(each.std[..., 0], _TINY)
             chances.append(ndtr(z).mean(axis=0))
     chances = np.stack(chances)
     probability = float(chances.mean())
@@ -104,8 +104,8 @@ def exceedance(
     points = np.resize(np.concatenate(x)[picks], (JOINT_POINTS, x.shape[-1]))  # one program
     paths = sampler.paths(points)
     with warned_already():
-        noisy, bare = (sampler.few.predict(points, noise=each).var[:, k] for each in (noise, False))
-    passing = ndtr(side * (paths[..., k] - level) / np.sqrt(np.maximum(noisy - bare, _TINY**2)))
+        noisy, bare = (sampler.few.predict(points, noise=each).var[:, 0] for each in (noise, False))
+    passing = ndtr(side * (paths[..., 0] - level) / np.sqrt(np.maximum(noisy - bare, _TINY**2)))
 
     reach = float(half_width(chances.mean(axis=1), passing[:, : len(picks)] @ weights))
     reach = max(reach, _UNSEEN / (BATCHES * _BATCH))

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from jaxdgp import _interface, _text
 from jaxdgp._arrays import whole
+from jaxdgp._data import categories
 from jaxdgp._posterior import Posterior
 from jaxdgp._region import Region, RegionLike, quasi_random, warned_already
 
@@ -30,7 +31,8 @@ class Optimum:
     Attributes:
         names, output: What the inputs and the response are called.
         maximize: Whether the largest response was sought.
-        x: (d,), the inputs.
+        x: (d,), the inputs. If any level is a word, it is an array of objects.
+        levels: For each category, its level there. For other inputs it is None.
         mean, std: The response that is predicted there, without noise.
         interval: The lower and the upper end of its 95% interval.
         bounds: (d, 2), those of the search.
@@ -42,6 +44,7 @@ class Optimum:
     output: str
     maximize: bool
     x: np.ndarray
+    levels: tuple[str | None, ...]
     mean: float
     std: float
     interval: tuple[float, float]
@@ -50,15 +53,19 @@ class Optimum:
 
     def to_frame(self) -> pd.DataFrame:
         """One row, with the inputs and then the prediction."""
-        values = [*self.x, self.mean, self.std, *self.interval]
+        inputs = (level or value for level, value in zip(self.levels, self.x, strict=True))
+        values = [*inputs, self.mean, self.std, *self.interval]
         return pd.DataFrame([values], columns=[*self.names, "mean", "std", "lower", "upper"])
 
     def __repr__(self) -> str:
         mean, lower, upper = (_text.number(v, beside=self.std) for v in (self.mean, *self.interval))
         rows = []
-        for name, value, (low, high) in zip(self.names, self.x, self.bounds, strict=True):
+        each_input = zip(self.names, self.x, self.levels, self.bounds, strict=True)
+        for name, value, level, (low, high) in each_input:
             remark = {low: "at its lower bound", high: "at its upper bound"}.get(value, "")
-            if low == high:
+            if level is not None:
+                rows.append((name, level, "fixed" if low == high else ""))
+            elif low == high:
                 rows.append((name, f"{value:.12g}", "fixed"))
             else:
                 rows.append((name, _text.number(value, beside=(high - low) / 100), remark))
@@ -92,7 +99,7 @@ def optimum(
 
     Args:
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
-            input. By default they are the range of the runs.
+            input. A category takes a level, or a list of them. By default all is as in the runs.
         maximize: Seeks the highest mean instead.
         inputs: In place of ``bounds``, as for the other functions here. A distribution gives its
             range, less a thousandth of its mass in each long tail.
@@ -117,18 +124,23 @@ def optimum(
     given = (bounds, "bounds") if inputs is None else (inputs, "inputs")
     region = Region.to_search(columns, *given)
     rng = np.random.default_rng(whole(seed, "seed", least=0))
-    _interface.warn_if_unfit(posterior)
-    search = _Search(posterior, region, k, -1 if maximize else 1)
+    _interface.warn_if_unfit(posterior, [k])
+    posterior = _interface.only(posterior, [k])
+    search = _Search(posterior, region, -1 if maximize else 1)
     with warned_already():
         x, cautious = search.best(rng) if len(region.free) else (region.low, False)
         found = posterior.predict(x[None], noise=False)
     every = found.mean, found.std, *found.interval(0.95)
-    mean, std, lower, upper = (float(values.ravel()[k]) for values in every)
+    mean, std, lower, upper = (float(values.item()) for values in every)
     return Optimum(
         names=columns.titles,
         output=outputs.titles[k],
         maximize=bool(maximize),
-        x=x,
+        x=columns.labeled(x[None])[0],
+        levels=tuple(
+            categories.labels(own, x[[j]])[0] if own else None
+            for j, own in enumerate(columns.levels)
+        ),
         mean=mean,
         std=std,
         interval=(lower, upper),
@@ -139,29 +151,37 @@ def optimum(
 
 @dataclasses.dataclass(frozen=True)
 class _Search:
-    """Lowers ``sign`` times one output. Points are in the region's unit cube."""
+    """Lowers ``sign`` times a posterior's one output. Points are in the region's unit cube."""
 
     posterior: Posterior
     region: Region
-    output: int
     sign: int
 
     def best(self, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
         """The inputs, and whether they were chosen with caution."""
         y = self._own(self.posterior.y)
-        best_runs = self.region.nearest(self.posterior.x[np.argsort(self.sign * y)[:_BEST_RUNS]])
+        best_runs = self.region.nearest(
+            _interface.x(self.posterior)[np.argsort(self.sign * y)[:_BEST_RUNS]]
+        )
         scan = np.vstack([quasi_random(_SCAN, len(self.region.free), rng), best_runs])
-        unit = _lowest(self._mean, self._mean_and_gradient, scan)
+        unit = self._lowest(self._mean, self._mean_and_gradient, scan)
         cautious = bool(self._own(self._predict(unit[None]).std)[0] > _IN_DOUBT * np.nanstd(y))
         if cautious:
-            unit = _lowest(self._worse_end, self._worse_end_and_gradient, scan)
+            unit = self._lowest(self._worse_end, self._worse_end_and_gradient, scan)
         return self.region.at(unit), cautious
+
+    def _lowest(self, function: Callable, with_gradient: Callable, scan: np.ndarray) -> np.ndarray:
+        """No gradient leads to another level, so those are tried in turn at the best point."""
+        unit = _lowest(function, with_gradient, self.region.centered(scan))
+        for _ in self.region.choices:
+            unit = _lowest(function, with_gradient, self.region.other_levels(unit))
+        return unit
 
     def _predict(self, unit: np.ndarray) -> Any:
         return self.posterior.predict(self.region.at(unit), noise=False)
 
     def _own(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values), -1)[:, self.output]
+        return values.reshape(len(values))
 
     def _mean(self, unit: np.ndarray) -> np.ndarray:
         return self.sign * self._own(self._predict(unit).mean)

@@ -5,11 +5,15 @@ spread gives the error of the sampling. Joint paths are dear, and are taken at f
 they move the answer there gives the surrogate's own uncertainty, and errs wide.
 """
 
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
 from jaxdgp import _interface
-from jaxdgp._arrays import whole
+from jaxdgp._arrays import require_memory, whole
 from jaxdgp._posterior import Posterior
 from jaxdgp._region import Region, RegionLike, quasi_random, warned_already
 
@@ -18,19 +22,37 @@ JOINT_POINTS = 1024  # An exact fit draws up to this many together with no appro
 PATHS = 128
 _PATH_DRAWS = 16
 _LEVEL = 0.95
+_FLOATS_PER_OUTPUT = 8 * PATHS * JOINT_POINTS
+
+OutputsLike = int | str | Sequence[int | str] | None
 
 
 class Sampler:
     """A posterior at points of the unit cube. Its answers always have an axis for the outputs."""
 
-    def __init__(self, posterior: Posterior, inputs: RegionLike, seed: int) -> None:
-        self.posterior = posterior
+    def __init__(
+        self, posterior: Posterior, inputs: RegionLike, output: OutputsLike, seed: int
+    ) -> None:
+        """It answers for ``output``, which is one or several, or by default for all."""
         self.inputs = _interface.inputs(posterior)
-        self.outputs = _interface.outputs(posterior)
         self.region = Region.of(self.inputs, inputs, "inputs")
+        every = _interface.outputs(posterior)
+        asked = np.ravel(np.array(range(len(every)) if output is None else output, object))
+        chosen = [every.number(each, "output") if output is not None else each for each in asked]
+        what = f"An analysis of {len(chosen):,} outputs"
+        require_memory(_FLOATS_PER_OUTPUT * len(chosen), what, "Choose some with output.")
+        _interface.warn_if_unfit(posterior, chosen)
+        self.posterior = posterior = _interface.only(posterior, chosen)
+        is_one = every.flat or isinstance(output, str | int | np.integer)
+        self.outputs = replace(_interface.outputs(posterior), flat=is_one)
         self.rng = np.random.default_rng(whole(seed, "seed", least=0))
-        _interface.warn_if_unfit(posterior)
         self.few = _interface.with_few_draws(posterior, _PATH_DRAWS)
+
+    def in_coded_units(self) -> "Sampler":
+        """The same, in the units in which each draw's prediction is normal."""
+        coded = copy.copy(self)
+        coded.posterior, coded.few = map(_interface.in_coded_units, (self.posterior, self.few))
+        return coded
 
     def batches(self, count: int, copies: int = 1) -> np.ndarray:
         """(batches, count, copies × free inputs)."""

@@ -9,7 +9,7 @@ from scipy import stats
 from jaxdgp import _text
 from jaxdgp._posterior import Posterior
 from jaxdgp._region import RegionLike
-from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, Sampler, half_width
+from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, OutputsLike, Sampler, half_width
 
 _PREDICTIONS = 50_000  # about as many as are made, unless there are very many inputs
 _LEAST_BATCH = 256
@@ -68,11 +68,14 @@ def ranking(frame: pd.DataFrame, output: str) -> list[tuple[str, ...]]:
     return rows
 
 
-def sobol(posterior: Posterior, inputs: RegionLike = None, *, seed: int = 0) -> Sobol:
+def sobol(
+    posterior: Posterior, inputs: RegionLike = None, *, output: OutputsLike = None, seed: int = 0
+) -> Sobol:
     """Which inputs matter: first-order and total Sobol indices of the response without its noise.
 
     Args:
         inputs: How the inputs vary; see `jaxdgp.analysis`. A fixed input has indices of zero.
+        output: The name or the number of one output, or a list of them. By default, all.
 
     Returns:
         The indices, with 95% intervals.
@@ -84,7 +87,7 @@ def sobol(posterior: Posterior, inputs: RegionLike = None, *, seed: int = 0) -> 
         >>> print(sobol(posterior).total.round(1))
         [1.]
     """
-    sampler = Sampler(posterior, inputs, seed)
+    sampler = Sampler(posterior, inputs, output, seed)
     region = sampler.region
     region.require_freedom("inputs")
     free = region.free
@@ -133,6 +136,7 @@ def _indices(values: np.ndarray) -> np.ndarray:
     matrices, samples, points, outputs = values.shape
     f = values.swapaxes(2, 3).reshape(matrices, samples * outputs, points)
     f = np.concatenate([f, f[:, :1]], axis=1)  # SciPy fails on a single index, so one is spare.
-    found = stats.sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=points)
+    with np.errstate(invalid="ignore"):  # SciPy gives zeros for a constant output.
+        found = stats.sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=points)
     both = np.array([found.first_order, found.total_order])[:, :-1]
     return both.reshape(2, samples, outputs, -1).transpose(1, 0, 3, 2)

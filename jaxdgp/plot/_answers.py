@@ -12,6 +12,7 @@ from jaxdgp._posterior import Posterior
 from jaxdgp.plot._axes import literal, many_axes, one_axes
 
 _BAR = 0.38
+_LABEL_ROOM = 20  # letters that fit side by side under a small picture
 _DECADES = 30  # An input whose ends differ by this factor gets a logarithmic axis, if spaced so.
 
 
@@ -60,14 +61,22 @@ def effects(
     if inputs is not None:
         shown = [place(each, curves.names, "inputs") for each in np.ravel(np.array(inputs, object))]
     mean, low, high = np.reshape([curves.mean, *curves.interval], (3, *curves.x.shape, -1))[..., k]
-    margin = 0.05 * (high.max() - low.min())
+    margin = 0.05 * (high.max() - low.min()) or 1
     axes = many_axes(ax, len(shown))
     for each, j in zip(axes, shown, strict=True):
         x = curves.x[j]
-        each.fill_between(x, low[j], high[j], alpha=0.25, linewidth=0)
-        each.plot(x, mean[j])
         each.set(xlabel=literal(curves.names[j]), ylabel=literal(curves.outputs[k]))
         each.set_ylim(low.min() - margin, high.max() + margin)
+        if curves.levels[j]:
+            _, own = np.unique(x, return_index=True)
+            each.errorbar(range(len(own)), mean[j, own], high[j, own] - mean[j, own], fmt="o")
+            labels = [literal(curves.levels[j][place]) for place in own]
+            upright = sum(map(len, labels)) > _LABEL_ROOM
+            each.set_xticks(range(len(own)), labels, rotation=90 * upright, fontsize="small")
+            each.set_xlim(-0.5, len(own) - 0.5)
+            continue
+        each.fill_between(x, low[j], high[j], alpha=0.25, linewidth=0)
+        each.plot(x, mean[j])
         if 0 < _DECADES * x[0] < x[-1] and np.median(x) < 0.99 * x.mean():
             each.set_xscale("log")
         else:

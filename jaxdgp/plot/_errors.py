@@ -81,7 +81,7 @@ def errors(
     """
     verdict = posterior.validate()
     judged = judgments(verdict)[_interface.outputs(posterior).chosen(output)]
-    numbers, surprise = verdict.rows + first_run, judged.surprise
+    numbers, surprise = judged.places + first_run, judged.surprise
     ax = one_axes(ax)
     usual = metrics.half_width(0.95)
     ax.axhspan(-usual, usual, color="0.92", linewidth=0)

@@ -21,9 +21,8 @@ def traces(
 ) -> np.ndarray:
     """The log likelihood and two predictions in each chain, on three axes."""
     output = _interface.outputs(posterior).chosen(output)
-    named = _interface.traces(posterior)
-    means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)[..., output]
-    shown = {"log likelihood": named["log_likelihood"]}
+    log_likelihood, means = _interface.traces(posterior, output)
+    shown = {"log likelihood": log_likelihood}
     shown |= {"prediction at A": means[..., 0], "prediction at B": means[..., -1]}
     axes = many_axes(ax, len(shown))
     for each, (name, values) in zip(axes, shown.items(), strict=True):
@@ -41,7 +40,8 @@ def fit(
 ) -> Axes | np.ndarray:
     """The mean and its uncertainty: a band along one input, or two maps over two.
 
-    ``inputs`` are by default the first two. The others stay at their medians.
+    ``inputs`` are by default the first two. The others stay at their medians, and a category at its
+    most common level.
     """
     inputs = _inputs(posterior, inputs)
     outputs = _interface.outputs(posterior)
@@ -49,7 +49,7 @@ def fit(
     response = literal(outputs.titles[output])
     ticks, points = _slice(posterior, inputs, _LINE_POINTS if len(inputs) == 1 else _GRID_POINTS)
     mean, std, low, high = _moments(posterior, points, output)
-    x, labels = posterior.x[:, inputs], _labels(posterior, inputs)
+    x, labels = _interface.x(posterior)[:, inputs], _labels(posterior, inputs)
     if len(inputs) == 1:
         ax = one_axes(ax)
         ax.fill_between(ticks[0], low, high, alpha=0.25, label="95% interval")
@@ -101,7 +101,7 @@ def warp(
 def axis_warps(posterior: Posterior, ax: Axes | None = None) -> Axes:
     """The latent distance covered along each input. Steep is where the response is quick."""
     ax = one_axes(ax)
-    inputs = _interface.inputs(posterior).varying.tolist()
+    inputs = _quantities(posterior).tolist()
     share = np.linspace(0, 1, _LINE_POINTS)
     for column, label in zip(inputs, _labels(posterior, inputs), strict=True):
         positions = posterior.warp(_slice(posterior, [column], _LINE_POINTS)[1])
@@ -116,9 +116,20 @@ def axis_warps(posterior: Posterior, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _quantities(posterior: Posterior) -> np.ndarray:
+    """The inputs that can be an axis."""
+    columns = _interface.inputs(posterior)
+    found = [j for j in columns.varying if not columns.levels[j]]
+    if not found:
+        raise ValueError(
+            "All the inputs are categories, and none can be an axis. Use plot.effects."
+        )
+    return np.array(found)
+
+
 def _inputs(posterior: Posterior, inputs: _Columns) -> list[int]:
     columns = _interface.inputs(posterior)
-    varying = columns.varying
+    varying = _quantities(posterior)
     given = np.ravel(np.array(varying[:2] if inputs is None else inputs, object))
     chosen = [columns.number(j, "inputs") if isinstance(j, str) else j for j in given]
     if len(set(chosen)) not in (1, 2) or not set(chosen) <= set(varying):
@@ -134,9 +145,13 @@ def _labels(posterior: Posterior, inputs: Sequence[int]) -> list[str]:
 
 def _slice(posterior: Posterior, inputs: list[int], count: int) -> tuple[list, np.ndarray]:
     """The ticks along each input, and the grid of them, with the other inputs at their medians."""
-    x = posterior.x
+    x = _interface.x(posterior)
     ticks = [np.linspace(x[:, j].min(), x[:, j].max(), count) for j in inputs]
-    points = np.tile(np.median(x, axis=0), (count ** len(inputs), 1))
+    middle = np.median(x, axis=0)
+    for j in np.flatnonzero([bool(levels) for levels in _interface.inputs(posterior).levels]):
+        codes, counts = np.unique(x[:, j], return_counts=True)
+        middle[j] = codes[counts.argmax()]
+    points = np.tile(middle, (count ** len(inputs), 1))
     grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
     points[:, inputs] = grid.reshape(len(points), -1)
     return ticks, points
@@ -144,6 +159,6 @@ def _slice(posterior: Posterior, inputs: list[int], count: int) -> tuple[list, n
 
 def _moments(posterior: Posterior, x: np.ndarray, output: int) -> list[np.ndarray]:
     """One output's mean, its standard deviation, and the ends of its 95% interval."""
-    prediction = posterior.predict(x)
+    prediction = _interface.only(posterior, [output]).predict(x)
     every = prediction.mean, prediction.std, *prediction.interval(0.95)
-    return [values.reshape(len(values), -1)[:, output] for values in every]
+    return [values.ravel() for values in every]

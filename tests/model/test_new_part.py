@@ -6,8 +6,8 @@ import pytest
 from problems import LOW, SPAN, X_NEW, X
 
 import jaxdgp
+from jaxdgp import _workflow
 from jaxdgp._data.runs import Runs
-from jaxdgp._fit import fit_runs
 from jaxdgp._fitting.options import Options
 from jaxdgp._model.part import Block, Part
 
@@ -35,7 +35,9 @@ def rippled(x):
 
 def test_it_is_fitted_sampled_saved_and_updated(tmp_path):
     options = Options(layers=1, sweeps=40, chains=1, extra_parts=(Ripple(),))
-    jaxdgp.Posterior(fit_runs(Runs.read(X, rippled(X), None), options)).save(tmp_path / "model")
+    jaxdgp.Posterior(_workflow.fit(Runs.read(X, rippled(X), None), options)).save(
+        tmp_path / "model"
+    )
     posterior = jaxdgp.load(tmp_path / "model").update(X_NEW[:2], rippled(X_NEW[:2]))
     assert np.ptp([draw.weights["ripple"][0, 0] for draw in posterior._state.pooled]) > 0
     # Without the part, the wave's whole standard deviation of 0.7 would be missed.

@@ -56,7 +56,7 @@ def test_a_killed_process_is_carried_on(fits, tmp_path):
     path = tmp_path / "state.npz"
     done = subprocess.run([sys.executable, "-c", KILLED, path], cwd=Path(problems.__file__).parent)
     assert done.returncode == -9
-    assert files.load(path).state.done > 100
+    assert files.load(path).whole.members[0].done > 100
     carried = problems.fit("ess", checkpoint=path)
     np.testing.assert_array_equal(carried.predict(X_NEW).mean, fits("ess").predict(X_NEW).mean)
 

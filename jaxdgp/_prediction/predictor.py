@@ -1,0 +1,182 @@
+"""Predictions of a table's outputs, from those of the models of their components."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from jaxdgp._arrays import TableLike, require_memory
+from jaxdgp._data.basis import Basis, Selection
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs
+from jaxdgp._devices import Devices
+from jaxdgp._prediction import derivatives, moments, paths, reduction, replicates
+from jaxdgp._prediction.surrogate import Size, Surrogate
+from jaxdgp._progress import Progress
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Predictor:
+    """Points are checked matrices of inputs. Results are in the user's units, with outputs last."""
+
+    inputs: Inputs
+    outputs: Outputs
+    surrogates: tuple[Surrogate, ...]
+    basis: Selection | Basis
+
+    def with_size(self, m: Size) -> "Predictor":
+        return replace(self, surrogates=tuple(each.with_size(m) for each in self.surrogates))
+
+    def read(self, table: TableLike, argument: str = "x_new") -> np.ndarray:
+        """A user's new points, checked."""
+        x = self.inputs.read(table, argument)
+        self.inputs.warn_of_unseen(x, argument)
+        return x
+
+    @property
+    def draws(self) -> int:
+        return max(len(each.draws) for each in self.surrogates)
+
+    def moments(
+        self, x: np.ndarray, noisy: bool, devices: Devices, progress: Progress
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance, (r, q)."""
+        self._require(len(x), "A prediction")
+        mean, var = _joined(
+            moments.predict(each, each.encode(x), noisy, devices, progress)
+            for each in self.surrogates
+        )
+        return self.basis.mean(mean), self.basis.variance(var)
+
+    def each_draw(self, x: np.ndarray, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the variances, (draws, r, q), whose even mixture has those moments."""
+        self._require(self.draws * len(x), "The moments of every draw")
+
+        def own(surrogate: Surrogate) -> tuple[np.ndarray, np.ndarray]:
+            each = moments.all_components(surrogate, surrogate.encode(x), Devices())
+            mean, var = surrogate.outputs.decode_moments(each.mean, each.total_var(noisy))
+            return _dealt_out(mean, var, self.draws)
+
+        mean, var = _joined(map(own, self.surrogates))
+        center = mean.mean(axis=0)
+        if isinstance(self.basis, Selection):
+            return self.basis.mean(mean), self.basis.variance(var)
+        # Paired draws of two components are a little alike by chance, which the whole is not.
+        total = self.basis.variance(moments.mixture(mean, var)[1])
+        apart = self.basis.changes(mean - center)
+        apart *= _ratio(self.basis.covariance(mean.var(axis=0)), apart.var(axis=0)) ** 0.5
+        rest = np.maximum(total - apart.var(axis=0), 0)
+        return self.basis.mean(center) + apart, np.broadcast_to(rest, apart.shape)
+
+    def quantiles(self, x: np.ndarray, levels: np.ndarray, noisy: bool) -> np.ndarray:
+        """(levels, r, q). A sum over basis functions is taken to be normal."""
+        self._require(len(levels) * len(x), "These quantiles")
+        if isinstance(self.basis, Basis):
+            mean, var = self.moments(x, noisy, Devices(), Progress(False))
+            return mean + np.sqrt(var) * ndtri(levels)[:, None, None]
+
+        def own(surrogate: Surrogate) -> np.ndarray:
+            found = [
+                [moments.quantile(batch.mean, batch.total_var(noisy), level) for level in levels]
+                for batch in moments.components(surrogate, surrogate.encode(x), Devices())
+            ]
+            return surrogate.outputs.decode(np.concatenate(found, axis=1))
+
+        return self.basis.mean(np.concatenate([own(each) for each in self.surrogates], axis=-1))
+
+    def covariance(
+        self, x: np.ndarray, noisy: bool, devices: Devices
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, (r, q), and the covariance, (r, r, q)."""
+        advice = (
+            "Give block=1000 for the covariance within blocks, or use sample() for joint paths."
+        )
+        require_memory(3 * len(x) ** 2 * len(self.outputs), "This covariance", advice)
+        mean, cov = _joined(
+            paths.covariance(each, each.encode(x), noisy, devices) for each in self.surrogates
+        )
+        own = np.diag_indices(len(x))
+        joint = self.basis.covariance(cov)
+        joint[own] = self.basis.variance(cov[own])
+        return self.basis.mean(mean), joint
+
+    def paths(self, x: np.ndarray, count: int, seed: int, noisy: bool) -> np.ndarray:
+        """(count, r, q). What a basis leaves out is drawn for each point and output by itself."""
+        self._require(count * len(x), f"{count:,} paths at {len(x):,} points")
+        # The first member takes the seed as it is, and each other one a stream of its own.
+        streams = [seed, *([seed, k] for k in range(1, len(self.surrogates) + 1))]
+        each_member = [
+            paths.sample(
+                each, each.encode(x), count=count, seed=own, noisy=noisy, devices=Devices()
+            )
+            for each, own in zip(self.surrogates, streams, strict=False)
+        ]
+        found = self.basis.mean(np.concatenate(each_member, axis=-1))
+        if isinstance(self.basis, Selection):
+            return found
+        mean, _ = self.moments(x, noisy, Devices(), Progress(False))
+        missed = np.random.default_rng(streams[-1]).normal(size=found.shape)
+        deviations = found - mean + np.sqrt(self.basis.left_out) * missed
+        return mean + np.sqrt(self.basis.inflation) * deviations
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """(r, d, q)."""
+        self._require(x.size, "These gradients")
+        each_member = [derivatives.gradient(each, x, Devices()) for each in self.surrogates]
+        return self.basis.changes(np.concatenate(each_member, axis=-1))
+
+    def as_function(self, noisy: bool) -> Callable[[Any], tuple[jax.Array, jax.Array]]:
+        """Its results have no axis for the outputs if ``y`` had none."""
+        functions = [derivatives.as_function(each, noisy) for each in self.surrogates]
+
+        def function(x: Any) -> tuple[jax.Array, jax.Array]:
+            means, variances = zip(*(each(x) for each in functions), strict=True)
+            mean = self.basis.mean(jnp.concatenate(means, axis=-1))
+            var = self.basis.variance(jnp.concatenate(variances, axis=-1))
+            return self.outputs.shaped(mean), self.outputs.shaped(var)
+
+        return function
+
+    def variance_reduction(self, x: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
+        """How far a run at each point would lower the mean variance, (r, q), and that mean now."""
+        fall, now = _joined(
+            reduction.mean_reduction(each, each.encode(x), each.encode(reference))
+            for each in self.surrogates
+        )
+        return self.basis.covariance(fall), self.basis.variance(now)
+
+    def repeats_exact_run(self, x: np.ndarray) -> np.ndarray:
+        """(r, q): whether each point is a run whose output would come out the same again."""
+        each_member = [replicates.repeats_exact_run(s, s.encode(x)) for s in self.surrogates]
+        repeats = np.concatenate(each_member, axis=-1)
+        if isinstance(self.basis, Basis):  # Weak components pass for noise, so the first decides.
+            return np.broadcast_to(repeats[:, :1], (len(x), len(self.outputs)))
+        return self.basis.changes(1.0 * ~repeats) == 0
+
+    def _require(self, each_output: int, what: str) -> None:
+        """Refuses results that would not fit in memory, with the copies that they take to make."""
+        require_memory(4 * each_output * len(self.outputs), what, "Ask for fewer points at a time.")
+
+
+def _joined(each_member: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """From each member's arrays to those of all the components."""
+    return [np.concatenate(each, axis=-1) for each in zip(*each_member, strict=True)]
+
+
+def _dealt_out(mean: np.ndarray, var: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """So many draws, made by repeating these, and adjusted to keep the moments of their mixture."""
+    if count == len(mean):
+        return mean, var
+    turns = np.arange(count) % len(mean)
+    apart = mean[turns] - mean[turns].mean(axis=0)
+    apart *= _ratio(mean.var(axis=0), apart.var(axis=0)) ** 0.5
+    return mean.mean(axis=0) + apart, var[turns] * _ratio(var.mean(axis=0), var[turns].mean(axis=0))
+
+
+def _ratio(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
+    return np.divide(wanted, present, out=np.ones_like(present), where=present > 0)
