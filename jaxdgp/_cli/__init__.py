@@ -1,5 +1,6 @@
 """The command line, and the reader of its tables."""
 
+import sys
 from collections.abc import Sequence
 
 from jaxdgp._cli import parser
@@ -14,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     Without ``arguments`` it reads the process's own, and takes charge of Ctrl-C.
     """
     with Interrupts(active=arguments is None) as interrupts:
-        options = parser.build().parse_args(arguments)
+        options = parser.parse(sys.argv[1:] if arguments is None else arguments)
         from jaxdgp._cli import commands  # This takes a moment, in which Ctrl-C must work too.
 
         interrupts.allow_cleanup()

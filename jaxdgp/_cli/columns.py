@@ -1,9 +1,18 @@
-"""Which columns of a training table are the inputs, and which the targets."""
+"""Which columns of a training table are the inputs, which the responses, and which neither."""
 
+import warnings
+from argparse import Namespace
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from jaxdgp import _text
 from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import Table
+from jaxdgp._data.categories import MOST_LEVELS
+
+_MOST_NAMED = 12
 
 
 class Choice(NamedTuple):
@@ -13,28 +22,169 @@ class Choice(NamedTuple):
     targets: list[str]
 
 
+class Training(NamedTuple):
+    """What was understood of a training table. The frames' rows are labeled by their lines.
+
+    Attributes:
+        left_out: By name, why a column plays no role.
+    """
+
+    x: pd.DataFrame
+    y: pd.DataFrame
+    noise: np.ndarray | None
+    categories: list[str]
+    left_out: dict[str, str]
+
+
 def refuse_counter(table: Table, advice: str) -> None:
-    if table.counts_rows():
+    if table.counts_rows() and not table.named:
         raise ValueError(
             f"{table.path} has no header, and its first column counts the rows, so it may be a "
             f"saved index or an input. {advice}"
         )
 
 
-def for_training(
-    table: Table, targets: list[str] | None, inputs: list[str] | None, noise: str | None
-) -> Choice:
-    """By default the last column is the target, and all others but the noise are inputs."""
-    usable = [name for name in table.names if name != noise]
-    targets = [table.find(name) for name in targets or usable[-1:]]
-    chosen = [table.find(name) for name in inputs or usable]
-    if inputs and set(chosen) & set(targets):
-        raise ValueError(f"{listed(set(chosen) & set(targets))} cannot be both input and target.")
-    chosen = [name for name in dict.fromkeys(chosen) if name not in targets]
-    if not chosen:
+def for_training(table: Table, options: Namespace) -> Training:
+    """By default the last column of numbers is the response, and the others are inputs."""
+    table.keep_rows(table.filled_rows)
+    noise, marked = table.find_all(options.noise), table.find_all(options.categorical)
+    asked = table.find_all(options.inputs)
+    targets = list(dict.fromkeys(table.find_all(options.target)))
+    if not targets:
+        targets = _usual_targets(table, taken={*noise, *marked}, asked=asked)
+    if both := set(asked + marked) & set(targets):
+        raise ValueError(f"{listed(both)} cannot be both input and target.")
+    if len(noise) not in (0, 1, len(targets)):
+        raise ValueError(f"Give --noise one column, or one for each of the {len(targets)} targets.")
+
+    y = responses(table, targets, options.missing)
+    failed = failed_runs(y)
+    taken = {*targets, *noise}
+    others = [name for name in table.names if name not in taken]
+    if asked:
+        left_out = dict.fromkeys((name for name in others if name not in asked), "not in --inputs")
+    else:
+        last = max(table.columns[name].place for name in targets)
+        reasons = {
+            name: _reason(table, name, last, failed) for name in others if name not in marked
+        }
+        left_out = {name: reason for name, reason in reasons.items() if reason}
+    inputs = [name for name in dict.fromkeys(asked or others) if name not in left_out]
+    if not inputs:
         raise ValueError(
-            f"{table.path} has no column left for an input: it has {listed(table.names)}."
+            f"{table.path} has no column left for an input: it has {listed(table.names)}. Name "
+            "them with --inputs."
         )
-    if not inputs and len(chosen) > 1 and table.names[0] in chosen:
+    if not asked and len(inputs) > 1 and table.names[0] in inputs:
         refuse_counter(table, "Name the inputs by number with --inputs, or add a header.")
-    return Choice(inputs=chosen, targets=list(dict.fromkeys(targets)))
+        if table.counts_rows():
+            _warn(f"{inputs[0]!r} counts the rows. If it is no input, leave it out with --inputs.")
+    categories = [name for name in inputs if name in marked or not table.holds_numbers(name)]
+    return Training(
+        x=points(table, inputs, categories, spared=failed),
+        y=y,
+        noise=table.numbers(noise, spared=True) if noise else None,
+        categories=categories,
+        left_out=left_out,
+    )
+
+
+def _usual_targets(table: Table, taken: set[str], asked: list[str]) -> list[str]:
+    """The numbers of a second file, or else the last column of numbers."""
+
+    def may_be_one(name: str) -> bool:
+        return name not in taken and table.holds_numbers(name) and not table.is_counter(name)
+
+    if table.second:
+        found = [name for name in table.second if name not in asked and may_be_one(name)]
+    else:
+        found = [next(filter(may_be_one, reversed(table.names)), "")]
+    if not (found and found[0]):
+        raise ValueError(f"{table.path} has no column of numbers for a response. Give --target.")
+    if len(found) == 1 and set(table.columns[found[0]].cells) == {"0", "1"}:
+        _warn(f"The response {found[0]!r} is always 0 or 1. If it is a status, give --target.")
+    return found
+
+
+def _reason(table: Table, name: str, last_target: int, failed: np.ndarray) -> str | None:
+    """Why a column is no input, or None if it is one."""
+    column = table.columns[name]
+    cells = column.cells[~failed]
+    if not any(cells):
+        return "it is empty"
+    if table.is_counter(name):
+        return "it numbers the runs"
+    if name in table.second:
+        return "it is in the file of responses"
+    if table.holds_numbers(name):
+        return None
+    levels = len(set(cells))
+    if levels == 1:
+        return "it is the same in every run"
+    if levels > min(len(cells) / 2, MOST_LEVELS) and all(cells):
+        return "it labels the runs"
+    is_last = not any(map(table.holds_numbers, table.names[column.place :]))
+    if 2 * np.count_nonzero(cells) <= len(cells) or (column.place > last_target and is_last):
+        return "it holds remarks"
+    return None
+
+
+def points(
+    table: Table, inputs: list[str], categories: list[str], spared: np.ndarray
+) -> pd.DataFrame:
+    """The inputs, with text for the categories. The ``spared`` rows may have gaps."""
+    quantities = [name for name in inputs if name not in categories]
+    numbers = table.numbers(quantities, spared)
+    columns = dict(zip(quantities, numbers.T, strict=True))
+    columns |= {name: table.words(name, spared) for name in categories}
+    return pd.DataFrame({name: columns[name] for name in inputs}, index=_lines(table))
+
+
+def responses(table: Table, targets: list[str], missing: str) -> pd.DataFrame:
+    numbers = table.numbers(targets, spared=missing == "drop")
+    return pd.DataFrame(numbers, index=_lines(table), columns=targets)
+
+
+def failed_runs(y: pd.DataFrame) -> np.ndarray:
+    """Whether each run lacks all of its responses."""
+    return np.asarray(y.isna().all(axis=1))
+
+
+def _lines(table: Table) -> pd.Index:
+    return pd.Index(table.lines, name="line")
+
+
+def summary(table: Table, training: Training) -> str:
+    """What was understood, for the user to check before the long work."""
+    failed = failed_runs(training.y)
+
+    def described(name: str) -> str:
+        if name in training.categories:
+            return f"{name} (a category of {len(set(training.x[name][~failed]))} levels)"
+        unit = table.columns[name].unit
+        return f"{name} [{unit}]" if unit not in name and unit != "-" else name
+
+    def several(names: pd.Index) -> str:
+        shown = [described(name) for name in names[:_MOST_NAMED]]
+        more = f" and {len(names) - len(shown):,} more" if len(names) > len(shown) else ""
+        return ", ".join(shown) + more
+
+    rows = [("inputs:", several(training.x.columns)), ("responses:", several(training.y.columns))]
+    if not table.named:
+        rows.append(("names:", "none, since no line has one for each column; they are numbered"))
+    left_out = (
+        {"the first column": "it is an index with no name"} if table.index is not None else {}
+    )
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in (left_out | training.left_out).items():
+        by_reason.setdefault(reason, []).append(name)
+    rows += [("left out:", f"{listed(names)}: {reason}") for reason, names in by_reason.items()]
+    if failed.any():
+        rows.append(("left out:", f"line {listed(table.lines[failed])}: no response"))
+    if table.commented:
+        rows.append(("left out:", f"line {listed(table.commented)}: commented out"))
+    return f"Read {np.sum(~failed):,} runs from {table.path}.\n{_text.table(rows)}"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=1)

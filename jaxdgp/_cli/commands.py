@@ -10,12 +10,10 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-import pandas as pd
-
 import jaxdgp
 from jaxdgp import metrics
 from jaxdgp._cli import columns, first_design, output
-from jaxdgp._cli.tables import Table
+from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._progress import Progress
@@ -64,24 +62,22 @@ def _checked(options: Namespace) -> tuple:
     given = vars(options)
     if "level" in given:
         metrics.half_width(options.level)
+    sources = [given[name] for name in ("train", "table", "responses") if given.get(name)]
     if options.command == "update":  # The new model holds all that the old one did.
         options.output = options.output or options.model
-        output.check(options.output, options.table)
-    elif given.get("output"):
-        sources = (given[name] for name in ("train", "model", "table") if name in given)
         output.check(options.output, *sources)
-    if options.command == "fit":
-        return _training_runs(options)
-    return (Table(options.table),) if "table" in given else ()
-
-
-def _training_runs(options: Namespace) -> tuple[Table, pd.DataFrame, columns.Choice]:
-    table = Table(options.train)
-    options.noise = options.noise and table.find(options.noise)
-    chosen = columns.for_training(table, options.target, options.inputs, options.noise)
-    names = chosen.inputs + chosen.targets + [options.noise] * bool(options.noise)
-    runs = pd.DataFrame(table.numbers(names), columns=names)
+    elif given.get("output"):
+        output.check(options.output, *sources, *([options.model] if "model" in given else []))
+    if not sources:
+        return ()
+    reading = Reading(options.sheet, options.header, options.decimal)
+    table, *second = (Table(source, reading) for source in sources)
+    for each in second:
+        table.join(each)
+    if options.command != "fit":
+        return (table,)
+    training = columns.for_training(table, options)
     # These refuse a table in which nothing varies.
-    Inputs.of(runs[chosen.inputs].to_numpy(), tuple(chosen.inputs))
-    Outputs.of(runs[chosen.targets].to_numpy(), tuple(chosen.targets), flat=False)
-    return table, runs, chosen
+    Inputs.of(training.x.apply(lambda each: each.factorize()[0]).to_numpy(float), None)
+    Outputs.of(training.y.to_numpy(), tuple(training.y.columns), flat=False)
+    return table, training

@@ -25,9 +25,9 @@ def write(options: Namespace) -> None:
     for name in options.log:
         if name not in bounds:
             raise ValueError(f"--log names {name!r}, and the inputs are {listed(bounds)}.")
-        if bounds[name][0] <= 0:
+        if isinstance(bounds[name], list) or bounds[name][0] <= 0:
             raise ValueError(f"{name!r} has a logarithm only if its bounds are positive.")
-    free = [name for name, (low, high) in bounds.items() if low < high]
+    free = [name for name, entry in bounds.items() if len(set(entry)) > 1]
     if not free:
         raise ValueError("Every input is fixed. Give at least one as NAME=LOW:HIGH.")
     runs = _RUNS_PER_INPUT * len(free) if options.runs is None else whole(options.runs, "--runs", 2)
@@ -36,8 +36,11 @@ def write(options: Namespace) -> None:
     polish = "random-cd" if runs <= _MOST_POLISHED else None
     seed = whole(options.seed, "--seed", least=0)
     unit = qmc.LatinHypercube(len(free), optimization=polish, rng=seed).random(runs)
-    columns = {name: np.full(runs, low) for name, (low, _) in bounds.items()}
+    columns = {name: np.full(runs, entry[0]) for name, entry in bounds.items()}
     for name, share in zip(free, unit.T, strict=True):
+        if isinstance(levels := bounds[name], list):
+            columns[name] = np.array(levels)[(share * len(levels)).astype(int)]
+            continue
         low, high = bounds[name]
         in_log = name in options.log
         columns[name] = low * (high / low) ** share if in_log else low + (high - low) * share

@@ -1,21 +1,44 @@
 """Matches the columns of a table to those of a model, and lays out tables that will match."""
 
+import re
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
+import pandas as pd
 
 from jaxdgp import _interface
 from jaxdgp._arrays import listed
+from jaxdgp._cli import columns
 from jaxdgp._cli.columns import Choice, refuse_counter
-from jaxdgp._cli.tables import Table
+from jaxdgp._cli.tables import Table, units
+from jaxdgp._data import categories
 from jaxdgp._interface import TableNotes
 from jaxdgp._posterior import Posterior
 
-NOISE = "noise_variance"  # the column of known variances in a table of suggested runs
+_NOISE = "noise_variance"
 
 
 def notes(table: Table) -> TableNotes:
     """What is saved with a model, so that later tables can be read like this one."""
     return TableNotes(
-        columns=tuple(table.names), named=table.named, counts_rows=table.counts_rows()
+        columns=tuple(table.names),
+        named=table.named,
+        counts_rows=table.counts_rows() and not table.named,
+        units=tuple(column.unit for column in table.columns.values()),
+        aliases=tuple(column.alias for column in table.columns.values()),
+        counters=tuple(filter(table.is_counter, table.names)),
+    )
+
+
+def _as_called(table: Table, names: Sequence[str], training: TableNotes | None) -> tuple[str, ...]:
+    """The model's names, or their aliases where only those are in the table."""
+    aliases = dict(zip(training.columns, training.aliases, strict=False)) if training else {}
+    return tuple(
+        aliases[name]
+        if aliases.get(name) and not table.has(name) and table.has(aliases[name])
+        else name
+        for name in names
     )
 
 
@@ -39,47 +62,99 @@ def _targets_by_name(
 def for_model(
     table: Table, posterior: Posterior, scored: bool, targets: list[str] | None = None
 ) -> Choice:
-    """The model's inputs and, if ``scored``, its targets: by name where both sides have names."""
+    """The model's inputs and, if ``scored``, its targets. It warns if their units have changed."""
+    chosen = _matched(table, posterior, scored, targets)
+    training = _interface.table_notes(posterior)
+    known = dict(zip(training.columns, training.units, strict=False)) if training else {}
+    titles = _interface.inputs(posterior).titles + _interface.outputs(posterior).titles
+    for title, name in zip(titles, chosen.inputs + chosen.targets, strict=False):
+        before, now = known.get(title) or units.apart(title)[1], table.columns[name].unit
+        if units.differ(before, now):
+            warnings.warn(
+                f"{name!r} is in [{now}] in {table.path}, and was in [{before}] in the training "
+                "runs. Nothing is converted, so convert it first.",
+                stacklevel=1,
+            )
+    return chosen
+
+
+def points(
+    table: Table, posterior: Posterior, names: list[str], spared: np.ndarray
+) -> pd.DataFrame:
+    """The columns that `for_model` matched to the inputs, under the model's own names."""
+    inputs = _interface.inputs(posterior)
+    choices = [name for name, levels in zip(names, inputs.levels, strict=True) if levels]
+    return columns.points(table, names, choices, spared).set_axis(list(inputs.titles), axis=1)
+
+
+def _matched(table: Table, posterior: Posterior, scored: bool, targets: list[str] | None) -> Choice:
+    """By name where both sides have names."""
     inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
     training = _interface.table_notes(posterior)
     # The columns of a training table with no header have numbers, which are no names.
     had_header = training is None or training.named
-    given = [table.find(name) for name in targets or ()]
+    given = table.find_all(targets)
     if scored and table.named and had_header and outputs.names:
-        given = _targets_by_name(table, outputs.names, given, required=training is not None)
+        called = _as_called(table, outputs.names, training)
+        given = _targets_by_name(table, called, given, required=training is not None)
     if not (table.named and had_header and inputs.names):
         return _by_place(table, posterior, scored, given)
-    found = [table.find(name, by_number=False) for name in inputs.names]
+    found = [
+        table.find(name, by_number=False) for name in _as_called(table, inputs.names, training)
+    ]
     if given or not scored:
         return Choice(inputs=found, targets=given)
-    rest = [name for name in table.names if name not in found]
+    rest = [name for name in _of_numbers(table) if name not in found]
     if len(rest) != len(outputs):
         raise ValueError(f"{table.path} has {len(rest)} columns besides the inputs. Give --target.")
     return Choice(inputs=found, targets=rest)
+
+
+def _of_numbers(table: Table) -> list[str]:
+    return [
+        name for name in table.names if table.holds_numbers(name) and not table.is_counter(name)
+    ]
+
+
+def _refuse_unread_names(table: Table, names: Sequence[str]) -> None:
+    """Refuses to match by place under a line that has the inputs' names in another order."""
+    patterns = (rf"(?<!\w){re.escape(units.apart(name)[0])}(?!\w)" for name in names)
+    found = [re.search(pattern, table.above, re.IGNORECASE) for pattern in patterns]
+    places = [match.start() for match in found if match]
+    if not table.named and len(places) == len(names) and places != sorted(places):
+        raise ValueError(
+            f"The text above the runs of {table.path} names the inputs in another order than the "
+            "model's, and is no header. Give each column one name there, or remove that text."
+        )
 
 
 def _by_place(table: Table, posterior: Posterior, scored: bool, given: list[str]) -> Choice:
     """The table has the inputs alone, or all the columns of the training table, in their order."""
     inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
     training = _interface.table_notes(posterior)
-    rest = [name for name in table.names if name not in given]
+    _refuse_unread_names(table, inputs.names or ())
+    every = [name for name in table.names if not table.is_counter(name)]
+    rest = [name for name in every if name not in given]
     if len(rest) == len(inputs) and (given or not scored):
         return Choice(inputs=rest, targets=given)
     if training and inputs.names and outputs.names:
-        count = len(training.columns)
-        places = [training.columns.index(name) for name in inputs.names + outputs.names]
+        layout, used = list(training.columns), inputs.names + outputs.names
+        if len(every) != len(layout):
+            layout = [name for name in layout if name in used or name not in training.counters]
+        count, place_of = len(layout), {name: k for k, name in enumerate(layout)}
+        places = [place_of[name] for name in used]
     else:
         count = len(inputs) + len(outputs)
         places = range(count)
-    if len(table.names) != count:
+    if len(every) != count:
         alone = "" if scored else f", or the {len(inputs)} inputs alone"
         raise ValueError(
-            f"{table.path} has {len(table.names)} columns. Give the {count} of "
+            f"{table.path} has {len(every)} columns. Give the {count} of "
             f"the training table{alone}, in the same order."
         )
-    if not (scored or (training and training.counts_rows)):
+    if not (scored or (training and (training.counts_rows or training.counters))):
         refuse_counter(table, "Give the inputs alone.")
-    names = [table.names[place] for place in places]
+    names = [every[place] for place in places]
     return Choice(inputs=names[: len(inputs)], targets=given or names[len(inputs) :])
 
 
@@ -88,7 +163,19 @@ def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | No
     inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
     training = _interface.table_notes(posterior)
     responses = outputs.titles if outputs.names or len(outputs) > 1 else ("response",)
-    columns = dict(zip(inputs.titles, x.T, strict=True)) | dict.fromkeys(responses)
+    values = [
+        categories.labels(levels, column) if levels else column
+        for levels, column in zip(inputs.levels, inputs.read(x, "x").T, strict=True)
+    ]
+    found = dict(zip(inputs.titles, values, strict=True)) | dict.fromkeys(responses)
     if training and not training.named:  # It will be matched by place, and needs every column.
-        columns = {f"column {name}": columns.get(name) for name in training.columns}
-    return columns | dict.fromkeys([NOISE] * _interface.has_known_noise(posterior))
+        found = {f"column {name}": found.get(name) for name in training.columns}
+    return found | dict.fromkeys(noise_columns(posterior))
+
+
+def noise_columns(posterior: Posterior) -> list[str]:
+    """The columns for known variances in a table of suggested runs."""
+    if not _interface.has_known_noise(posterior):
+        return []
+    titles = _interface.outputs(posterior).titles
+    return [_NOISE] if len(titles) == 1 else [f"{_NOISE}_{title}" for title in titles]

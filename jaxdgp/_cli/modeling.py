@@ -4,59 +4,67 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxdgp
 from jaxdgp import _interface, functions, metrics
-from jaxdgp._cli import matching, output, parser, questions
-from jaxdgp._cli.columns import Choice
+from jaxdgp._cli import columns, matching, output, parser, questions
+from jaxdgp._cli.columns import Training
 from jaxdgp._cli.tables import Table, as_csv
+from jaxdgp._data import failures
+from jaxdgp._verdict import in_words
+
+_MOST_NAMED = 40
 
 
-def _fit(options: Namespace, table: Table, runs: pd.DataFrame, chosen: Choice) -> None:
-    inputs, targets = chosen
+def _fit(options: Namespace, table: Table, training: Training) -> None:
     settings = {name: value for name, value in vars(options).items() if name in parser.FIT_OPTIONS}
     if "start" in settings:
         settings["start"] = jaxdgp.load(settings["start"])
     if "priors" in settings:
         settings["priors"] = dict(settings["priors"])
+    _interface.check_options(**settings)
+    print(columns.summary(table, training), end="\n\n", flush=True)
+    x, y = training.x, training.y
     posterior = jaxdgp.fit(
-        runs[inputs],
-        runs[targets[0]] if len(targets) == 1 else runs[targets],
-        noise=runs[options.noise] if options.noise else None,
+        x,
+        y.iloc[:, 0] if y.shape[1] == 1 else y,
+        categorical=training.categories,
+        missing=options.missing,
+        noise=training.noise,
         progress=not options.quiet,
         **settings,
     )
     _interface.with_table_notes(posterior, matching.notes(table)).save(options.output)
-    print(f"{posterior}\n  predicts {', '.join(targets)} from {', '.join(inputs)}")
+    targets = ", ".join(y.columns) if y.shape[1] <= _MOST_NAMED else f"{y.shape[1]:,} responses"
+    print(f"{posterior}\n  predicts {targets} from {', '.join(x.columns)}")
     _judge(posterior)
 
 
 def _judge(posterior: jaxdgp.Posterior) -> None:
     """The model is saved by now, so a verdict that cannot be reached fails nothing."""
     try:
-        print(f"\n{questions.in_words(posterior.validate())}")
+        print(f"\n{in_words(posterior.validate(), first_row=1)}")
     except (ValueError, FloatingPointError) as error:
         warnings.warn(f"The fit could not be validated. {error}", stacklevel=1)
 
 
 def _update(options: Namespace, table: Table) -> None:
     posterior = jaxdgp.load(options.model)
-    noise = None
-    if _interface.has_known_noise(posterior) != bool(options.noise or table.has(matching.NOISE)):
-        raise ValueError("Give --noise COLUMN if, and only if, the model had known noise.")
-    if _interface.has_known_noise(posterior):
-        name = table.find(options.noise or matching.NOISE)
-        noise = table.numbers([name])[:, 0]
-        if name == matching.NOISE:  # It is not one of the training table's columns.
-            table.names.remove(name)
-    x, y = _runs(table, posterior, options.target)
-
+    table.keep_rows(table.filled_rows)
+    noise = _known_noise(table, posterior, options.noise)
+    x, y = _runs(table, posterior, options)
     new = _new_runs(posterior, x, y, table.path)
-    noise = None if noise is None else noise[new]
-    updated = posterior.update(x[new], y[new], noise=noise, progress=not options.quiet)
+    updated = posterior.update(
+        x.loc[new],
+        y.loc[new],
+        noise=None if noise is None else noise[new],
+        missing=options.missing,
+        progress=not options.quiet,
+    )
     if options.output == options.model:
         _refuse_to_spoil(posterior, updated)
     updated.save(options.output)
@@ -64,14 +72,40 @@ def _update(options: Namespace, table: Table) -> None:
     _judge(updated)
 
 
-def _new_runs(posterior: jaxdgp.Posterior, x: np.ndarray, y: np.ndarray, path: str) -> np.ndarray:
+def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | None) -> Any:
+    """The variances in the columns that are given, or else in those that `suggest` wrote."""
+    suggested = matching.noise_columns(posterior)
+    if given and not suggested:
+        raise ValueError("The model was fitted without known noise. Leave out --noise.")
+    if not suggested:
+        return None
+    if not (given or all(map(table.has, suggested))):
+        raise ValueError("The model has known noise. Give the new runs' with --noise COLUMN.")
+    noise = table.numbers(table.find_all(given or suggested), spared=True)
+    for name in filter(table.has, suggested):  # They are not among the training table's columns.
+        table.remove(table.find(name))
+    return noise
+
+
+def _new_runs(posterior: jaxdgp.Posterior, x: pd.DataFrame, y: pd.DataFrame, path: str) -> Any:
     """Which rows the model lacks, so that one growing table can serve a whole campaign."""
-    old = set(map(tuple, np.column_stack([posterior.x, posterior.y])))
-    new = np.array([tuple(row) not in old for row in np.column_stack([x, y])])
-    if not new.any():
+
+    def keys(x: np.ndarray, y: Any) -> list[tuple]:
+        return list(map(tuple, np.nan_to_num(np.column_stack([x, y]), nan=np.inf)))
+
+    old = set(keys(_interface.x(posterior), posterior.y))
+    ran = y.notna().to_numpy().any(axis=1)
+    if not ran.any():
+        raise ValueError(f"No run in {path} has a response. Fill them in.")
+    new = np.ones(len(y), bool)
+    given = keys(_interface.inputs(posterior).read(x.loc[ran], path), y.loc[ran])
+    new[ran] = [key not in old for key in given]
+    if not (new & ran).any():
         raise ValueError(f"The model already has every run in {path}. Give it new ones.")
     if not new.all():
-        print(f"The model already has {np.sum(~new):,} of these runs. Adding {new.sum():,}.")
+        print(
+            f"The model already has {np.sum(~new):,} of these runs. Adding {np.sum(new & ran):,}."
+        )
     return new
 
 
@@ -86,25 +120,41 @@ def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:
 
 
 def _runs(
-    table: Table, posterior: jaxdgp.Posterior, targets: list[str] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A table's inputs and responses, in the model's order."""
-    inputs, targets = matching.for_model(table, posterior, scored=True, targets=targets)
-    count = len(_interface.outputs(posterior))
-    if len(targets) != count:
-        raise ValueError(f"The model has {count} targets. Give --target for each.")
-    x, y = np.split(table.numbers(inputs + targets), [len(inputs)], axis=1)
-    return x, y
+    table: Table, posterior: jaxdgp.Posterior, options: Namespace
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A table's inputs and responses, in the model's order and under its names."""
+    inputs, targets = matching.for_model(table, posterior, scored=True, targets=options.target)
+    outputs = _interface.outputs(posterior)
+    if len(targets) != len(outputs):
+        raise ValueError(f"The model has {len(outputs)} targets. Give --target for each.")
+    y = columns.responses(table, targets, options.missing).set_axis(list(outputs.titles), axis=1)
+    return matching.points(table, posterior, inputs, spared=columns.failed_runs(y)), y
 
 
 def _predict(options: Namespace, table: Table) -> None:
+    """An empty row of the table gets an empty row of results."""
     posterior = jaxdgp.load(options.model)
     chosen = matching.for_model(table, posterior, scored=False)
-    prediction = posterior.predict(table.numbers(chosen.inputs))
-    values = np.column_stack([prediction.mean, prediction.std, *prediction.interval(options.level)])
+    filled = table.filled_rows
+    x = matching.points(table, posterior, chosen.inputs, spared=~filled)
+    prediction = posterior.predict(x.loc[filled])
+    found = np.column_stack([prediction.mean, prediction.std, *prediction.interval(options.level)])
+    values = np.full((len(x), found.shape[1]), np.nan)
+    values[filled] = found
     words = "mean", "std", "lower", "upper"
     names = [word + suffix for word in words for suffix in _suffixes(posterior)]
-    output.write(options.output, as_csv(zip(names, values.T, strict=True)))
+    own = _own_columns(table, x.set_axis(chosen.inputs, axis=1)) if options.with_inputs else {}
+    own = {f"{name} (given)" if name in names else name: cells for name, cells in own.items()}
+    output.write(options.output, as_csv([*own.items(), *zip(names, values.T, strict=True)]))
+
+
+def _own_columns(table: Table, x: pd.DataFrame) -> dict[str, Any]:
+    """The inputs as they were understood, and the other columns as they were written."""
+    found = {
+        name: x[name].to_numpy() if name in x else table.words(name, spared=True)
+        for name in table.names
+    }
+    return found if table.index is None else {"index": table.index} | found
 
 
 def _suffixes(posterior: jaxdgp.Posterior) -> list[str]:
@@ -121,6 +171,7 @@ def _scores(y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float) 
     low, high = prediction.interval(level)
     each = y, prediction.mean, prediction.std, low, high
     y, mean, std, low, high = (values.reshape(len(y), -1)[:, k] for values in each)
+    y, mean, std, low, high = (each[~np.isnan(y)] for each in (y, mean, std, low, high))
     scores = {"rmse": metrics.rmse(y, mean)}
     if y.all():
         scores["rmspe"] = metrics.rmspe(y, mean)
@@ -131,8 +182,12 @@ def _scores(y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float) 
 
 def _score(options: Namespace, table: Table) -> None:
     posterior = jaxdgp.load(options.model)
-    x, y = _runs(table, posterior, options.target)
-    prediction = posterior.predict(x)
+    table.keep_rows(table.filled_rows)
+    x, frame = _runs(table, posterior, options)
+    failures.warn_of_gaps(frame, frame.to_numpy())
+    failures.warn_of_codes(frame, frame.to_numpy())
+    ran = frame.notna().to_numpy().any(axis=1)
+    prediction, y = posterior.predict(x.loc[ran]), frame.to_numpy()[ran]
     for k, suffix in enumerate(_suffixes(posterior)):
         for name, value in _scores(y, prediction, k, options.level).items():
             print(name + suffix, f"{value:.6g}")

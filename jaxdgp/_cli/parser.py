@@ -2,13 +2,18 @@
 
 import argparse
 import math
+import os
+import re
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxdgp
 from jaxdgp import _choices
 
-_TABLES = """A table has a row for each run. Commas, semicolons, tabs or blanks separate its cells,
-and a header is optional. '-' reads standard input. A COLUMN is a name, or a number from 1."""
+_TABLES = """A table has a row for each run, and may have a header. It is text, with commas,
+semicolons, tabs or blanks between its cells, or Excel, Parquet or gzip. '-' reads standard input. A
+COLUMN is a name, in which * stands for any text, or a number from 1."""
+_SEVERAL = ("--target", "--noise")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,6 +48,19 @@ def bounds(text: str) -> tuple[str, tuple[float, float]]:
     if ends[0] > ends[-1]:
         raise argparse.ArgumentTypeError(f"{text!r} must have its lower end first")
     return name, (ends[0], ends[-1])
+
+
+def bounds_or_levels(text: str) -> tuple[str, tuple[float, float] | list[str]]:
+    """A pair of numbers, or a list of levels."""
+    name, _, entry = text.rpartition("=")
+    if (
+        name
+        and entry
+        and ":" not in entry
+        and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", entry)
+    ):
+        return name, [level.strip() for level in entry.split(",")]
+    return bounds(text)
 
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -80,6 +98,25 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    return build().parse_args(_one_flag_each(arguments))
+
+
+def _one_flag_each(arguments: Sequence[str]) -> list[str]:
+    """Writes --target a b as --target a --target b. A file's name ends the list.
+
+    If argparse took the list itself, it would swallow a table's name that follows the flag.
+    """
+    words: list[str] = []
+    for word in arguments:
+        follows_a_value = len(words) > 1 and words[-2] in _SEVERAL
+        is_bounds = words[:1] == ["design"] and "=" in word
+        if follows_a_value and not (word.startswith("-") or is_bounds or os.path.exists(word)):
+            words.append(words[-2])
+        words.append(word)
+    return words
+
+
 def build() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxdgp", description="Surrogates of simulators, with error bars.")
     parser.add_argument("--version", action="version", version=jaxdgp.__version__)
@@ -108,8 +145,28 @@ def _add_output(command: _Parser, what: str, words: str, **settings: Any) -> Non
 
 
 def _add_targets(command: _Parser, default: str) -> None:
-    words = f"the response; repeat it for several (default: {default})"
+    words = f"the response, or several (default: {default})"
     command.add_argument("--target", metavar="COLUMN", action="append", help=words)
+
+
+def _add_reading(command: _Parser) -> None:
+    add = command.add_argument
+    add("--sheet", metavar="NAME", help="of a workbook, by its name or its number from 1")
+    add("--header", metavar="LINE", type=int, help="the line of the names, or 0 (default: found)")
+    add("--decimal", choices=("point", "comma"), help="the other mark then separates thousands")
+
+
+def _add_responses(command: _Parser) -> None:
+    words = "a second table, if the first holds only the inputs"
+    command.add_argument("responses", metavar="RESPONSES", nargs="?", help=words)
+    words = "what to do with a run whose response is missing (default: drop)"
+    command.add_argument("--missing", choices=_choices.MISSING, default="drop", help=words)
+    _add_reading(command)
+
+
+def _add_noise(command: _Parser) -> None:
+    words = "each run's known noise variance: one column, or one for each response"
+    command.add_argument("--noise", metavar="COLUMN", action="append", help=words)
 
 
 def _add_quiet(command: _Parser) -> None:
@@ -117,9 +174,14 @@ def _add_quiet(command: _Parser) -> None:
 
 
 def _add_bounds(command: _Parser) -> None:
-    words = "NAME=VALUE fixes an input (default: the range of the runs)"
+    words = "NAME=VALUE fixes an input, and NAME=A,B chooses levels (default: as in the runs)"
     command.add_argument(
-        "--bounds", metavar="NAME=LOW:HIGH", type=bounds, nargs="+", action="extend", help=words
+        "--bounds",
+        metavar="NAME=LOW:HIGH",
+        type=bounds_or_levels,
+        nargs="+",
+        action="extend",
+        help=words,
     )
     command.add_argument("--seed", type=int, default=0, help="(default: 0)")
 
@@ -127,7 +189,11 @@ def _add_bounds(command: _Parser) -> None:
 def _add_design(commands: Any) -> None:
     design = _command(commands, "design", "write a first table of runs that fill the bounds")
     design.add_argument(
-        "bounds", metavar="NAME=LOW:HIGH", type=bounds, nargs="+", help="an input with its bounds"
+        "bounds",
+        metavar="NAME=LOW:HIGH",
+        type=bounds_or_levels,
+        nargs="+",
+        help="an input with its bounds, or NAME=A,B,C for a category",
     )
     design.add_argument("-n", "--runs", type=int, help="how many (default: ten for each input)")
     design.add_argument(
@@ -143,9 +209,17 @@ def _add_fit(commands: Any) -> None:
     fit = _command(commands, "fit", "fit a surrogate to a table of runs, and judge it", _TABLES)
     fit.add_argument("train", metavar="TRAIN", help="the table of runs")
     _add_output(fit, "MODEL", "the file to write", required=True)
-    _add_targets(fit, "the last column")
-    fit.add_argument("--inputs", metavar="COLUMN", nargs="+", help="(default: all other columns)")
-    fit.add_argument("--noise", metavar="COLUMN", help="each run's known noise variance")
+    _add_targets(fit, "the last column of numbers")
+    fit.add_argument(
+        "--inputs",
+        metavar="COLUMN",
+        nargs="+",
+        help="(default: all others but counters, labels and remarks)",
+    )
+    words = "inputs whose numbers are codes for categories; text needs no such mark"
+    fit.add_argument("--categorical", metavar="COLUMN", nargs="+", help=words)
+    _add_noise(fit)
+    _add_responses(fit)
     _add_quiet(fit)
     for name, settings in FIT_OPTIONS.items():
         fit.add_argument(f"--{name}", default=argparse.SUPPRESS, **settings)
@@ -159,6 +233,7 @@ def _add_questions(commands: Any) -> None:
     _add_output(report, "FILE", "the HTML file to write", required=True)
 
     sensitivity = _on_a_model(commands, "sensitivity", "say which inputs matter: Sobol indices")
+    sensitivity.add_argument("--target", metavar="NAME", help="one of several responses")
     _add_output(sensitivity, "OUT", "also write the indices as CSV")
 
     optimum = _on_a_model(commands, "optimum", "find the inputs with the lowest predicted response")
@@ -184,7 +259,8 @@ def _add_next_runs(commands: Any) -> None:
     update.add_argument("table", metavar="MORE", help="the new runs, with their responses")
     _add_output(update, "MODEL", "the file to write (default: the model's own)")
     _add_targets(update, "the model's")
-    update.add_argument("--noise", metavar="COLUMN", help="each run's known noise variance")
+    _add_noise(update)
+    _add_responses(update)
     _add_quiet(update)
 
 
@@ -199,4 +275,8 @@ def _add_predictions(commands: Any) -> None:
             "--level", type=float, default=0.95, help="of the interval (default: 0.95)"
         )
     _add_output(predict, "OUT", "(default: standard output)")
+    words = "write the table's own columns before the results"
+    predict.add_argument("--with-inputs", action="store_true", help=words)
+    _add_reading(predict)
     _add_targets(score, "the model's")
+    _add_responses(score)

@@ -13,12 +13,7 @@ from jaxdgp._cli import matching, output
 from jaxdgp._cli.tables import as_csv
 from jaxdgp._data.columns import Columns
 from jaxdgp._progress import Progress
-from jaxdgp._verdict import Verdict, judgments
-
-
-def in_words(verdict: Verdict) -> str:
-    """In the shell and in the report, runs are counted from 1."""
-    return "\n\n".join(each.words(first_row=1) for each in judgments(verdict))
+from jaxdgp._verdict import in_words
 
 
 def write_report(posterior: jaxdgp.Posterior, path: str, bounds: Any = None, seed: int = 0) -> None:
@@ -32,7 +27,7 @@ def write_report(posterior: jaxdgp.Posterior, path: str, bounds: Any = None, see
 def _validate(options: Namespace) -> None:
     verdict = jaxdgp.load(options.model).validate()
     frame = verdict.to_frame()
-    _answer(options, in_words(verdict), frame.assign(run=frame["run"] + 1))
+    _answer(options, in_words(verdict, first_row=1), frame.assign(run=frame["run"] + 1))
 
 
 def _report(options: Namespace) -> None:
@@ -43,7 +38,12 @@ def _report(options: Namespace) -> None:
 def _sensitivity(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
     with Progress(True, "sensitivity", fleeting=True):
-        found = jaxdgp.analysis.sobol(posterior, _bounds(options, posterior), seed=options.seed)
+        found = jaxdgp.analysis.sobol(
+            posterior,
+            _bounds(options, posterior),
+            output=options.target and _target(options, posterior),
+            seed=options.seed,
+        )
     _answer(options, str(found), found.to_frame())
 
 
@@ -84,10 +84,13 @@ def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
     print(words)
 
 
-def _bounds(options: Namespace, posterior: jaxdgp.Posterior) -> dict[str, tuple[float, float]]:
+def _bounds(options: Namespace, posterior: jaxdgp.Posterior) -> dict[str, Any]:
     inputs = _interface.inputs(posterior)
     given = options.bounds or []
     found = {_title(name, inputs, "--bounds"): ends for name, ends in given}
+    for name, entry in found.items():
+        if isinstance(entry, list) and not inputs.levels[inputs.titles.index(name)]:
+            raise ValueError(f"{name!r} is no category. Give --bounds {name}=LOW:HIGH, or =VALUE.")
     if len(found) < len(given):
         raise ValueError("--bounds names an input twice. Give each once.")
     return found

@@ -1,0 +1,292 @@
+"""A table's columns by name."""
+
+import fnmatch
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxdgp._arrays import is_gap, listed
+from jaxdgp._cli.tables import cells, grid, sources, units
+from jaxdgp._cli.tables.grid import Grid
+from jaxdgp._cli.tables.header import Header
+from jaxdgp._cli.tables.writing import as_meant
+
+_NAMELESS = re.compile(r"|unnamed: 0(\.\d+)?", re.IGNORECASE)
+_RUN = "run|case|eval|evaluation|sample|trial|sim|simulation|design|point|row|job|experiment|test"
+_NUMBER = r"id|idx|index|no\.?|nr\.?|num|number|#"
+_COUNTER = re.compile(rf"({_RUN})[ _.-]?({_NUMBER})?|{_NUMBER}|\.\.\.1|level_0", re.IGNORECASE)
+
+
+class Reading(NamedTuple):
+    """The options that settle what can be read in two ways."""
+
+    sheet: str | None = None
+    header: int | None = None
+    decimal: str | None = None
+
+
+class Column(NamedTuple):
+    """``place`` is its number from 1, ``alias`` another name, and ``unit`` may be empty too."""
+
+    cells: np.ndarray
+    place: int
+    unit: str
+    alias: str
+    decimal: str | None
+    separator: str
+
+
+class Table:
+    """Columns of text by name. Without a header the names are the numbers from 1 on.
+
+    Attributes:
+        lines: The number of each row's line in the file.
+        index: The cells of a saved index with no name, which is not one of the columns.
+        second: The names of the columns that came from a second file.
+    """
+
+    def __init__(self, path: str, reading: Reading = Reading()) -> None:  # noqa: B008  A tuple.
+        self.path = "standard input" if path == "-" else path
+        try:
+            found = _grid(sources.read(path), reading)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
+        self.lines, self.above, self.commented = found.lines, found.above, found.commented
+        self.named = found.header is not None
+        self.second: list[str] = []
+
+        width = found.cells.shape[1]
+        filled = (found.cells != "").any(axis=0)
+        header = found.header or Header(*[[""] * width] * 3)
+        if len(header.names) < width:
+            header = Header(*(["", *each] if filled[-1] else [*each, ""] for each in header))
+        kept = [k for k, name in enumerate(header.names) if name or filled[k]]
+        self.index: np.ndarray | None = None
+        while self.named and len(kept) > 1 and _NAMELESS.fullmatch(header.names[kept[0]]):
+            kept, self.index = kept[1:], found.cells[:, kept[0]]
+        names = [as_meant(header.names[k]) or str(place) for place, k in enumerate(kept, 1)]
+        self._require_distinct(names)
+        self.columns = {
+            name: Column(
+                cells=found.cells[:, k],
+                place=place,
+                unit=header.units[k],
+                alias=header.aliases[k],
+                decimal=reading.decimal,
+                separator=found.separator,
+            )
+            for place, (name, k) in enumerate(zip(names, kept, strict=True), 1)
+        }
+        self._index_names()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+    def _require_distinct(self, names: list[str]) -> None:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(
+                f"{self.path}: two columns are named {listed(twice)}. Rename one, or give the "
+                "header's line with --header."
+            )
+
+    def _index_names(self) -> None:
+        """The ways to call a column, from the surest on: its name, its alias, a lone symbol."""
+        self._called: list[dict[str, list[str]]] = [defaultdict(list) for _ in range(3)]
+        for name, column in self.columns.items():
+            for called, text in zip(self._called, (name, column.alias, column.unit), strict=True):
+                if text:
+                    called[_folded(text)].append(name)
+
+    def remove(self, name: str) -> None:
+        del self.columns[name]
+        self._index_names()
+
+    def keep_rows(self, rows: np.ndarray) -> None:
+        self.lines = self.lines[rows]
+        self.index = None if self.index is None else self.index[rows]
+        self.columns = {
+            name: column._replace(cells=column.cells[rows]) for name, column in self.columns.items()
+        }
+
+    @property
+    def filled_rows(self) -> np.ndarray:
+        """Whether each row has anything in it."""
+        return np.any([column.cells != "" for column in self.columns.values()], axis=0)
+
+    def join(self, other: "Table") -> None:
+        """Takes the columns of a second file, whose rows are the same runs in the same order."""
+        if len(self.lines) != len(other.lines):
+            for each in (self, other):
+                each.keep_rows(each.filled_rows)
+        if len(self.lines) != len(other.lines):
+            raise ValueError(
+                f"{self.path} has {len(self.lines):,} runs and {other.path} has "
+                f"{len(other.lines):,}. Give both a row for each run, with NaN for a failed one."
+            )
+        if self.index is not None and other.index is not None:
+            self._require_same("an index", self.index, other.index, other)
+        for name, column in other.columns.items():
+            if other.named and self.named and name in self.columns:
+                self._require_same(repr(name), self.columns[name].cells, column.cells, other)
+                continue
+            place = len(self.columns) + 1
+            self.second.append(name if other.named else str(place))
+            self.columns[self.second[-1]] = column._replace(place=place)
+        self.path, self.lines = f"{self.path} with {other.path}", other.lines
+        self._index_names()
+
+    def _require_same(
+        self, what: str, mine: np.ndarray, theirs: np.ndarray, other: "Table"
+    ) -> None:
+        differ = (mine != theirs) & (cells.parse(mine, None) != cells.parse(theirs, None))
+        if differ.any():
+            raise ValueError(
+                f"{self.path} and {other.path} both have {what}, and it differs in line "
+                f"{listed(other.lines[differ])}. Put their runs in one order, or rename a column."
+            )
+
+    # Finding columns.
+
+    def _alike(self, wanted: str) -> list[str]:
+        if wanted in self.columns:
+            return [wanted]
+        by_name, by_alias, _ = self._called
+        stem = _folded(units.apart(wanted)[0])
+        for called, text in ((by_name, _folded(wanted)), (by_alias, _folded(wanted))):
+            if text in called:
+                return called[text]
+        return by_name.get(stem) or by_alias.get(stem) or []
+
+    def has(self, wanted: str) -> bool:
+        """Whether a column has this name, in any letter case, and with or without its unit."""
+        return bool(self._alike(wanted))
+
+    def find(self, wanted: str, by_number: bool = True) -> str:
+        """The column with this name, or else with this number."""
+        alike = self._alike(wanted)
+        if by_number and not alike and wanted.isdigit() and 1 <= int(wanted) <= len(self.columns):
+            name = self.names[int(wanted) - 1]
+            if self.is_counter(name):
+                raise ValueError(
+                    f"Column {wanted} of {self.path} is {name!r}, which numbers the runs. Count it "
+                    "among the columns, or give their names."
+                )
+            return name
+        if by_number and not alike:  # A row of symbols under the names passes for units.
+            alike = self._called[2].get(_folded(wanted), [])
+        if len(alike) == 1:
+            return alike[0]
+        problem = "several columns like" if alike else "no column"
+        raise ValueError(f"{self.path} has {problem} {wanted!r}. It has {listed(self.names)}.")
+
+    def find_all(self, wanted: Sequence[str] | None) -> list[str]:
+        """As `find`, but a * in a name stands for any text."""
+        found = []
+        for each in wanted or ():
+            pattern = _folded(each).replace("[", "[[]")
+            like = [] if "*" not in each or self.has(each) else self.names
+            like = [name for name in like if fnmatch.fnmatchcase(_folded(name), pattern)]
+            found += like or [self.find(each)]
+        return found
+
+    # What they hold.
+
+    def is_counter(self, name: str) -> bool:
+        """Whether it is named like the number of a run, and has a different one in each row."""
+        if not (self.named and _COUNTER.fullmatch(units.apart(name)[0]) and len(self.columns) > 1):
+            return False
+        numbers = [cell.removesuffix(".0") for cell in self.columns[name].cells if cell]
+        return all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers) > 0
+
+    def counts_rows(self) -> bool:
+        """Whether the first column runs 0, 1, 2, ... or 1, 2, 3, ..."""
+        first = self.columns[self.names[0]].cells.tolist()
+        counts = ([str(k + start) for k in range(len(first))] for start in (0, 1))
+        return len(first) > 2 and first in counts
+
+    def holds_numbers(self, name: str) -> bool:
+        return cells.are_numbers(self.columns[name].cells)
+
+    def gaps(self, names: Sequence[str]) -> np.ndarray:
+        """Whether each cell of these columns is empty, or says that its number is missing."""
+        found = np.zeros((len(self.lines), len(names)), bool)
+        for k, name in enumerate(names):
+            column = self.columns[name]
+            doubtful = np.flatnonzero(np.isnan(cells.parse(column.cells, column.decimal)))
+            found[doubtful, k] = [is_gap(cell) for cell in column.cells[doubtful]]
+        return found
+
+    def words(self, name: str, spared: np.ndarray | bool = False) -> np.ndarray:
+        """A column of levels. Only the ``spared`` rows may have none."""
+        column = self.columns[name].cells
+        empty = (column == "") & np.logical_not(spared)
+        if empty.any():
+            raise ValueError(
+                f"{self.path}, column {name!r}, line {listed(self.lines[empty])}: the cell is "
+                "empty. Mend or remove those lines, or fit on other --inputs."
+            )
+        return np.array([as_meant(cell) for cell in column], object)
+
+    def numbers(self, names: Sequence[str], spared: np.ndarray | bool = False) -> np.ndarray:
+        """A matrix of these columns. In the ``spared`` rows, a missing number is NaN."""
+        columns = [self.columns[name] for name in names]
+        undecided = [column for column in columns if column.decimal is None]
+        for separator in {column.separator for column in undecided}:
+            own = (column.cells for column in undecided if column.separator == separator)
+            if doubt := cells.ambiguous(own, separator):
+                raise ValueError(
+                    f"{self.path}, line {self.lines[doubt[0]]}: {doubt[1]!r} is ambiguous, as a "
+                    "mark may separate thousands. Give --decimal point or --decimal comma."
+                )
+        found = np.empty((len(self.lines), len(names)))
+        for k, (name, column) in enumerate(zip(names, columns, strict=True)):
+            found[:, k] = cells.parse(column.cells, column.decimal)
+            if (bad := np.isnan(found[:, k])).any():
+                self._refuse(name, bad & ~(spared & self.gaps([name])[:, 0]))
+        return found
+
+    def _refuse(self, name: str, bad: np.ndarray) -> None:
+        column = self.columns[name].cells
+        if not any(column):
+            raise ValueError(f"{self.path}: the column {name!r} is empty. Fill it in.")
+        if bad.any():
+            raise ValueError(
+                f"{self.path}, column {name!r}, line {listed(self.lines[bad])}: "
+                f"{column[bad][0][:60]!r} is not a finite number. Mend or remove those lines, or "
+                "fit on other --inputs. The response of a failed run may be left empty."
+            )
+
+
+def _grid(source: str | pd.DataFrame | dict[str, str], reading: Reading) -> Grid:
+    if isinstance(source, pd.DataFrame):
+        return grid.of_frame(source)
+    if isinstance(source, dict):
+        source = _sheet(source, reading)
+    return grid.of_text(source, reading.header, reading.decimal)
+
+
+def _sheet(sheets: dict[str, str], reading: Reading) -> str:
+    """The one that was asked for, or the only one that has rows of numbers."""
+    names = list(sheets)
+    if (wanted := reading.sheet) is not None:
+        alike = [name for name in names if _folded(name) == _folded(wanted)]
+        if not alike and wanted.isdigit() and 1 <= int(wanted) <= len(names):
+            alike = [names[int(wanted) - 1]]
+        if not alike:
+            raise ValueError(f"it has no sheet {wanted!r}. Give --sheet one of {listed(names)}.")
+        return sheets[alike[0]]
+    number_in_a_cell = re.compile(r"(?m)^(.*,)?-?[\d.]+(e[-+]\d+)?(,|$)")
+    with_runs = [name for name in names if len(number_in_a_cell.findall(sheets[name][: 10**5])) > 1]
+    if len(with_runs) > 1:
+        raise ValueError(f"its sheets {listed(with_runs)} all have numbers. Give one with --sheet.")
+    return sheets[(with_runs or names)[0]]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", as_meant(name)).strip().casefold()
