@@ -39,6 +39,8 @@ _FUNCTIONS_AT_ONCE = 4
 _ALIKE = 0.3
 # With fewer outputs than this, there is time for a second thorough fit.
 _SECOND_THOROUGH = 8
+# With more than this, a thorough fit of a few dozen changes too little to be worth its time.
+_MOST_THOROUGH = 128
 
 
 def are_needed(runs: Runs, options: Options) -> bool:
@@ -73,7 +75,7 @@ class Planner:
             return direct
         if len(self.varying) > _MOST_MEMBERS and (smaller := self._as_good_a_basis(direct)):
             return smaller
-        return self._with_thorough_fits(direct)
+        return self._with_thorough_fits(direct) if len(self.varying) <= _MOST_THOROUGH else direct
 
     # Outputs as they are.
 

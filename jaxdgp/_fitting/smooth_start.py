@@ -35,6 +35,7 @@ _FIRST_NUGGET = 1e-3  # A larger one lets noise explain what the inputs should.
 _NARROW = 0.35
 _FIRST_ITERATIONS = 20
 _ITERATIONS = 100
+_BRIEF_ITERATIONS = 50
 _POLISH = 25
 _FIRST_SKEW = 0.01  # At exactly zero the part is off.
 _FIRST_DIRECTIONS = 0.5  # the sd of their random start. Zero is a saddle.
@@ -65,6 +66,7 @@ class Search:
         )
         if state.network is not None:
             self.conditioning = state.schedule.conditioning
+        self.iterations = _BRIEF_ITERATIONS if state.options.brief else _ITERATIONS
         self.parts = {part.name for part in state.model.parts}
 
     def modes(self) -> Iterator[Found]:
@@ -146,16 +148,16 @@ class Search:
             weights["directions"] = _FIRST_DIRECTIONS * self.rng.normal(
                 size=weights["directions"].shape
             )
-        return self.refine(state, replace(draw, weights=weights), _ITERATIONS)
+        return self.refine(state, replace(draw, weights=weights), self.iterations)
 
     def _with_kernel(self, found: Found, name: KernelName) -> Found:
         draw = replace(found.mode.draw, kernel=kernel_code(name))
-        return self.refine(found.state, draw, _ITERATIONS)
+        return self.refine(found.state, draw, self.iterations)
 
     def _best_kernel(self, found: Found) -> Found:
         """Goes to smoother kernels for as long as they are likelier, or else to rougher ones."""
         if found.state.options.kernel != "auto":
-            return self.refine(found.state, found.mode.draw, _ITERATIONS)
+            return self.refine(found.state, found.mode.draw, self.iterations)
         if self.conditioning.m is not None:  # Its neighbors were found before it moved.
             found = self.refine(found.state, found.mode.draw, _POLISH)
         for route in _KERNEL_ROUTES:
