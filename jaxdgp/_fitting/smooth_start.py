@@ -74,12 +74,15 @@ class Search:
         plain = self._plain(self.prepared)
         if not self.parts & _OPTIONAL:
             yield self._best_kernel(plain)
+        codings = [plain]
         if Bend.name in self.parts:
-            yield self._warped(plain)
+            warped, likelier = self._warped(plain)
+            codings += [likelier] * (likelier is not plain)
+            yield warped
         if self.prepared.options.brief:
             return
         if Swell.name in self.parts and self.prepared.model.sizes.inputs <= _MOST_SWELL_INPUTS:
-            yield self._best_kernel(self._switched_on(plain, Swell.name))
+            yield from (self._best_kernel(self._switched_on(each, Swell.name)) for each in codings)
         # The likelihood sees near neighbors alone, and says little about the gaps in a design.
         state = self.prepared
         if state.options.kernel == "auto" and held_out.has_gaps(
@@ -125,18 +128,23 @@ class Search:
         draw = self.refine(state, replace(draw, spreads=narrow), _FIRST_ITERATIONS).mode.draw
         return self.refine(state, replace(draw, spreads=wide), _FIRST_ITERATIONS)
 
-    def _warped(self, plain: Found) -> Found:
-        """The likeliest model with a warp of each input: its response, kernel and directions."""
+    def _warped(self, plain: Found) -> tuple[Found, Found]:
+        """The likeliest model with a warp of each input, and the plain one that it came from.
+
+        That is another than ``plain`` if the response is better taken as its logarithm.
+        """
         names = [Bend.name] + [Skew.name] * (Skew.name in self.parts)
         found = self._switched_on(plain, *names)
         logged = self._as_logarithm(plain.state) if Skew.name in self.parts else None
         if logged is not None:
-            other = self._switched_on(self._plain(logged), Bend.name)
-            found = max(found, other, key=self._in_user_units)
+            plain_log = self._plain(logged)
+            other = self._switched_on(plain_log, Bend.name)
+            if self._in_user_units(other) > self._in_user_units(found):
+                found, plain = other, plain_log
         found = self._best_kernel(found)
         if found.state.model.sizes.inputs > 1:
             found = self._switched_on(found, Ridges.name)
-        return self._with_skew_in_the_coding(found)
+        return self._with_skew_in_the_coding(found), plain
 
     def _switched_on(self, found: Found, *names: str) -> Found:
         state, draw = found.state, found.mode.draw

@@ -86,6 +86,13 @@ def test_a_response_over_many_decades_has_small_relative_errors_and_keeps_its_si
     np.testing.assert_allclose(found.interval(), posterior.quantile(V, [0.025, 0.975]), rtol=0.03)
 
 
+def test_a_response_over_many_decades_is_fitted_as_well_as_its_logarithm_would_be():
+    y, truth = 10 ** (3 * wavy(U)), 10 ** (3 * wavy(V))
+    means = jaxdgp.fit(U, y).predict(V).mean, np.exp(jaxdgp.fit(U, np.log(y)).predict(V).mean)
+    own, by_hand = (np.median(np.abs(mean / truth - 1)) for mean in means)
+    assert own < 3 * by_hand
+
+
 def test_a_skewed_response_gets_a_shifted_logarithm():
     posterior = jaxdgp.fit(U, np.exp(1.5 * wavy(U)) - 5)
     assert posterior._state.runs.outputs.poles == pytest.approx(-5, abs=0.05)
