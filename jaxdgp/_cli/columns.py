@@ -1,5 +1,6 @@
 """Which columns of a training table are the inputs, which the responses, and which neither."""
 
+import re
 import warnings
 from argparse import Namespace
 from typing import NamedTuple
@@ -13,6 +14,12 @@ from jaxdgp._cli.tables import Table
 from jaxdgp._data.categories import MOST_LEVELS
 
 _MOST_NAMED = 12
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|mean|average|avg|median|min|max|minimum|maximum|std|stdev):?",
+    re.IGNORECASE,
+)
+_SUMMARY_ROWS = 6
+_LABEL_COLUMNS = 3
 
 
 class Choice(NamedTuple):
@@ -140,7 +147,20 @@ def points(
     return pd.DataFrame({name: columns[name] for name in inputs}, index=_lines(table))
 
 
+def _warn_of_summaries(table: Table) -> None:
+    """A spreadsheet often ends in a row of sums or means, which looks like one more run."""
+    for name in table.names[:_LABEL_COLUMNS]:
+        cells = table.columns[name].cells
+        for cell, line in zip(cells[-_SUMMARY_ROWS:], table.lines[-_SUMMARY_ROWS:], strict=True):
+            if _SUMMARY.fullmatch(cell) and np.sum(cells == cell) == 1:
+                _warn(
+                    f"Line {line} of {table.path} is labeled {cell!r}, and is taken as a run. If "
+                    "it sums up the others, remove it."
+                )
+
+
 def responses(table: Table, targets: list[str], missing: str) -> pd.DataFrame:
+    _warn_of_summaries(table)
     numbers = table.numbers(targets, spared=missing == "drop")
     return pd.DataFrame(numbers, index=_lines(table), columns=targets)
 

@@ -259,3 +259,10 @@ def test_a_run_that_is_commented_out_stays_out(tmp_path):
     (tmp_path / "runs").write_text("\n".join(["run,a,b", *rows]))
     table = Table(str(tmp_path / "runs"))
     assert (table.lines.tolist(), table.commented) == ([2, 3, 5, 6, 7], (4,))
+
+
+def test_a_row_of_totals_does_not_pass_for_a_run_in_silence(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text("run,mach,drag\na,0.5,1\nb,0.6,3\nc,0.7,4\nTotal,1.8,8\n")
+    with pytest.warns(UserWarning, match="Line 5 .* 'Total'"):
+        columns.responses(Table(str(path), Reading()), ["drag"], "drop")
