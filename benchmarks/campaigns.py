@@ -34,7 +34,7 @@ ALONE = {
 }
 MOST_COMPARED = 30  # Of more outputs than this, so many evenly spaced ones get an exact GP.
 RESULTS = Path(__file__).parent / "build" / "campaigns.json"
-SMT_SECONDS = 1200
+SMT_SECONDS = 300
 
 SMT = """
 import json, sys, numpy as np
@@ -149,8 +149,10 @@ def smt_score(python: str, problem: Problem, levels: list[int], output: int) -> 
 
 
 def composite(arguments: argparse.Namespace) -> None:
-    """Its first two inputs are text."""
+    """Two inputs are text. The five test rows with a level that no run has are left out."""
     parts = [pd.read_csv(DATA / "simulators" / f"composite_{k}.csv") for k in ("train", "test")]
+    known = [parts[1][name].isin(parts[0][name]) for name in parts[0].columns[:2]]
+    parts[1] = parts[1][np.all(known, axis=0)]
     table, runs = pd.concat(parts, ignore_index=True), len(parts[0])
     x, y = table.iloc[:, :7], table.iloc[:, 7:].to_numpy()
     outputs = np.arange(y.shape[1])
