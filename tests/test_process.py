@@ -86,3 +86,23 @@ def test_ctrl_c_is_one_line_and_status_130(seconds, tmp_path, monkeypatch):
     finally:
         process.kill()
     assert (process.returncode, said) == (130, "jaxdgp: interrupted\n")
+
+
+def test_ctrl_c_raises_nothing_inside_an_import(tmp_path):
+    (tmp_path / "fragile.py").write_text(
+        "import os, signal\n"
+        "try:\n"
+        "    signal.raise_signal(signal.SIGINT)\n"
+        "except KeyboardInterrupt:\n"
+        "    os._exit(1)\n"
+    )
+    script = (
+        "import signal\n"
+        "from jaxdgp._cli.interrupt import Interrupts\n"
+        "signal.signal(signal.SIGINT, signal.SIG_DFL)\n"
+        "with Interrupts(active=True) as interrupts:\n"
+        "    interrupts.allow_cleanup()\n"
+        "    import fragile\n"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr) == (130, b"jaxdgp: interrupted\n")

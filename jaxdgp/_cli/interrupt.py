@@ -4,6 +4,8 @@ import contextlib
 import os
 import signal
 import sys
+import traceback
+from types import FrameType
 from typing import Any, NoReturn
 
 _STATUS = 130
@@ -37,8 +39,8 @@ class Interrupts:
         if self.active:  # The work is done, and only the shutdown is left.
             signal.signal(signal.SIGINT, signal.SIG_IGN)
 
-    def _on_signal(self, *_: object) -> None:
-        if self.received or not self.unwinds:
+    def _on_signal(self, _: int, frame: FrameType | None) -> None:
+        if self.received or not self.unwinds or _is_importing(frame):
             _leave()
         self.received = True
         raise KeyboardInterrupt
@@ -48,6 +50,12 @@ class Interrupts:
         if self.received:
             _leave()
         sys.__unraisablehook__(lost)
+
+
+def _is_importing(frame: FrameType | None) -> bool:
+    """An exception crashes an extension module, such as jaxlib's, that is setting itself up."""
+    files = (each.f_code.co_filename for each, _ in traceback.walk_stack(frame))
+    return any("importlib._bootstrap" in name for name in files)
 
 
 def _leave() -> NoReturn:
