@@ -1,10 +1,12 @@
 """From checked runs to a finished fit of the whole table, afresh or as an update."""
 
+import contextlib
 import os
 from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp import _blas
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, in_float64
@@ -61,13 +63,18 @@ def _one_model(
 ) -> FitState:
     warm = start and warm_start.prepare_like(start, runs, options, devices)
     prepared = warm or prepare.afresh(runs, options, devices)
-    with Checkpoint(checkpoint, prepared, start) as keep:
+    with _on_the_cores(prepared), Checkpoint(checkpoint, prepared, start) as keep:
         state = keep.found()
         if state is None and start and warm:
             state = warm_start.initialize(warm, start, devices)
         elif state is None or state.score_to_beat is not None:
             state = Contest(prepared, devices, progress, keep, unfinished=state).winner()
         return driver.finish(state, devices, progress, keep)
+
+
+def _on_the_cores(state: FitState) -> contextlib.AbstractContextManager:
+    """On a CPU the xla backend factorizes by LAPACK, which then needs its threads."""
+    return contextlib.nullcontext() if state.model.engine.backend == "xla" else _blas.one_thread()
 
 
 def update(
@@ -78,8 +85,9 @@ def update(
     def updated(member: FitState, own: Runs) -> FitState:
         if len(own.x) == len(member.runs.x):
             return replace(member, runs=replace(member.runs, failed=own.failed))
-        state = extend.add_runs(member, own, sweeps, devices, progress)
-        return driver.finish(state, devices, progress)
+        with _on_the_cores(member):
+            state = extend.add_runs(member, own, sweeps, devices, progress)
+            return driver.finish(state, devices, progress)
 
     if old.is_one_model and runs.fit_one_model:
         return Whole.of(updated(old.members[0], runs))

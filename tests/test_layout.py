@@ -22,7 +22,7 @@ PACKAGE = Path(jaxdgp.__file__).parent
 ADAPTERS = {"__main__", "_cli", "_report", "_suggest", "analysis", "design", "plot", "sklearn"}
 # From the bottom up. A package imports only from itself, and from rows before its own.
 ROWS = [
-    {"_choices", "_process", "_progress", "functions", "kernels", "mcmc"},
+    {"_blas", "_choices", "_process", "_progress", "functions", "kernels", "mcmc"},
     {"_arrays", "_improvement", "_text"},
     {"_cache", "vecchia"},
     {"_data", "distributions"},

@@ -8,8 +8,9 @@ import time
 import numpy as np
 import pytest
 from problems import X, Y
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from jaxdgp import _process
+from jaxdgp import _blas, _process
 
 GB = 10**9
 ROOT = "/sys/fs/cgroup"
@@ -106,3 +107,17 @@ def test_ctrl_c_raises_nothing_inside_an_import(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert (done.returncode, done.stderr) == (130, b"jaxdgp: interrupted\n")
+
+
+def test_blas_has_one_thread_until_the_last_fit_ends_and_then_its_own_again():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    first, second = _blas.one_thread(), _blas.one_thread()
+    with threadpool_limits(2, user_api="blas"):
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert counts() == {1}
+        second.__exit__(None, None, None)
+        assert counts() == {2}
