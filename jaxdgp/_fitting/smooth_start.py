@@ -213,7 +213,8 @@ class Search:
         """`launch`, once the mode is found again under the sets that the chains will have."""
         state, draw = found.state, found.mode.draw
         conditioning = state.schedule.conditioning
-        if draw.kernel <= KERNELS.index(_FIRST_KERNEL):  # For a rough kernel these are as good.
+        # For a rough kernel the search's sets are as good, and a brief fit makes do with them.
+        if draw.kernel <= KERNELS.index(_FIRST_KERNEL) or state.options.brief:
             conditioning = self.conditioning._replace(
                 prediction_m=conditioning.prediction_m, shared=conditioning.shared
             )
