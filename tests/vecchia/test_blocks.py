@@ -163,7 +163,7 @@ def test_one_block_in_three_has_the_set_that_it_would_have_had():
 
 
 def test_kriging_from_all_rows_is_dense_algebra_with_its_gradient(backend):
-    x, nugget, y, _ = problem(45, 3, 0, 45)
+    x, nugget, y, _ = problem(44, 3, 0, 44)  # The rows must be a multiple of four.
     used, queries = ~np.isnan(nugget), np.random.default_rng(0).random((7, 3))
     x, weights = np.where(used[:, None], x, 1e30), np.nan_to_num(y)
     engine, kernel = engine_for(backend), kernels.Matern52(1.0)
