@@ -75,8 +75,6 @@ def ours(name: str, n: int, full: bool) -> Iterator[Method]:
             yield Method(f"scaled Vecchia GP, m={m}", 0, SCALED_GP | {"m": m})
         return
     yield Method("default", 0, {})
-    if name == "schaffer":
-        yield Method("default, nodes=4", 0, {"nodes": 4})
     yield Method("ess", sweeps, paper)
     if full or name in ("schaffer", "g4"):
         yield Method("ess, no reset", sweeps, paper | {"recondition": False})

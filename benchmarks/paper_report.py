@@ -17,7 +17,6 @@ MARKERS = {
     "dgpsi": "P",
     "dsvi": "v",
     "inducing HMC": "^",
-    "default, nodes=4": "*",
 }
 HEADLINE = ("schaffer", "g4", "grace")
 
