@@ -94,7 +94,7 @@ def _new_runs(posterior: jaxdgp.Posterior, x: pd.DataFrame, y: pd.DataFrame, pat
         return list(map(tuple, np.nan_to_num(np.column_stack([x, y]), nan=np.inf)))
 
     old = set(keys(_interface.x(posterior), posterior.y))
-    ran = y.notna().to_numpy().any(axis=1)
+    ran = ~columns.failed_runs(y)
     if not ran.any():
         raise ValueError(f"No run in {path} has a response. Fill them in.")
     new = np.ones(len(y), bool)
@@ -186,7 +186,7 @@ def _score(options: Namespace, table: Table) -> None:
     x, frame = _runs(table, posterior, options)
     failures.warn_of_gaps(frame, frame.to_numpy())
     failures.warn_of_codes(frame, frame.to_numpy())
-    ran = frame.notna().to_numpy().any(axis=1)
+    ran = ~columns.failed_runs(frame)
     prediction, y = posterior.predict(x.loc[ran]), frame.to_numpy()[ran]
     for k, suffix in enumerate(_suffixes(posterior)):
         for name, value in _scores(y, prediction, k, options.level).items():
