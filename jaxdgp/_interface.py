@@ -79,14 +79,7 @@ def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
 
 def with_few_draws(posterior: Posterior, most: int) -> Posterior:
     """A posterior with about this many draws at most, for work that is done draw by draw."""
-
-    def thinned(member: FitState) -> FitState:
-        thin = -(-len(member.pooled) // most)
-        if thin == 1:
-            return member
-        return replace(member, draws=tuple(draws[::thin] for draws in member.draws))
-
-    return Posterior(posterior._whole.each_member(thinned))
+    return Posterior(posterior._whole.each_member(lambda member: member.with_few_draws(most)))
 
 
 def in_coded_units(posterior: Posterior) -> Posterior:

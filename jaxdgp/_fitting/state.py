@@ -159,5 +159,12 @@ class FitState:
             alike=alike if sizes.shared else None,
         )
 
+    def with_few_draws(self, most: int) -> "FitState":
+        """The fit with about this many draws at most, for work that is done draw by draw."""
+        thin = -(-len(self.pooled) // most)
+        if thin == 1:
+            return self
+        return dataclasses.replace(self, draws=tuple(draws[::thin] for draws in self.draws))
+
     def with_schedule(self, **changes: object) -> "FitState":
         return dataclasses.replace(self, schedule=dataclasses.replace(self.schedule, **changes))

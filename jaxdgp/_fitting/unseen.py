@@ -57,7 +57,7 @@ def of_whole(whole: Whole, devices: Devices) -> UnseenRuns:
 
 def runs(state: FitState, devices: Devices) -> UnseenRuns:
     """The runs at the validated rows. The model pools replicates, and here each stands alone."""
-    few = _with_few_draws(state)
+    few = state.with_few_draws(_MOST_DRAWS)
     found, source = _stored(state) or _made_now(few, devices)
     numbers, places = _runs_at(state, found.rows)
     rows, data = found.rows[places], state.data
@@ -100,13 +100,6 @@ def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
     found = validation.predict(state, devices)
     moments.checked(found.mean + found.var)
     return found, source
-
-
-def _with_few_draws(state: FitState) -> FitState:
-    thin = -(-len(state.pooled) // _MOST_DRAWS)
-    if thin == 1:
-        return state
-    return replace(state, draws=tuple(draws[::thin] for draws in state.draws))
 
 
 def _runs_at(state: FitState, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
