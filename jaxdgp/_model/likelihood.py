@@ -5,7 +5,7 @@ the nugget ``g/c``, and their sum of squares is an independent χ² with c − 1
 Known noise fixes the variance and not its ratio to the scale, so there ``scale = 1/nugget``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,29 +15,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
-from jaxdgp._model import layers
+from jaxdgp._model.outer import link, outer_gp, run_nuggets, transformed
 from jaxdgp._model.state import Draw, Model
-from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia._blocks import Graph, used_rows
 
 # Rounding errs by about 1e-14 in the pivots of a Cholesky factor of some dozens of rows.
 LEAST_NUGGET = 1e-11
-
-
-class Link(NamedTuple):
-    """The response is ``offset + size × g``, where g is the outer GP."""
-
-    offset: Float[Array, "#n #q"]
-    size: Float[Array, "n 1"]
-
-
-class OuterGP(NamedTuple):
-    """The outer GP at scale 1, and how it is observed at each training row."""
-
-    kernel: Kernel
-    points: Float[Array, "n nodes"]
-    nuggets: Float[Array, " n"]
-    values: Float[Array, "n q"]
 
 
 class _Remainder(NamedTuple):
@@ -46,38 +29,6 @@ class _Remainder(NamedTuple):
     runs: Array
     log_diagonal: Array
     squares: Array
-
-
-def run_nuggets(model: Model, draw: Draw, fields: Sequence[Array], rows: int) -> Array:
-    """The nugget of a single run, at points with these field values."""
-    nugget = jnp.full(rows, 0.0 if model.noise == "known" else draw.nugget)
-    if model.noise == "varying":
-        nugget *= jnp.exp(fields[-1][:, 0])
-    # A dense mass is the curvature at the mode, where a maximum would often put a kink.
-    at_least = jnp.hypot if model.dense_mass else jnp.maximum
-    return at_least(nugget, model.least_nugget)
-
-
-def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
-    """What the parts do to the response at the coded inputs ``x``."""
-    offset = jnp.zeros((1, 1))
-    log_size = jnp.zeros(len(x))
-    for part in model.parts:
-        offset += part.offset(draw.weights, x, data.sides)
-        log_size += part.log_size(draw.weights, x, data.sides)
-    return Link(offset=offset, size=jnp.exp(log_size)[:, None])
-
-
-def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
-    single = run_nuggets(model, draw, draw.field_values, len(data.x))
-    nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
-    offset, size = link(model, data, draw, data.x)
-    return OuterGP(
-        kernel=draw.outer_kernel(),
-        points=layers.outer_inputs(model, data, draw, data.x, draw.field_values),
-        nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
-        values=(_transformed(model, data, draw)[0] - offset) / size,
-    )
 
 
 def evaluate(model: Model, data: Data, draw: Draw, graph: Graph) -> Draw:
@@ -138,15 +89,6 @@ def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[A
     return simulate
 
 
-def _transformed(model: Model, data: Data, draw: Draw) -> tuple[Array, Array]:
-    """The responses through the parts' transforms, and the logarithm of the slope at each."""
-    y, log_slope = data.y, jnp.zeros((1, 1))
-    for part in model.parts:
-        y, own = part.transform_response(draw.weights, y, data.limits)
-        log_slope += own
-    return y, log_slope
-
-
 def _remainder(model: Model, data: Data, draw: Draw, graph: Graph) -> _Remainder:
     used = used_rows(graph, len(data.x))
     count = jnp.where(used, data.count, 1)
@@ -154,7 +96,7 @@ def _remainder(model: Model, data: Data, draw: Draw, graph: Graph) -> _Remainder
     size = link(model, data, draw, data.x).size[:, 0]
     log_diagonal = -jnp.sum((count - 1) * jnp.log(single) + jnp.log(count)) / 2
     log_diagonal -= jnp.sum(jnp.where(used, jnp.log(size), 0))
-    _, log_slope = _transformed(model, data, draw)
+    _, log_slope = transformed(model, data, draw, data.y)
     log_diagonal += jnp.sum((count * used)[:, None] * log_slope, axis=0)
     scatter = data.scatter * jnp.exp(2 * log_slope)  # to first order
     squares = jnp.sum(jnp.where(used[:, None], scatter / single[:, None], 0), axis=0)

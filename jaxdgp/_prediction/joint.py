@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
-from jaxdgp._model import layers, likelihood
+from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import batches
 from jaxdgp._prediction.search import ConditioningSets, Joint
@@ -81,7 +81,7 @@ def outer_problem(
 ) -> dict[str, Any]:
     """The arguments of `_conditional`'s functions, for the outer GP."""
     old, new = outer_points(model, data, draw, arrival.x, arrival.fields)
-    gp = likelihood.outer_gp(model, data, draw)
+    gp = outer.outer_gp(model, data, draw)
     return {
         "engine": model.engine,
         "kernel": draw.outer_kernel(1.0),

@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
-from jaxdgp._model import layers, likelihood
+from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.surrogate import Surrogate
@@ -44,7 +44,7 @@ def _one_draw(
     model: Model, data: Data, draw: Draw, deviates: Float[Array, "positions n nodes"]
 ) -> tuple[Array, Array, Array]:
     """Each row's mean and variance given the others, and the log density of its response."""
-    gp = likelihood.outer_gp(model, data, draw)
+    gp = outer.outer_gp(model, data, draw)
     root = _inverse_root(model, gp.kernel, gp.points, gp.nuggets, data.real)
     precision = jnp.sum(root**2, axis=0)
     whitened = root @ gp.values
@@ -64,7 +64,7 @@ def _one_draw(
     else:
         means, variances = (gp.values - errors)[None], 1 / precision[None]
 
-    offset, size = likelihood.link(model, data, draw, data.x)
+    offset, size = outer.link(model, data, draw, data.x)
     means = offset[None] + size[None] * means
     variances = variances[:, :, None] * (size**2 * draw.scale[None])[None]
     each_position = -jnp.sum((data.y[None] - means) ** 2 / variances + jnp.log(variances), -1) / 2

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import Data, capacity, padded
 from jaxdgp._devices import Devices
-from jaxdgp._model import likelihood
+from jaxdgp._model import outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.joint import Arrival
@@ -131,8 +131,8 @@ def _tied(
     model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival, z: Float[Array, "r k"]
 ) -> Float[Array, "r k"]:
     """Turns independent standard normals into ones with the outer GP's correlation."""
-    size = likelihood.link(model, data, draw, arrival.x).size[:, 0]
-    noise = noisy * likelihood.run_nuggets(model, draw, arrival.fields, len(size)) / size**2
+    size = outer.link(model, data, draw, arrival.x).size[:, 0]
+    noise = noisy * outer.run_nuggets(model, draw, arrival.fields, len(size)) / size**2
     problem = joint.outer_problem(model, data, draw, arrival, noise)
     if arrival.sets.among is not None:
         _, factor = _conditional.joint(**problem, among=arrival.sets.among)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data, capacity, padded
 from jaxdgp._devices import Devices
-from jaxdgp._model import likelihood
+from jaxdgp._model import outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.search import Nearest
@@ -53,9 +53,9 @@ def _one_draw(
     old, new = joint.outer_points(model, data, draw, arrival.x, arrival.fields)
     reference, candidates = new[:count], new[count:]
     kernel = draw.outer_kernel(1.0)
-    nuggets = likelihood.outer_gp(model, data, draw).nuggets
-    size = likelihood.link(model, data, draw, arrival.x).size[:, 0]
-    noise = likelihood.run_nuggets(model, draw, arrival.fields, len(new)) / size**2
+    nuggets = outer.outer_gp(model, data, draw).nuggets
+    size = outer.link(model, data, draw, arrival.x).size[:, 0]
+    noise = outer.run_nuggets(model, draw, arrival.fields, len(new)) / size**2
     noise = jnp.maximum(noise[count:], model.least_nugget)
 
     def given(rows: Array, points: Array, weights: Array) -> Array:

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices, stack
-from jaxdgp._model import layers, likelihood
+from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.kriging import Layer
 from jaxdgp._prediction.surrogate import Surrogate
@@ -174,8 +174,8 @@ def _layers(
         )
         kernel = model.covariance(1.0)
         found.append(layer.factorized(model.engine, kernel, used) if exact[k] else layer)
-    gp = likelihood.outer_gp(model, data, draw)
-    outer = Layer(gp.points, draw.theta[None], gp.nuggets, gp.values[None])
+    gp = outer.outer_gp(model, data, draw)
+    last = Layer(gp.points, draw.theta[None], gp.nuggets, gp.values[None])
     if exact[-1]:
-        outer = outer.factorized(model.engine, draw.outer_kernel(1.0), used)
-    return (*found, outer)
+        last = last.factorized(model.engine, draw.outer_kernel(1.0), used)
+    return (*found, last)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxdgp._data.pooling import RESOLUTION
-from jaxdgp._model import layers, likelihood
+from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import kriging
 from jaxdgp._prediction.team import Team
@@ -98,8 +98,8 @@ def moments(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r draws
     mean, var = kriging.krige(model.engine, kernel, team.layers[-1], queries, index, least)
 
     def around_the_gp(draw: Draw, fields: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-        offset, size = likelihood.link(model, team.corners, draw, x)
-        noise = likelihood.run_nuggets(model, draw, fields, len(x))
+        offset, size = outer.link(model, team.corners, draw, x)
+        noise = outer.run_nuggets(model, draw, fields, len(x))
         return offset, size, jnp.outer(noise, draw.scale)
 
     offset, size, noise = _each_draw(around_the_gp, team, arrival.fields)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxdgp._model import likelihood
+from jaxdgp._model import likelihood, outer
 from jaxdgp._sampler import coordinates
 from jaxdgp._sampler.state import Mass, Point, SweepState
 
@@ -20,7 +20,7 @@ def information(key: PRNGKeyArray, state: SweepState, point: Point) -> Point:
     model, data, draw = state.model, state.data, state.draw
     graph = state.graphs[-1]
     simulate = likelihood.simulator(model, data, draw, graph)
-    single = likelihood.run_nuggets(model, draw, draw.field_values, len(data.x))
+    single = outer.run_nuggets(model, draw, draw.field_values, len(data.x))
     freedom = jnp.maximum(data.count - 1, 0)[:, None]
 
     def add(total: Point, key: PRNGKeyArray) -> tuple[Point, None]:

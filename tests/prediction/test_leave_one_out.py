@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from jaxdgp import metrics
 from jaxdgp._devices import Devices
-from jaxdgp._model import likelihood
+from jaxdgp._model import outer
 from jaxdgp._prediction import leave_one_out
 
 
@@ -41,7 +41,7 @@ def test_a_latent_position_is_kriged_from_the_other_rows(fits):
     field, x = draw.fields[0], data.x[:60]
     deviates = np.ones((1, len(data.x), 2))
     found = Devices().call(leave_one_out._one_draw, model, data, draw, deviates)
-    nuggets = np.asarray(likelihood.outer_gp(model, data, draw).nuggets[:60])
+    nuggets = np.asarray(outer.outer_gp(model, data, draw).nuggets[:60])
     for row in (3, 41):
         nodes = [
             without(row, x, field.values[:60, j], x[[row]], field.theta[j], 1.5e-8) for j in (0, 1)

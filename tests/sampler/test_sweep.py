@@ -19,7 +19,7 @@ from jaxdgp._devices import Devices, stack
 from jaxdgp._fitting import cold_start, driver, prepare
 from jaxdgp._fitting.optimize import Objective
 from jaxdgp._fitting.options import Options
-from jaxdgp._model import likelihood
+from jaxdgp._model import likelihood, outer
 from jaxdgp._model.parts import Likeness, NetworkMean
 from jaxdgp._sampler import coordinates, moves, sweep
 from jaxdgp._sampler.state import Chain, Point, SweepState
@@ -94,7 +94,7 @@ def simulate(key, model, chain, data):
     draw = replace(chain.draw, scale=model.priors.scale.distribution().sample(keys[0], (1,)))
     z = jax.random.normal(keys[1], data.y.shape)
     y = likelihood.simulator(model, data, draw, chain.graphs[-1])(z)
-    noise = likelihood.run_nuggets(model, draw, [f.values for f in draw.fields], len(y))
+    noise = outer.run_nuggets(model, draw, [f.values for f in draw.fields], len(y))
     extra = jax.random.normal(keys[2], (len(y), 2)) * (
         jnp.arange(2)[None] < data.count[:, None] - 1
     )

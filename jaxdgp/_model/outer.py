@@ -1,0 +1,69 @@
+"""The outer GP: where it sees the training rows, and what it is seen to be there."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxdgp._data.pooling import Data
+from jaxdgp._model import layers
+from jaxdgp._model.state import Draw, Model
+from jaxdgp.kernels import Kernel
+
+
+class Link(NamedTuple):
+    """The response is ``offset + size × g``, where g is the outer GP."""
+
+    offset: Float[Array, "#n #q"]
+    size: Float[Array, "n 1"]
+
+
+class OuterGP(NamedTuple):
+    """The outer GP at scale 1, and how it is observed at each training row."""
+
+    kernel: Kernel
+    points: Float[Array, "n nodes"]
+    nuggets: Float[Array, " n"]
+    values: Float[Array, "n q"]
+
+
+def run_nuggets(model: Model, draw: Draw, fields: Sequence[Array], rows: int) -> Array:
+    """The nugget of a single run, at points with these field values."""
+    nugget = jnp.full(rows, 0.0 if model.noise == "known" else draw.nugget)
+    if model.noise == "varying":
+        nugget *= jnp.exp(fields[-1][:, 0])
+    # A dense mass is the curvature at the mode, where a maximum would often put a kink.
+    at_least = jnp.hypot if model.dense_mass else jnp.maximum
+    return at_least(nugget, model.least_nugget)
+
+
+def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
+    """What the parts do to the response at the coded inputs ``x``."""
+    offset = jnp.zeros((1, 1))
+    log_size = jnp.zeros(len(x))
+    for part in model.parts:
+        offset += part.offset(draw.weights, x, data.sides)
+        log_size += part.log_size(draw.weights, x, data.sides)
+    return Link(offset=offset, size=jnp.exp(log_size)[:, None])
+
+
+def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
+    single = run_nuggets(model, draw, draw.field_values, len(data.x))
+    nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
+    offset, size = link(model, data, draw, data.x)
+    return OuterGP(
+        kernel=draw.outer_kernel(),
+        points=layers.outer_inputs(model, data, draw, data.x, draw.field_values),
+        nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
+        values=(transformed(model, data, draw, data.y)[0] - offset) / size,
+    )
+
+
+def transformed(model: Model, data: Data, draw: Draw, y: Array) -> tuple[Array, Array]:
+    """Responses through the parts' transforms, and the logarithm of the slope at each."""
+    log_slope = jnp.zeros((1, 1))
+    for part in model.parts:
+        y, own = part.transform_response(draw.weights, y, data.limits)
+        log_slope += own
+    return y, log_slope
