@@ -132,6 +132,17 @@ _POLYNOMIALS = (
     (0, 0, 0, 0, 1),
 )
 
+# With r = √(cs), the derivatives in s are −(c/2) Q(r) exp(−r) and (c²/4) R(r) exp(−r) / r. These
+# are the coefficients of r³ down to 1 in Q and in R. Matérn 1/2 has no derivative.
+_DERIVATIVES = (
+    ((0, 0, 0, 0), (0, 0, 0, 0)),
+    ((0, 0, 0, 1), (0, 0, 0, 1)),
+    ((0, 0, 1 / 3, 1 / 3), (0, 0, 1 / 3, 0)),
+    ((0, 1 / 15, 1 / 5, 1 / 5), (0, 1 / 15, 1 / 15, 0)),
+    ((1 / 105, 2 / 35, 1 / 7, 1 / 7), (1 / 105, 1 / 35, 1 / 35, 0)),
+    ((0, 0, 0, 0), (0, 0, 0, 0)),
+)
+
 
 class _Selected(Kernel):
     """The kernel at position ``code`` of `BUILT_IN`.
@@ -151,3 +162,19 @@ class _Selected(Kernel):
         for coefficient in coefficients:
             polynomial = polynomial * r + coefficient
         return polynomial * jnp.exp(-r)
+
+    def derivatives(
+        self, s: Float[Array, "*shape"]
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The correlation's first and second in ``s``. At zero the second only multiplies zeros."""
+        code = jnp.asarray(self.code)
+        c = (2 * code + 1).astype(s.dtype)
+        r = jnp.minimum(distance(c * s), _FAR)
+        is_matern = code != list(BUILT_IN).index("squared_exponential")
+        decay = jnp.exp(-jnp.where(is_matern, r, jnp.minimum(s, _FAR)))
+        first, second = jnp.zeros_like(r), jnp.zeros_like(r)
+        for of_first, of_second in jnp.asarray(_DERIVATIVES, s.dtype)[code].T:
+            first, second = first * r + of_first, second * r + of_second
+        first = jnp.where(is_matern, c / 2 * first, 1)
+        second = jnp.where(is_matern, c**2 / 4 * second / jnp.where(r == 0, 1, r), 1)
+        return -first * decay, second * decay
