@@ -62,7 +62,7 @@ def borehole(x: np.ndarray) -> np.ndarray:
 def wing(x: np.ndarray) -> np.ndarray:
     """The weight of a light aircraft's wing, in pounds. The sweep is in degrees."""
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = x.T
-    cosine = np.cos(np.radians(sweep))
+    cosine = np.cos(sweep * np.pi / 180)
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
     duty = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
     return 0.036 * area**0.758 * shape * duty + area * paint
@@ -151,3 +151,65 @@ def hartmann(x: np.ndarray) -> np.ndarray:
 
 # It is for optimizers, and is not among the problems of accuracy.py.
 HARTMANN = Formula(hartmann, [(0, 1)] * 6)
+
+
+def gradients(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """(n, d), exact to rounding. A tiny imaginary step leaves no difference to cancel."""
+    step = 1e-30
+    return np.column_stack([function(x + 1j * step * e).imag for e in np.eye(x.shape[1])]) / step
+
+
+# Simulators of two fidelities.
+
+
+class Pair(NamedTuple):
+    """A formula, and a cheap version of it."""
+
+    dear: Formula
+    cheap: Callable[[np.ndarray], np.ndarray]
+
+
+def forrester(x: np.ndarray) -> np.ndarray:
+    return (6 * x[:, 0] - 2) ** 2 * np.sin(12 * x[:, 0] - 4)
+
+
+def cheap_forrester(x: np.ndarray) -> np.ndarray:
+    return forrester(x) / 2 + 10 * (x[:, 0] - 0.5) - 5
+
+
+def currin(x: np.ndarray) -> np.ndarray:
+    a, b = x.T
+    ratio = np.polyval([2300, 1900, 2092, 60], a) / np.polyval([100, 500, 4, 20], a)
+    return -np.expm1(-1 / (2 * np.maximum(b, 1e-12))) * ratio
+
+
+def cheap_currin(x: np.ndarray) -> np.ndarray:
+    """The mean at four points around, as in Xiong, Qian and Wu (2013)."""
+    return np.mean(
+        [currin(x + np.array([a, b])) for a in (-0.05, 0.05) for b in (-0.05, 0.05)], axis=0
+    )
+
+
+def cheap_borehole(x: np.ndarray) -> np.ndarray:
+    """From the same paper."""
+    radius, reach, upper, upper_head, lower, lower_head, length, conductivity = x.T
+    leak = 2 * length * upper / (radius**2 * conductivity)
+    resistance = np.log(reach / radius) * (1.5 + upper / lower) + leak
+    return 5 * upper * (upper_head - lower_head) / resistance
+
+
+def wave(x: np.ndarray) -> np.ndarray:
+    return np.sin(8 * np.pi * x[:, 0])
+
+
+def squared_wave(x: np.ndarray) -> np.ndarray:
+    """No multiple of the wave is like it. The pair is that of Perdikaris and others (2017)."""
+    return (x[:, 0] - np.sqrt(2)) * wave(x) ** 2
+
+
+PAIRS = {
+    "forrester": Pair(Formula(forrester, [(0, 1)]), cheap_forrester),
+    "currin": Pair(Formula(currin, [(0, 1)] * 2), cheap_currin),
+    "borehole": Pair(FORMULAS["borehole"], cheap_borehole),
+    "nonlinear": Pair(Formula(squared_wave, [(0, 1)]), wave),
+}
