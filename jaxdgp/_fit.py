@@ -23,6 +23,8 @@ def fit(
     *,
     categorical: Sequence[int | str] | None = None,
     missing: Missing = "raise",
+    gradients: TableLike | None = None,
+    lower: Posterior | None = None,
     layers: int | None = None,
     nodes: int | None = None,
     kernel: KernelName | Auto = "auto",
@@ -62,6 +64,11 @@ def fit(
         categorical: The names or numbers of columns whose numbers are codes for categories.
         missing: ``"drop"`` leaves out runs whose response is NaN, and names them in a warning. A
             run that lacks only some outputs informs the others.
+        gradients: (n, d), or (n, d, q): the derivatives of ``y`` in the inputs, in their own units,
+            with NaN for those that are unknown. A frame's columns are matched by name, as in
+            ``dlift/dmach``. Those that contradict ``y`` are left out, and named in a warning.
+        lower: The fit of a cheaper simulator of the same outputs. It is used if it helps to predict
+            unseen runs. The result holds it, so one file has all the levels.
         layers: 1 is a plain GP with one lengthscale per input, and 2 or more a deep GP.
         nodes: The width of a deep GP's latent layers. Usually it is the number of inputs.
         kernel: ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` or
@@ -132,14 +139,31 @@ def fit(
         backend=backend,
         seed=seed,
     )
-    if not (start is None or isinstance(start, Posterior)):
-        raise ValueError(f"start is {start!r}. Give a posterior from jaxdgp.fit or jaxdgp.load.")
+    for name, given in (("start", start), ("lower", lower)):
+        if not (given is None or isinstance(given, Posterior)):
+            raise ValueError(
+                f"{name} is of type {type(given).__name__}. Give a posterior from jaxdgp.fit or "
+                "jaxdgp.load."
+            )
     earlier = None if start is None else start._whole
-    like = earlier.runs if earlier else None
-    runs = Runs.read(x, y, noise, categorical=categorical, missing=missing, like=like)
+    runs = Runs.read(
+        x,
+        y,
+        noise,
+        categorical=categorical,
+        missing=missing,
+        like=earlier.runs if earlier else None,
+        gradients=gradients,
+    )
     where = Devices.of(devices)
     with Progress(progress and leads()) as bar:
         whole = _workflow.fit(
-            runs, options, start=earlier, checkpoint=checkpoint, devices=where, progress=bar
+            runs,
+            options,
+            lower=None if lower is None else lower._whole,
+            start=earlier,
+            checkpoint=checkpoint,
+            devices=where,
+            progress=bar,
         )
     return Posterior(whole)

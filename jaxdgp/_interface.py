@@ -128,6 +128,14 @@ def has_known_noise(posterior: Posterior) -> bool:
     return posterior._whole.runs.noise is not None
 
 
+def known_derivatives(posterior: Posterior) -> np.ndarray:
+    """(d, q): whether any run came with each derivative."""
+    runs = posterior._whole.runs
+    if runs.gradients is None:
+        return np.zeros((len(runs.inputs), len(runs.outputs)), bool)
+    return np.asarray(~np.isnan(runs.gradients).all(axis=0))
+
+
 @in_float64
 def traces(posterior: Posterior, output: int) -> tuple[np.ndarray, np.ndarray]:
     """The log likelihood, (chains, draws), and a few predictions, of an output's main model."""

@@ -175,9 +175,9 @@ class Posterior:
         Returns:
             (draws, r, nodes), each draw's mean latent position of each point.
         """
-        surrogate = self._state.surrogate.with_size(m)
+        predictor = self._whole.predictor.with_size(m)
+        surrogate, x = next(predictor.coded(predictor.read(x_new)))
         nodes = self._state.options.nodes or surrogate.inputs.width
-        x = surrogate.encode(self._whole.predictor.read(x_new))
         positions = latent_space.positions(surrogate, x, nodes, Devices())
         return positions[np.arange(self.draws) % len(positions)]
 
@@ -241,6 +241,7 @@ class Posterior:
         y_more: TableLike,
         *,
         noise: TableLike | None = None,
+        gradients: TableLike | None = None,
         missing: Missing = "raise",
         sweeps: int | None = None,
         progress: bool = True,
@@ -255,6 +256,7 @@ class Posterior:
             x_more: (k, d), the inputs of the new runs.
             y_more: (k,) or (k, q), their responses.
             noise: Their noise variances, if the fit had known noise.
+            gradients: Their derivatives, as for `jaxdgp.fit`. Without them, these runs have none.
             missing: As for `jaxdgp.fit`.
             sweeps: How far the chains go on. By default, a sixth of the first fit's sweeps.
             progress, devices: As for `jaxdgp.fit`.
@@ -270,7 +272,7 @@ class Posterior:
             21
         """
         where = Devices.of(devices)
-        runs = self._whole.runs.extended(x_more, y_more, noise, missing)
+        runs = self._whole.runs.extended(x_more, y_more, noise, missing, gradients)
         with Progress(progress and leads()) as bar:
             return Posterior(_workflow.update(self._whole, runs, sweeps, where, bar))
 

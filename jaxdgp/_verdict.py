@@ -47,6 +47,7 @@ class UnseenRuns:
         observed: The responses, in the user's units. It or ``mean`` is NaN at a gap.
         mean, var, noise: The predictions and the variance of their noise, in coded units.
         calibrated: Whether the variances were sized by these same errors.
+        gridded: The labels of the inputs that are on a grid, if any are.
     """
 
     outputs: Outputs
@@ -58,6 +59,7 @@ class UnseenRuns:
     noise: np.ndarray
     source: Source
     calibrated: bool
+    gridded: str
 
     @functools.cached_property
     def coded(self) -> np.ndarray:
@@ -170,6 +172,12 @@ class Judgment:
         if len(self.rows) < _FEW_RUNS:
             said.append("With so few, the error on new runs can be twice as large, or more.")
         said.append("They cannot show a narrow feature that no run has hit.")
+        if runs.gridded:
+            said.append(
+                f"The runs take only a few values of input {runs.gridded}. Between those values "
+                "the error can be far larger than these figures and the intervals say. If you will "
+                "predict there, add runs there."
+            )
         if runs.calibrated:
             said.append("The intervals were sized on these same runs.")
         if self.coverage < _LOW_COVERAGE:

@@ -10,7 +10,7 @@ from jaxdgp import _blas
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, in_float64
-from jaxdgp._fitting import driver, extend, prepare, several, warm_start
+from jaxdgp._fitting import driver, extend, fidelity, prepare, screening, several, warm_start
 from jaxdgp._fitting.choice import Contest
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
@@ -22,19 +22,36 @@ from jaxdgp._storage.checkpoint import Checkpoint, MemberCheckpoints, holds_one_
 # What it leaves out has heavy tails, and is small beside the errors of prediction.
 _MISSED = 5.0
 
+_FEW_DERIVATIVES = 700
+
 
 @in_float64
 def fit(
     runs: Runs,
     options: Options,
     *,
+    lower: Whole | None = None,
     start: Whole | None = None,
     checkpoint: str | os.PathLike | None = None,
     devices: Devices = Devices(),  # noqa: B008  It never changes.
     progress: Progress | None = None,
 ) -> Whole:
     """`jaxdgp.fit`, once its arguments are checked."""
-    progress = progress or Progress(False)
+    runs = fidelity.joined(runs, lower, devices)
+    whole = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
+    screening.warn(whole)
+    return whole
+
+
+def _fitted(
+    runs: Runs,
+    options: Options,
+    start: Whole | None,
+    checkpoint: str | os.PathLike | None,
+    devices: Devices,
+    progress: Progress,
+) -> Whole:
+    prepare.check_extras(runs, options)
     goes_on_as_one = runs.fit_one_model and holds_one_model(checkpoint)
     if goes_on_as_one or not several.are_needed(runs, options):
         earlier = start.members[0] if start and start.is_one_model else None
@@ -73,15 +90,27 @@ def _one_model(
 
 
 def _on_the_cores(state: FitState) -> contextlib.AbstractContextManager:
-    """On a CPU the xla backend factorizes by LAPACK, which then needs its threads."""
-    return contextlib.nullcontext() if state.model.engine.backend == "xla" else _blas.one_thread()
+    """On a CPU, LAPACK factorizes for xla and for derivatives. Large factors need its threads."""
+    gradients = state.runs.gradients
+    has_many = gradients is not None and gradients.size > _FEW_DERIVATIVES
+    by_lapack = state.model.engine.backend == "xla" or has_many
+    return contextlib.nullcontext() if by_lapack else _blas.one_thread()
 
 
 def update(
     old: Whole, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
 ) -> Whole:
     """A fit of ``runs``, which include the old ones."""
+    prepare.check_extras(runs, old.options)
+    runs = fidelity.joined(runs, old.runs.cheap and old.runs.cheap.fit, devices)
+    whole = _updated(old, runs, sweeps, devices, progress)
+    screening.warn(whole, first=len(old.runs.x))
+    return whole
 
+
+def _updated(
+    old: Whole, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
+) -> Whole:
     def updated(member: FitState, own: Runs) -> FitState:
         if len(own.x) == len(member.runs.x):
             return replace(member, runs=replace(member.runs, failed=own.failed))
@@ -93,7 +122,7 @@ def update(
         return Whole.of(updated(old.members[0], runs))
     if old.is_one_model or not _can_go_on(old, runs):
         notes = old.members[0].table
-        return fit(runs, old.options, devices=devices, progress=progress).with_notes(notes)
+        return _fitted(runs, old.options, None, None, devices, progress).with_notes(notes)
     old.runs.require_constants_kept(runs)
     members = tuple(map(updated, old.members, old.members_runs(runs)))
     runs = runs.with_log_inputs() if old.options.method == "auto" else runs
@@ -104,6 +133,8 @@ def _can_go_on(old: Whole, runs: Runs) -> bool:
     """Whether the same members can take the new runs, and lose nothing of them."""
     new = runs.y[len(old.runs.y) :]
     if (runs.outputs.constant != old.runs.outputs.constant).any():
+        return False
+    if runs.needs_a_model_each != old.runs.needs_a_model_each:
         return False
     if old.members[0].schedule.is_outgrown_at(len(np.unique(runs.x, axis=0))):
         return False

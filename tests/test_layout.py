@@ -88,6 +88,7 @@ FIT = {
 def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
     not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
+    not_options |= {"gradients", "lower"}
     assert fields - {"extra_parts", "brief"} == set(FIT) - not_options
     for name in fields - {"extra_parts", "brief", "priors"}:
         assert getattr(Options(), name) == FIT[name], name
@@ -98,6 +99,7 @@ def test_the_options_are_fits_and_all_are_saved():
 def test_the_regressor_offers_every_option():
     parameters = DeepGPRegressor().get_params()
     parameters["seed"] = parameters.pop("random_state")
+    parameters["gradients"] = inspect.signature(DeepGPRegressor.fit).parameters["gradients"].default
     assert parameters == FIT | {"progress": False}
     assert clone(DeepGPRegressor(devices=jax.devices())).devices == jax.devices()
 

@@ -38,9 +38,6 @@ class Selection:
     def components(self, y: np.ndarray) -> np.ndarray:
         return y[:, self.columns]
 
-    def component_noise(self, y: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return noise.reshape(y.shape)[:, self.columns]
-
     def changes(self, values: Any) -> Any:
         """The outputs' changes for these of the components. The arrays are NumPy's or JAX's."""
         xp = values.__array_namespace__()
@@ -107,6 +104,13 @@ class Basis:
         for row in np.flatnonzero(np.isnan(y).any(axis=1)):
             found[row] = self._projection(y[row]) ** 2 @ coded[row]
         return found
+
+    def component_changes(self, changes: np.ndarray) -> np.ndarray:
+        """The components' changes for these of the outputs. They are NaN if any of those is."""
+        return (
+            np.where(self.scale > 0, _coded(changes, 0 * self.center, self.scale), 0)
+            @ self.functions.T
+        )
 
     def _projection(self, run: np.ndarray) -> np.ndarray:
         """Least squares for a run with gaps. It is NaN if they hide the most of some function."""

@@ -70,6 +70,14 @@ class Outputs(Columns):
         """Whether each output had one value in all the runs."""
         return self.low == self.high
 
+    @property
+    def span_ratios(self) -> np.ndarray:
+        """For each output of one sign, its largest size over its smallest. For the others, 1."""
+        sizes = np.abs([self.low, self.high])
+        one_sign = np.sign(self.low) * np.sign(self.high) > 0
+        with np.errstate(over="ignore"):
+            return np.divide(sizes.max(0), sizes.min(0), out=np.ones(len(self)), where=one_sign)
+
     def only(self, columns: np.ndarray) -> "Outputs":
         """Some of the outputs, under the titles that they have here."""
         titles = self.titles

@@ -5,13 +5,31 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxdgp._data.runs import Runs
 from jaxdgp.vecchia._neighbors import tree
 
 # Coded data are rounded to this, so that a change of units gives the chain the same bits.
 RESOLUTION = 2.0**-32
+
+
+class Slopes(eqx.Module):
+    """The coded derivatives of one output, along k of the coded inputs.
+
+    Attributes:
+        values: Those of each row of the data, and zero where they are not ``known``.
+        directions: Each is a row of the identity.
+    """
+
+    values: Float[Any, "n k"]
+    known: Bool[Any, "n k"]
+    directions: Float[Any, "k d"]
+
+    @property
+    def rows(self) -> Any:
+        """Whether each row has any."""
+        return self.known.any(axis=1)
 
 
 class Data(eqx.Module):
@@ -24,6 +42,7 @@ class Data(eqx.Module):
         count: The runs pooled in each row, which is zero for padding.
         scatter: The sum of their squared differences from the mean.
         noise: The known variance of ``y``, or zero.
+        slopes: The derivatives, if the model learns from them.
     """
 
     x: Float[Any, "n d"]
@@ -32,6 +51,7 @@ class Data(eqx.Module):
     count: Float[Any, " n"]
     scatter: Float[Any, "n q"]
     noise: Float[Any, " n"]
+    slopes: Slopes | None = None
 
     @property
     def real(self) -> Any:
@@ -84,6 +104,38 @@ def pool(runs: Runs, sides: np.ndarray | None = None) -> Data:
     return replace(
         data, count=np.minimum(count, 1), scatter=np.zeros_like(mean), noise=1 / precision[:, 0]
     )
+
+
+def rows_of(runs: Runs, data: Data) -> np.ndarray:
+    """The row of ``data`` into which each run was pooled."""
+    cube = runs.inputs.encode(runs.x)
+    rows = (data.x / data.sides)[data.real, : cube.shape[1]]
+    return np.asarray(tree(rows).query(rounded(cube))[1])
+
+
+def with_slopes(data: Data, runs: Runs, doubted: np.ndarray | None) -> Data:
+    """The data in the unit cube, with the runs' derivatives but for the ``doubted`` ones."""
+    assert runs.gradients is not None
+    coded, rows = runs.coded_slopes(runs.gradients[:, :, 0]), rows_of(runs, data)
+    # A doubted input keeps its direction, so that the same program serves.
+    along = np.flatnonzero(~np.isnan(coded).all(axis=0))
+    if doubted is not None:
+        coded = np.where(doubted[:, runs.inputs.owners], np.nan, coded)
+    totals, counts = np.zeros((2, len(data.x), len(along)))
+    np.add.at(totals, rows, np.nan_to_num(coded[:, along]))
+    np.add.at(counts, rows, ~np.isnan(coded[:, along]))
+    values = rounded(totals / np.maximum(counts, 1))
+    return replace(data, slopes=Slopes(values, counts > 0, np.eye(runs.inputs.width)[along]))
+
+
+def with_cheap_features(data: Data, runs: Runs) -> Data:
+    """The data in the unit cube, followed by the features of the runs' cheaper fit."""
+    assert runs.cheap is not None
+    of_runs = runs.cheap.features(runs.cheap.mean, runs.cheap.var)
+    features = np.zeros((len(data.x), of_runs.shape[1]))
+    features[rows_of(runs, data)] = of_runs
+    x = np.hstack([data.x[:, : runs.inputs.width], features])
+    return replace(data, x=x, sides=np.ones(x.shape[1]))
 
 
 def _without_copies(data: Data) -> Data:

@@ -1,7 +1,7 @@
 """The user's simulator runs, checked, in their own units."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,10 @@ import numpy as np
 from jaxdgp._arrays import TableLike, as_array, column_names, listed, numbers, one_of
 from jaxdgp._choices import MISSING, Missing
 from jaxdgp._data import categories, failures, frames
+from jaxdgp._data import gradients as given_gradients
+from jaxdgp._data.basis import Basis
 from jaxdgp._data.categories import Levels
+from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.columns import place
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs, responses
@@ -34,6 +37,8 @@ class Runs:
         y: (n, q), the responses. An output that a run lacks is NaN.
         noise: The variance of each response if that is known: (n,), or (n, q) for several outputs.
         failed: The places, in the user's table, of the runs that were left out for lack of any.
+        gradients: (n, d, q), the derivatives if any were given, with NaN for unknown ones.
+        cheap: The fit of a cheaper simulator, if one was given.
     """
 
     x: np.ndarray
@@ -42,6 +47,8 @@ class Runs:
     inputs: Inputs
     outputs: Outputs
     failed: tuple[int, ...] = ()
+    gradients: np.ndarray | None = None
+    cheap: Cheap | None = None
 
     @classmethod
     def read(
@@ -53,11 +60,12 @@ class Runs:
         categorical: Sequence[int | str] | None = None,
         missing: Missing = "raise",
         like: "Runs | None" = None,
+        gradients: TableLike | None = None,
     ) -> "Runs":
         """Checks a user's tables. Their columns are matched to those of ``like``, if given."""
-        frames.check_row_labels(x=x, y=y, noise=noise)
+        frames.check_row_labels(x=x, y=y, noise=noise, gradients=gradients)
         gaps = one_of(missing, "missing", MISSING) == "drop"
-        input_names, output_names = column_names(x), frames.output_names(y)
+        input_names, output_names = own_names = column_names(x), frames.output_names(y)
         if like is not None:
             y = like.outputs.select(y, "y")
             input_names = like.inputs.names or input_names
@@ -79,20 +87,29 @@ class Runs:
             points, levels = _first_inputs(x, categorical)
         else:
             points, levels = like.inputs.read(x, "x"), like.inputs.levels
+        inputs = Inputs.of(points, input_names, levels)
+        slopes = _gradients(gradients, matrix, inputs, outputs, *own_names)
         return cls(
             x=points,
             y=matrix[kept],
             noise=None if variances is None else variances[kept],
-            inputs=Inputs.of(points, input_names, levels),
+            gradients=None if slopes is None else slopes[kept],
+            inputs=inputs,
             outputs=outputs,
             failed=tuple(np.flatnonzero(~kept).tolist()),
         )
 
     def extended(
-        self, x: TableLike, y: Any, noise: TableLike | None, missing: Missing = "raise"
+        self,
+        x: TableLike,
+        y: Any,
+        noise: TableLike | None,
+        missing: Missing = "raise",
+        gradients: TableLike | None = None,
     ) -> "Runs":
-        """These runs followed by more, with the columns described anew."""
-        frames.check_row_labels(x_more=x, y_more=y, noise=noise)
+        """These runs followed by more, with the columns described anew, and no cheaper fit."""
+        frames.check_row_labels(x_more=x, y_more=y, noise=noise, gradients=gradients)
+        own_names = column_names(x), frames.output_names(y)
         gaps = one_of(missing, "missing", MISSING) == "drop"
         if (noise is None) != (self.noise is None):
             raise ValueError(
@@ -103,6 +120,7 @@ class Runs:
         lone = frames.output_names(y) is None and np.ndim(y) == 0
         more_y = self.outputs.read([y] if lone else y, len(as_array(x, "x_more")), "y_more", gaps)
         more_noise = _variances(noise, more_y, self.outputs.names)
+        more_slopes = _gradients(gradients, more_y, self.inputs, self.outputs, *own_names)
         failures.warn_of_codes(y, more_y, earlier=self.y)
         x, kept = _without_failed(x, y, more_y)
         failed = np.flatnonzero(~kept) + len(self.x) + len(self.failed)
@@ -112,7 +130,13 @@ class Runs:
         all_noise = None
         if self.noise is not None and more_noise is not None:
             all_noise = np.concatenate([self.noise, more_noise[kept]])
+        all_slopes = None
+        if self.gradients is not None or more_slopes is not None:
+            all_slopes = np.full((*all_x.shape, len(self.outputs)), np.nan)
+            all_slopes[: len(self.x)] = np.nan if self.gradients is None else self.gradients
+            all_slopes[len(self.x) :] = np.nan if more_slopes is None else more_slopes[kept]
         return Runs(
+            gradients=all_slopes,
             x=all_x,
             y=all_y,
             noise=all_noise,
@@ -127,18 +151,60 @@ class Runs:
         return np.delete(np.arange(len(self.x) + len(self.failed)), self.failed)
 
     @property
+    def needs_a_model_each(self) -> bool:
+        """Whether the outputs have noises or derivatives of their own, and so cannot share one."""
+        return self.noise is not None or self.gradients is not None
+
+    @property
     def fit_one_model(self) -> bool:
         """Whether a single model can take all the outputs."""
-        several_noises = self.noise is not None and len(self.outputs) > 1
-        return not (several_noises or self.outputs.constant.any() or np.isnan(self.y).any())
+        apart = self.needs_a_model_each and len(self.outputs) > 1
+        return not (apart or self.outputs.constant.any() or np.isnan(self.y).any())
 
-    def with_responses(self, y: np.ndarray, noise: np.ndarray | None) -> "Runs":
+    @property
+    def has_extras(self) -> bool:
+        """Whether there are derivatives or a cheaper fit to learn from."""
+        return self.gradients is not None or self.cheap is not None
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the first output has a derivative along any input that the model sees."""
+        if self.gradients is None:
+            return False
+        return not np.isnan(self.coded_slopes(self.gradients[:, :, 0])).all()
+
+    def of_outputs(self, columns: np.ndarray) -> "Runs":
+        """The runs that have all of these outputs."""
+        y = self.y[:, columns]
+        noise = None if self.noise is None else self.noise.reshape(self.y.shape)[:, columns]
+        runs = self._with_responses(
+            y, noise, None if self.gradients is None else self.gradients[:, :, columns]
+        )
+        rows = np.flatnonzero(~np.isnan(y).any(axis=1))
+        return replace(runs, cheap=self.cheap and self.cheap.only(rows, columns))
+
+    def of_components(self, basis: Basis, numbers: Iterable[int]) -> list["Runs"]:
+        """For each of these components, the runs that have it, with it as their response."""
+        y = basis.components(self.y)
+        noise = None if self.noise is None else basis.component_noise(self.y, self.noise)
+        slopes = None if self.gradients is None else basis.component_changes(self.gradients)
+        return [
+            self._with_responses(
+                *(None if each is None else each[..., [k]] for each in (y, noise, slopes))
+            )
+            for k in numbers
+        ]
+
+    def _with_responses(
+        self, y: Any, noise: np.ndarray | None, gradients: np.ndarray | None
+    ) -> "Runs":
         """The runs that have all of these other responses, (n, k). Their noise is (n, 1)."""
         rows = ~np.isnan(y).any(axis=1)
         return Runs(
             x=self.x[rows],
             y=y[rows],
             noise=None if noise is None else noise[rows, 0],
+            gradients=None if gradients is None else gradients[rows],
             inputs=self.inputs.anew(self.x[rows]),
             outputs=Outputs.of(y[rows], None, flat=False),
         )
@@ -170,7 +236,18 @@ class Runs:
 
     def with_poles(self, poles: np.ndarray) -> "Runs":
         """These runs, with the outputs coded as logarithms about these poles, or plainly at NaN."""
-        return replace(self, outputs=self.outputs.with_poles(self.y, poles))
+        cheap = self.cheap and self.cheap.with_logs(poles == 0)
+        return replace(self, outputs=self.outputs.with_poles(self.y, poles), cheap=cheap)
+
+    def coded_slopes(self, gradients: np.ndarray) -> np.ndarray:
+        """From (n, d) derivatives of the first output at the runs to (n, width) coded ones.
+
+        Those along a category are NaN.
+        """
+        inputs = self.inputs
+        of_inputs = inputs.slopes(self.x)[:, np.searchsorted(inputs.varying, inputs.owners)]
+        coded = gradients[:, inputs.owners] * self.outputs.slopes(self.y)[:, :1] / of_inputs
+        return np.where([bool(inputs.levels[j]) for j in inputs.owners], np.nan, coded)
 
     @property
     def coded_noise(self) -> np.ndarray | None:
@@ -218,6 +295,31 @@ def _first_inputs(x: TableLike, categorical: Any) -> tuple[np.ndarray, tuple[Lev
     advice = "Drop those rows, or fill them with numbers. Name a category in categorical."
     points = numbers(categories.with_codes(x, levels, titles, "x"), "x", advice=advice)
     return points.reshape(len(points), -1), levels
+
+
+def _gradients(
+    table: Any,
+    y: np.ndarray,
+    inputs: Inputs,
+    outputs: Outputs,
+    x_names: tuple[str, ...] | None,
+    y_names: tuple[str, ...] | None,
+) -> np.ndarray | None:
+    """The derivatives of each entry of ``y``, or None.
+
+    Those with no names are in the order of the frames that came with them, whose names are given.
+    """
+    if table is None:
+        return None
+
+    def as_given(titles: tuple[str, ...], names: tuple[str, ...] | None) -> list[str]:
+        return sorted(titles, key=names.index) if names and set(titles) <= set(names) else [*titles]
+
+    of_inputs, of_outputs = as_given(inputs.titles, x_names), as_given(outputs.titles, y_names)
+    values = given_gradients.read(table, len(y), of_inputs, of_outputs)
+    values = values[:, [of_inputs.index(title) for title in inputs.titles]]
+    values = values[:, :, [of_outputs.index(title) for title in outputs.titles]]
+    return np.where(np.isnan(y)[:, None], np.nan, values)
 
 
 def _variances(noise: Any, y: np.ndarray, names: tuple[str, ...] | None) -> np.ndarray | None:

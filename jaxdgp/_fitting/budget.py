@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._data.pooling import Data
 from jaxdgp._fitting import validation
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import Schedule, ValidationKind
 from jaxdgp._sampler.graphs import Conditioning
+from jaxdgp.vecchia._sloped_sets import SetSizes
 
 _PAPER_SWEEPS = 3000
 _PAPER_M = 25
@@ -31,6 +33,15 @@ COARSE_ROWS = 10_000
 _COARSE_DRAWS = 8
 # With fewer rows, draws differ too much to share the work of a prediction.
 _LEAST_SHARING_ROWS = 300
+# With fewer observations for each input, a warp or an envelope can pass through all of them.
+_SPARSE = 5
+
+# With derivatives, sizes count observations: the responses and the derivatives together. These are
+# the most for which the search is thorough, the likelihood is exact, and predictions are exact.
+_THOROUGH_SLOPES = 400
+_EXACT_SLOPES = 704
+_EXACT_SLOPED_PREDICTION = 3072
+_SCORED_SLOPES = 768  # Past that, about so many derivatives enter the likelihood.
 
 
 def deep_schedule(options: Options, inputs: int, rows: int) -> Schedule:
@@ -100,6 +111,68 @@ def network_schedule(options: Options, inputs: int, rows: int) -> Schedule:
     )
 
 
+def sloped_schedule(options: Options, of_values: Schedule, data: Data) -> Schedule:
+    """For a smooth model with derivatives. Each of its draws costs a large factor to predict."""
+    if options.method == "map":
+        return of_values
+    # An observation costs about twice what a row does, since the C++ does not compute it.
+    as_rows = smooth_schedule(options, len(data.sides), 2 * _observations(data))
+    schedule = replace(of_values, sweeps=as_rows.sweeps, burn=as_rows.burn, thin=as_rows.thin)
+    if _observations(data) > _EXACT_SLOPES:
+        draws = 4 if _observations(data) <= _EXACT_SLOPED_PREDICTION else 2
+        thin = options.thin or max(1, (schedule.sweeps - schedule.burn) // draws)
+        schedule = replace(schedule, chains=options.chains or 1, thin=thin)
+    return replace(schedule, effort=schedule.sweeps)
+
+
+def sloped_conditioning(options: Options, of_values: Conditioning, data: Data) -> Conditioning:
+    """The sets of the rows' derivatives. With more of those to a row, sets are larger."""
+    assert data.slopes is not None
+    directions, rows = len(data.slopes.directions), int(data.real.sum())
+    sloped = max(1, int(data.slopes.rows.sum()))
+    sizes = of_values._replace(shared=False, slope_sets=None, slope_blocks=1, cells=None)
+    if options.m is not None and _observations(data) > _EXACT_SLOPES:
+        own = min(-(-int(np.interp(directions, (2, 16), (96, 256))) // directions), sloped)
+        others = int(np.interp(directions, (2, 16), (64, 160)))
+        sets = SetSizes(own=own, sloped=min(2 * own, sloped), others=min(others, rows))
+        sizes = sizes._replace(
+            slope_sets=sets, slope_blocks=max(1, round(_SCORED_SLOPES / (own * directions)))
+        )
+    if options.m is not None and _observations(data) > _EXACT_SLOPED_PREDICTION:
+        count = int(np.interp(directions, (2, 8, 16), (256, 1024, 1728))) // directions + 1
+        others = int(np.interp(directions, (2, 8), (128, 928)))
+        own = count // 2 + 1 if sloped > count else min(others, rows) // 4 + 1
+        sizes = sizes._replace(cells=SetSizes(own, min(count, sloped), min(others, rows)))
+    return sizes
+
+
+def is_sparse(data: Data) -> bool:
+    """Whether a flexible model could fool a validation that leaves out one row at a time."""
+    inputs = len(data.sides)
+    if data.slopes is not None:  # Derivatives pin down their own input, and no other.
+        inputs -= np.sum(data.slopes.known.sum(axis=0) >= _SPARSE)
+    return bool(data.y[data.real].size < _SPARSE * inputs)
+
+
+def has_many_slopes(data: Data) -> bool:
+    return data.slopes is not None and _observations(data) > _THOROUGH_SLOPES
+
+
+def largest_sloped_set(sizes: Conditioning, data: Data) -> int:
+    """The most observations that are factorized together."""
+    assert data.slopes is not None
+    if sizes.cells is None:
+        return _observations(data)
+    return sizes.cells.others + sizes.cells.sloped * (1 + len(data.slopes.directions))
+
+
+def _observations(data: Data) -> int:
+    """A row with any derivative takes the room of all."""
+    slopes = data.slopes
+    assert slopes is not None
+    return int(data.real.sum() + slopes.rows.sum() * len(slopes.directions))
+
+
 def search_conditioning(options: Options, inputs: int, rows: int) -> Conditioning:
     """For the search among smooth models, which may be coarser than their chains."""
     if options.m != "auto":
@@ -163,6 +236,21 @@ def _checked(
         effort=sweeps,
         first_rows=rows,
     )
+
+
+def with_validation(schedule: Schedule, rows: int) -> Schedule:
+    """For a fit that must be validated, whatever its options, to choose among candidates."""
+    if (
+        rows >= validation.LEAST_ROWS
+        and schedule.sweeps > 0
+        and schedule.burn < validation.LEAST_BURN
+    ):
+        raise ValueError(
+            f"With gradients or lower, the burn-in needs {validation.LEAST_BURN} sweeps to try the "
+            f"fit on held-out runs, and it has {schedule.burn}. Give more."
+        )
+    kind = "leave_one_out" if rows < validation.LEAST_ROWS else "held_out"
+    return replace(schedule, validation=kind)
 
 
 def _validation(options: Options, rows: int, burn: int) -> ValidationKind:

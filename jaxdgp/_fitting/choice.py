@@ -5,6 +5,7 @@ next must beat. A long burn-in is reviewed along the way, and is given up if it 
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,10 +13,22 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdgp._choices import KERNELS
+from jaxdgp._data import grids
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import budget, coarse_start, driver, network_start, prepare, validation
+from jaxdgp._fitting import (
+    budget,
+    coarse_start,
+    driver,
+    informed,
+    network_start,
+    prepare,
+    validation,
+)
+from jaxdgp._fitting.cheap_start import CheapSearch
+from jaxdgp._fitting.screening import Comparison
 from jaxdgp._fitting.smooth_start import Search
-from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.state import FitState, Validation
+from jaxdgp._model.parts import Bend
 from jaxdgp._progress import Progress
 
 # A mode has seen the rows that it leaves out, and flatters itself. One that still scores this much
@@ -36,6 +49,13 @@ _NEARLY_EXACT = 5e-4
 _DENSE_RUNS = 150
 # If noise is this share of a prediction's variance, no model has much left to gain.
 _MOSTLY_NOISE = 0.7
+# A cheaper fit adds unknowns, with which a useless one could win by chance. It must gain this much.
+_CHEAP_HANDICAP = 1.15
+# A warp that is fitted to a few runs scores about this much better on them than on new ones.
+_SPARSE_HANDICAP = 1.3
+# The deep model seldom scores less than this share of what the smooth ones do.
+_OUT_OF_REACH = 0.15
+_SCREENINGS = 3
 
 
 class _Candidate(NamedTuple):
@@ -64,13 +84,30 @@ class Contest:
         self.keep = keep
         self.unfinished = unfinished
         self.candidates: list[_Candidate] = []
+        self.doubted: np.ndarray | None = None
+        self.disputed = np.zeros(len(prepared.runs.inputs), bool)
 
     @property
     def best(self) -> _Candidate:
         return min(self.candidates, key=lambda candidate: candidate.score)
 
+    @property
+    def _trusted(self) -> list[_Candidate]:
+        """Now and then the score of one of the others is far too good."""
+        return [each for each in self.candidates if not _may_be_overfitted(each.judged)]
+
+    @property
+    def _trusted_score(self) -> float:
+        return min((each.score for each in self._trusted), default=np.inf)
+
     def winner(self) -> FitState:
         """The best candidate, which may have sweeps left to run."""
+        state = self._winner()
+        if state.data.slopes is None:
+            return replace(state, doubted=self.doubted)
+        return replace(state, disputed=tuple(np.flatnonzero(self.disputed).tolist()))
+
+    def _winner(self) -> FitState:
         if not self.prepared.model.dense_mass:
             return coarse_start.initialize(self.prepared, self.devices, self.progress)
         prepared = validation.hold_out(self.prepared)
@@ -78,8 +115,15 @@ class Contest:
         if prepared.schedule.validation == "none":
             search = Search(prepared, self.devices)
             return search.chains_at(next(search.modes()))
-        self._try_modes(prepared)
-        if prepared.options.brief or not prepared.options.leaves_a_choice:
+        self._try_modes(Search(prepared, self.devices))
+        of_values = self.best.score
+        if prepared.runs.has_slopes:
+            self._try_gradients(prepared)
+        if prepared.runs.cheap is not None:
+            self.progress.stage("the cheaper fit")
+            self._try_modes(CheapSearch(informed.with_cheap(prepared), self.devices))
+        is_settled = prepared.options.brief or not prepared.options.leaves_a_choice
+        if is_settled or self.best.score < _OUT_OF_REACH * of_values:
             return self.best.chains()
         # A short trial says about what the networks will reach. Of their long training and the deep
         # model, the cheaper comes first, since it may make the other needless.
@@ -96,19 +140,54 @@ class Contest:
 
     def _try_networks(self, prepared: FitState, promise: float) -> None:
         if promise < network_start.likely_gain(prepared) * self.best.score:
-            self._try_modes(network_start.trained(prepared, self.devices, self.progress))
+            trained = network_start.trained(prepared, self.devices, self.progress)
+            self._try_modes(Search(trained, self.devices))
 
-    def _try_modes(self, prepared: FitState) -> None:
-        search = Search(prepared, self.devices)
+    def _try_gradients(self, prepared: FitState) -> None:
+        """The best fit so far judges all the derivatives, and is tried again without the doubted.
+
+        A better fit is a finer judge, and may clear some. So this goes on until the doubts repeat.
+        """
+        self.progress.stage("gradients")
+        runs, of_values = prepared.runs, self.candidates
+        assert runs.gradients is not None
+        # On a grid any derivatives can be followed, so the responses alone must judge them. And
+        # there a fit without them can seem exact when one run is left out, and be far off.
+        on_grid = grids.on_a_grid(runs) & ~np.isnan(runs.gradients).all(axis=(0, 2))
+        by_values = Comparison.of(self.best.judged, runs, self.devices)
+        misscaled = on_grid & by_values.misscaled_inputs(runs)
+        is_flattered = (on_grid & ~misscaled).any() and prepared.schedule.validation != "held_out"
+        trusted = [] if is_flattered else self._trusted
+
+        doubted, tried = np.tile(misscaled, (len(runs.x), 1)), {}
+        while doubted.tobytes() not in tried and len(tried) < _SCREENINGS:
+            state, self.candidates = informed.with_gradients(prepared, doubted), []
+            assert state.data.slopes is not None
+            if state.data.slopes.known.any():
+                self._try_modes(Search(state, self.devices))
+            tried[doubted.tobytes()] = self.candidates
+            self.candidates = [*trusted, *itertools.chain(*tried.values())] or of_values
+            by_best = Comparison.of(self.best.judged, runs, self.devices)
+            doubted = by_best.doubted(runs, on_grid, misscaled)
+        # A fit may do well enough with wrong derivatives, by taking them for noise. It is not kept.
+        kept = tried.get(doubted.tobytes(), [*tried.values()][-1])
+        self.candidates = trusted + kept if kept else of_values
+        self.doubted = doubted
+        self.disputed = on_grid & ~misscaled & by_values.differing_inputs(runs)
+
+    def _try_modes(self, search: Search) -> None:
         for found in search.modes():
             at_mode = replace(found.state, draws=((found.mode.draw,),))
             predicted = validation.predict(at_mode, self.devices)
-            score = validation.score(at_mode, predicted)
-            if prepared.schedule.validation == "held_out":
+            score = _score(at_mode, predicted)
+            if at_mode.model.method == "map":
+                judged = validation.conclude(at_mode, predicted)
+                self.candidates.append(_Candidate(score, judged, lambda judged=judged: judged))
+            elif at_mode.schedule.validation == "held_out":
                 judged = replace(at_mode, validation=predicted)
                 chains = functools.partial(search.chains_at, found)
                 self.candidates.append(_Candidate(_GAIN_FROM_CHAINS * score, judged, chains))
-            elif not self.candidates or score < _HOPELESS_MODE * self.best.score:
+            elif score <= _HOPELESS_MODE * self._trusted_score:
                 self._run(search.chains_at(found), keep=lambda _: None)
 
     def _try_deep(self, score_to_beat: float) -> None:
@@ -129,9 +208,20 @@ class Contest:
             state = driver.step(state, self.devices)
         if state.beaten:
             return
-        score = np.inf if state.validation is None else validation.score(state, state.validation)
+        score = np.inf if state.validation is None else _score(state, state.validation)
         judged = replace(state, score_to_beat=None)
         self.candidates.append(_Candidate(score, judged, lambda: judged))
+
+
+def _score(state: FitState, found: Validation) -> float:
+    handicap = _CHEAP_HANDICAP if state.model.sizes.cheap else 1
+    handicap *= _SPARSE_HANDICAP if _may_be_overfitted(state) else 1
+    return handicap * validation.score(state, found)
+
+
+def _may_be_overfitted(state: FitState) -> bool:
+    is_on = {part.name for part in state.model.parts} - set(state.parts_off)
+    return Bend.name in is_on and budget.is_sparse(state.data)
 
 
 def may_be_abrupt(state: FitState, devices: Devices) -> bool:
@@ -151,7 +241,7 @@ def _may_be_abrupt(best: _Candidate, devices: Devices) -> bool:
         return False
     rows = int(state.data.real.sum())
     # A few held-out rows can miss a narrow feature.
-    if len(found.rows) < rows <= budget.EXACT_CHAINS:
+    if len(found.rows) < rows <= budget.EXACT_CHAINS and state.data.slopes is None:
         found = validation.predict(state.with_schedule(validation="leave_one_out"), devices)
     errors = validation.standardized_errors(state, found)
     kurtosis = np.mean(errors**4, axis=0) / np.mean(errors**2, axis=0) ** 2

@@ -30,6 +30,10 @@ def describe(whole: Whole) -> str:
         lines.append(f"constant: output {runs.outputs.labels(constants)}")
     for subject, member in zip(subjects[:_MOST_MEMBERS_SHOWN], members, strict=False):
         lines.append(f"{subject}: {_kind(member)}, {KERNELS[member.pooled[0].kernel]}")
+    if runs.has_extras:
+        informed = sum(member.is_informed for member in members)
+        what = "gradients" if runs.gradients is not None else "cheaper fit"
+        lines.append(f"{what}: used by {informed} of the {len(members)} models")
     if len(members) > _MOST_MEMBERS_SHOWN:
         lines.append(f"and {len(members) - _MOST_MEMBERS_SHOWN} more")
     return "\n  ".join(lines)
@@ -45,7 +49,7 @@ def _one_model(state: FitState) -> str:
         f"data: {len(runs.x):,} runs at {state.used.sum():,} points; "
         f"inputs: {len(runs.inputs)}; outputs: {len(runs.outputs)}"
     )
-    lines.append(_noise(state))
+    lines += [_noise(state), *_extras(state)]
     if model.method != "map":
         lines.append(
             f"draws: {len(state.pooled)}; chains: {schedule.chains}; "
@@ -108,3 +112,21 @@ def _noise(state: FitState) -> str:
     coded = np.mean([draw.nugget * draw.scale for draw in state.pooled], axis=0)
     _, variances = state.runs.outputs.decode_moments(0 * coded, coded)  # at a typical response
     return f"{line}, sd " + ", ".join(f"{std:.2g}" for std in np.sqrt(variances))
+
+
+def _extras(state: FitState) -> list[str]:
+    """What became of the derivatives or of the cheaper fit, if either was given."""
+    runs, unused = state.runs, "not used, since unseen runs were predicted as well without"
+    if runs.cheap is not None:
+        curved = any(draw.weights.get("link", 0) != 0 for draw in state.pooled)
+        link = "by a nonlinear link" if curved else "by a factor and a discrepancy"
+        use = link if state.is_informed else unused
+        return [f"cheaper fit: {len(runs.cheap.fit.runs.x):,} runs, {use}"]
+    if runs.gradients is None:
+        return []
+    given = ~np.isnan(runs.gradients[:, :, 0])
+    doubted = 0 if state.doubted is None else int(np.sum(given & state.doubted))
+    left_out = f"; {doubted:,} contradict the responses, and are left out" if doubted else ""
+    if state.data.slopes is None:
+        return [f"gradients: {unused}{left_out}"]
+    return [f"gradients: {state.data.slopes.known.sum():,} derivatives{left_out}"]

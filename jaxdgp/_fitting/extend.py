@@ -8,9 +8,17 @@ from jaxdgp._arrays import whole
 from jaxdgp._data.pooling import Data, pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices
-from jaxdgp._fitting import driver, network_start, prepare, validation, warm_start
+from jaxdgp._fitting import (
+    driver,
+    informed,
+    network_start,
+    prepare,
+    screening,
+    validation,
+    warm_start,
+)
 from jaxdgp._fitting.choice import Contest
-from jaxdgp._fitting.state import FitState, Schedule, Validation
+from jaxdgp._fitting.state import GROWTH, FitState, Schedule, Validation
 from jaxdgp._progress import Progress
 from jaxdgp.vecchia._neighbors import tree
 
@@ -40,11 +48,14 @@ def add_runs(
     if coded and old.network is not None:  # The networks give responses in the old units.
         coded = replace(coded, outputs=old.runs.outputs.spanning(coded.y))
     data = coded and pool(coded)
-    if not (coded and data) or (old.model.method == "auto" and old.schedule.is_outgrown_by(data)):
+    if not (coded and data) or _is_outgrown(old, coded, data):
         prepared = prepare.afresh(runs, old.options, devices)
         return replace(Contest(prepared, devices, progress).winner(), table=old.table)
     if old.network is not None:
         data = network_start.featured(data, old.network)
+    doubted = screening.with_new_runs(old, coded, devices)
+    if old.is_informed:
+        data = replace(old, doubted=doubted).with_data_of(coded).data
     data = replace(data, x=data.x * old.data.sides, sides=old.data.sides)
     schedule = old.schedule
     if old.model.method != "map":
@@ -58,13 +69,26 @@ def add_runs(
         chains=(),
         draws=(),
         done=0,
+        doubted=doubted,
         trial_rows=None,
         validation=_moved_validation(old, coded, data),
     )
+    if data.slopes is not None:
+        new = informed.sized_for_slopes(new)
     prepare.check(new)
     if old.network is not None:
         new = _holding_unseen_rows(new, old)
     return warm_start.initialize(new, old, devices)
+
+
+def _is_outgrown(old: FitState, runs: Runs, data: Data) -> bool:
+    """Whether the rows or the derivatives have grown so far that the model is chosen again."""
+    before, now = (
+        0 if each.gradients is None else np.sum(~np.isnan(each.gradients))
+        for each in (old.runs, runs)
+    )
+    chooses = old.model.method == "auto" or runs.has_extras
+    return chooses and (old.schedule.is_outgrown_by(data) or now > GROWTH * before)
 
 
 def _holding_unseen_rows(new: FitState, old: FitState) -> FitState:

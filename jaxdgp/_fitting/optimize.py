@@ -13,11 +13,13 @@ from scipy import optimize
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
+from jaxdgp._model import likelihood
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._sampler import coordinates, dense
 from jaxdgp._sampler.dense import Evaluation
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.vecchia._blocks import Blocks, Graph
+from jaxdgp.vecchia._sloped_sets import SlopedGraph
 
 # The search ends once this many steps have together gained less than this in log density, which
 # no prediction would notice.
@@ -41,7 +43,9 @@ class Mode(NamedTuple):
 class Objective:
     """The log posterior as a function of flat coordinates, with one compiled program behind it."""
 
-    def __init__(self, model: Model, data: Data, graph: Graph, devices: Devices) -> None:
+    def __init__(
+        self, model: Model, data: Data, graph: Graph | SlopedGraph, devices: Devices
+    ) -> None:
         self.model = model
         self.data = data
         self.devices = devices if len(data.x) >= SHARED_ROWS else devices.single()
@@ -128,12 +132,16 @@ class Objective:
         root[np.ix_(free, free)] = prior_std[:, None] * vectors / np.sqrt(precision)
         return root
 
-    def scored_rows(self) -> np.ndarray:
-        """The rows whose densities are in the likelihood."""
-        own = np.asarray(self.graph.index)[
-            :, -self.graph.b if isinstance(self.graph, Blocks) else -1 :
-        ]
-        return own[own >= 0]
+    def scored_counts(self) -> np.ndarray:
+        """For each row, how many of its responses and derivatives are in the likelihood."""
+        graph, counts = likelihood.of_values(self.graph), np.zeros(len(self.data.x))
+        own = np.asarray(graph.index)[:, -graph.b if isinstance(graph, Blocks) else -1 :]
+        counts[own[own >= 0]] = self.data.count[own[own >= 0]]
+        if isinstance(self.graph, SlopedGraph) and self.data.slopes is not None:
+            sets = self.graph.sets
+            own = sets.index[:, sets.g - self.graph.own : sets.g]
+            counts[own[own >= 0]] += self.data.slopes.known[own[own >= 0]].sum(axis=1)
+        return counts
 
     def _sweep_state(self, draw: Draw) -> SweepState:
         return SweepState(model=self.model, data=self.data, draw=draw, graphs=(), factors={})
@@ -162,7 +170,7 @@ class Objective:
 
 
 def _packed_evaluation(
-    model: Model, data: Data, graph: Graph, kernel: Array, nugget: Array, flat: Array
+    model: Model, data: Data, graph: Graph | SlopedGraph, kernel: Array, nugget: Array, flat: Array
 ) -> Array:
     """An `Evaluation` as one vector. Thousands are made, and each further array costs time."""
     draw = replace(model.first_draw(), kernel=kernel, nugget=nugget)

@@ -45,7 +45,25 @@ def afresh(runs: Runs, options: Options, devices: Devices) -> FitState:
     """The first fit to try on runs that are new to us."""
     if options.method == "auto":
         runs = runs.with_log_inputs()
-    return prepare(runs, options, devices, first_setting(options))
+    if not runs.has_extras:
+        return prepare(runs, options, devices, first_setting(options))
+    state = prepare(runs, options, devices, "smooth" if options.leaves_a_choice else "plain")
+    return replace(
+        state, schedule=budget.with_validation(state.schedule, state.schedule.first_rows)
+    )
+
+
+def check_extras(runs: Runs, options: Options) -> None:
+    """Refuses options under which derivatives, or a cheaper fit, could not be used."""
+    if runs.has_extras and options.asks_for_fields and options.method != "map":
+        given = "gradients" if runs.gradients is not None else "lower"
+        raise ValueError(
+            f"A model with latent GPs cannot learn from {given}, and the options ask for one. "
+            "Leave out method='ess', layers above 1, nodes, mean, amplitude, envelope=True, "
+            f"nugget='varying' and the priors of layers, or leave out {given}."
+        )
+    if runs.gradients is not None and options.kernel == "matern12":
+        raise ValueError("The kernel matern12 has no derivatives. With gradients, give another.")
 
 
 def prepare(
@@ -55,7 +73,9 @@ def prepare(
     data = pool(runs) if data is None else data
     inputs, rows = len(data.sides), int(data.real.sum())
     special = {"deep": budget.deep_schedule, "network": budget.network_schedule}
-    make_schedule = special.get(setting, budget.smooth_schedule)
+    make_schedule = special.get(
+        "deep" if options.method == "map" else setting, budget.smooth_schedule
+    )
     schedule = make_schedule(options, inputs, rows)
     noise = _noise(options, known=runs.noise is not None)
     kernel = "matern52" if options.kernel == "auto" else options.kernel
@@ -113,8 +133,6 @@ def _without_fields(
         chosen += [parts.NetworkMean(), parts.Stretch()]
     sizes = schedule.conditioning
     largest_factor = capacity(rows) if sizes.prediction_m is None else 2 * sizes.prediction_m
-    # A power of two leaves room for updates, and keeps the number of different programs small.
-    largest_factor = 2 ** (largest_factor - 1).bit_length()
     return replace(
         model,
         layers=1 if setting == "plain" else 2,
@@ -123,8 +141,13 @@ def _without_fields(
         parts=tuple(chosen),
         slices=False,
         dense_mass=True,
-        least_nugget=_NUGGET_PER_ROW * largest_factor,
+        least_nugget=least_nugget(largest_factor),
     )
+
+
+def least_nugget(largest_factor: int) -> float:
+    # A power of two leaves room for updates, and keeps the number of different programs small.
+    return _NUGGET_PER_ROW * 2 ** (largest_factor - 1).bit_length()
 
 
 def check(state: FitState) -> None:
@@ -148,6 +171,10 @@ def check_memory(state: FitState) -> None:
     what = "The exact model" if sizes.m is None else f"A model with m={sizes.m}"
     working = schedule.chains * rows * (6 * width + 3 * factors * latent_width)
     require_memory(working, f"{what} on {rows:,} rows", "Give a smaller m, such as m=25.")
+    if state.data.slopes is not None:
+        largest = budget.largest_sloped_set(sizes, state.data)
+        advice = "Leave out m=None."
+        require_memory(6 * largest**2, f"An exact model of {largest:,} observations", advice)
     draws = schedule.chains * schedule.kept
     # Each draw is a few small arrays too, which cost as much as 200 numbers.
     each = 200 + rows * (model.depth * model.sizes.nodes + 1)

@@ -68,12 +68,21 @@ class Planner:
 
     def whole(self) -> Whole:
         groups = self._groups()
+        if groups is None and self.runs.cheap is not None:
+            raise ValueError(
+                f"These {len(self.varying):,} outputs need basis functions, which cannot learn "
+                f"from lower. Give at most {_MOST_GROUPED:,} outputs, or at most {_MOST_MEMBERS} "
+                "if they have known noise or scattered gaps."
+            )
         if groups is None:
             return self._on_a_basis(self._bases())
-        direct = self._selected(groups, self._members(map(self._runs_of, groups), self.usual))
+        direct = self._selected(
+            groups, self._members(map(self.runs.of_outputs, groups), self.usual)
+        )
         if not self.usual.brief:
             return direct
-        if len(self.varying) > _MOST_MEMBERS and (smaller := self._as_good_a_basis(direct)):
+        may_have_a_basis = len(self.varying) > _MOST_MEMBERS and self.runs.cheap is None
+        if may_have_a_basis and (smaller := self._as_good_a_basis(direct)):
             return smaller
         return self._with_thorough_fits(direct) if len(self.varying) <= _MOST_THOROUGH else direct
 
@@ -84,7 +93,7 @@ class Planner:
         runs, varying = self.runs, self.varying
         if len(varying) > _MOST_GROUPED:
             return None
-        if runs.noise is not None or (
+        if runs.needs_a_model_each or (
             self.options.leaves_a_choice and len(varying) <= _MOST_MEMBERS
         ):
             return list(varying[:, None]) if len(varying) <= _MOST_MEMBERS else None
@@ -99,12 +108,6 @@ class Planner:
             cube, y = runs.inputs.encode(runs.x[~missing]), runs.y[np.ix_(~missing, own)]
             groups += [own[each] for each in grouping.equal_groups(cube, y, max(count, 1))]
         return groups
-
-    def _runs_of(self, outputs: np.ndarray) -> Runs:
-        noise = self.runs.noise
-        return self.runs.with_responses(
-            self.runs.y[:, outputs], None if noise is None else noise[:, outputs]
-        )
 
     def _members(self, each_runs: Sequence[Runs] | map, options: Options) -> list[FitState]:
         """Brief fits run side by side, after the first has compiled what they all need."""
@@ -159,7 +162,7 @@ class Planner:
                 break
             group = self._like_the_most_abrupt(waiting, sizes)
             waiting = np.setdiff1d(waiting, group)
-            (member,) = self._members([self._runs_of(group)], self.options)
+            (member,) = self._members([self.runs.of_outputs(group)], self.options)
             better = unseen.runs(member, self.devices).crps < scores[group]
             owner[group[better]] = len(members)
             groups.append(group)
@@ -170,7 +173,7 @@ class Planner:
         """``sizes`` has those of the out-of-sample errors, in standard deviations."""
         sizes = sizes[:, outputs]
         lead = np.argmax(np.mean(sizes**4, axis=0) / np.mean(sizes**2, axis=0) ** 2)
-        if self.runs.noise is not None:
+        if self.runs.needs_a_model_each:
             return outputs[[lead]]
         centered = sizes - sizes.mean(axis=0)
         centered /= np.maximum(np.linalg.norm(centered, axis=0), np.finfo(float).tiny)
@@ -209,12 +212,7 @@ class Planner:
             count = len(current.functions)
             if np.isnan(runs.y).any():  # With gaps, a run's weights change with the functions.
                 current, count = bases[-1], len(bases)
-            y = current.components(runs.y)
-            noise = None if runs.noise is None else current.component_noise(runs.y, runs.noise)
-            each_runs = [
-                runs.with_responses(y[:, [k]], None if noise is None else noise[:, [k]])
-                for k in range(len(members), count)
-            ]
+            each_runs = runs.of_components(current, range(len(members), count))
             members += self._members(each_runs, self.usual)
             squares = np.array([unseen.runs(each, self.devices).rmse[0] ** 2 for each in members])
             if (

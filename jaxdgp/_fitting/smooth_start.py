@@ -11,18 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdgp._choices import KERNELS, KernelName
-from jaxdgp._data.pooling import pool
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import budget, driver, held_out
 from jaxdgp._fitting.optimize import Mode, Objective
 from jaxdgp._fitting.state import FitState
-from jaxdgp._model.parts import Bend, Ridges, Skew, Swell, skew
+from jaxdgp._model.parts import Bend, CheapLink, Ridges, Skew, Swell, skew
 from jaxdgp._model.state import Draw, kernel_code
 from jaxdgp._sampler import coordinates, dense, graphs
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain, Point
 
-_OPTIONAL = frozenset(part.name for part in (Bend, Ridges, Skew, Swell))
+_OPTIONAL = frozenset(part.name for part in (Bend, CheapLink, Ridges, Skew, Swell))
 # A smooth kernel from a cold start falls into poor modes, so the search starts from this one.
 _FIRST_KERNEL: KernelName = "matern52"
 _KERNEL_ROUTES: tuple[tuple[KernelName, ...], ...] = (
@@ -63,10 +62,11 @@ class Search:
         rows = int(state.data.real.sum())
         self.conditioning = budget.search_conditioning(
             state.options, state.model.sizes.inputs, rows
-        )
+        ).with_slopes_of(state.schedule.conditioning)
         if state.network is not None:
             self.conditioning = state.schedule.conditioning
-        self.iterations = _BRIEF_ITERATIONS if state.options.brief else _ITERATIONS
+        self.brief = state.options.brief or budget.has_many_slopes(state.data)
+        self.iterations = _BRIEF_ITERATIONS if self.brief else _ITERATIONS
         self.parts = {part.name for part in state.model.parts}
 
     def modes(self) -> Iterator[Found]:
@@ -79,15 +79,17 @@ class Search:
             warped, likelier = self._warped(plain)
             codings += [likelier] * (likelier is not plain)
             yield warped
-        if self.prepared.options.brief:
+        if self.brief:
             return
-        if Swell.name in self.parts and self.prepared.model.sizes.inputs <= _MOST_SWELL_INPUTS:
+        if budget.is_sparse(self.prepared.data):
+            if Bend.name in self.parts:
+                yield self._unwarped(plain)
+        elif Swell.name in self.parts and self.prepared.model.sizes.inputs <= _MOST_SWELL_INPUTS:
             yield from (self._best_kernel(self._switched_on(each, Swell.name)) for each in codings)
         # The likelihood sees near neighbors alone, and says little about the gaps in a design.
         state = self.prepared
-        if state.options.kernel == "auto" and held_out.has_gaps(
-            state.data, state.runs.inputs.width
-        ):
+        may_be_rough = state.options.kernel == "auto" and state.data.slopes is None
+        if may_be_rough and held_out.has_gaps(state.data, state.runs.inputs.width):
             yield from (self._with_kernel(plain, name) for name in ("matern12", "matern32"))
 
     def refine(
@@ -113,20 +115,24 @@ class Search:
 
     def _plain(self, state: FitState) -> Found:
         """A GP with one lengthscale for each input, and nothing else."""
-        model, options = state.model, state.options
         state = replace(state, parts_off=tuple(sorted(self.parts & _OPTIONAL)))
+        draw = self._first_draw(state)
+        wide = draw.spreads
+        narrow = wide | {"stretch": wide["stretch"] * _NARROW} if "stretch" in wide else wide
+        draw = self.refine(state, replace(draw, spreads=narrow), _FIRST_ITERATIONS).mode.draw
+        return self.refine(state, replace(draw, spreads=wide), _FIRST_ITERATIONS)
+
+    def _first_draw(self, state: FitState) -> Draw:
+        model, options = state.model, state.options
         nugget = options.fixed_nugget or (1.0 if model.noise == "known" else _FIRST_NUGGET)
         draw = replace(
             model.first_draw(),
             kernel=kernel_code(_FIRST_KERNEL if options.kernel == "auto" else options.kernel),
             nugget=np.array(nugget),
         )
-        if not model.parts_set_lengthscales:
-            draw = replace(draw, theta=draw.theta * model.sizes.inputs / 4)
-        wide = draw.spreads
-        narrow = wide | {"stretch": wide["stretch"] * _NARROW} if "stretch" in wide else wide
-        draw = self.refine(state, replace(draw, spreads=narrow), _FIRST_ITERATIONS).mode.draw
-        return self.refine(state, replace(draw, spreads=wide), _FIRST_ITERATIONS)
+        if model.parts_set_lengthscales:
+            return draw
+        return replace(draw, theta=draw.theta * model.sizes.inputs / 4)
 
     def _warped(self, plain: Found) -> tuple[Found, Found]:
         """The likeliest model with a warp of each input, and the plain one that it came from.
@@ -145,6 +151,11 @@ class Search:
         if found.state.model.sizes.inputs > 1:
             found = self._switched_on(found, Ridges.name)
         return self._with_skew_in_the_coding(found), plain
+
+    def _unwarped(self, plain: Found) -> Found:
+        """The plain model with a transform of the response, which has few unknowns."""
+        found = self._switched_on(plain, Skew.name) if Skew.name in self.parts else plain
+        return self._with_skew_in_the_coding(self._best_kernel(found))
 
     def _switched_on(self, found: Found, *names: str) -> Found:
         state, draw = found.state, found.mode.draw
@@ -171,6 +182,8 @@ class Search:
         for route in _KERNEL_ROUTES:
             latest = found
             for name in route:
+                if name == "matern12" and found.state.data.slopes is not None:
+                    break  # It has no derivatives.
                 latest = self._with_kernel(latest, name)
                 found = max(found, latest, key=lambda each: each.mode.log_posterior)
                 if latest.mode.log_posterior < found.mode.log_posterior - _FAR_BEHIND:
@@ -182,20 +195,15 @@ class Search:
     def _in_user_units(self, found: Found) -> float:
         """The log posterior with the Jacobian of the coding, by which two codings compare."""
         data, outputs = found.state.data, found.state.runs.outputs
-        rows = self._objective(found.state, found.mode.draw, self.conditioning).scored_rows()
-        log_slopes = np.log(outputs.slopes(outputs.decode(data.y[rows])))
-        again = (
-            self.refine(found.state, found.mode.draw, 1) if self.conditioning.most_rows else found
-        )
-        return again.mode.log_posterior + float(np.sum(data.count[rows] @ log_slopes))
+        counts = self._objective(found.state, found.mode.draw, self.conditioning).scored_counts()
+        log_slopes = np.log(outputs.slopes(outputs.decode(data.y[data.real])))
+        is_sample = self.conditioning.most_rows or self.conditioning.slope_sets
+        again = self.refine(found.state, found.mode.draw, 1) if is_sample else found
+        return again.mode.log_posterior + float(np.sum(counts[data.real] @ log_slopes))
 
     def _as_logarithm(self, state: FitState) -> FitState | None:
         """The fit with its outputs that span decades coded as logarithms, if there are any."""
-        outputs = state.runs.outputs
-        sizes = np.abs([outputs.low, outputs.high])
-        wide = (np.sign(outputs.low) * np.sign(outputs.high) > 0) & (
-            sizes.max(0) > _DECADES * sizes.min(0)
-        )
+        wide = state.runs.outputs.span_ratios > _DECADES
         return with_poles(state, np.where(wide, 0.0, np.nan)) if wide.any() else None
 
     def _with_skew_in_the_coding(self, found: Found) -> Found:
@@ -214,7 +222,7 @@ class Search:
         state, draw = found.state, found.mode.draw
         conditioning = state.schedule.conditioning
         # For a rough kernel the search's sets are as good, and a brief fit makes do with them.
-        if draw.kernel <= KERNELS.index(_FIRST_KERNEL) or state.options.brief:
+        if draw.kernel <= KERNELS.index(_FIRST_KERNEL) or self.brief:
             conditioning = self.conditioning._replace(
                 prediction_m=conditioning.prediction_m, shared=conditioning.shared
             )
@@ -245,8 +253,4 @@ def _typical_steps(state: FitState) -> Point:
 
 def with_poles(state: FitState, poles: np.ndarray) -> FitState:
     """The fit with its outputs coded anew. The rows stay in their order."""
-    runs = state.runs.with_poles(poles)
-    responses = pool(runs)
-    return replace(
-        state, runs=runs, data=replace(state.data, y=responses.y, scatter=responses.scatter)
-    )
+    return state.with_data_of(state.runs.with_poles(poles))

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from jaxdgp._data import pooling
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.options import Options
@@ -18,7 +19,7 @@ from jaxdgp._sampler.state import Chain
 ValidationKind = Literal["none", "held_out", "leave_one_out"]
 VALIDATION_KINDS: tuple[ValidationKind, ...] = get_args(ValidationKind)
 # Fresh fits whenever the rows have grown by this factor cost, together, three times the last one.
-_GROWTH = 1.5
+GROWTH = 1.5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,7 @@ class Schedule:
         return self.is_outgrown_at(int(data.real.sum()))
 
     def is_outgrown_at(self, rows: int) -> bool:
-        return rows >= _GROWTH * self.first_rows
+        return rows >= GROWTH * self.first_rows
 
     @property
     def kept(self) -> int:
@@ -72,6 +73,7 @@ class TableNotes:
         counts_rows: Whether its first column had no name, and counted the rows.
         units, aliases: Each column's unit and its other name, or empty text. Old files have none.
         counters: The columns that numbered the runs, which a later table may lack.
+        gradients: The columns of derivatives.
     """
 
     columns: tuple[str, ...]
@@ -80,6 +82,7 @@ class TableNotes:
     units: tuple[str, ...]
     aliases: tuple[str, ...]
     counters: tuple[str, ...]
+    gradients: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,6 +112,8 @@ class FitState:
         inflation: The factor on each output's predictive variance.
         parts_off: The names of the model's parts whose weights stay at zero.
         network: If there is one, its features follow the coded inputs in ``data.x``.
+        doubted: (runs, d): whether each of the runs' derivatives contradicts their responses.
+        disputed: The inputs of a grid whose derivatives are used, though the responses differ.
         trial_rows: The held-out rows that are predicted, to validate the fit.
         score_to_beat: While this fit is one candidate of several, the best score of the others.
         beaten: Whether it fell so far behind that score that it was given up.
@@ -127,6 +132,8 @@ class FitState:
     table: TableNotes | None = None
     parts_off: tuple[str, ...] = ()
     network: Network | None = None
+    doubted: np.ndarray | None = None
+    disputed: tuple[int, ...] = ()
     trial_rows: np.ndarray | None = None
     validation: Validation | None = None
     score_to_beat: float | None = None
@@ -156,8 +163,24 @@ class FitState:
             latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,
             network=self.network,
+            cheap=self.runs.cheap if self.model.sizes.cheap else None,
+            cells=sizes.cells,
             alike=alike if sizes.shared else None,
         )
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether the model learns from derivatives or from a cheaper fit."""
+        return self.data.slopes is not None or bool(self.model.sizes.cheap)
+
+    def with_data_of(self, runs: Runs) -> "FitState":
+        """The smooth fit with these runs, pooled and with all else that its model learns from."""
+        data = pooling.pool(runs)
+        if self.data.slopes is not None:
+            data = pooling.with_slopes(data, runs, self.doubted)
+        if self.model.sizes.cheap:
+            data = pooling.with_cheap_features(data, runs)
+        return dataclasses.replace(self, runs=runs, data=data)
 
     def with_few_draws(self, most: int) -> "FitState":
         """The fit with about this many draws at most, for work that is done draw by draw."""

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._data import grids
 from jaxdgp._data.basis import Basis
-from jaxdgp._data.pooling import RESOLUTION
+from jaxdgp._data.pooling import rows_of
+from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import held_out, validation
 from jaxdgp._fitting.state import FitState, Validation
 from jaxdgp._fitting.whole import Whole
 from jaxdgp._prediction import moments
 from jaxdgp._verdict import Source, UnseenRuns
-from jaxdgp.vecchia._neighbors import tree
 
 _MOST_DRAWS = 48
 
@@ -78,7 +79,13 @@ def runs(state: FitState, devices: Devices) -> UnseenRuns:
         noise=noise,
         source=source,
         calibrated=state.validation is not None and state.options.calibrate is not False,
+        gridded=_gridded(state.runs),
     )
+
+
+def _gridded(table: Runs) -> str:
+    inputs = np.flatnonzero(grids.on_a_grid(table))
+    return table.inputs.labels(inputs) if len(inputs) else ""
 
 
 def _stored(state: FitState) -> tuple[Validation, Source] | None:
@@ -104,8 +111,8 @@ def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
 
 def _runs_at(state: FitState, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the runs that were pooled into these rows, and each one's place among them."""
-    cube = state.runs.inputs.encode(state.runs.x)
-    points = (state.data.x[rows] / state.data.sides)[:, : cube.shape[1]]
-    gaps, places = tree(points).query(cube, p=np.inf, distance_upper_bound=0.6 * RESOLUTION)
-    numbers = np.flatnonzero(np.isfinite(gaps))
-    return numbers, np.asarray(places)[numbers]
+    place_of_row = np.full(len(state.data.x), -1)
+    place_of_row[rows] = np.arange(len(rows))
+    places = place_of_row[rows_of(state.runs, state.data)]
+    numbers = np.flatnonzero(places >= 0)
+    return numbers, places[numbers]

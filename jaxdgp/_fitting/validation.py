@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdgp import metrics
+from jaxdgp._data.pooling import rows_of
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import held_out
 from jaxdgp._fitting.state import FitState, Validation
@@ -33,9 +34,11 @@ _PRIOR_ROWS = 10
 # variance gains this factor, and a further share for each unknown that it has per response.
 _FLATTERY = 1.4
 _FLATTERY_PER_UNKNOWN = 0.6
+_SLOPE_WORTH = 0.25  # In that count, a derivative is worth this much of a response.
 # A deep model can bend to a few rows in ways that no reweighting undoes. Its variance and its score
 # are raised by this number over the rows.
 _DEEP_FLATTERY = 12
+_LEAST_STEP = 1e-3  # of a finite difference, in standard deviations of a cheaper simulator
 
 
 def hold_out(state: FitState) -> FitState:
@@ -63,6 +66,38 @@ def at_the_end(state: FitState) -> bool:
 
 def predict(state: FitState, devices: Devices) -> Validation:
     """The out-of-sample predictions of the draws that the state has now."""
+    found = _predicted(state, devices)
+    return _with_cheap_errors(state, found, devices) if state.model.sizes.cheap else found
+
+
+def _with_cheap_errors(state: FitState, found: Validation, devices: Devices) -> Validation:
+    """Adds the errors of the cheaper fit that a new point would meet, and these rows have not.
+
+    Where it has runs of its own it is exact, which would flatter it. And leaving one out takes its
+    predictions for certain.
+    """
+    cheap, outputs = state.runs.cheap, state.model.sizes.cheap
+    assert cheap is not None
+    run_of_row = np.zeros(len(state.data.x), int)
+    run_of_row[rows_of(state.runs, state.data)] = np.arange(len(state.runs.x))
+    runs, x = run_of_row[found.rows], state.data.x[found.rows]
+    unseen = cheap.features(cheap.mean[runs] + cheap.error[runs], cheap.error_var[runs])
+    shift, var = unseen[:, :outputs] - x[:, -2 * outputs : -outputs], unseen[:, outputs:]
+    if state.schedule.validation == "leave_one_out":
+        var = var + x[:, -outputs:]
+
+    step = np.sqrt(var) + _LEAST_STEP
+    both = np.concatenate([x, x])
+    both[:, -2 * outputs : -outputs] += np.concatenate([step, -step])
+    try:
+        means = moments.each_draw(state.with_few_draws(8).surrogate, both, devices).mean
+    except FloatingPointError:
+        return replace(found, mean=found.mean * np.nan)
+    slope = np.subtract(*np.split(means.mean(axis=0), 2)) / (2 * step)
+    return replace(found, mean=found.mean + slope * shift, var=found.var + slope**2 * var)
+
+
+def _predicted(state: FitState, devices: Devices) -> Validation:
     data = state.data
     if state.schedule.validation == "leave_one_out":
         rows = np.flatnonzero(data.real).astype(np.int32)
@@ -105,7 +140,8 @@ def inflation(state: FitState, found: Validation) -> np.ndarray:
         unknowns = np.count_nonzero(
             coordinates.flatten(coordinates.typical_steps(state.model, state.parts_off))
         )
-        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / squares.size)
+        slopes = 0 if state.data.slopes is None else _SLOPE_WORTH * state.data.slopes.known.sum()
+        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / (squares.size + slopes))
     return covering_factor(squares) * _handicap(state, found)
 
 

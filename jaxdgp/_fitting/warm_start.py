@@ -26,11 +26,12 @@ def prepare_like(old: FitState, runs: Runs, options: Options, devices: Devices) 
 
     That is so if the runs lie far outside its range, or if the old fit chose a model that these
     options rule out. A network has seen its rows, so none of them could be held out. A smooth
-    model is quick to fit, and with many more rows should be chosen again.
+    model is quick to fit, and with many more rows should be chosen again. So should any with
+    derivatives or a cheaper fit.
     """
     _refuse_conflicts(old.options, options)
     coded = runs.coded_like(old.runs)
-    if coded is None or old.network is not None:
+    if coded is None or old.network is not None or runs.has_extras or old.is_informed:
         return None
     data = pool(coded, old.data.sides)
     if options.leaves_a_choice and old.model.dense_mass and old.schedule.is_outgrown_by(data):

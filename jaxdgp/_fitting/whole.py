@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -75,14 +75,20 @@ class Whole:
         first = self.members[0]
         return self.each_member(lambda each: replace(each, table=notes) if each is first else each)
 
-    def members_runs(self, runs: Runs) -> Iterator[Runs]:
+    def with_cheaper_fit(self, lower: "Whole") -> "Whole":
+        """For one that was read from a file, whose runs do not yet hold that fit."""
+
+        def joined(runs: Runs) -> Runs:
+            return replace(runs, cheap=runs.cheap and replace(runs.cheap, fit=lower))
+
+        whole = self.each_member(lambda member: replace(member, runs=joined(member.runs)))
+        return whole if whole.is_one_model else replace(whole, runs=joined(whole.runs))
+
+    def members_runs(self, runs: Runs) -> list[Runs]:
         """What each member would be fitted to, for a table of the same columns."""
-        components = self.basis.components(runs.y)
-        noise = None if runs.noise is None else self.basis.component_noise(runs.y, runs.noise)
-        for span in self.spans:
-            yield runs.with_responses(
-                components[:, span], None if noise is None else noise[:, span]
-            )
+        if isinstance(self.basis, Basis):
+            return runs.of_components(self.basis, range(len(self.members)))
+        return [runs.of_outputs(self.basis.columns[span]) for span in self.spans]
 
     def members_rows(self) -> list[np.ndarray]:
         """For each member, the numbers of its runs in the table."""
@@ -95,7 +101,11 @@ class Whole:
         spans = self.spans
         kept = [k for k, span in enumerate(spans) if needed[span].any()] or [0]
         runs = replace(
-            self.runs, y=self.runs.y[:, outputs], outputs=self.runs.outputs.only(outputs)
+            self.runs,
+            y=self.runs.y[:, outputs],
+            outputs=self.runs.outputs.only(outputs),
+            gradients=None,
+            cheap=None,
         )
         return replace(
             self,

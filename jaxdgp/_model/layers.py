@@ -16,9 +16,12 @@ JITTER = 1.5e-8  # the nugget of a latent GP, as in deepgp
 
 def through_parts(model: Model, data: Data, draw: Draw, x: Array) -> Array:
     """The coded inputs ``x``, moved by each part in turn."""
+    points = x
     for part in model.parts:
-        x = part.move_points(draw.weights, x, data.sides)
-    return x
+        points = part.move_points(draw.weights, points, data.sides)
+    more = [part.more_coordinates(draw.weights, x) for part in model.parts]
+    more = [each for each in more if each.size]
+    return jnp.concatenate([points, *more], axis=1) if more else points
 
 
 def field_inputs(model: Model, k: int, x: Array, fields: Sequence[Array]) -> Array:

@@ -3,6 +3,8 @@
 The c runs at one input, each with noise variance ``scale × g``, enter exactly: their mean has
 the nugget ``g/c``, and their sum of squares is an independent χ² with c − 1 degrees of freedom.
 Known noise fixes the variance and not its ratio to the scale, so there ``scale = 1/nugget``.
+
+If the runs have derivatives, their density given the responses is a further factor.
 """
 
 from collections.abc import Callable
@@ -15,58 +17,52 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
+from jaxdgp._model import slopes
 from jaxdgp._model.outer import link, outer_gp, run_nuggets, transformed
 from jaxdgp._model.state import Draw, Model
 from jaxdgp.vecchia._blocks import Graph, used_rows
+from jaxdgp.vecchia._sloped_sets import SlopedGraph
 
 # Rounding errs by about 1e-14 in the pivots of a Cholesky factor of some dozens of rows.
 LEAST_NUGGET = 1e-11
 
 
 class _Remainder(NamedTuple):
-    """What the replicates and the link add to ``Σ log U_ii`` and ``‖Uᵀy‖²``, for so many runs."""
+    """What replicates, derivatives and the link add to ``Σ log U_ii`` and to ``‖Uᵀy‖²``.
+
+    Attributes:
+        runs: The number of all the observations.
+    """
 
     runs: Array
     log_diagonal: Array
     squares: Array
 
 
-def evaluate(model: Model, data: Data, draw: Draw, graph: Graph) -> Draw:
+def of_values(graph: Graph | SlopedGraph) -> Graph:
+    return graph.of_values if isinstance(graph, SlopedGraph) else graph
+
+
+def evaluate(model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph) -> Draw:
     """The draw with its log likelihood, the scale integrated out, and the scale's estimate."""
-    gp = outer_gp(model, data, draw)
-    log_diagonal, squares = model.engine.sums(gp.kernel, gp.points, gp.nuggets, gp.values, graph)
-    rest = _remainder(model, data, draw, graph)
-    log_diagonal = log_diagonal + rest.log_diagonal
-    squares += rest.squares
-    if model.noise == "known":
-        scale = jnp.full_like(squares, 1 / draw.nugget)
-        value = jnp.sum(log_diagonal - (rest.runs * jnp.log(scale) + squares / scale) / 2)
-    else:
-        shape, rate = _scale_posterior(model, rest.runs, squares)
-        scale = rate / shape
-        value = jnp.sum(log_diagonal - shape * jnp.log(scale))
-    value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
-    return replace(draw, scale=scale, log_likelihood=value)
+    return _evaluated(model, data, draw, of_values(graph), _remainder(model, data, draw, graph))
 
 
-def at_scale(model: Model, data: Data, draw: Draw, graph: Graph) -> Float[Array, ""]:
+def at_scale(model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph) -> Float[Array, ""]:
     """The log likelihood at ``draw.scale``, less its constant. This one has a derivative."""
-    scale = jnp.full_like(draw.scale, 1 / draw.nugget) if model.noise == "known" else draw.scale
-    gp = outer_gp(model, data, draw)
-    unit_values = gp.values / jnp.sqrt(scale)[None]
-    value = model.engine.log_density(gp.kernel, gp.points, gp.nuggets, unit_values, graph)
-    rest = _remainder(model, data, draw, graph)
-    each_output = rest.log_diagonal - (rest.runs * jnp.log(scale) + rest.squares / scale) / 2
-    return value + jnp.sum(each_output)
+    return _at_scale(model, data, draw, of_values(graph), _remainder(model, data, draw, graph))
 
 
-def marginal(model: Model, data: Data, draw: Draw, graph: Graph) -> tuple[Array, Draw]:
+def marginal(
+    model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph
+) -> tuple[Array, Draw]:
     """The log likelihood of `evaluate`, with a derivative, and the evaluated draw.
 
     The scale's estimate is its conditional mode, so the derivative is that of `at_scale` there.
     """
-    evaluated = evaluate(model, data, lax.stop_gradient(draw), graph)
-    sloped = at_scale(model, data, replace(draw, scale=evaluated.scale), graph)
+    rest, graph = _remainder(model, data, draw, graph), of_values(graph)
+    evaluated = _evaluated(model, data, lax.stop_gradient(draw), graph, lax.stop_gradient(rest))
+    sloped = _at_scale(model, data, replace(draw, scale=evaluated.scale), graph, rest)
     return evaluated.log_likelihood + (sloped - lax.stop_gradient(sloped)), evaluated
 
 
@@ -89,7 +85,35 @@ def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[A
     return simulate
 
 
-def _remainder(model: Model, data: Data, draw: Draw, graph: Graph) -> _Remainder:
+def _evaluated(model: Model, data: Data, draw: Draw, graph: Graph, rest: _Remainder) -> Draw:
+    gp = outer_gp(model, data, draw)
+    log_diagonal, squares = model.engine.sums(gp.kernel, gp.points, gp.nuggets, gp.values, graph)
+    log_diagonal = log_diagonal + rest.log_diagonal
+    squares += rest.squares
+    if model.noise == "known":
+        scale = jnp.full_like(squares, 1 / draw.nugget)
+        value = jnp.sum(log_diagonal - (rest.runs * jnp.log(scale) + squares / scale) / 2)
+    else:
+        shape, rate = _scale_posterior(model, rest.runs, squares)
+        scale = rate / shape
+        value = jnp.sum(log_diagonal - shape * jnp.log(scale))
+    value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
+    return replace(draw, scale=scale, log_likelihood=value)
+
+
+def _at_scale(model: Model, data: Data, draw: Draw, graph: Graph, rest: _Remainder) -> Array:
+    scale = jnp.full_like(draw.scale, 1 / draw.nugget) if model.noise == "known" else draw.scale
+    gp = outer_gp(model, data, draw)
+    unit_values = gp.values / jnp.sqrt(scale)[None]
+    value = model.engine.log_density(gp.kernel, gp.points, gp.nuggets, unit_values, graph)
+    each_output = rest.log_diagonal - (rest.runs * jnp.log(scale) + rest.squares / scale) / 2
+    return value + jnp.sum(each_output)
+
+
+def _remainder(model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph) -> _Remainder:
+    if isinstance(graph, SlopedGraph):
+        both = _remainder(model, data, draw, graph.of_values), slopes.sums(model, data, draw, graph)
+        return _Remainder(*(one + other for one, other in zip(*both, strict=True)))
     used = used_rows(graph, len(data.x))
     count = jnp.where(used, data.count, 1)
     single = run_nuggets(model, draw, draw.field_values, len(data.x))

@@ -38,6 +38,17 @@ def run_nuggets(model: Model, draw: Draw, fields: Sequence[Array], rows: int) ->
     return at_least(nugget, model.least_nugget)
 
 
+def row_nuggets(model: Model, draw: Draw, x: Array) -> Array:
+    """What the parts add to the nuggets of training rows at these coded inputs."""
+    return sum((part.row_nuggets(draw.weights, x) for part in model.parts), start=jnp.zeros(1))
+
+
+def points_in_lengthscales(model: Model, data: Data, draw: Draw) -> Array:
+    """The training rows as the outer layer sees them."""
+    points = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
+    return draw.outer_kernel().rescale(points)
+
+
 def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
     """What the parts do to the response at the coded inputs ``x``."""
     offset = jnp.zeros((1, 1))
@@ -51,6 +62,7 @@ def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
 def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
     single = run_nuggets(model, draw, draw.field_values, len(data.x))
     nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
+    nuggets += row_nuggets(model, draw, data.x)
     offset, size = link(model, data, draw, data.x)
     return OuterGP(
         kernel=draw.outer_kernel(),

@@ -22,12 +22,14 @@ class Sizes(NamedTuple):
 
     Attributes:
         levels: The last coded inputs are indicators, so many for each category in turn.
+        cheap: The outputs of a cheaper fit whose means, and then variances, follow the inputs.
     """
 
     inputs: int
     nodes: int
     outputs: int
     levels: tuple[int, ...] = ()
+    cheap: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,6 +96,10 @@ class Part:
         """Where the next part, or the first GP, sees these points."""
         return points
 
+    def more_coordinates(self, weights: Weights, x: Float[Array, "n d"]) -> Float[Array, "n more"]:
+        """What it appends to the points at the coded inputs ``x``, after all parts' moves."""
+        return x[:, :0]
+
     def offset(
         self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
     ) -> Float[Array, "#n #q"]:
@@ -114,6 +120,14 @@ class Part:
         Predictions do not undo it, so it must be the identity in every kept draw.
         """
         return y, jnp.zeros((1, 1))
+
+    def row_nuggets(self, weights: Weights, x: Float[Array, "n d"]) -> Float[Array, " #n"]:
+        """What it adds to the nuggets of the training rows, and not to those of new points."""
+        return jnp.zeros(1)
+
+    def slope_nuggets(self, weights: Weights) -> Float[Array, " #d"]:
+        """The nugget of each input's derivatives, over their mean square."""
+        return jnp.zeros(1)
 
     def doubt(self, x: Float[Array, "r d"], outside: Float[Array, "r 1"]) -> Float[Array, "#r 1"]:
         """What it adds to a prediction's variance, for errors that the likelihood cannot see.

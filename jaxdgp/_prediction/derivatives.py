@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxdgp._devices import Devices, in_float64
 from jaxdgp._model.state import Model
@@ -15,11 +15,11 @@ from jaxdgp._prediction import batches, moments, walk
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._prediction.team import Team, searched, teams
 from jaxdgp._prediction.walk import Walk
-from jaxdgp._process import require_working_jax
 from jaxdgp.vecchia._conditional import nearest_on_device
 
 # A loop over the teams copies their arrays at each call, and more copies of a team compile slowly.
 _MOST_UNROLLED = 2
+_BATCH = 64
 
 
 def gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
@@ -30,6 +30,19 @@ def gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarra
     portions = moments.portions(surrogate, surrogate.encode(x))
     coded = np.concatenate([_coded_gradient(surrogate, rows, devices) for rows in portions])
     return surrogate.pull_back(x, moments.checked(coded))
+
+
+def gradient_of(function: Callable[[Array], Array], x: np.ndarray) -> np.ndarray:
+    """(r, d, q), for a JAX function whose row for each point, (r, q), depends on no other point."""
+    found = []
+    for start in range(0, len(x), _BATCH):
+        batch = x[start : start + _BATCH]
+        full = np.pad(batch, ((0, _BATCH - len(batch)), (0, 0)), mode="edge")
+        values, pull = jax.vjp(function, jnp.asarray(full))
+        units = np.eye(values.shape[1])
+        each_output = [pull(np.broadcast_to(unit, values.shape))[0] for unit in units]
+        found.append(np.stack(each_output, axis=-1)[: len(batch)])
+    return moments.checked(np.concatenate(found))
 
 
 def _coded_gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
@@ -66,30 +79,16 @@ def _gradient(
     return jnp.moveaxis(jax.jacrev(totals)(x), 0, -1)[:, None]
 
 
-def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[ArrayLike], tuple[Array, Array]]:
-    """A JAX function from inputs to the mean and the variance, (..., q), in the user's units."""
-    columns, outputs = len(surrogate.inputs), surrogate.outputs
+def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[Array], tuple[Array, Array]]:
+    """A JAX function from coded points to the mean and the variance, (r, q), in user units."""
     every_team = _all_teams(surrogate)
     real = np.flatnonzero(np.concatenate([team.real for team in every_team]))
     rows = int(surrogate.used.sum())
 
-    def function(x: ArrayLike) -> tuple[Array, Array]:
-        require_working_jax()
-        if not jax.config.read("jax_enable_x64"):
-            raise ValueError(
-                "float32 cannot carry this model's nugget. Call "
-                "jax.config.update('jax_enable_x64', True) before you use the function."
-            )
-        x = jnp.asarray(x, float)
-        bare = columns == 1 and x.ndim <= 1
-        if not bare and x.shape[-1:] != (columns,):
-            raise ValueError(f"x has shape {x.shape}, and its last axis must be {columns} long.")
-        coded = surrogate.encode(x.reshape(-1, columns))
+    def function(coded: Array) -> tuple[Array, Array]:
         found = _each_draw(surrogate.model, surrogate.sizes, every_team, rows, coded)[:, real]
         each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate)
-        mean, var = moments.mixture(*outputs.decode_moments(each.mean, each.total_var(noisy)))
-        shape = (*(x.shape if bare else x.shape[:-1]), -1)
-        return mean.reshape(shape), var.reshape(shape)
+        return moments.mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy)))
 
     return function
 

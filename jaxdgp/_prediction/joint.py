@@ -11,7 +11,7 @@ from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices
 from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import batches
+from jaxdgp._prediction import batches, sloped
 from jaxdgp._prediction.search import ConditioningSets, Joint
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.vecchia import _conditional
@@ -52,10 +52,12 @@ def arrivals(
 
     ``stage(function, *arguments, static)`` is ``function(model, *static, data, draw, *arguments)``.
     """
+    with_slopes = sloped.set_of_all(surrogate) if surrogate.takes_all_slopes else None
     for number, fields in enumerate(each_draws_fields(surrogate, x, devices, uncertain)):
         if numbers is None or number in numbers:
             stage = stage_of(surrogate, surrogate.draws[number], devices)
-            yield stage, Arrival(x, fields, search(*stage(outer_points, x, fields)))
+            sets = search(*stage(outer_points, x, fields))
+            yield stage, Arrival(x, fields, sets._replace(sloped=with_slopes))
 
 
 def stage_of(surrogate: Surrogate, draw: Draw, devices: Devices) -> Callable[..., Any]:
@@ -91,6 +93,17 @@ def outer_problem(
         "nuggets": jnp.append(gp.nuggets, jnp.maximum(new_nuggets, model.least_nugget)),
         "index": arrival.sets.index,
     }
+
+
+def whitened_cross(
+    model: Model, data: Data, draw: Draw, sets: ConditioningSets, new: Array
+) -> Float[Array, "observations r"]:
+    """``L⁻¹k`` for points in lengthscales that share one set, whose covariance is ``LLᵀ``."""
+    if sets.sloped is not None:
+        return sloped.whitened_cross(model, data, draw, sets.sloped, new)
+    old = outer.points_in_lengthscales(model, data, draw)
+    nuggets = outer.outer_gp(model, data, draw).nuggets
+    return _conditional.whitened_cross(draw.outer_kernel(1.0), old, nuggets, sets.index, new)[1]
 
 
 def draw_fields(

@@ -139,7 +139,7 @@ def _tied(
         _, var = _conditional.independent(**problem | {"index": arrival.sets.alone})
         return factor.solve(z) / jnp.sqrt(var)[:, None]
     kernel, new, nuggets = problem["kernel"], problem["x_new"], problem["nuggets"]
-    _, cross = _conditional.whitened_cross(kernel, problem["x"], nuggets, problem["index"], new)
+    cross = joint.whitened_cross(model, data, draw, arrival.sets, new)
     # What the rows leave unexplained can be as small as the rounding of a large factor.
     jitter = jnp.maximum(nuggets[len(data.x) :], _JITTER)
     lower = jnp.linalg.cholesky(kernel(new) + jnp.diag(jitter) - cross.T @ cross)

@@ -1,7 +1,7 @@
 """Predictions of a table's outputs, from those of the models of their components."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdgp._arrays import TableLike, require_memory
+from jaxdgp._data import cheap
 from jaxdgp._data.basis import Basis, Selection
+from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._devices import Devices
 from jaxdgp._prediction import derivatives, moments, paths, reduction, replicates
 from jaxdgp._prediction.surrogate import Size, Surrogate
+from jaxdgp._process import require_working_jax
 from jaxdgp._progress import Progress
 
 
@@ -39,6 +42,22 @@ class Predictor:
         return x
 
     @property
+    def _cheap(self) -> Cheap | None:
+        """The cheaper fit, if any model learns from it. All that do have the same."""
+        return next((each.cheap for each in self.surrogates if each.cheap), None)
+
+    def _cheap_points(self, x: Any) -> Any:
+        assert self._cheap is not None
+        return cheap.points(x, self.inputs, self._cheap.fit.runs.inputs, self._cheap.inputs)
+
+    def coded(self, x: np.ndarray) -> Iterator[tuple[Surrogate, np.ndarray]]:
+        """Each model, with the points in its coordinates."""
+        cheap_moments = self._cheap and self._cheap.fit.predictor.moments(
+            self._cheap_points(x), False, Devices(), Progress(False)
+        )
+        return ((each, each.encode(x, cheap_moments)) for each in self.surrogates)
+
+    @property
     def draws(self) -> int:
         return max(len(each.draws) for each in self.surrogates)
 
@@ -48,8 +67,8 @@ class Predictor:
         """The mean and the variance, (r, q)."""
         self._require(len(x), "A prediction")
         mean, var = _joined(
-            moments.predict(each, each.encode(x), noisy, devices, progress)
-            for each in self.surrogates
+            moments.predict(each, points, noisy, devices, progress)
+            for each, points in self.coded(x)
         )
         return self.basis.mean(mean), self.basis.variance(var)
 
@@ -57,12 +76,12 @@ class Predictor:
         """The means and the variances, (draws, r, q), whose even mixture has those moments."""
         self._require(self.draws * len(x), "The moments of every draw")
 
-        def own(surrogate: Surrogate) -> tuple[np.ndarray, np.ndarray]:
-            each = moments.all_components(surrogate, surrogate.encode(x), Devices())
+        def own(surrogate: Surrogate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            each = moments.all_components(surrogate, points, Devices())
             mean, var = surrogate.outputs.decode_moments(each.mean, each.total_var(noisy))
             return _dealt_out(mean, var, self.draws)
 
-        mean, var = _joined(map(own, self.surrogates))
+        mean, var = _joined(own(*each) for each in self.coded(x))
         center = mean.mean(axis=0)
         if isinstance(self.basis, Selection):
             return self.basis.mean(mean), self.basis.variance(var)
@@ -80,14 +99,14 @@ class Predictor:
             mean, var = self.moments(x, noisy, Devices(), Progress(False))
             return mean + np.sqrt(var) * ndtri(levels)[:, None, None]
 
-        def own(surrogate: Surrogate) -> np.ndarray:
+        def own(surrogate: Surrogate, points: np.ndarray) -> np.ndarray:
             found = [
                 [moments.quantile(batch.mean, batch.total_var(noisy), level) for level in levels]
-                for batch in moments.components(surrogate, surrogate.encode(x), Devices())
+                for batch in moments.components(surrogate, points, Devices())
             ]
             return surrogate.outputs.decode(np.concatenate(found, axis=1))
 
-        return self.basis.mean(np.concatenate([own(each) for each in self.surrogates], axis=-1))
+        return self.basis.mean(np.concatenate([own(*each) for each in self.coded(x)], axis=-1))
 
     def covariance(
         self, x: np.ndarray, noisy: bool, devices: Devices
@@ -98,7 +117,7 @@ class Predictor:
         )
         require_memory(3 * len(x) ** 2 * len(self.outputs), "This covariance", advice)
         mean, cov = _joined(
-            paths.covariance(each, each.encode(x), noisy, devices) for each in self.surrogates
+            paths.covariance(each, points, noisy, devices) for each, points in self.coded(x)
         )
         own = np.diag_indices(len(x))
         joint = self.basis.covariance(cov)
@@ -111,10 +130,8 @@ class Predictor:
         # The first member takes the seed as it is, and each other one a stream of its own.
         streams = [seed, *([seed, k] for k in range(1, len(self.surrogates) + 1))]
         each_member = [
-            paths.sample(
-                each, each.encode(x), count=count, seed=own, noisy=noisy, devices=Devices()
-            )
-            for each, own in zip(self.surrogates, streams, strict=False)
+            paths.sample(each, points, count=count, seed=own, noisy=noisy, devices=Devices())
+            for (each, points), own in zip(self.coded(x), streams, strict=False)
         ]
         found = self.basis.mean(np.concatenate(each_member, axis=-1))
         if isinstance(self.basis, Selection):
@@ -127,32 +144,62 @@ class Predictor:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """(r, d, q)."""
         self._require(x.size, "These gradients")
+        if self._cheap is not None:  # The chain rule goes through the cheaper fit too.
+            function = self._on_rows(noisy=True)
+            return derivatives.gradient_of(lambda x: function(x)[0], x)
         each_member = [derivatives.gradient(each, x, Devices()) for each in self.surrogates]
         return self.basis.changes(np.concatenate(each_member, axis=-1))
 
     def as_function(self, noisy: bool) -> Callable[[Any], tuple[jax.Array, jax.Array]]:
         """Its results have no axis for the outputs if ``y`` had none."""
-        functions = [derivatives.as_function(each, noisy) for each in self.surrogates]
+        on_rows, columns = self._on_rows(noisy), len(self.inputs)
 
         def function(x: Any) -> tuple[jax.Array, jax.Array]:
-            means, variances = zip(*(each(x) for each in functions), strict=True)
-            mean = self.basis.mean(jnp.concatenate(means, axis=-1))
-            var = self.basis.variance(jnp.concatenate(variances, axis=-1))
-            return self.outputs.shaped(mean), self.outputs.shaped(var)
+            require_working_jax()
+            if not jax.config.read("jax_enable_x64"):
+                raise ValueError(
+                    "float32 cannot carry this model's nugget. Call "
+                    "jax.config.update('jax_enable_x64', True) before you use the function."
+                )
+            x = jnp.asarray(x, float)
+            bare = columns == 1 and x.ndim <= 1
+            if not bare and x.shape[-1:] != (columns,):
+                raise ValueError(
+                    f"x has shape {x.shape}, and its last axis must be {columns} long."
+                )
+            mean, var = on_rows(x.reshape(-1, columns))
+            shape = (*(x.shape if bare else x.shape[:-1]), -1)
+            return self.outputs.shaped(mean.reshape(shape)), self.outputs.shaped(var.reshape(shape))
+
+        return function
+
+    def _on_rows(self, noisy: bool) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+        """A JAX function from a matrix of inputs to the mean and the variance, (r, q)."""
+        functions = [derivatives.as_function(each, noisy) for each in self.surrogates]
+        cheaper = self._cheap and self._cheap.fit.predictor._on_rows(noisy=False)
+
+        def function(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            cheap_moments = cheaper and cheaper(self._cheap_points(x))
+            each_member = [
+                own(each.encode(x, cheap_moments))
+                for own, each in zip(functions, self.surrogates, strict=True)
+            ]
+            mean, var = (jnp.concatenate(each, axis=1) for each in zip(*each_member, strict=True))
+            return self.basis.mean(mean), self.basis.variance(var)
 
         return function
 
     def variance_reduction(self, x: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, ...]:
         """How far a run at each point would lower the mean variance, (r, q), and that mean now."""
         fall, now = _joined(
-            reduction.mean_reduction(each, each.encode(x), each.encode(reference))
-            for each in self.surrogates
+            reduction.mean_reduction(each, *np.split(points, [len(x)]))
+            for each, points in self.coded(np.vstack([x, reference]))
         )
         return self.basis.covariance(fall), self.basis.variance(now)
 
     def repeats_exact_run(self, x: np.ndarray) -> np.ndarray:
         """(r, q): whether each point is a run whose output would come out the same again."""
-        each_member = [replicates.repeats_exact_run(s, s.encode(x)) for s in self.surrogates]
+        each_member = [replicates.repeats_exact_run(*each) for each in self.coded(x)]
         repeats = np.concatenate(each_member, axis=-1)
         if isinstance(self.basis, Basis):  # Weak components pass for noise, so the first decides.
             return np.broadcast_to(repeats[:, :1], (len(x), len(self.outputs)))

@@ -16,7 +16,6 @@ from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.search import Nearest
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp.vecchia._conditional import whitened_cross
 
 
 def mean_reduction(
@@ -42,6 +41,10 @@ def mean_reduction(
         fall += own_fall[: len(candidates)]
         now += own_now
     share = surrogate.inflation / len(surrogate.draws)
+    if surrogate.data.slopes is not None and not surrogate.takes_all_slopes:
+        # These variances are given the values alone, so they shrink as predictions' do.
+        own = moments.each_draw(surrogate, reference, Devices()).var.sum(axis=0)
+        share = share * np.sum(weights[: len(reference)] * own, axis=0) / now
     return moments.checked(fall * share), now * share
 
 
@@ -50,17 +53,17 @@ def _one_draw(
 ) -> tuple[Array, Array]:
     """The reference points come first in ``arrival``, with their ``weights`` in the mean."""
     count = len(weights)
-    old, new = joint.outer_points(model, data, draw, arrival.x, arrival.fields)
+    _, new = joint.outer_points(model, data, draw, arrival.x, arrival.fields)
     reference, candidates = new[:count], new[count:]
     kernel = draw.outer_kernel(1.0)
-    nuggets = outer.outer_gp(model, data, draw).nuggets
     size = outer.link(model, data, draw, arrival.x).size[:, 0]
     noise = outer.run_nuggets(model, draw, arrival.fields, len(new)) / size**2
     noise = jnp.maximum(noise[count:], model.least_nugget)
 
     def given(rows: Array, points: Array, weights: Array) -> Array:
         """For points that share their rows: each candidate's fall, and last the variance now."""
-        _, cross = whitened_cross(kernel, old, nuggets, rows, jnp.concatenate([points, candidates]))
+        sets, both = arrival.sets._replace(index=rows), jnp.concatenate([points, candidates])
+        cross = joint.whitened_cross(model, data, draw, sets, both)
         own, other = cross[:, : len(points)], cross[:, len(points) :]
         covariance = kernel(points, candidates) - own.T @ other
         var = jnp.maximum(1 - jnp.sum(other**2, axis=0), 0) + noise

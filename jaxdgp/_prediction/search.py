@@ -8,6 +8,7 @@ from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import padded
 from jaxdgp._prediction.surrogate import LEAST_EXACT_M
 from jaxdgp.vecchia import Neighbors, _neighbors
+from jaxdgp.vecchia._sloped_sets import SlopedSets
 
 
 class ConditioningSets(NamedTuple):
@@ -17,11 +18,13 @@ class ConditioningSets(NamedTuple):
         index: A row of training rows for each point, or one vector that all points share.
         among: If the points are taken jointly, the earlier points on which each conditions.
         alone: With ``among``, the ``index`` that the points would have by themselves.
+        sloped: If the points condition on all the rows and their derivatives, the set of those.
     """
 
     index: Any
     among: Neighbors | None = None
     alone: Any = None
+    sloped: SlopedSets | None = None
 
 
 class Nearest:

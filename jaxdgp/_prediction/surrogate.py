@@ -8,12 +8,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxdgp._arrays import whole
+from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
 from jaxdgp.vecchia._neighbors import tree
+from jaxdgp.vecchia._sloped_sets import SetSizes
 
 # How many training rows a new point conditions on, as a user gives it. None is all of them.
 Size = int | Literal["auto"] | None
@@ -32,6 +34,8 @@ class Surrogate:
         m, latent_m: How many rows a new point conditions on, in the outer layer and in the
             latent ones. None is all of them.
         network: If there is one, its features follow the coded inputs in ``data.x``.
+        cheap: If the model learns from a cheaper fit, that fit's features follow them.
+        cells: If the data have derivatives, the sizes of their sets. None is one of all the rows.
         seed: That of the deviates which carry the latent layers' uncertainty.
         alike: If given, each stretch of this many draws may share its searches and variances.
         kept: The teams of the draws, by their devices. See `jaxdgp._prediction.team`.
@@ -49,6 +53,8 @@ class Surrogate:
     latent_m: int | None
     seed: int
     network: Network | None
+    cheap: Cheap | None
+    cells: SetSizes | None
     alike: int | None
     kept: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
@@ -57,7 +63,11 @@ class Surrogate:
         if isinstance(m, str) and m == "auto":
             return self
         size = None if m is None else whole(m, "m")
-        return dataclasses.replace(self, m=size, latent_m=size, alike=None)
+        cells = None
+        if size is not None and size < self.used.sum():
+            own = -(-size // 3)
+            cells = SetSizes(own=own, sloped=size, others=own)
+        return dataclasses.replace(self, m=size, latent_m=size, alike=None, cells=cells)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -79,11 +89,23 @@ class Surrogate:
     def takes_all_rows(self) -> bool:
         return self.m is None or self.m >= int(self.used.sum())
 
-    def encode(self, x: Any) -> Any:
-        """A NumPy or JAX matrix of inputs, in the coordinates of ``data.x``."""
+    @property
+    def takes_all_slopes(self) -> bool:
+        """Whether a new point conditions on all the rows, and they have derivatives."""
+        return self.data.slopes is not None and self.cells is None and self.takes_all_rows
+
+    def encode(self, x: Any, cheap_moments: tuple[Any, Any] | None = None) -> Any:
+        """A NumPy or JAX matrix of inputs, in the coordinates of ``data.x``.
+
+        ``cheap_moments`` are the cheaper fit's means and variances there, of all its outputs.
+        """
         cube = self.inputs.encode(x)
         if self.network is not None:
             cube = self.network.with_features(cube)
+        if self.cheap is not None:
+            assert cheap_moments is not None
+            own = (each[:, self.cheap.outputs] for each in cheap_moments)
+            cube = cube.__array_namespace__().concat([cube, self.cheap.features(*own)], axis=1)
         return cube * self.data.sides[None]
 
     def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:

@@ -20,7 +20,9 @@ from jaxdgp._data.pooling import Data
 from jaxdgp._devices import Devices, stack
 from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
+from jaxdgp._prediction import sloped
 from jaxdgp._prediction.kriging import Layer
+from jaxdgp._prediction.sloped import Cells, Exact
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.vecchia._neighbors import tree
 
@@ -37,6 +39,7 @@ class Team(eqx.Module):
         layers: Each field, and last the outer layer.
         deviates: For each field, the normal deviates that carry its uncertainty.
         corners: Two rows, which span the box of the runs.
+        sloped: If the runs have derivatives, the outer GP given those too. The team is one draw.
     """
 
     draws: Draw
@@ -44,6 +47,7 @@ class Team(eqx.Module):
     layers: tuple[Layer, ...]
     deviates: tuple[Any, ...]
     corners: Data
+    sloped: Exact | Cells | None
     shares: bool = eqx.field(static=True)
 
 
@@ -69,7 +73,7 @@ def teams(surrogate: Surrogate, devices: Devices) -> Iterator[Ready]:
         return
     each_draw = _numbers_in_a_draw(surrogate)
     alone = surrogate.model.method == "map" or (each_draw > _LARGE_DRAW and not surrogate.alike)
-    size = 1 if alone else SIZE
+    size = 1 if alone or surrogate.data.slopes is not None else SIZE
     what = f"An exact prediction from {surrogate.used.sum():,} rows"
     require_memory(3 * size * each_draw, what, "Give a number for m, such as m=50.")
 
@@ -100,7 +104,8 @@ def _numbers_in_a_draw(surrogate: Surrogate) -> int:
     groups = [*(model.theta_groups(k) for k in range(model.fields)), 1]
     factors = sum(count for count, m in zip(groups, surrogate.sizes, strict=True) if m is None)
     shared_by = SIZE if surrogate.alike else 1
-    return rows * (inputs + 2 * nodes + model.sizes.outputs + 1 + factors * rows // shared_by)
+    each_row = inputs + 2 * nodes + model.sizes.outputs + 1 + factors * rows // shared_by
+    return rows * each_row + sloped.numbers_in_a_draw(surrogate)
 
 
 def _ready(surrogate: Surrogate, numbers: np.ndarray, size: int, devices: Devices) -> Ready:
@@ -120,7 +125,11 @@ def _ready(surrogate: Surrogate, numbers: np.ndarray, size: int, devices: Device
         for k in range(len(sizes))
     )
     deviates = zip(*(surrogate.deviates(number) for number in numbers[filled]), strict=True)
+    given_slopes = None
+    if surrogate.data.slopes is not None:
+        given_slopes = sloped.prepared(surrogate, surrogate.draws[numbers[0]], devices.single())
     team = Team(
+        sloped=given_slopes,
         draws=stack([surrogate.draws[number] for number in numbers[filled]]),
         real=np.arange(size) < len(numbers),
         layers=stacked,
@@ -156,7 +165,7 @@ def _stacked(each_draw: list[Layer], model: Model, k: int, shares: bool) -> Laye
 
 def _corners(data: Data) -> Data:
     runs = data.x[data.real]
-    corners = jax.tree.map(lambda array: array[:2], data)
+    corners = jax.tree.map(lambda array: array[:2], replace(data, slopes=None))
     return replace(corners, x=np.stack([runs.min(axis=0), runs.max(axis=0)]), sides=data.sides)
 
 

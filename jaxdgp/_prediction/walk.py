@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from jaxdgp._data.pooling import RESOLUTION
 from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import kriging
+from jaxdgp._prediction import kriging, sloped
 from jaxdgp._prediction.team import Team
 from jaxdgp.kernels import _Selected, distance
 
@@ -91,11 +91,29 @@ def outer_inputs(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r 
 
 def moments(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r draws 3 q"]:
     """The mean, the variance without noise, and the noise variance of one run."""
+    cheap = model.sizes.cheap
+    if not cheap:
+        return _moments(model, team, arrival)
+
+    # The cheaper fit's uncertainty goes through the link by a Gauss–Hermite rule of three points.
+    std = distance(arrival.x[:, -cheap:])
+    shifted = [arrival.x.at[:, -2 * cheap : -cheap].add(z * std) for z in (0, -(3**0.5), 3**0.5)]
+    thrice = jax.tree.map(lambda array: jnp.concatenate([array] * 3), arrival)
+    found = _moments(model, team, thrice._replace(x=jnp.concatenate(shifted)))
+    center, below, above = jnp.split(found, 3)
+    squares = ((below - center) ** 2 + (above - center) ** 2)[:, :, 0]
+    return center.at[:, :, 1].add(squares / 6)
+
+
+def _moments(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r draws 3 q"]:
     x, least = arrival.x, model.least_nugget
     kernel = _Selected(1.0, team.draws.kernel[0])  # No move changes it.
     queries = outer_inputs(model, team, arrival)
     index = _for_real_draws(team, arrival.sets[-1])
     mean, var = kriging.krige(model.engine, kernel, team.layers[-1], queries, index, least)
+    var -= least
+    if team.sloped is not None:
+        mean, var = _given_slopes(kernel, team, queries, index, var)
 
     def around_the_gp(draw: Draw, fields: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         offset, size = outer.link(model, team.corners, draw, x)
@@ -105,8 +123,24 @@ def moments(model: Model, team: Team, arrival: Arrival) -> Float[Array, "r draws
     offset, size, noise = _each_draw(around_the_gp, team, arrival.fields)
     # A shared variance is the first draw's, with its own scale: that and the lengthscales trade.
     scale = (size**2 * team.draws.scale[None])[:, : var.shape[1]]
-    var = _with_doubt(model, team, x, jnp.maximum(var - least, 0) * scale)
+    var = _with_doubt(model, team, x, jnp.maximum(var, 0) * scale)
     return jnp.stack(jnp.broadcast_arrays(offset + size * mean, var, noise), axis=2)
+
+
+def _given_slopes(
+    kernel: _Selected, team: Team, queries: Array, index: Array | None, var: Array
+) -> tuple[Array, Array]:
+    """The outer GP's mean and variance, given derivatives too. ``var`` is that without them."""
+    layer, lengthscales = team.layers[-1], jnp.sqrt(team.draws.theta)
+    points = queries[:, 0] / lengthscales
+    if isinstance(team.sloped, sloped.Cells):
+        if index is None:
+            index = _nearest(layer.points / lengthscales[None], points[:, None])
+        mean = sloped.from_cells(kernel, team.sloped, points, index[:, 0, 0])
+        return mean[:, None, None], team.sloped.share * var
+    assert team.sloped is not None
+    mean, var = sloped.from_all_rows(kernel, team.sloped, points)
+    return mean[:, None, None], var[:, None, None]
 
 
 def _field(

@@ -1,17 +1,19 @@
 """Finds the conditioning sets of a draw's layers. This is host code."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data, padded
 from jaxdgp._devices import Devices
-from jaxdgp._model import layers
+from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp.vecchia import Neighbors
+from jaxdgp.vecchia import Neighbors, _sloped_sets
 from jaxdgp.vecchia._blocks import Blocks, Graph, find_blocks
 from jaxdgp.vecchia._neighbors import ORDERINGS, connect
+from jaxdgp.vecchia._sloped_sets import SetSizes, SlopedGraph
 
 
 class Conditioning(NamedTuple):
@@ -24,6 +26,9 @@ class Conditioning(NamedTuple):
         prediction_m: For a new point in the outer layer.
         most_rows: If given, only about so many rows' densities enter the likelihood.
         shared: Whether draws that are alike share their neighbors or variances in a prediction.
+        slope_sets, slope_blocks: If the rows have derivatives, the sizes and the number of their
+            blocks in the likelihood.
+        cells: The sizes of their sets in a prediction.
     """
 
     m: int | None
@@ -32,6 +37,9 @@ class Conditioning(NamedTuple):
     prediction_m: int | None
     most_rows: int | None = None
     shared: bool = False
+    slope_sets: SetSizes | None = None
+    slope_blocks: int = 1
+    cells: SetSizes | None = None
 
     @classmethod
     def of_rows(cls, m: int | None) -> "Conditioning":
@@ -42,6 +50,12 @@ class Conditioning(NamedTuple):
     def exact(cls) -> "Conditioning":
         """The rows are one block, however many they are."""
         return cls(m=None, block=0, latent_m=None, prediction_m=None)
+
+    def with_slopes_of(self, other: "Conditioning") -> "Conditioning":
+        """These sizes for the values, and the other's for the derivatives."""
+        return self._replace(
+            slope_sets=other.slope_sets, slope_blocks=other.slope_blocks, cells=other.cells
+        )
 
     def capped(self, rows: int) -> "Conditioning":
         """No set can hold more rows than there are."""
@@ -59,7 +73,7 @@ def find(
     rng: np.random.Generator,
     devices: Devices,
     old: tuple[Neighbors | None, ...] = (),
-) -> tuple[Graph, ...]:
+) -> tuple[Any, ...]:
     """The graphs of a chain: one for each field, over every row, and one over the ``used`` rows.
 
     The inputs do not move, so a field on them keeps its ``old`` graph.
@@ -70,14 +84,38 @@ def find(
         kept = old[k] if old and model.on_inputs(k) else None
         points = np.asarray(layers.field_inputs(model, k, data.x, draw.field_values))
         found.append(kept or _graph(model, points, data.real, sizes.latent_m, rng))
+
+    @functools.cache
+    def outer_points() -> np.ndarray:
+        return devices.single().call(outer.points_in_lengthscales, model, data, draw)
+
+    last = _outer_graph(model, outer_points, used, sizes, rng)
+    if data.slopes is None:
+        return (*found, last)
+    if sizes.slope_sets is None:
+        sets = _sloped_sets.of_all(used, data.slopes.rows, len(data.slopes.directions))
+        return (SlopedGraph(last, sets, own=sets.g),)
+    sets = _sloped_sets.blocks(
+        outer_points(), used, data.slopes.rows, sizes.slope_sets, sizes.slope_blocks
+    )
+    return (SlopedGraph(last, sets, own=sizes.slope_sets.own),)
+
+
+def _outer_graph(
+    model: Model,
+    points: Callable[[], np.ndarray],
+    used: np.ndarray,
+    sizes: Conditioning,
+    rng: np.random.Generator,
+) -> Graph:
+    """The exact model needs no points, and so no program to find them."""
     rows = np.flatnonzero(used).astype(np.int32)
     if sizes.m is None and sizes.block != 1:
-        return (*found, Blocks(padded(rows, len(used), -1)[None], len(used)))
-    points = devices.single().call(_outer_points, model, data, draw)
+        return Blocks(padded(rows, len(used), -1)[None], len(used))
     if sizes.m is None or sizes.block == 1:
-        return (*found, _graph(model, points, used, sizes.m, rng))
+        return _graph(model, points(), used, sizes.m, rng)
     every = -(-len(used) // (sizes.most_rows or len(used)))
-    return (*found, find_blocks(points, rows, sizes.m, sizes.block, rng, every))
+    return find_blocks(points(), rows, sizes.m, sizes.block, rng, every)
 
 
 def _graph(
@@ -87,9 +125,3 @@ def _graph(
     rows = np.flatnonzero(used)
     ordering = ORDERINGS["random" if model.method == "ess" else "maximin"]
     return connect(points, rows[ordering(points[rows], rng)], m)
-
-
-def _outer_points(model: Model, data: Data, draw: Draw) -> Array:
-    """The training rows as the outer layer sees them, in lengthscales."""
-    points = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
-    return draw.outer_kernel().rescale(points)

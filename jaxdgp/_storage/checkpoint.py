@@ -137,13 +137,16 @@ def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
     described = [OPTIONS.write(options, "", {}), runs.x.shape, *columns]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     earlier = None if start is None else start.pooled
-    for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier)):
+    extras = runs.gradients, runs.cheap and runs.cheap.responses
+    for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras)):
         digest.update(array.tobytes())
     return digest.hexdigest()
 
 
 def _alike(saved: FitState, prepared: FitState) -> bool:
     """For a checkpoint with no digest: whether it has these runs, and every option now given."""
+    if prepared.runs.has_extras:
+        return False
     arrays = [(state.runs.x, state.runs.y, state.runs.noise) for state in (saved, prepared)]
     if not all(np.array_equal(old, new) for old, new in zip(*arrays, strict=True)):  # pyright: ignore
         return False

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdgp._choices import KERNELS
 from jaxdgp._data.basis import Basis
+from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.whole import Whole
@@ -15,6 +16,7 @@ from jaxdgp._sampler import coordinates, sweep
 from jaxdgp._sampler.state import Chain
 from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._blocks import Blocks
+from jaxdgp.vecchia._sloped_sets import SlopedGraph
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -46,11 +48,24 @@ def _runs(runs: Runs) -> None:
     _attributes("runs", runs, x=(count, len(runs.inputs)), y=(count, outputs))
     if runs.noise is not None:
         _attributes("runs", runs, noise=(count,) if outputs == 1 else (count, outputs))
+    if runs.gradients is not None:
+        _attributes("runs", runs, gradients=(*runs.x.shape, outputs))
+    if runs.cheap is not None:
+        _cheap(runs.cheap, runs)
     for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
         each = (len(columns),)
         _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
     if len(runs.inputs.levels) != len(runs.inputs) or len(runs.places) != count:
         raise ValueError("its levels or its failed runs do not fit its table")
+
+
+def _cheap(cheap: Cheap, runs: Runs) -> None:
+    lower, each = cheap.fit.runs, runs.y.shape
+    _attributes("runs.cheap", cheap, mean=each, var=each, error=each, error_var=each)
+    _attributes("runs.cheap", cheap, inputs=(len(lower.inputs),), outputs=each[1:], logged=each[1:])
+    valid = np.isin(cheap.inputs, range(len(runs.inputs))).all()
+    if not (valid and np.isin(cheap.outputs, range(len(lower.outputs))).all()):
+        raise ValueError("the columns of its cheaper fit are out of range")
 
 
 def _member(state: FitState) -> None:
@@ -61,6 +76,14 @@ def _member(state: FitState) -> None:
     if state.network is not None:
         _network(state.network, inputs, outputs)
         coded_columns += outputs + 1
+    if model.sizes.cheap not in (0, outputs if runs.cheap else 0):
+        raise ValueError("its cheaper fit does not fit its model")
+    coded_columns += 2 * model.sizes.cheap
+    if (slopes := state.data.slopes) is not None:
+        each = rows, len(slopes.directions)
+        _attributes("data.slopes", slopes, values=each, known=each, directions=(each[1], inputs))
+    if state.doubted is not None:
+        _attributes("the fit", state, doubted=runs.x.shape)
     if (inputs, outputs) != (model.sizes.inputs, model.sizes.outputs):
         raise ValueError("its columns do not fit its model")
     if (runs.noise is not None) != (model.noise == "known"):
@@ -139,6 +162,9 @@ def _chain(chain: Chain, model: Model, rows: int) -> None:
     *of_fields, outer = chain.graphs
     for graph in of_fields:
         _graph(graph, rows)
+    if isinstance(outer, SlopedGraph):
+        _blocks(Blocks(outer.sets.index, max(outer.sets.g, outer.own)), rows)
+        outer = outer.of_values
     if isinstance(outer, Blocks):
         _blocks(outer, rows)
     else:

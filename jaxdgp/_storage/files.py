@@ -2,7 +2,7 @@
 
 import json
 import os
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +25,7 @@ class Contents(NamedTuple):
 
 def write(whole: Whole, file: IO[bytes], origin: str | None = None) -> None:
     arrays: Arrays = {}
-    if whole.is_one_model:
-        described = FIT.write(whole.members[0], "", arrays)
-    else:
-        described = WHOLE.write(whole, "", arrays)
+    described = _written(whole, "", arrays)
     header = json.dumps({"format": _FORMAT, "version": VERSION, "origin": origin, **described})
     np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
@@ -56,14 +53,36 @@ def read(file: IO[bytes], name: object) -> Contents:
         arrays = dict(archive)
         for old_version in range(version, VERSION):
             header, arrays = MIGRATIONS[old_version](header, arrays)
-        if "members" in header:
-            whole = WHOLE.read(header, "", arrays)
-        else:
-            whole = Whole.of(FIT.read(header, "", arrays))
-        consistency.check(whole)
+        whole = _read(header, "", arrays)
         return Contents(whole, header["origin"])
     except Exception as error:
         raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
+
+
+def _written(whole: Whole, name: str, arrays: Arrays) -> dict[str, Any]:
+    """The JSON of a fit, and of the cheaper ones below it. Their arrays' names start so."""
+    if whole.is_one_model:
+        described = FIT.write(whole.members[0], name, arrays)
+    else:
+        described = WHOLE.write(whole, name, arrays)
+    if whole.runs.cheap is not None:
+        described["lower"] = _written(whole.runs.cheap.fit, _below(name), arrays)
+    return described
+
+
+def _read(described: dict[str, Any], name: str, arrays: Arrays) -> Whole:
+    if "members" in described:
+        whole = WHOLE.read(described, name, arrays)
+    else:
+        whole = Whole.of(FIT.read(described, name, arrays))
+    if whole.runs.cheap is not None:
+        whole = whole.with_cheaper_fit(_read(described["lower"], _below(name), arrays))
+    consistency.check(whole)
+    return whole
+
+
+def _below(name: str) -> str:
+    return f"{name}.lower" if name else "lower"
 
 
 def load(path: str | os.PathLike) -> Contents:

@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxdgp import _choices
 from jaxdgp._data.basis import Basis, Selection
+from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.columns import KINDS
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._data.pooling import Data
+from jaxdgp._data.pooling import Data, Slopes
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, engine_for, stack, unstack
 from jaxdgp._fitting.options import Options
@@ -45,11 +46,13 @@ from jaxdgp._storage.schema import (
 from jaxdgp.kernels import BUILT_IN
 from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._blocks import Blocks
+from jaxdgp.vecchia._sloped_sets import SetSizes, SlopedGraph, SlopedSets
 
 VERSION = 2
 
 _FLOATS = Stored()
 _INDICES = Stored(np.int32)
+_MASK = Stored(np.bool_)
 
 # What was asked for, and what came of it.
 
@@ -94,6 +97,7 @@ _MODEL = Record(
         nodes=POSITIVE_COUNT,
         outputs=POSITIVE_COUNT,
         levels=listed(POSITIVE_COUNT),
+        cheap=COUNT,
     ),
     kernel=word(_choices.KERNELS),
     mean=word(_choices.LATENT_MEANS),
@@ -115,6 +119,7 @@ _MODEL = Record(
         noise_amplitude=_PRIOR,
     ),
 )
+_SET_SIZES = Record(SetSizes, own=POSITIVE_COUNT, sloped=POSITIVE_COUNT, others=POSITIVE_COUNT)
 _SCHEDULE = Record(
     Schedule,
     conditioning=Record(
@@ -125,6 +130,9 @@ _SCHEDULE = Record(
         prediction_m=Optional(POSITIVE_COUNT),
         most_rows=Optional(POSITIVE_COUNT),
         shared=FLAG,
+        slope_sets=Optional(_SET_SIZES),
+        slope_blocks=POSITIVE_COUNT,
+        cells=Optional(_SET_SIZES),
     ),
     sweeps=COUNT,
     burn=COUNT,
@@ -154,11 +162,31 @@ _RUNS = Record(
     y=Stored(gaps=True),
     noise=Optional(_FLOATS),
     failed=listed(COUNT),
+    gradients=Optional(Stored(gaps=True)),
+    cheap=Optional(
+        Record(
+            Cheap,  # Its fit is stored once for the whole table, under "lower".
+            inputs=_INDICES,
+            outputs=_INDICES,
+            logged=_MASK,
+            mean=_FLOATS,
+            var=_FLOATS,
+            error=_FLOATS,
+            error_var=_FLOATS,
+        )
+    ),
     inputs=Record(Inputs, **_COLUMNS, levels=listed(listed(TEXT))),
     outputs=Record(Outputs, **_COLUMNS, flat=FLAG),
 )
 _DATA = Record(
-    Data, x=_FLOATS, sides=_FLOATS, y=_FLOATS, count=_FLOATS, scatter=_FLOATS, noise=_FLOATS
+    Data,
+    x=_FLOATS,
+    sides=_FLOATS,
+    y=_FLOATS,
+    count=_FLOATS,
+    scatter=_FLOATS,
+    noise=_FLOATS,
+    slopes=Optional(Record(Slopes, values=_FLOATS, known=_MASK, directions=_FLOATS)),
 )
 _TABLE = Record(
     TableNotes,
@@ -168,6 +196,7 @@ _TABLE = Record(
     units=listed(TEXT),
     aliases=listed(TEXT),
     counters=listed(TEXT),
+    gradients=listed(TEXT),
 )
 
 # The draws and the chains. Several are stored as one, with a first axis on every array.
@@ -183,11 +212,20 @@ _DRAW = Record(
     scale=_FLOATS,
     log_likelihood=_FLOATS,
 )
-_GRAPH = Either(
-    neighbors=Record(
+_GRAPHS_OF_VALUES = {
+    "neighbors": Record(
         Neighbors, order=_INDICES, index=_INDICES, schedule=_INDICES, level=_INDICES, dense=FLAG
     ),
-    blocks=Record(Blocks, index=_INDICES, size=("b", POSITIVE_COUNT)),
+    "blocks": Record(Blocks, index=_INDICES, size=("b", POSITIVE_COUNT)),
+}
+_GRAPH = Either(
+    **_GRAPHS_OF_VALUES,
+    sloped=Record(
+        SlopedGraph,
+        of_values=Either(**_GRAPHS_OF_VALUES),
+        sets=Record(SlopedSets, index=_INDICES, sloped=("g", POSITIVE_COUNT)),
+        own=POSITIVE_COUNT,
+    ),
 )
 _MASS = Record(
     Mass,
@@ -233,7 +271,9 @@ FIT = Record(
     schedule=_SCHEDULE,
     runs=_RUNS,
     data=_DATA,
-    used=Stored(np.bool_),
+    used=_MASK,
+    doubted=Optional(_MASK),
+    disputed=listed(COUNT),
     inflation=_FLOATS,
     chains=_several(_CHAIN),
     draws=("pooled", _several(_DRAW)),

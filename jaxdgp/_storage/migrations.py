@@ -74,6 +74,7 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
                 "nodes": model["nodes"],
                 "outputs": outputs,
                 "levels": [],
+                "cheap": 0,
             },
             "parts": ["warp", "mix"] * warped + ["first_envelope"] * model["envelope"],
             "dense_mass": False,
@@ -89,6 +90,7 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
                 "latent_m": m,
                 "prediction_m": m and 2 * m,
                 "shared": False,
+                "slope_blocks": 1,
             },
             "validation": "held_out" if schedule["calibrate"] else "none",
             "first_rows": int(np.count_nonzero(arrays["data.count"])),
@@ -110,8 +112,9 @@ def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
         if graphs
         else None,
         "done": old["done"],
-        "table": table and table | {"units": [], "aliases": [], "counters": []},
+        "table": table and table | {"units": [], "aliases": [], "counters": [], "gradients": []},
         "parts_off": [],
+        "disputed": [],
     }
     return header, arrays
 
