@@ -42,6 +42,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         *,
         categorical: Sequence[int | str] | None = None,
         missing: Missing = "raise",
+        lower: Posterior | None = None,
         layers: int | None = None,
         nodes: int | None = None,
         kernel: KernelName | Auto = "auto",
@@ -69,6 +70,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.categorical = categorical
         self.missing = missing
+        self.lower = lower
         self.layers = layers
         self.nodes = nodes
         self.kernel = kernel
@@ -94,12 +96,14 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.progress = progress
 
-    def fit(self, X: TableLike, y: TableLike) -> Self:
+    def fit(self, X: TableLike, y: TableLike, gradients: TableLike | None = None) -> Self:
         """Fits the surrogate.
 
         Args:
             X: (n, d), the inputs.
             y: (n,) or (n, q), the responses.
+            gradients: As for `jaxdgp.fit`. They are in the units of the ``X`` that arrives here,
+                so a pipeline must not rescale it.
 
         Returns:
             The regressor itself.
@@ -108,7 +112,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
             ValueError: As `jaxdgp.fit` does. The regressor is then not fitted.
         """
         vars(self).pop("posterior_", None)
-        check_row_labels(X=X, y=y)
+        check_row_labels(X=X, y=y, gradients=gradients)
         has_categories = self.categorical is not None or (column_names(X) and choice_columns(X))
         if has_categories or self.missing != "raise":  # scikit-learn's checks want finite numbers.
             validate_data(self, cast(Any, X), cast(Any, y), skip_check_array=True)
@@ -122,7 +126,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.posterior_ = fit(X, y, seed=int(seed), **options)
+        self.posterior_ = fit(X, y, gradients=gradients, seed=int(seed), **options)
         return self
 
     def predict(self, X: TableLike, return_std: bool = False, return_cov: bool = False) -> Any:
@@ -161,9 +165,9 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         return hasattr(self, "posterior_")
 
     def __sklearn_clone__(self) -> Self:
-        """Devices cannot be copied, and a posterior never changes, so the clone shares both."""
+        """Devices cannot be copied, and a posterior never changes, so the clone shares them."""
         parameters = self.get_params(deep=False)
-        shared = {name: parameters.pop(name) for name in ("devices", "start")}
+        shared = {name: parameters.pop(name) for name in ("devices", "start", "lower")}
         rest = copy.copy(self).set_params(**dict.fromkeys(shared))
         fresh: Any = BaseEstimator.__sklearn_clone__(rest)
         return fresh.set_params(**shared)
