@@ -11,6 +11,7 @@ import pandas as pd
 from jaxdgp import _text
 from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import Table
+from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
 
 _MOST_NAMED = 12
@@ -18,6 +19,7 @@ _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|median|min|max|minimum|maximum|std|stdev):?",
     re.IGNORECASE,
 )
+_DERIVATIVE = re.compile(r"[d∂].+/ ?[d∂].+")
 _SUMMARY_ROWS = 6
 _LABEL_COLUMNS = 3
 
@@ -39,6 +41,7 @@ class Training(NamedTuple):
     x: pd.DataFrame
     y: pd.DataFrame
     noise: np.ndarray | None
+    gradients: pd.DataFrame | None
     categories: list[str]
     left_out: dict[str, str]
 
@@ -55,18 +58,20 @@ def for_training(table: Table, options: Namespace) -> Training:
     """By default the last column of numbers is the response, and the others are inputs."""
     table.keep_rows(table.filled_rows)
     noise, marked = table.find_all(options.noise), table.find_all(options.categorical)
-    asked = table.find_all(options.inputs)
+    asked, slopes = table.find_all(options.inputs), table.find_all(options.gradients)
     targets = list(dict.fromkeys(table.find_all(options.target)))
     if not targets:
-        targets = _usual_targets(table, taken={*noise, *marked}, asked=asked)
+        targets = _usual_targets(table, taken={*noise, *marked, *slopes}, asked=asked)
     if both := set(asked + marked) & set(targets):
         raise ValueError(f"{listed(both)} cannot be both input and target.")
+    if both := set(asked + marked + targets + noise) & set(slopes):
+        raise ValueError(f"--gradients includes {listed(both)}, which has another role.")
     if len(noise) not in (0, 1, len(targets)):
         raise ValueError(f"Give --noise one column, or one for each of the {len(targets)} targets.")
 
     y = responses(table, targets, options.missing)
     failed = failed_runs(y)
-    taken = {*targets, *noise}
+    taken = {*targets, *noise, *slopes}
     others = [name for name in table.names if name not in taken]
     if asked:
         left_out = dict.fromkeys((name for name in others if name not in asked), "not in --inputs")
@@ -86,11 +91,17 @@ def for_training(table: Table, options: Namespace) -> Training:
         refuse_counter(table, "Name the inputs by number with --inputs, or add a header.")
         if table.counts_rows():
             _warn(f"{inputs[0]!r} counts the rows. If it is no input, leave it out with --inputs.")
+    unasked = [name for name in inputs + targets if name not in asked + (options.target or [])]
+    if alike := list(filter(_DERIVATIVE.fullmatch, unasked)):
+        _warn(f"{listed(alike)} may hold derivatives. If so, name them with --gradients.")
+    if slopes:  # It refuses unclear names before the long work.
+        given_gradients.places(slopes, inputs, targets)
     categories = [name for name in inputs if name in marked or not table.holds_numbers(name)]
     return Training(
         x=points(table, inputs, categories, spared=failed),
         y=y,
         noise=table.numbers(noise, spared=True) if noise else None,
+        gradients=gradients(table, slopes),
         categories=categories,
         left_out=left_out,
     )
@@ -165,6 +176,15 @@ def responses(table: Table, targets: list[str], missing: str) -> pd.DataFrame:
     return pd.DataFrame(numbers, index=_lines(table), columns=targets)
 
 
+def gradients(table: Table, names: list[str]) -> pd.DataFrame | None:
+    """An empty cell is a derivative that is unknown."""
+    if not names:
+        return None
+    filled = [name for name in names if any(table.columns[name].cells)]
+    found = pd.DataFrame(table.numbers(filled, spared=True), index=_lines(table), columns=filled)
+    return found.reindex(columns=names)
+
+
 def failed_runs(y: pd.DataFrame) -> np.ndarray:
     """Whether each run lacks all of its responses."""
     return np.asarray(y.isna().all(axis=1))
@@ -190,6 +210,8 @@ def summary(table: Table, training: Training) -> str:
         return ", ".join(shown) + more
 
     rows = [("inputs:", several(training.x.columns)), ("responses:", several(training.y.columns))]
+    if training.gradients is not None:
+        rows.append(("gradients:", several(training.gradients.columns)))
     if not table.named:
         rows.append(("names:", "none, since no line has one for each column; they are numbered"))
     left_out = (

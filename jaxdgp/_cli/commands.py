@@ -67,7 +67,8 @@ def _checked(options: Namespace) -> tuple:
         options.output = options.output or options.model
         output.check(options.output, *sources)
     elif given.get("output"):
-        output.check(options.output, *sources, *([options.model] if "model" in given else []))
+        models = [given[name] for name in ("model", "lower") if name in given]
+        output.check(options.output, *sources, *models)
     if not sources:
         return ()
     reading = Reading(options.sheet, options.header, options.decimal)

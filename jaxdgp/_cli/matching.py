@@ -10,16 +10,17 @@ import pandas as pd
 from jaxdgp import _interface
 from jaxdgp._arrays import listed
 from jaxdgp._cli import columns
-from jaxdgp._cli.columns import Choice, refuse_counter
+from jaxdgp._cli.columns import Choice, Training, refuse_counter
 from jaxdgp._cli.tables import Table, units
 from jaxdgp._data import categories
+from jaxdgp._data.gradients import label_of
 from jaxdgp._interface import TableNotes
 from jaxdgp._posterior import Posterior
 
 _NOISE = "noise_variance"
 
 
-def notes(table: Table) -> TableNotes:
+def notes(table: Table, training: Training) -> TableNotes:
     """What is saved with a model, so that later tables can be read like this one."""
     return TableNotes(
         columns=tuple(table.names),
@@ -28,6 +29,7 @@ def notes(table: Table) -> TableNotes:
         units=tuple(column.unit for column in table.columns.values()),
         aliases=tuple(column.alias for column in table.columns.values()),
         counters=tuple(filter(table.is_counter, table.names)),
+        gradients=() if training.gradients is None else tuple(training.gradients.columns),
     )
 
 
@@ -168,6 +170,7 @@ def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | No
         for levels, column in zip(inputs.levels, inputs.read(x, "x").T, strict=True)
     ]
     found = dict(zip(inputs.titles, values, strict=True)) | dict.fromkeys(responses)
+    found |= dict.fromkeys(_gradient_columns(posterior))
     if training and not training.named:  # It will be matched by place, and needs every column.
         found = {f"column {name}": found.get(name) for name in training.columns}
     return found | dict.fromkeys(noise_columns(posterior))
@@ -179,3 +182,43 @@ def noise_columns(posterior: Posterior) -> list[str]:
         return []
     titles = _interface.outputs(posterior).titles
     return [_NOISE] if len(titles) == 1 else [f"{_NOISE}_{title}" for title in titles]
+
+
+def _gradient_columns(posterior: Posterior) -> list[str]:
+    """The names of the model's derivatives, as its training table had them if it had one."""
+    training = _interface.table_notes(posterior)
+    if training and training.gradients:
+        return list(training.gradients)
+    inputs, outputs = _interface.inputs(posterior).titles, _interface.outputs(posterior).titles
+    known = np.argwhere(_interface.known_derivatives(posterior).T)
+    return [label_of(inputs[j], outputs[k]) for k, j in known]
+
+
+def take_gradients(
+    table: Table, posterior: Posterior, given: list[str] | None
+) -> pd.DataFrame | None:
+    """The derivatives in the ``given`` columns, or else in the model's own.
+
+    Those that the training table lacked are removed from this one, which may be matched by place.
+    """
+    training, own = _interface.table_notes(posterior), _gradient_columns(posterior)
+    layout = training.columns if training else ()
+    by_place = training is not None and not (training.named and table.named)
+    if given:
+        labels = names = table.find_all(given)
+    elif by_place and set(own) <= set(layout):
+        labels = own if len(table.names) == len(layout) else []
+        names = [table.names[layout.index(label)] for label in labels]
+    else:
+        labels = list(filter(table.has, own))
+        names = [table.find(label, by_number=False) for label in labels]
+    if lacking := [label for label in own if not (given or label in labels)]:
+        warnings.warn(
+            f"{table.path} has no column {listed(lacking)}, so those derivatives are unknown for "
+            "its runs. If it has them under other names, give --gradients.",
+            stacklevel=1,
+        )
+    found = columns.gradients(table, names)
+    for name in names if not (training and training.gradients) else ():
+        table.remove(name)
+    return None if found is None else found.set_axis(labels, axis=1)

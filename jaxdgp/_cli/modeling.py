@@ -22,8 +22,8 @@ _MOST_NAMED = 40
 
 def _fit(options: Namespace, table: Table, training: Training) -> None:
     settings = {name: value for name, value in vars(options).items() if name in parser.FIT_OPTIONS}
-    if "start" in settings:
-        settings["start"] = jaxdgp.load(settings["start"])
+    for name in settings.keys() & {"start", "lower"}:
+        settings[name] = jaxdgp.load(settings[name])
     if "priors" in settings:
         settings["priors"] = dict(settings["priors"])
     _interface.check_options(**settings)
@@ -35,10 +35,11 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         categorical=training.categories,
         missing=options.missing,
         noise=training.noise,
+        gradients=training.gradients,
         progress=not options.quiet,
         **settings,
     )
-    _interface.with_table_notes(posterior, matching.notes(table)).save(options.output)
+    _interface.with_table_notes(posterior, matching.notes(table, training)).save(options.output)
     targets = ", ".join(y.columns) if y.shape[1] <= _MOST_NAMED else f"{y.shape[1]:,} responses"
     print(f"{posterior}\n  predicts {targets} from {', '.join(x.columns)}")
     _judge(posterior)
@@ -56,12 +57,14 @@ def _update(options: Namespace, table: Table) -> None:
     posterior = jaxdgp.load(options.model)
     table.keep_rows(table.filled_rows)
     noise = _known_noise(table, posterior, options.noise)
+    gradients = matching.take_gradients(table, posterior, options.gradients)
     x, y = _runs(table, posterior, options)
     new = _new_runs(posterior, x, y, table.path)
     updated = posterior.update(
         x.loc[new],
         y.loc[new],
         noise=None if noise is None else noise[new],
+        gradients=None if gradients is None else gradients.loc[new],
         missing=options.missing,
         progress=not options.quiet,
     )

@@ -13,7 +13,7 @@ from jaxdgp import _choices
 _TABLES = """A table has a row for each run, and may have a header. It is text, with commas,
 semicolons, tabs or blanks between its cells, or Excel, Parquet or gzip. '-' reads standard input. A
 COLUMN is a name, in which * stands for any text, or a number from 1."""
-_SEVERAL = ("--target", "--noise")
+_SEVERAL = ("--target", "--noise", "--gradients")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,6 +92,7 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "prescale": {"action": _SWITCH, "help": "for ess, first scale the inputs by a plain GP"},
     "calibrate": {"action": _SWITCH, "help": "correct the variance from runs that are held out"},
     "start": {"metavar": "MODEL", "help": "an earlier fit of the same model, to start from"},
+    "lower": {"metavar": "MODEL", "help": "the fit of a cheaper simulator, to learn from"},
     "backend": {"choices": _choices.BACKENDS, "help": "(default: auto)"},
     "seed": {"type": int, "help": "(default: 0)"},
     "checkpoint": {"metavar": "FILE", "help": "save as it goes; the same command carries on"},
@@ -169,6 +170,11 @@ def _add_noise(command: _Parser) -> None:
     command.add_argument("--noise", metavar="COLUMN", action="append", help=words)
 
 
+def _add_gradients(command: _Parser, default: str) -> None:
+    words = f"derivatives of the responses, named like dlift/dmach (default: {default})"
+    command.add_argument("--gradients", metavar="COLUMN", action="append", help=words)
+
+
 def _add_quiet(command: _Parser) -> None:
     command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
@@ -219,6 +225,7 @@ def _add_fit(commands: Any) -> None:
     words = "inputs whose numbers are codes for categories; text needs no such mark"
     fit.add_argument("--categorical", metavar="COLUMN", nargs="+", help=words)
     _add_noise(fit)
+    _add_gradients(fit, "none")
     _add_responses(fit)
     _add_quiet(fit)
     for name, settings in FIT_OPTIONS.items():
@@ -260,6 +267,7 @@ def _add_next_runs(commands: Any) -> None:
     _add_output(update, "MODEL", "the file to write (default: the model's own)")
     _add_targets(update, "the model's")
     _add_noise(update)
+    _add_gradients(update, "the model's")
     _add_responses(update)
     _add_quiet(update)
 
