@@ -25,6 +25,22 @@ class _Coding(NamedTuple):
     unit: np.ndarray
 
 
+class Nearby(NamedTuple):
+    """A cheaper fit's predictions of all its outputs at r points, and a small step to either side.
+
+    Attributes:
+        mean, var: (r, outputs).
+        steps: (r, d), the step along each input of the dear runs.
+        means, variances: (2, r, d, outputs), a step back and a step on.
+    """
+
+    mean: np.ndarray
+    var: np.ndarray
+    steps: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Cheap:
     """The arrays of (n, q) are for the dear runs and their outputs, in the cheap fit's own units.
@@ -78,6 +94,15 @@ class Cheap:
         straight = xp.where(logged, coding.side * xp.log(distance), mean)
         var = xp.where(logged, xp.log1p(var / distance**2), var)
         return xp.concat([(straight - coding.origin) / coding.unit, var / coding.unit**2], axis=1)
+
+    def feature_slopes(self, nearby: Nearby) -> np.ndarray:
+        """(r, d, features): the derivatives of `features` in the inputs."""
+        moments = (
+            each[..., self.outputs].reshape(-1, len(self.outputs))
+            for each in (nearby.means, nearby.variances)
+        )
+        before, after = self.features(*moments).reshape(2, *nearby.steps.shape, -1)
+        return (after - before) / (2 * nearby.steps[:, :, None])
 
     @functools.cached_property
     def _coding(self) -> _Coding:

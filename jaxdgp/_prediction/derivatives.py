@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxdgp._data.cheap import Nearby
 from jaxdgp._devices import Devices, in_float64
 from jaxdgp._model.state import Model
 from jaxdgp._prediction import batches, moments, walk
@@ -19,30 +20,23 @@ from jaxdgp.vecchia._conditional import nearest_on_device
 
 # A loop over the teams copies their arrays at each call, and more copies of a team compile slowly.
 _MOST_UNROLLED = 2
-_BATCH = 64
 
 
-def gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
+def gradient(
+    surrogate: Surrogate, x: np.ndarray, devices: Devices, cheaper: Nearby | None = None
+) -> np.ndarray:
     """The gradient of the predicted mean at a checked matrix, (r, d, q), all in the user's units.
 
-    The neighbors are held as they are at ``x``.
+    The neighbors are held as they are at ``x``. A model with a cheaper fit needs ``cheaper``.
     """
-    portions = moments.portions(surrogate, surrogate.encode(x))
+    points = surrogate.encode(x, cheaper and (cheaper.mean, cheaper.var))
+    portions = moments.portions(surrogate, points)
     coded = np.concatenate([_coded_gradient(surrogate, rows, devices) for rows in portions])
-    return surrogate.pull_back(x, moments.checked(coded))
-
-
-def gradient_of(function: Callable[[Array], Array], x: np.ndarray) -> np.ndarray:
-    """(r, d, q), for a JAX function whose row for each point, (r, q), depends on no other point."""
-    found = []
-    for start in range(0, len(x), _BATCH):
-        batch = x[start : start + _BATCH]
-        full = np.pad(batch, ((0, _BATCH - len(batch)), (0, 0)), mode="edge")
-        values, pull = jax.vjp(function, jnp.asarray(full))
-        units = np.eye(values.shape[1])
-        each_output = [pull(np.broadcast_to(unit, values.shape))[0] for unit in units]
-        found.append(np.stack(each_output, axis=-1)[: len(batch)])
-    return moments.checked(np.concatenate(found))
+    found = surrogate.pull_back(x, moments.checked(coded))
+    if surrogate.cheap is not None and cheaper is not None:
+        of_features = surrogate.cheap.feature_slopes(cheaper)
+        found += of_features @ coded[:, -of_features.shape[2] :]
+    return found
 
 
 def _coded_gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from jaxdgp._arrays import TableLike, require_memory
 from jaxdgp._data import cheap
 from jaxdgp._data.basis import Basis, Selection
-from jaxdgp._data.cheap import Cheap
+from jaxdgp._data.cheap import Cheap, Nearby
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._devices import Devices
@@ -21,6 +21,8 @@ from jaxdgp._prediction import derivatives, moments, paths, reduction, replicate
 from jaxdgp._prediction.surrogate import Size, Surrogate
 from jaxdgp._process import require_working_jax
 from jaxdgp._progress import Progress
+
+_STEP = 1e-5  # of a finite difference, as a share of an input's range
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -144,11 +146,33 @@ class Predictor:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """(r, d, q)."""
         self._require(x.size, "These gradients")
-        if self._cheap is not None:  # The chain rule goes through the cheaper fit too.
-            function = self._on_rows(noisy=True)
-            return derivatives.gradient_of(lambda x: function(x)[0], x)
-        each_member = [derivatives.gradient(each, x, Devices()) for each in self.surrogates]
+        cheaper = self._cheap and self._cheap_nearby(x, self._cheap)
+        each_member = [
+            derivatives.gradient(each, x, Devices(), cheaper) for each in self.surrogates
+        ]
         return self.basis.changes(np.concatenate(each_member, axis=-1))
+
+    def _cheap_nearby(self, x: np.ndarray, link: Cheap) -> Nearby:
+        """The means follow the cheaper fit's gradient, and so never jump with its neighbors."""
+        lower, points = link.fit.predictor, self._cheap_points(x)
+        mean, var = lower.moments(points, False, Devices(), Progress(False))
+        steps = np.ones(x.shape)
+        steps[:, self.inputs.varying] = _STEP / self.inputs.slopes(x)
+        signed_steps = np.stack([-steps, steps])
+
+        slopes = np.zeros((*x.shape, mean.shape[1]))
+        slopes[:, link.inputs] = lower.gradient(points)
+        means = mean[None, :, None] + signed_steps[..., None] * slopes[None]
+        variances = np.broadcast_to(var[None, :, None], means.shape).copy()
+        # Only the mean of a logarithm's exponential depends on a variance.
+        if any(each.outputs.logged.any() for each in self.surrogates):
+            for place, j in enumerate(link.inputs):
+                if j in self.inputs.varying and not self.inputs.levels[j]:
+                    moved = np.vstack([points, points])
+                    moved[:, place] += signed_steps[:, :, j].ravel()
+                    _, found = lower.moments(moved, False, Devices(), Progress(False))
+                    variances[:, :, j] = found.reshape(2, *var.shape)
+        return Nearby(mean, var, steps, means, variances)
 
     def as_function(self, noisy: bool) -> Callable[[Any], tuple[jax.Array, jax.Array]]:
         """Its results have no axis for the outputs if ``y`` had none."""

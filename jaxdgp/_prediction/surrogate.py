@@ -114,7 +114,7 @@ class Surrogate:
         in_cube = coded * self.data.sides[:, None]
         if self.network is not None:
             in_cube = self.network.pull_back(inputs.encode(x), in_cube)
-        return inputs.pull_back(x, in_cube)
+        return inputs.pull_back(x, in_cube[:, : inputs.width])
 
     def deviates(self, number: int) -> list[np.ndarray]:
         """The normal deviates of each field in a draw. All new points share them.
