@@ -24,9 +24,10 @@ from typing import Any
 import accuracy_report
 import numpy as np
 import rivals
-from accuracy_report import FIXED_KERNELS, RIVALS, Record
+from accuracy_report import FIXED_KERNELS, RIVALS
 from common import SCALED_GP, clock, describe_machine
 from problems import DESIGNED, GROUPS, PROBLEMS, QUICK, edges
+from records import Record, append_record, is_finished, read_records
 
 import jaxdgp
 from jaxdgp import metrics
@@ -80,34 +81,6 @@ def evaluate(fit: Fit, name: str, seed: int) -> Record:
     for place, (x_edge, y_edge) in edges(name, seed).items():
         record[f"coverage_{place}"] = float(covered(y_edge, posteriors[0].predict(x_edge)).mean())
     return record
-
-
-def read_records(path: Path) -> list[Record]:
-    """The finished fits. A line that a stopped process left incomplete is passed over."""
-    records = []
-    for line in path.read_text().splitlines() if path.exists() else []:
-        try:
-            records.append(json.loads(line))
-        except json.JSONDecodeError:
-            continue
-    return records
-
-
-def append_record(path: Path, record: Record) -> None:
-    """Writes a line in one unbuffered call, so that two processes can share the file."""
-    line = json.dumps(record) + "\n"
-    if path.exists() and path.read_bytes()[-1:] not in (b"", b"\n"):
-        line = "\n" + line
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("ab", buffering=0) as file:
-        file.write(line.encode())
-
-
-def is_finished(path: Path, label: str, name: str, seed: int) -> bool:
-    return any(
-        (record["method"], record["problem"], record["seed"]) == (label, name, seed)
-        for record in read_records(path)
-    )
 
 
 def fits_of(method: str, arguments: argparse.Namespace) -> dict[str, Fit]:

@@ -1,13 +1,13 @@
 """The two tables of accuracy.py: the scores on each problem, and the targets."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from common import header, row
 from problems import BEST_KNOWN, DESIGNED, GROUPS, PROBLEMS, RELEASED
+from records import Record
 
-Record = dict[str, Any]
 Figures = dict[str, float]  # One figure for each problem that has it.
 
 FIXED_KERNELS = "matern12", "matern32", "matern52"
