@@ -35,6 +35,9 @@ _COARSE_DRAWS = 8
 _LEAST_SHARING_ROWS = 300
 # With fewer observations for each input, a warp or an envelope can pass through all of them.
 _SPARSE = 5
+# Outputs that share a model are taken to be independent, and seldom are. Their likelihood then
+# overrules the prior of a warp, which fits their common errors with fewer rows an input than this.
+_SPARSE_FOR_A_GROUP = 10
 
 # With derivatives, sizes count observations: the responses and the derivatives together. These are
 # the most for which the search is thorough, the likelihood is exact, and predictions are exact.
@@ -151,7 +154,12 @@ def is_sparse(data: Data) -> bool:
     inputs = len(data.sides)
     if data.slopes is not None:  # Derivatives pin down their own input, and no other.
         inputs -= np.sum(data.slopes.known.sum(axis=0) >= _SPARSE)
-    return bool(data.y[data.real].size < _SPARSE * inputs)
+    return bool(data.real.sum() < _SPARSE * inputs)
+
+
+def may_be_warped(data: Data, inputs: int) -> bool:
+    """Whether a warp is worth trying. For a sparse group, leaving one out cannot judge it."""
+    return data.y.shape[1] == 1 or bool(data.real.sum() >= _SPARSE_FOR_A_GROUP * inputs)
 
 
 def has_many_slopes(data: Data) -> bool:

@@ -28,7 +28,7 @@ class CheapSearch(Search):
             curved = self._curved(found)
             yield curved
             likeliest = max(straight, curved, key=lambda each: each.mode.log_posterior)
-        if Bend.name in self.parts and not self.prepared.options.brief:
+        if Bend.name in self.parts and self.may_be_warped and not self.prepared.options.brief:
             warped = self._best_kernel(self._switched_on(likeliest, Bend.name))
             has_ridges = self.prepared.model.sizes.inputs > 1
             yield self._switched_on(warped, Ridges.name) if has_ridges else warped

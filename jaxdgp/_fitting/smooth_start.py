@@ -68,12 +68,16 @@ class Search:
         self.brief = state.options.brief or budget.has_many_slopes(state.data)
         self.iterations = _BRIEF_ITERATIONS if self.brief else _ITERATIONS
         self.parts = {part.name for part in state.model.parts}
+        self.may_be_warped = budget.may_be_warped(state.data, state.model.sizes.inputs)
 
     def modes(self) -> Iterator[Found]:
         """The candidates that are worth judging on unseen rows, likeliest winner first."""
         plain = self._plain(self.prepared)
         if not self.parts & _OPTIONAL:
             yield self._best_kernel(plain)
+        elif not self.may_be_warped:
+            yield self._best_kernel(plain)
+            return
         codings = [plain]
         if Bend.name in self.parts:
             warped, likelier = self._warped(plain)
