@@ -120,8 +120,7 @@ class Contest:
         if prepared.runs.has_slopes:
             self._try_gradients(prepared)
         if prepared.runs.cheap is not None:
-            self.progress.stage("the cheaper fit")
-            self._try_modes(CheapSearch(informed.with_cheap(prepared), self.devices))
+            self._try_cheaper_fit(prepared)
         is_settled = prepared.options.brief or not prepared.options.leaves_a_choice
         if is_settled or self.best.score < _OUT_OF_REACH * of_values:
             return self.best.chains()
@@ -142,6 +141,14 @@ class Contest:
         if promise < network_start.likely_gain(prepared) * self.best.score:
             trained = network_start.trained(prepared, self.devices, self.progress)
             self._try_modes(Search(trained, self.devices))
+
+    def _try_cheaper_fit(self, prepared: FitState) -> None:
+        """Once it has beaten the trusted candidates without it, the others cannot displace it."""
+        self.progress.stage("the cheaper fit")
+        to_beat, count = self._trusted_score, len(self.candidates)
+        self._try_modes(CheapSearch(informed.with_cheap(prepared), self.devices))
+        if self._trusted_score < to_beat < np.inf:
+            self.candidates = self.candidates[count:]
 
     def _try_gradients(self, prepared: FitState) -> None:
         """The best fit so far judges all the derivatives, and is tried again without the doubted.
