@@ -34,7 +34,6 @@ _PRIOR_ROWS = 10
 # variance gains this factor, and a further share for each unknown that it has per response.
 _FLATTERY = 1.4
 _FLATTERY_PER_UNKNOWN = 0.6
-_SLOPE_WORTH = 0.25  # In that count, a derivative is worth this much of a response.
 # A deep model can bend to a few rows in ways that no reweighting undoes. Its variance and its score
 # are raised by this number over the rows.
 _DEEP_FLATTERY = 12
@@ -140,8 +139,7 @@ def inflation(state: FitState, found: Validation) -> np.ndarray:
         unknowns = np.count_nonzero(
             coordinates.flatten(coordinates.typical_steps(state.model, state.parts_off))
         )
-        slopes = 0 if state.data.slopes is None else _SLOPE_WORTH * state.data.slopes.known.sum()
-        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / (squares.size + slopes))
+        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / squares.size)
     return covering_factor(squares) * _handicap(state, found)
 
 
