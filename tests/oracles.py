@@ -3,6 +3,7 @@
 from math import comb, perm
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist
 
 
@@ -64,3 +65,14 @@ def finite_difference(function, at, step=1e-6):
     steps = step * np.eye(at.size).reshape(-1, *at.shape)
     slopes = [(function(at + each) - function(at - each)) / (2 * step) for each in steps]
     return np.reshape(slopes, at.shape)
+
+
+def stencil(points, tangents, step):
+    """More points, and the matrix from values there to values and derivatives at ``points``.
+
+    Each point has its derivatives along its own ``tangents``, (n, k, d).
+    """
+    n, k, d = tangents.shape
+    ends = [(points[:, None] + sign * step * tangents).reshape(-1, d) for sign in (1, -1)]
+    quotients = np.hstack([np.eye(n * k), -np.eye(n * k)]) / (2 * step)
+    return np.vstack([points, *ends]), block_diag(np.eye(n), quotients)
