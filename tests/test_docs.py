@@ -3,26 +3,23 @@
 import doctest
 import importlib
 import re
-from pathlib import Path
 
+import examples
 import jax
 import numpy as np
 import pytest
 
 import jaxdgp
 
-ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-EXAMPLES = {
-    name: re.findall(r"```python\n(.*?)```", path.read_text(), re.S) for name, path in PAGES.items()
-}
+PAGES = examples.PAGES
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
-def test_the_examples_run(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize(
+    "name", [name for name, page in PAGES.items() if examples.EXAMPLE.search(page.read_text())]
+)
+def test_the_examples_run(name, tmp_path):
     with jax.numpy_rank_promotion("allow"):
-        exec("\n".join(EXAMPLES[name]), {})
+        examples.run(PAGES[name], figures=tmp_path)
 
 
 @pytest.mark.parametrize("name", PAGES)
