@@ -151,6 +151,57 @@ def ego(name: str, x: np.ndarray, goal: float, most: int, seed: int) -> dict:
     return {"y": np.array(y)}
 
 
+def gekpls(
+    x: np.ndarray, y: np.ndarray, gradients: np.ndarray, x_test: np.ndarray, **options: Any
+) -> dict:
+    """SMT's gradient-enhanced kriging. The inputs are in the unit cube."""
+    from smt.design_space import DesignSpace
+    from smt.surrogate_models import GEKPLS
+
+    cube = DesignSpace(np.array([[0.0, 1.0]] * x.shape[1]))
+    model = GEKPLS(design_space=cube, print_global=False, **_plain(options))
+    model.set_training_values(x, y)
+    for j, column in enumerate(gradients.T):
+        model.set_training_derivatives(x, column[:, None], j)
+    return _trained(model, x_test)
+
+
+def mfk(
+    x: np.ndarray,
+    y: np.ndarray,
+    x_low: np.ndarray,
+    y_low: np.ndarray,
+    x_test: np.ndarray,
+    **options: Any,
+) -> dict:
+    """SMT's multi-fidelity kriging, of each output in turn."""
+    from smt.applications import MFK
+
+    each_output = []
+    for dear, cheap in zip(y.reshape(len(y), -1).T, y_low.reshape(len(y_low), -1).T, strict=True):
+        model = MFK(theta0=[1.0] * x.shape[1], print_global=False, **_plain(options))
+        model.set_training_values(x_low, cheap, name=0)
+        model.set_training_values(x, dear)
+        each_output.append(_trained(model, x_test))
+    found = {
+        name: np.column_stack([each[name] for each in each_output]) for name in ("mean", "std")
+    }
+    return found | {"seconds": sum(each["seconds"] for each in each_output)}
+
+
+def _plain(options: dict[str, Any]) -> dict[str, Any]:
+    """SMT checks the types of its options, and refuses NumPy's."""
+    return {name: value.item() for name, value in options.items()}
+
+
+def _trained(model: Any, x_test: np.ndarray) -> dict:
+    began = time.process_time()
+    model.train()
+    seconds = time.process_time() - began
+    mean, var = model.predict_values(x_test), model.predict_variances(x_test)
+    return {"mean": mean.ravel(), "std": np.sqrt(np.abs(var)).ravel(), "seconds": seconds}
+
+
 def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
     """Runs a task of this file under another Python."""
     import subprocess
@@ -167,5 +218,5 @@ def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    task = {"densities": densities, "dgpsi": dgpsi, "dsvi": dsvi, "ego": ego}[sys.argv[1]]
+    task = {each.__name__: each for each in (densities, dgpsi, dsvi, ego, gekpls, mfk)}[sys.argv[1]]
     np.savez(sys.argv[3], **task(**{name: a[()] for name, a in np.load(sys.argv[2]).items()}))
