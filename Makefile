@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml CMakeLists.txt $(wildcard jaxdgp/vecchia/cpp/*)
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint docs notebooks
 
 demo: .venv/installed
 	$(BIN)/jaxdgp demo
@@ -15,6 +15,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/clang-format --dry-run --Werror jaxdgp/vecchia/cpp/* tests/vecchia/*.cc
 	$(BIN)/pyright
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 notebooks: .venv/installed-dev
 	$(BIN)/python notebooks/execute.py
