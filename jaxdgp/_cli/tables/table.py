@@ -248,18 +248,22 @@ class Table:
         for k, (name, column) in enumerate(zip(names, columns, strict=True)):
             found[:, k] = cells.parse(column.cells, column.decimal)
             if (bad := np.isnan(found[:, k])).any():
-                self._refuse(name, bad & ~(spared & self.gaps([name])[:, 0]))
+                self._refuse(name, bad & ~(spared & self.gaps([name])[:, 0]), spared is True)
         return found
 
-    def _refuse(self, name: str, bad: np.ndarray) -> None:
+    def _refuse(self, name: str, bad: np.ndarray, may_be_empty: bool) -> None:
         column = self.columns[name].cells
         if not any(column):
             raise ValueError(f"{self.path}: the column {name!r} is empty. Fill it in.")
         if bad.any():
+            advice = (
+                "Mend the cell, or leave it empty if the run failed."
+                if may_be_empty
+                else "Mend or remove those lines, or fit on other --inputs."
+            )
             raise ValueError(
                 f"{self.path}, column {name!r}, line {listed(self.lines[bad])}: "
-                f"{column[bad][0][:60]!r} is not a finite number. Mend or remove those lines, or "
-                "fit on other --inputs. The response of a failed run may be left empty."
+                f"{column[bad][0][:60]!r} is not a finite number. {advice}"
             )
 
 
