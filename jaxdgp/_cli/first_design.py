@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxdgp._arrays import listed, whole
 from jaxdgp._cli import output
-from jaxdgp._cli.tables import as_csv
 
 _RUNS_PER_INPUT = 10
 _MOST_POLISHED = 1000  # More runs than this fill the space well enough as they fall.
@@ -44,7 +43,7 @@ def write(options: Namespace) -> None:
         low, high = bounds[name]
         in_log = name in options.log
         columns[name] = low * (high / low) ** share if in_log else low + (high - low) * share
-    output.write(options.output, as_csv((columns | dict.fromkeys(targets)).items()))
+    output.write_table(options.output, (columns | dict.fromkeys(targets)).items())
     if len(targets) > 1:
         advice = "Give each --target to 'jaxdgp fit' too, or it takes only the last as a response."
         print(advice, file=sys.stderr)

@@ -13,7 +13,7 @@ import jaxdgp
 from jaxdgp import _interface, functions, metrics
 from jaxdgp._cli import columns, matching, output, parser, questions
 from jaxdgp._cli.columns import Training
-from jaxdgp._cli.tables import Table, as_csv
+from jaxdgp._cli.tables import Table
 from jaxdgp._data import failures
 from jaxdgp._verdict import in_words
 
@@ -148,7 +148,7 @@ def _predict(options: Namespace, table: Table) -> None:
     names = [word + suffix for word in words for suffix in _suffixes(posterior)]
     own = _own_columns(table, x.set_axis(chosen.inputs, axis=1)) if options.with_inputs else {}
     own = {f"{name} (given)" if name in names else name: cells for name, cells in own.items()}
-    output.write(options.output, as_csv([*own.items(), *zip(names, values.T, strict=True)]))
+    output.write_table(options.output, [*own.items(), *zip(names, values.T, strict=True)])
 
 
 def _own_columns(table: Table, x: pd.DataFrame) -> dict[str, Any]:

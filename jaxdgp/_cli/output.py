@@ -1,8 +1,11 @@
 """Where a command's results go."""
 
 import sys
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+from jaxdgp._cli.tables import as_csv, as_named
 from jaxdgp._storage import atomic
 
 
@@ -19,6 +22,15 @@ def write(path: str | None, text: str) -> None:
         atomic.write_whole(path, lambda file: file.write(text.encode()))
     else:
         sys.stdout.write(text)
+
+
+def write_table(path: str | None, columns: Iterable[tuple[str, Any]]) -> None:
+    """Named columns, as `write` does. A file's name says its format."""
+    if path:
+        contents = as_named(path, columns)
+        atomic.write_whole(path, lambda file: file.write(contents))
+    else:
+        sys.stdout.write(as_csv(columns))
 
 
 def refuse_to_replace(path: str | None, unless_header: str | None = None) -> None:

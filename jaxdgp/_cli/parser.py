@@ -234,19 +234,19 @@ def _add_fit(commands: Any) -> None:
 
 def _add_questions(commands: Any) -> None:
     validate = _on_a_model(commands, "validate", "say how well it predicts runs it had not seen")
-    _add_output(validate, "OUT", "also write those predictions as CSV")
+    _add_output(validate, "OUT", "also write those predictions as a table")
 
     report = _on_a_model(commands, "report", "write the verdict, with pictures, as one web page")
     _add_output(report, "FILE", "the HTML file to write", required=True)
 
     sensitivity = _on_a_model(commands, "sensitivity", "say which inputs matter: Sobol indices")
     sensitivity.add_argument("--target", metavar="NAME", help="one of several responses")
-    _add_output(sensitivity, "OUT", "also write the indices as CSV")
+    _add_output(sensitivity, "OUT", "also write the indices as a table")
 
     optimum = _on_a_model(commands, "optimum", "find the inputs with the lowest predicted response")
     optimum.add_argument("--maximize", action="store_true", help="find the highest instead")
     optimum.add_argument("--target", metavar="NAME", help="which of several responses")
-    _add_output(optimum, "OUT", "also write the point as CSV")
+    _add_output(optimum, "OUT", "also write the point as a table")
     for each in (report, sensitivity, optimum):
         _add_bounds(each)
 
@@ -273,7 +273,7 @@ def _add_next_runs(commands: Any) -> None:
 
 
 def _add_predictions(commands: Any) -> None:
-    purpose = "write the mean, standard deviation and interval of new rows as CSV"
+    purpose = "write the mean, standard deviation and interval of new rows as a table"
     predict = _on_a_model(commands, "predict", purpose, _TABLES)
     purpose = "compare a surrogate's predictions with runs that it has not seen"
     score = _on_a_model(commands, "score", purpose, _TABLES)

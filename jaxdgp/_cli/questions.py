@@ -10,7 +10,7 @@ import jaxdgp
 from jaxdgp import _interface
 from jaxdgp._arrays import listed, whole
 from jaxdgp._cli import matching, output
-from jaxdgp._cli.tables import as_csv
+from jaxdgp._cli.tables import as_csv, units
 from jaxdgp._data.columns import Columns
 from jaxdgp._progress import Progress
 from jaxdgp._verdict import in_words
@@ -73,14 +73,14 @@ def _suggest(options: Namespace) -> None:
         output=None if for_all else _target(options, posterior),
         seed=options.seed,
     )
-    output.write(options.output, as_csv(matching.to_fill_in(posterior, x).items()))
+    output.write_table(options.output, matching.to_fill_in(posterior, x).items())
 
 
 def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
     if options.output:
-        text = as_csv((str(name), cells) for name, cells in frame.items())
-        output.refuse_to_replace(options.output, unless_header=text.partition("\n")[0])
-        output.write(options.output, text)
+        columns = [(str(name), cells) for name, cells in frame.items()]
+        output.refuse_to_replace(options.output, unless_header=as_csv(columns).partition("\n")[0])
+        output.write_table(options.output, columns)
     print(words)
 
 
@@ -104,8 +104,10 @@ def _target(options: Namespace, posterior: jaxdgp.Posterior) -> str | None:
 
 
 def _title(name: str, columns: Columns, flag: str) -> str:
-    """The model's column with this name, in any letter case."""
-    alike = [title for title in columns.titles if title.casefold() == name.strip().casefold()]
+    """The model's column with this name, in any letter case, and with or without a unit."""
+    alike = []
+    for wanted in (name.strip(), units.apart(name.strip())[0]):
+        alike = alike or [each for each in columns.titles if each.casefold() == wanted.casefold()]
     return columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
 
 

@@ -5,6 +5,6 @@ A file becomes text in `sources`, and lines of cells in `lines`. `grid` finds th
 """
 
 from jaxdgp._cli.tables.table import Reading, Table
-from jaxdgp._cli.tables.writing import as_csv
+from jaxdgp._cli.tables.writing import as_csv, as_named
 
-__all__ = ["Reading", "Table", "as_csv"]
+__all__ = ["Reading", "Table", "as_csv", "as_named"]

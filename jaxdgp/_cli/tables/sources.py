@@ -100,16 +100,16 @@ def _damaged(kind: str) -> Iterator[None]:
         raise ValueError(f"it is a damaged {kind}, or is cut short. Save it as CSV.") from error
 
 
-def _reader(module: str, kind: str) -> Any:
+def library(module: str, kind: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise ValueError(f"reading {kind} needs {package}: pip install {package}") from None
+        raise ValueError(f"{kind} needs {package}: pip install {package}") from None
 
 
 def _parquet(contents: bytes) -> pd.DataFrame:
-    parquet = _reader("pyarrow.parquet", "Parquet")
+    parquet = library("pyarrow.parquet", "Parquet")
     with _damaged("Parquet file"):
         sizes = parquet.read_metadata(io.BytesIO(contents))
         _require_room(sizes.num_rows * sizes.num_columns, memory_limit() // _PER_CELL, "cells")
@@ -126,7 +126,7 @@ def _check_workbook(contents: bytes, limit: int) -> None:
         names = listed(entry.filename for entry in entries)
         raise ValueError(f"it is an archive of {names}. Unpack the table. {_SAVE}")
     _require_room(sum(entry.file_size for entry in entries), limit)
-    openpyxl = _reader("openpyxl", "Excel")
+    openpyxl = library("openpyxl", "Excel")
     with _damaged("workbook"):  # One far cell makes a huge rectangle.
         for sheet in openpyxl.load_workbook(io.BytesIO(contents), read_only=True).worksheets:
             cells = (sheet.max_row or 0) * (sheet.max_column or 0)
@@ -134,7 +134,7 @@ def _check_workbook(contents: bytes, limit: int) -> None:
 
 
 def _sheets(contents: bytes, engine: Any) -> dict[str, str]:
-    _reader(engine, "Excel")
+    library(engine, "Excel")
     with _damaged("workbook"):
         sheets = pd.read_excel(
             io.BytesIO(contents), None, header=None, dtype=object, na_filter=False, engine=engine

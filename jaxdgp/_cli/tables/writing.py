@@ -1,12 +1,46 @@
 """Tables as spreadsheets can safely open them."""
 
+import io
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from jaxdgp._cli.tables.sources import library
+
 _ACTIVE = r"""'*[\s"]*(?:[-=+@#%!]|//|[\d.]+$)"""  # how a formula, a comment or a number starts
+_NOT_WRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".gz", ".bz2", ".xz", ".zip")
+
+
+def as_named(path: str, columns: Iterable[tuple[str, Any]]) -> bytes:
+    """The contents of a file in the format that its name promises. Most names get CSV."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _NOT_WRITTEN:
+        raise ValueError(f"{path} cannot be written. End its name in .csv, .xlsx or .parquet.")
+    if suffix not in (".xlsx", ".parquet"):
+        return as_csv(columns).encode()
+    names, values = zip(*columns, strict=True)
+    frame = pd.DataFrame(dict(enumerate(values))).set_axis(list(names), axis=1)
+    if suffix == ".xlsx":
+        return _as_workbook(frame)
+    library("pyarrow", "Parquet")
+    return frame.to_parquet(index=False)
+
+
+def _as_workbook(frame: pd.DataFrame) -> bytes:
+    workbook, contents = library("openpyxl", "Excel").Workbook(), io.BytesIO()
+    sheet = workbook.active
+    sheet.append(list(frame.columns))
+    for row in frame.itertuples(index=False):
+        sheet.append([None if pd.isna(cell) else cell for cell in row])
+    for row in sheet.iter_rows():
+        for cell in row:
+            if cell.data_type == "f":  # Text that starts with "=" must not become a formula.
+                cell.data_type = "s"
+    workbook.save(contents)
+    return contents.getvalue()
 
 
 def as_csv(columns: Iterable[tuple[str, Any]]) -> str:

@@ -157,3 +157,23 @@ def test_a_growing_table_adds_only_its_new_runs_and_a_typo_spoils_no_model(comma
 
     assert "already has 48" in command("update", "growing.npz", "runs.csv")[1]
     assert len(jaxdgp.load("growing.npz").y) == 50
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "parquet"])
+def test_a_table_is_written_in_the_format_of_its_name_and_read_back(command, kind):
+    read, name = {"xlsx": pd.read_excel, "parquet": pd.read_parquet}[kind], f"planned.{kind}"
+    assert command("suggest", "model.npz", "-n", "3", "-o", name)[0] == 0
+    table = read(name)
+    assert list(table) == [SPEED, COST, DRAG] and table[DRAG].isna().all()
+    assert command("predict", "model.npz", name, "-o", f"predicted.{kind}")[0] == 0
+    expected = jaxdgp.load("model.npz").predict(table[[SPEED, COST]]).mean
+    np.testing.assert_allclose(read(f"predicted.{kind}")["mean"], expected)
+
+
+def test_a_format_that_cannot_be_written_is_refused(command):
+    status, _, said = command("design", "a=0:1", "-o", "plan.xls")
+    assert status == 1 and ".csv, .xlsx or .parquet" in said
+
+
+def test_a_name_may_be_given_with_its_unit(command):
+    assert command("suggest", "model.npz", "--bounds", f"{COST} [EUR]=30")[1].endswith(",30.0,\n")
