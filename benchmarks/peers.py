@@ -189,6 +189,37 @@ def mfk(
     return found | {"seconds": sum(each["seconds"] for each in each_output)}
 
 
+def kriging(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, seed: int, **options: Any) -> dict:
+    """SMT's kriging. Its variance leaves out the noise, which a new run has."""
+    from smt.surrogate_models import KRG
+
+    model = KRG(seed=int(seed), print_global=False, **_plain(options))
+    model.set_training_values(x, y)
+    found = _trained(model, x_test)
+    noise = np.ravel(model.optimal_noise)[0] * np.ravel(model.optimal_par["sigma2"])[0]
+    return found | {"std": np.sqrt(found["std"] ** 2 + noise)}
+
+
+def scikit_learn(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, seed: int, starts: int) -> dict:
+    """scikit-learn's GP, with Matérn 5/2, a lengthscale for each input, and noise."""
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+
+    lengthscales = np.full(x.shape[1], np.sqrt(x.shape[1]) / 3)
+    signal = ConstantKernel() * Matern(lengthscales, (1e-2, 1e3), nu=2.5)
+    model = GaussianProcessRegressor(
+        signal + WhiteKernel(1e-2, (1e-10, 1)),
+        n_restarts_optimizer=int(starts) - 1,
+        normalize_y=True,
+        random_state=int(seed),
+    )
+    began = time.process_time()
+    model.fit(x, y)
+    seconds = time.process_time() - began
+    mean, std = model.predict(x_test, return_std=True)
+    return {"mean": mean, "std": std, "seconds": seconds}
+
+
 def _plain(options: dict[str, Any]) -> dict[str, Any]:
     """SMT checks the types of its options, and refuses NumPy's."""
     return {name: value.item() for name, value in options.items()}
@@ -218,5 +249,6 @@ def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
 
 
 if __name__ == "__main__":
-    task = {each.__name__: each for each in (densities, dgpsi, dsvi, ego, gekpls, mfk)}[sys.argv[1]]
+    tasks = densities, dgpsi, dsvi, ego, gekpls, mfk, kriging, scikit_learn
+    task = {each.__name__: each for each in tasks}[sys.argv[1]]
     np.savez(sys.argv[3], **task(**{name: a[()] for name, a in np.load(sys.argv[2]).items()}))
