@@ -2,6 +2,7 @@
 
 import json
 import os
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,16 @@ from jaxtyping import install_import_hook
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".xla_cache"))
 os.environ["JAXDGP_CACHE"] = "off"  # No test writes to the user's own cache.
 
-import jax
+# The problems are small, so compiling takes most of the time. The benchmarks and the notebooks run
+# with XLA's optimizer, and the tests without. An unknown flag is fatal, so the last one is given
+# only where it is known to exist.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+if metadata.version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each worker has one core.
+
+import jax  # noqa: E402
 
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 jax.config.update("jax_enable_x64", True)
@@ -21,6 +31,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Shapes in annotations are checked on every call into the numerical core.
 with install_import_hook(["jaxdgp.vecchia", "jaxdgp.kernels"], "beartype.beartype"):
     import jaxdgp.vecchia  # noqa: F401
+
+MOST_MAPS = 40_000  # Linux usually allows a process 65,530.
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -65,3 +77,12 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     return names
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program holds memory maps, and XLA crashes when Linux allows no more."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
