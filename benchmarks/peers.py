@@ -12,6 +12,11 @@ from typing import Any
 
 import numpy as np
 
+DSVI_RATES = (0.01, 0.001)
+# The bound has leveled off when its mean over this many steps gains less than this for each run.
+DSVI_WINDOW = 500
+DSVI_LEVEL = 0.01
+
 
 def _best_time(function: Callable[[], Any]) -> float:
     function()
@@ -41,9 +46,14 @@ def densities(x: np.ndarray, y: np.ndarray, index: np.ndarray, theta: float, nug
     }
 
 
-def dgpsi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: int) -> dict:
+def dgpsi(
+    x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: int, seed: int
+) -> dict:
     """Two layers by stochastic imputation, wired as in dgpsi's demonstrations, with m = 25."""
     import dgpsi as peer
+
+    np.random.seed(int(seed))
+    peer.nb_seed(int(seed))
 
     def fitted(x: np.ndarray, y: np.ndarray, steps: int) -> tuple:
         d = x.shape[1]
@@ -59,17 +69,23 @@ def dgpsi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: 
         return peer.emulator(model.estimate()).predict(x_test)
 
     fitted(x[:60], y[:60], 4)  # Numba compiles.
-    began = time.perf_counter()
+    began = time.process_time()
     mean, var = fitted(x, y, steps)
     return {
         "mean": mean[:, 0],
         "std": np.sqrt(np.abs(var[:, 0])),
-        "seconds": time.perf_counter() - began,
+        "seconds": time.process_time() - began,
+        "steps": steps,
     }
 
 
-def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: int) -> dict:
-    """GPyTorch's doubly stochastic deep GP: 100 inducing points, Adam at 0.01, batches of 512."""
+def dsvi(
+    x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: int, seed: int
+) -> dict:
+    """GPyTorch's doubly stochastic deep GP: 100 inducing points, Adam, batches of 512.
+
+    It trains at each rate until the bound levels off, or until it has taken ``steps`` in all.
+    """
     import gpytorch
     import torch
     from gpytorch import kernels, means, variational
@@ -104,20 +120,30 @@ def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: i
         def forward(self, points: Any) -> Any:
             return self.layers(points)
 
-    torch.manual_seed(0)
+    torch.manual_seed(int(seed))
     inputs, tests = (torch.tensor((each - x.mean(0)) / x.std(0)).float() for each in (x, x_test))
-    centers = torch.tensor(kmeans2(inputs.numpy(), 100, minit="++", seed=0)[0])
-    began, model, outputs = time.perf_counter(), Model(x.shape[1]), torch.tensor(y).float()
+    centers = torch.tensor(kmeans2(inputs.numpy(), 100, minit="++", seed=int(seed))[0])
+    began, model, outputs = time.process_time(), Model(x.shape[1]), torch.tensor(y).float()
     bound = gpytorch.mlls.DeepApproximateMLL(
         gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
     )
-    optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
-    with gpytorch.settings.num_likelihood_samples(1):
-        for _ in range(int(steps)):
-            rows = torch.randperm(len(x))[:512]
-            optimizer.zero_grad()
-            (-bound(model(inputs[rows]), outputs[rows])).backward()
-            optimizer.step()
+    optimizer = torch.optim.Adam(model.parameters())
+
+    def step() -> float:
+        rows = torch.randperm(len(x))[:512]
+        optimizer.zero_grad()
+        with gpytorch.settings.num_likelihood_samples(1):
+            value = bound(model(inputs[rows]), outputs[rows])
+        (-value).backward()
+        optimizer.step()
+        return value.item()
+
+    taken = 0
+    for rate in DSVI_RATES:
+        optimizer.param_groups[0]["lr"], before, gain = rate, -np.inf, np.inf
+        while gain > DSVI_LEVEL and taken < steps:
+            now = np.mean([step() for _ in range(DSVI_WINDOW)])
+            before, gain, taken = now, now - before, taken + DSVI_WINDOW
     model.eval()
     with torch.no_grad(), gpytorch.settings.num_likelihood_samples(30):
         parts = [model.likelihood(model(block)) for block in tests.split(250)]
@@ -125,7 +151,8 @@ def dsvi(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, noisy: bool, steps: i
             [torch.stack([part.mean, part.variance]) for part in parts], 2
         ).numpy()
     std = np.sqrt(var.mean(0) + mean.var(0))
-    return {"mean": mean.mean(0), "std": std, "seconds": time.perf_counter() - began}
+    seconds = time.process_time() - began
+    return {"mean": mean.mean(0), "std": std, "seconds": seconds, "steps": taken}
 
 
 def ego(name: str, x: np.ndarray, goal: float, most: int, seed: int) -> dict:
