@@ -16,19 +16,15 @@ def check(path: str, *sources: str) -> None:
     atomic.require_writable(path)
 
 
-def write(path: str | None, text: str) -> None:
-    """To a file, whole or not at all, or else to standard output."""
-    if path:
-        atomic.write_whole(path, lambda file: file.write(text.encode()))
-    else:
-        sys.stdout.write(text)
+def write(path: str, contents: bytes) -> None:
+    """Whole, or not at all."""
+    atomic.write_whole(path, lambda file: file.write(contents))
 
 
 def write_table(path: str | None, columns: Iterable[tuple[str, Any]]) -> None:
-    """Named columns, as `write` does. A file's name says its format."""
+    """Named columns, to a file whose name says its format, or else to standard output."""
     if path:
-        contents = as_named(path, columns)
-        atomic.write_whole(path, lambda file: file.write(contents))
+        write(path, as_named(path, columns))
     else:
         sys.stdout.write(as_csv(columns))
 

@@ -20,7 +20,7 @@ def write_report(posterior: jaxdgp.Posterior, path: str, bounds: Any = None, see
     from jaxdgp import _report  # Only this needs Matplotlib, which is slow to import.
 
     with Progress(True, "report", fleeting=True) as progress:
-        output.write(path, _report.page(posterior, bounds, seed, progress))
+        output.write(path, _report.page(posterior, bounds, seed, progress).encode())
     print(f"Open {path} in a browser.")
 
 
