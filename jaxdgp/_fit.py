@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from jaxdgp import _workflow
 from jaxdgp._arrays import TableLike
 from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, Missing, NuggetWord
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.reading import read_runs
 from jaxdgp._devices import Devices, DevicesLike, leads
 from jaxdgp._fitting.options import Options
 from jaxdgp._posterior import Posterior
@@ -146,7 +146,7 @@ def fit(
                 "jaxdgp.load."
             )
     earlier = None if start is None else start._whole
-    runs = Runs.read(
+    runs = read_runs(
         x,
         y,
         noise,

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxdgp import _workflow
 from jaxdgp._arrays import TableLike, require_memory, whole
 from jaxdgp._choices import Missing
+from jaxdgp._data.reading import extend_runs
 from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._fitting import diagnostics, driver, extend, unseen, validation
 from jaxdgp._fitting.describe import describe
@@ -272,7 +273,7 @@ class Posterior:
             21
         """
         where = Devices.of(devices)
-        runs = self._whole.runs.extended(x_more, y_more, noise, missing, gradients)
+        runs = extend_runs(self._whole.runs, x_more, y_more, noise, missing, gradients)
         with Progress(progress and leads()) as bar:
             return Posterior(_workflow.update(self._whole, runs, sweeps, where, bar))
 

@@ -11,7 +11,7 @@ import pytest
 import jaxdgp
 from jaxdgp import analysis, design, metrics, plot
 from jaxdgp._cli import main
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.reading import read_runs
 from jaxdgp.functions import latin_hypercube
 from jaxdgp.sklearn import DeepGPRegressor
 
@@ -53,7 +53,7 @@ def test_levels_are_learned_kept_and_saved(tmp_path):
 
 
 def test_every_way_to_write_a_category_gives_the_same_columns():
-    y, expected = simulator(X), Runs.read(X, simulator(X), None)
+    y, expected = simulator(X), read_runs(X, simulator(X), None)
     numbered = X.assign(
         material=X["material"].map(dict(zip(sorted(OFFSETS), (2, 4, 6, 12), strict=True)))
     )
@@ -64,7 +64,7 @@ def test_every_way_to_write_a_category_gives_the_same_columns():
         (numbered, ["material"]),
         (numbered.to_numpy(float), [0]),
     ):
-        runs = Runs.read(x, y, None, categorical=marked)
+        runs = read_runs(x, y, None, categorical=marked)
         np.testing.assert_array_equal(
             runs.inputs.encode(runs.x), expected.inputs.encode(expected.x)
         )

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.reading import extend_runs, read_runs
 
 
 def test_runs_with_no_response_are_left_out_named_and_still_counted(fits, tmp_path):
@@ -34,9 +34,9 @@ def test_runs_with_no_response_are_left_out_named_and_still_counted(fits, tmp_pa
 def test_a_failure_code_is_named(code):
     y = pd.Series(np.where(np.isin(np.arange(60), [7, 8]), code, Y)).rename_axis("case")
     with pytest.warns(UserWarning, match="case 7, 8 is .* failed run"):
-        Runs.read(X, y, None)
+        read_runs(X, y, None)
     with pytest.warns(UserWarning, match="row 0 .* failed run"):
-        Runs.read(X, Y, None).extended(X_NEW[:1], [code], None)
+        extend_runs(read_runs(X, Y, None), X_NEW[:1], [code], None)
 
 
 @given(st.integers(0, 1000), st.integers(8, 60))
@@ -51,4 +51,4 @@ def test_a_heavy_tail_is_no_failure_code(seed, runs):
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        Runs.read(X[:runs], np.column_stack(tails), None)
+        read_runs(X[:runs], np.column_stack(tails), None)

@@ -9,7 +9,7 @@ from problems import X_NEW, Y_NEW, X, Y
 import jaxdgp
 from jaxdgp import functions, metrics
 from jaxdgp._data.pooling import pool
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.reading import read_runs
 from jaxdgp._fitting import budget, driver, held_out
 
 U = functions.latin_hypercube(60, 2)
@@ -168,7 +168,7 @@ def test_clumps_are_held_out_only_where_the_design_has_gaps():
     x = np.random.default_rng(0).random((20_000, 2))
     for gap, clumped in ((0.0, False), (0.15, True)):
         kept = x[np.linalg.norm(x - 0.5, axis=1) > gap]
-        data = pool(Runs.read(kept, kept[:, 0], None))
+        data = pool(read_runs(kept, kept[:, 0], None))
         used, rows = held_out.choose(data, 2, np.random.default_rng(0))
         assert len(rows) == 1500
         assert not used[rows].any()

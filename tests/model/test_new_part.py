@@ -7,7 +7,7 @@ from problems import LOW, SPAN, X_NEW, X
 
 import jaxdgp
 from jaxdgp import _workflow
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.reading import read_runs
 from jaxdgp._fitting.options import Options
 from jaxdgp._model.part import Block, Part
 
@@ -35,7 +35,7 @@ def rippled(x):
 
 def test_it_is_fitted_sampled_saved_and_updated(tmp_path):
     options = Options(layers=1, sweeps=40, chains=1, extra_parts=(Ripple(),))
-    jaxdgp.Posterior(_workflow.fit(Runs.read(X, rippled(X), None), options)).save(
+    jaxdgp.Posterior(_workflow.fit(read_runs(X, rippled(X), None), options)).save(
         tmp_path / "model"
     )
     posterior = jaxdgp.load(tmp_path / "model").update(X_NEW[:2], rippled(X_NEW[:2]))

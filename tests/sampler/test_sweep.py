@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.reading import read_runs
 from jaxdgp._devices import Devices, stack
 from jaxdgp._fitting import cold_start, driver, prepare
 from jaxdgp._fitting.optimize import Objective
@@ -46,7 +46,7 @@ def small_fit(options):
     x = rng.random((6, 2))[[0, 0, 0, 1, 1, 2, 3, 4, 5]]
     options = Options(**{"m": 2, "priors": PRIORS, "chains": 1} | options)
     y = x.sum(axis=1) + 0.1 * rng.normal(size=len(x))
-    prepared = prepare.afresh(Runs.read(x, y, None), options, Devices())
+    prepared = prepare.afresh(read_runs(x, y, None), options, Devices())
     if not prepared.model.dense_mass:
         return cold_start.initialize(prepared, Devices())
     # Every part that a chain moves is on at once. Any fixed mass is valid, and this is the prior's.

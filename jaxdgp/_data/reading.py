@@ -1,0 +1,174 @@
+"""Checks the tables that a user gives, and makes runs of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdgp._arrays import TableLike, as_array, column_names, listed, numbers, one_of
+from jaxdgp._choices import MISSING, Missing
+from jaxdgp._data import categories, failures, frames
+from jaxdgp._data import gradients as given_gradients
+from jaxdgp._data.categories import Levels
+from jaxdgp._data.columns import place
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs, responses
+from jaxdgp._data.runs import Runs
+
+
+def read_runs(
+    x: TableLike,
+    y: TableLike,
+    noise: TableLike | None,
+    *,
+    categorical: Sequence[int | str] | None = None,
+    missing: Missing = "raise",
+    like: Runs | None = None,
+    gradients: TableLike | None = None,
+) -> Runs:
+    """Checks a user's tables. Their columns are matched to those of ``like``, if given."""
+    frames.check_row_labels(x=x, y=y, noise=noise, gradients=gradients)
+    gaps = one_of(missing, "missing", MISSING) == "drop"
+    input_names, output_names = own_names = column_names(x), frames.output_names(y)
+    if like is not None:
+        y = like.outputs.select(y, "y")
+        input_names = like.inputs.names or input_names
+        output_names = like.outputs.names or output_names
+    shape = as_array(x, "x").shape
+    if shape[0] < 2 or 0 in shape:
+        raise ValueError(f"x has shape {shape}. A fit needs an input, and at least 2 runs.")
+    values = responses(y, shape[0], "y", gaps)
+    matrix = values.reshape(shape[0], -1)
+    if like is not None and matrix.shape[1] != len(like.outputs):
+        raise ValueError(
+            f"y has {matrix.shape[1]} outputs, and the earlier fit had {len(like.outputs)}."
+        )
+    variances = _variances(noise, matrix, output_names)
+    failures.warn_of_codes(y, matrix)
+    outputs = Outputs.of(matrix, output_names, flat=values.ndim == 1)
+    x, kept = _without_failed(x, y, matrix)
+    if like is None:
+        points, levels = _first_inputs(x, categorical)
+    else:
+        points, levels = like.inputs.read(x, "x"), like.inputs.levels
+    inputs = Inputs.of(points, input_names, levels)
+    slopes = _gradients(gradients, matrix, inputs, outputs, *own_names)
+    return Runs(
+        x=points,
+        y=matrix[kept],
+        noise=None if variances is None else variances[kept],
+        gradients=None if slopes is None else slopes[kept],
+        inputs=inputs,
+        outputs=outputs,
+        failed=tuple(np.flatnonzero(~kept).tolist()),
+    )
+
+
+def extend_runs(
+    runs: Runs,
+    x: TableLike,
+    y: Any,
+    noise: TableLike | None,
+    missing: Missing = "raise",
+    gradients: TableLike | None = None,
+) -> Runs:
+    """The runs followed by more, with the columns described anew, and no cheaper fit."""
+    frames.check_row_labels(x_more=x, y_more=y, noise=noise, gradients=gradients)
+    own_names = column_names(x), frames.output_names(y)
+    gaps = one_of(missing, "missing", MISSING) == "drop"
+    if (noise is None) != (runs.noise is None):
+        raise ValueError("Give noise for the new rows if, and only if, the fit had known noise.")
+    if not gaps:  # An error in the shape of x would otherwise be blamed on y.
+        x = runs.inputs.read(x, "x_more")
+    lone = frames.output_names(y) is None and np.ndim(y) == 0
+    more_y = runs.outputs.read([y] if lone else y, len(as_array(x, "x_more")), "y_more", gaps)
+    more_noise = _variances(noise, more_y, runs.outputs.names)
+    more_slopes = _gradients(gradients, more_y, runs.inputs, runs.outputs, *own_names)
+    failures.warn_of_codes(y, more_y, earlier=runs.y)
+    x, kept = _without_failed(x, y, more_y)
+    failed = np.flatnonzero(~kept) + len(runs.x) + len(runs.failed)
+
+    all_x = np.vstack([runs.x, runs.inputs.read(x, "x_more")]) if kept.any() else runs.x
+    all_y = np.vstack([runs.y, more_y[kept]])
+    all_noise = None
+    if runs.noise is not None and more_noise is not None:
+        all_noise = np.concatenate([runs.noise, more_noise[kept]])
+    all_slopes = None
+    if runs.gradients is not None or more_slopes is not None:
+        all_slopes = np.full((*all_x.shape, len(runs.outputs)), np.nan)
+        all_slopes[: len(runs.x)] = np.nan if runs.gradients is None else runs.gradients
+        all_slopes[len(runs.x) :] = np.nan if more_slopes is None else more_slopes[kept]
+    return Runs(
+        gradients=all_slopes,
+        x=all_x,
+        y=all_y,
+        noise=all_noise,
+        inputs=runs.inputs.anew(all_x),
+        outputs=Outputs.of(all_y, runs.outputs.names, runs.outputs.flat),
+        failed=(*runs.failed, *failed.tolist()),
+    )
+
+
+def _without_failed(x: TableLike, y: Any, matrix: np.ndarray) -> tuple[TableLike, np.ndarray]:
+    """The inputs of the runs that have any response in ``matrix``, and which those are."""
+    failures.warn_of_gaps(y, matrix)
+    kept = np.asarray(~np.isnan(matrix).all(axis=1))
+    return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
+
+
+def _first_inputs(x: TableLike, categorical: Any) -> tuple[np.ndarray, tuple[Levels, ...]]:
+    """The training inputs as a checked matrix, and the levels of its columns."""
+    count = int(np.prod(as_array(x, "x").shape[1:]))
+    titles = column_names(x) or tuple(f"input {j}" for j in range(count))
+    marked = [] if categorical is None else np.ravel(np.array(categorical, object)).tolist()
+    if marked and all(isinstance(each, bool) for each in marked):
+        raise ValueError("categorical is a mask. Give the columns' names or numbers.")
+    levels = categories.levels_of(x, [place(each, titles, "categorical") for each in marked])
+    advice = "Drop those rows, or fill them with numbers. Name a category in categorical."
+    points = numbers(categories.with_codes(x, levels, titles, "x"), "x", advice=advice)
+    return points.reshape(len(points), -1), levels
+
+
+def _gradients(
+    table: Any,
+    y: np.ndarray,
+    inputs: Inputs,
+    outputs: Outputs,
+    x_names: tuple[str, ...] | None,
+    y_names: tuple[str, ...] | None,
+) -> np.ndarray | None:
+    """The derivatives of each entry of ``y``, or None.
+
+    Those with no names are in the order of the frames that came with them, whose names are given.
+    """
+    if table is None:
+        return None
+
+    def as_given(titles: tuple[str, ...], names: tuple[str, ...] | None) -> list[str]:
+        return sorted(titles, key=names.index) if names and set(titles) <= set(names) else [*titles]
+
+    of_inputs, of_outputs = as_given(inputs.titles, x_names), as_given(outputs.titles, y_names)
+    values = given_gradients.read(table, len(y), of_inputs, of_outputs)
+    values = values[:, [of_inputs.index(title) for title in inputs.titles]]
+    values = values[:, :, [of_outputs.index(title) for title in outputs.titles]]
+    return np.where(np.isnan(y)[:, None], np.nan, values)
+
+
+def _variances(noise: Any, y: np.ndarray, names: tuple[str, ...] | None) -> np.ndarray | None:
+    """A known variance for each entry of ``y``, or None. Where ``y`` has a gap, it is zero."""
+    if noise is None:
+        return None
+    if y.shape[1] > 1:
+        noise = frames.select_outputs(noise, names, "noise") if column_names(noise) else noise
+    values = numbers(np.full(len(y), noise) if np.ndim(noise) == 0 else noise, "noise", gaps=True)
+    if values.shape not in (y.shape, y.shape[:1], (len(y), 1), (1, y.shape[1])):
+        raise ValueError(
+            f"noise has shape {values.shape}, and there are {len(y)} runs of {y.shape[1]} outputs. "
+            "Give one variance, one for each run, or one for each run and output."
+        )
+    values = np.where(np.isnan(y), 0, values.reshape(len(values), -1))
+    for fault, wrong in (("missing", np.isnan(values)), ("negative", values < 0)):
+        if wrong.any():
+            rows = listed(np.flatnonzero(wrong.any(axis=1)))
+            raise ValueError(f"noise is {fault} in row {rows}. Give variances.")
+    return values if y.shape[1] > 1 else values.ravel()
