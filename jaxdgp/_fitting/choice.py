@@ -89,16 +89,7 @@ class Contest:
 
     @property
     def best(self) -> _Candidate:
-        return min(self.candidates, key=lambda candidate: candidate.score)
-
-    @property
-    def _trusted(self) -> list[_Candidate]:
-        """Now and then the score of one of the others is far too good."""
-        return [each for each in self.candidates if not _may_be_overfitted(each.judged)]
-
-    @property
-    def _trusted_score(self) -> float:
-        return min((each.score for each in self._trusted), default=np.inf)
+        return _best(self.candidates)
 
     def winner(self) -> FitState:
         """The best candidate, which may have sweeps left to run."""
@@ -115,7 +106,7 @@ class Contest:
         if prepared.schedule.validation == "none":
             search = Search(prepared, self.devices)
             return search.chains_at(next(search.modes()))
-        self._try_modes(Search(prepared, self.devices))
+        self.candidates = self._at_modes(Search(prepared, self.devices))
         of_values = self.best.score
         if prepared.runs.has_slopes:
             self._try_gradients(prepared)
@@ -140,15 +131,16 @@ class Contest:
     def _try_networks(self, prepared: FitState, promise: float) -> None:
         if promise < network_start.likely_gain(prepared) * self.best.score:
             trained = network_start.trained(prepared, self.devices, self.progress)
-            self._try_modes(Search(trained, self.devices))
+            search = Search(trained, self.devices)
+            self.candidates += self._at_modes(search, _trusted_score(self.candidates))
 
     def _try_cheaper_fit(self, prepared: FitState) -> None:
         """Once it has beaten the trusted candidates without it, the others cannot displace it."""
         self.progress.stage("the cheaper fit")
-        to_beat, count = self._trusted_score, len(self.candidates)
-        self._try_modes(CheapSearch(informed.with_cheap(prepared), self.devices))
-        if self._trusted_score < to_beat < np.inf:
-            self.candidates = self.candidates[count:]
+        to_beat = _trusted_score(self.candidates)
+        found = self._at_modes(CheapSearch(informed.with_cheap(prepared), self.devices), to_beat)
+        has_won = _trusted_score(found) < to_beat < np.inf
+        self.candidates = found if has_won else self.candidates + found
 
     def _try_gradients(self, prepared: FitState) -> None:
         """The best fit so far judges all the derivatives, and is tried again without the doubted.
@@ -164,17 +156,17 @@ class Contest:
         by_values = Comparison.of(self.best.judged, runs, self.devices)
         misscaled = on_grid & by_values.misscaled_inputs(runs)
         is_flattered = (on_grid & ~misscaled).any() and prepared.schedule.validation != "held_out"
-        trusted = [] if is_flattered else self._trusted
+        trusted = [] if is_flattered else _trusted(of_values)
 
         doubted, tried = np.tile(misscaled, (len(runs.x), 1)), {}
         while doubted.tobytes() not in tried and len(tried) < _SCREENINGS:
-            state, self.candidates = informed.with_gradients(prepared, doubted), []
+            state = informed.with_gradients(prepared, doubted)
             assert state.data.slopes is not None
-            if state.data.slopes.known.any():
-                self._try_modes(Search(state, self.devices))
-            tried[doubted.tobytes()] = self.candidates
-            self.candidates = [*trusted, *itertools.chain(*tried.values())] or of_values
-            by_best = Comparison.of(self.best.judged, runs, self.devices)
+            has_any = state.data.slopes.known.any()
+            found = self._at_modes(Search(state, self.devices)) if has_any else []
+            tried[doubted.tobytes()] = found
+            judge = _best([*trusted, *itertools.chain(*tried.values())] or of_values)
+            by_best = Comparison.of(judge.judged, runs, self.devices)
             doubted = by_best.doubted(runs, on_grid, misscaled)
         # A fit may do well enough with wrong derivatives, by taking them for noise. It is not kept.
         kept = tried.get(doubted.tobytes(), [*tried.values()][-1])
@@ -182,20 +174,23 @@ class Contest:
         self.doubted = doubted
         self.disputed = on_grid & ~misscaled & by_values.differing_inputs(runs)
 
-    def _try_modes(self, search: Search) -> None:
+    def _at_modes(self, search: Search, to_beat: float = np.inf) -> list[_Candidate]:
+        """A candidate from each mode. No chains are run from one that is far behind the best."""
+        candidates: list[_Candidate] = []
         for found in search.modes():
             at_mode = replace(found.state, draws=((found.mode.draw,),))
             predicted = validation.predict(at_mode, self.devices)
             score = _score(at_mode, predicted)
             if at_mode.model.method == "map":
                 judged = validation.conclude(at_mode, predicted)
-                self.candidates.append(_Candidate(score, judged, lambda judged=judged: judged))
+                candidates.append(_Candidate(score, judged, lambda judged=judged: judged))
             elif at_mode.schedule.validation == "held_out":
                 judged = replace(at_mode, validation=predicted)
                 chains = functools.partial(search.chains_at, found)
-                self.candidates.append(_Candidate(_GAIN_FROM_CHAINS * score, judged, chains))
-            elif score <= _HOPELESS_MODE * self._trusted_score:
-                self._run(search.chains_at(found), keep=lambda _: None)
+                candidates.append(_Candidate(_GAIN_FROM_CHAINS * score, judged, chains))
+            elif score <= _HOPELESS_MODE * min(to_beat, _trusted_score(candidates)):
+                candidates += self._run(search.chains_at(found), keep=lambda _: None)
+        return candidates
 
     def _try_deep(self, score_to_beat: float) -> None:
         self.progress.stage("deep model")
@@ -205,19 +200,32 @@ class Contest:
         prepared = prepare.prepare(runs, best.options, self.devices, "deep")
         prepared = replace(prepared, score_to_beat=score_to_beat)
         state = self.unfinished or coarse_start.initialize(prepared, self.devices, self.progress)
-        self._run(replace(state, score_to_beat=score_to_beat), self.keep)
+        self.candidates += self._run(replace(state, score_to_beat=score_to_beat), self.keep)
 
-    def _run(self, state: FitState, keep: Callable[[FitState], None]) -> None:
-        """Takes a candidate's chains as far as its validation, unless it falls too far behind."""
+    def _run(self, state: FitState, keep: Callable[[FitState], None]) -> list[_Candidate]:
+        """The candidate whose chains have run to its validation. There is none if it is beaten."""
         while state.validation is None and not state.beaten and state.done < state.schedule.last:
             keep(state)
             driver.show_sweeps(state, self.progress)
             state = driver.step(state, self.devices)
         if state.beaten:
-            return
+            return []
         score = np.inf if state.validation is None else _score(state, state.validation)
         judged = replace(state, score_to_beat=None)
-        self.candidates.append(_Candidate(score, judged, lambda: judged))
+        return [_Candidate(score, judged, lambda: judged)]
+
+
+def _best(candidates: list[_Candidate]) -> _Candidate:
+    return min(candidates, key=lambda candidate: candidate.score)
+
+
+def _trusted(candidates: list[_Candidate]) -> list[_Candidate]:
+    """Now and then the score of one of the others is far too good."""
+    return [each for each in candidates if not _may_be_overfitted(each.judged)]
+
+
+def _trusted_score(candidates: list[_Candidate]) -> float:
+    return min((each.score for each in _trusted(candidates)), default=np.inf)
 
 
 def _score(state: FitState, found: Validation) -> float:
