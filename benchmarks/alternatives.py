@@ -8,7 +8,6 @@ The times are the processor's, so run it on one core.
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -43,12 +42,10 @@ Outcome = tuple[np.ndarray, np.ndarray, float]
 
 
 def in_this_process(fit: Callable[[np.ndarray, np.ndarray], Any], fold: Problem) -> Outcome:
-    began = time.process_time()
     with clock() as fitting:
         fitted = fit(fold.x, fold.y)
-    seconds = time.process_time() - began - fitting.compiling
     found = fitted.predict(fold.x_test)
-    return found.mean, found.std, seconds
+    return found.mean, found.std, fitting.processor_running
 
 
 def by_a_peer(python: str, task: str, fold: Problem, **options: Any) -> Outcome:

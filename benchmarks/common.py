@@ -61,13 +61,18 @@ def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]
 
 
 class Clock:
-    """Seconds in all, and those that JAX spent tracing, lowering and compiling."""
+    """Seconds in all, those of JAX's tracing, lowering and compiling, and the processor's."""
 
-    seconds = compiling = 0.0
+    seconds = compiling = processor = 0.0
 
     @property
     def running(self) -> float:
         return self.seconds - self.compiling
+
+    @property
+    def processor_running(self) -> float:
+        """The processor's seconds, less compilation's share. JAX reports only elapsed time."""
+        return self.processor * self.running / self.seconds
 
 
 _SPANS: list[tuple[float, float]] = []
@@ -78,9 +83,10 @@ jax.monitoring.register_event_time_span_listener(
 
 @contextmanager
 def clock() -> Iterator[Clock]:
-    result, began = Clock(), time.time()
+    result, began, used = Clock(), time.time(), time.process_time()
     _SPANS.clear()
     yield result
+    result.processor = time.process_time() - used
     result.seconds, reached = time.time() - began, began
     for start, end in sorted(_SPANS):  # Spans nest, so take their union.
         result.compiling += max(0, end - max(start, reached))

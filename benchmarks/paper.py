@@ -9,7 +9,6 @@ PYTHON is an interpreter that has dgpsi and gpytorch; without it those are left 
 
 import argparse
 import itertools
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -103,18 +102,16 @@ def methods(name: str, n: int, seed: int) -> Iterator[Method]:
 def attempt(name: str, n: int, method: Method, seed: int, python: str) -> dict[str, float]:
     """The scores, and the processor's seconds to fit and predict, compilation aside."""
     x, y, x_test, y_test = STUDIES[name].make(n, seed)
-    began = time.process_time()
     if method.options is not None:
         with clock() as timed:
             found = jaxdgp.fit(x, y, seed=seed, progress=False, **method.options).predict(x_test)
-        seconds = time.process_time() - began - timed.compiling
-        return scores(y_test, found.mean, found.std) | {"seconds": seconds}
+        return scores(y_test, found.mean, found.std) | {"seconds": timed.processor_running}
     low, span, center, unit = x.min(0), np.ptp(x, 0), y.mean(), y.std()
     coded = {"x": (x - low) / span, "y": (y - center) / unit, "x_test": (x_test - low) / span}
     if method.name == "inducing HMC":
         with clock() as timed:
             mean, std = inducing.predict(**coded, steps=method.steps)
-        spent = {"steps": method.steps, "seconds": time.process_time() - began - timed.compiling}
+        spent = {"steps": method.steps, "seconds": timed.processor_running}
     else:
         settings = {"noisy": STUDIES[name].noisy, "steps": method.steps, "seed": seed}
         result = peers.run(python, method.name, **coded, **settings)
