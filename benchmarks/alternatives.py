@@ -31,6 +31,8 @@ METHODS = ("jaxdgp", "scikit-learn", "SMT", "networks")
 SEED = 0
 # Past this the peers' exact GPs take many minutes for each problem.
 MOST_EXACT_RUNS = 1400
+# Past this many runs times inputs SMT does too.
+MOST_CELLS_FOR_SMT = 15_000
 # Past this their search starts once, and not ten times as SMT's usually does,
 # for the same reason.
 MOST_RUNS_FOR_RESTARTS = 200
@@ -75,6 +77,14 @@ def measure(method: str, name: str, folds: list[Problem], python: str) -> Record
     return {score: float(f"{value:.4g}") for score, value in found.items()}
 
 
+def can_run(method: str, fold: Problem, python: str) -> bool:
+    if method in ("jaxdgp", "networks"):
+        return True
+    if method == "SMT" and fold.x.size > MOST_CELLS_FOR_SMT:
+        return False
+    return bool(python) and len(fold.x) <= MOST_EXACT_RUNS
+
+
 def run(name: str, methods: list[str], python: str) -> None:
     folds = [
         fold._replace(
@@ -84,8 +94,7 @@ def run(name: str, methods: list[str], python: str) -> None:
     ]
     runs = len(folds[0].x)
     for method in methods:
-        can_run = method in ("jaxdgp", "networks") or (python and runs <= MOST_EXACT_RUNS)
-        if can_run and not is_finished(RESULTS, method, name, SEED):
+        if can_run(method, folds[0], python) and not is_finished(RESULTS, method, name, SEED):
             key = {"method": method, "problem": name, "seed": SEED, "runs": runs}
             append_record(RESULTS, key | measure(method, name, folds, python))
 
