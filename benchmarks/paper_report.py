@@ -3,8 +3,10 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 from common import header, row
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
 MARKERS = {
@@ -22,13 +24,20 @@ HEADLINE = ("schaffer", "g4", "grace")
 
 
 def medians(table: pd.DataFrame) -> pd.DataFrame:
+    """A method is ``cut`` in a case where it had a smaller budget than it had elsewhere."""
     case = ["study", "n", "method"]
+    table = table.assign(full=table.groupby("method").budget.transform("max"))
     table = table[table.budget == table.groupby(case).budget.transform("max")]
-    return table.groupby(case, sort=False).median().reset_index()
+    table = table.assign(repetitions=table.groupby(case).budget.transform("size"))
+    table = table.groupby(case, sort=False).median().reset_index()
+    return table.assign(cut=table.budget < table.full)
 
 
 def draw(cases: dict, scores: list[str], path: Path) -> None:
-    """A panel of each score against time for each case, in bands of up to four cases."""
+    """A panel of each score against time for each case, in bands of up to four cases.
+
+    The mark of a method that was cut short is hollow.
+    """
     columns, bands = min(4, len(cases)), -(-len(cases) // 4)
     size = 2.7 * columns + 1.8, 2.6 * bands * len(scores)
     figure, handles = plt.figure(figsize=size, layout="constrained"), {}
@@ -39,7 +48,9 @@ def draw(cases: dict, scores: list[str], path: Path) -> None:
             for color, (method, marker) in enumerate(MARKERS.items()):
                 if len(result := results[results.method == method]):
                     style = {"color": f"C{color}", "markersize": 7 if color else 15}
-                    (handles[method],) = ax.loglog(result.seconds, result[score], marker, **style)
+                    fill = "none" if result.cut.item() else "full"
+                    ax.loglog(result.seconds, result[score], marker, fillstyle=fill, **style)
+                    handles[method] = Line2D([], [], marker=marker, linestyle="", **style)
             ax.set(title=f"{study}, n = {n:,}", xlabel="seconds", ylabel=score.upper())
             ax.margins(0.15)
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -52,11 +63,12 @@ def draw(cases: dict, scores: list[str], path: Path) -> None:
 
 
 def show(title: str, table: pd.DataFrame, column: str, score: str) -> None:
-    """A Markdown table of one score, with a row for each method."""
-    wide = table.pivot_table(score, "method", column, sort=False)
+    """A Markdown table of one score, with a row for each method. A dagger means cut short."""
+    cells = table.assign(text=table[score].map("{:.3g}".format) + np.where(table.cut, "†", ""))
+    wide = cells.pivot_table("text", "method", column, aggfunc="first", fill_value="", sort=False)
     header(title, *map(str, wide.columns))
     for method, values in wide.iterrows():
-        row([method, *("" if pd.isna(value) else value for value in values)])
+        row([method, *values])
     print()
 
 
@@ -64,7 +76,7 @@ def report(table: pd.DataFrame, folder: Path) -> None:
     table = medians(table)
     table["case"] = table.study + " " + table.n.map("{:,}".format)
     compared, by_m = table[table.method.isin(MARKERS)], table[table.study == "m"]
-    for score in ("crps", "rmse", "coverage", "seconds") if len(compared) else ():
+    for score in ("crps", "rmse", "coverage", "seconds", "repetitions") if len(compared) else ():
         show(score, compared, "case", score)
     for n, part in by_m.groupby("n"):
         part = part.assign(**part.method.str.extract("(?P<method>.*), (?P<m>m=.*)"))
