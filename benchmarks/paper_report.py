@@ -23,6 +23,16 @@ MARKERS = {
 HEADLINE = ("schaffer", "g4", "grace")
 
 
+def in_order(table: pd.DataFrame) -> pd.DataFrame:
+    """Results are recorded as they finish. This puts the headline studies and the default first."""
+
+    def rank(column: pd.Series) -> pd.Series:
+        names = {"study": HEADLINE, "method": MARKERS}.get(str(column.name), ())
+        return column.map({name: k for k, name in enumerate(names)}) if names else column
+
+    return table.sort_values(["study", "n", "method"], key=rank, kind="stable")
+
+
 def medians(table: pd.DataFrame) -> pd.DataFrame:
     """A method is ``cut`` in a case where it had a smaller budget than it had elsewhere."""
     case = ["study", "n", "method"]
@@ -73,7 +83,7 @@ def show(title: str, table: pd.DataFrame, column: str, score: str) -> None:
 
 
 def report(table: pd.DataFrame, folder: Path) -> None:
-    table = medians(table)
+    table = medians(in_order(table))
     table["case"] = table.study + " " + table.n.map("{:,}".format)
     compared, by_m = table[table.method.isin(MARKERS)], table[table.study == "m"]
     for score in ("crps", "rmse", "coverage", "seconds", "repetitions") if len(compared) else ():
