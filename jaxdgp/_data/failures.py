@@ -13,6 +13,7 @@ _ROUND = np.sort([digits * 10.0**power for digits in (1, 9, 9.9, 9.99) for power
 _CODES = np.sort([*_NINES, *_LARGEST_INTEGERS])
 # A simulator can give a power of ten, so that is a code only this many times above the next value.
 _LEAP = 50
+_POWERS_OF_TEN = 10.0 ** np.arange(11)  # These are within rounding of the longer nines.
 _ROUNDING = 1e-7  # as in float32
 # Any value counts as a code if it lies this many times the range of the others beyond them.
 _ABSURD = 1e8
@@ -62,7 +63,9 @@ def _likely_codes(column: np.ndarray) -> np.ndarray:
     values = np.unique(column[~np.isnan(column)])
     sizes = np.abs(values)
     smaller = np.append(0, np.sort(sizes))[np.searchsorted(np.sort(sizes), sizes)]
-    is_round = _among(sizes, _CODES) | (_among(sizes, _ROUND) & (sizes / _LEAP > smaller))
+    near_code, leaps = _among(sizes, _CODES), sizes / _LEAP > smaller
+    is_code = near_code & ~np.isin(sizes, _POWERS_OF_TEN)
+    is_round = is_code | (leaps & (near_code | _among(sizes, _ROUND)))
     others = values[~is_round]
     if len(others) < _LEAST_OTHERS:
         return np.zeros(len(column), bool)

@@ -30,13 +30,22 @@ def test_runs_with_no_response_are_left_out_named_and_still_counted(fits, tmp_pa
     assert len(more.y) == 61 and more.validate().to_frame()["run"].max() == 63
 
 
-@pytest.mark.parametrize("code", [-999, -9999.99, 99999, 1e30, 3.4028235e38, -1.7e20, 65535])
+@pytest.mark.parametrize(
+    "code", [-999, -9999.99, 99999, 99999999, 1e8, 1e30, 3.4028235e38, -1.7e20, 65535]
+)
 def test_a_failure_code_is_named(code):
     y = pd.Series(np.where(np.isin(np.arange(60), [7, 8]), code, Y)).rename_axis("case")
     with pytest.warns(UserWarning, match="case 7, 8 is .* failed run"):
         read_runs(X, y, None)
     with pytest.warns(UserWarning, match="row 0 .* failed run"):
         extend_runs(read_runs(X, Y, None), X_NEW[:1], [code], None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_powers_of_ten_are_not_taken_for_the_nines_that_they_are_close_to():
+    for runs in range(8, 61):
+        powers = 10.0 ** np.arange(runs) / 1e4
+        np.testing.assert_array_equal(read_runs(X[:runs], powers, None).y.ravel(), powers)
 
 
 @given(st.integers(0, 1000), st.integers(8, 60))
@@ -46,7 +55,6 @@ def test_a_heavy_tail_is_no_failure_code(seed, runs):
         rng.standard_cauchy(runs),
         np.exp(6 * rng.normal(size=runs)),
         np.round(1000 * rng.pareto(1, runs)),
-        10.0 ** np.arange(runs) / 1e4,
         np.linspace(0, 999, runs),
     ]
     with warnings.catch_warnings():
