@@ -103,7 +103,11 @@ def test_suggested_runs_improve_the_fit_and_it_is_saved_whole(name, tmp_path):
     extra = {"gradients": slopes(more)} if name == "gradients" else {}
     updated = posterior.update(more, simulator(more), **extra)
     assert crps(updated) < crps(fitted("alone")) / 5
-    np.testing.assert_allclose(updated.predict(more).mean, simulator(more), atol=0.01 * Y.std())
+    np.testing.assert_array_equal(updated.y[-2:], simulator(more))
+    # An expensive run does not remove the cheap fit's own uncertainty, even at its own point.
+    cheap_std = fitted("cheap").predict(more).std / 0.6 if name == "lower" else 0
+    misses = np.abs(updated.predict(more).mean - simulator(more))
+    assert (misses < np.maximum(0.01 * Y.std(), 3 * cheap_std)).all()
     updated.save(tmp_path / "model.npz")
     loaded = jaxdgp.load(tmp_path / "model.npz")
     np.testing.assert_array_equal(loaded.predict(X_NEW).var, updated.predict(X_NEW).var)
