@@ -52,11 +52,11 @@ def test_the_backends_give_the_same_chain_to_rounding():
 
 
 def test_each_chain_has_its_own_ordering_and_the_reset_is_optional(fits):
-    first, second = fits("auto")._state.chains
+    # This sampler has no review, which might replace one chain by a copy of the other.
+    first, second = problems.fit("ess", burn=0, sweeps=1, thin=1, chains=2)._state.chains
     assert not np.array_equal(first.graphs[0].order, second.graphs[0].order)
     kept = problems.fit("ess", recondition=False)._state.chains[0].graphs[-1]
-    unmoved = problems.fit("ess", burn=0, sweeps=1, thin=1)._state.chains[0].graphs[-1]
-    np.testing.assert_array_equal(kept.index, unmoved.index)
+    np.testing.assert_array_equal(kept.index, first.graphs[-1].index)
     assert not np.array_equal(fits("ess")._state.chains[0].graphs[-1].index, kept.index)
 
 
