@@ -99,8 +99,12 @@ def test_a_checkpoint_with_rows_still_held_out_opens_whole_and_updates(tmp_path,
     assert "at 60 points" in repr(part)
     assert "variance times" in repr(part)
     later = part.update(X_NEW[:2], problems.Y_NEW[:2])
-    errors = [jaxdgp.metrics.rmse(problems.Y_NEW, p.predict(X_NEW).mean) for p in (part, later)]
-    assert errors[1] < 1.5 * errors[0]
+    np.testing.assert_allclose(later.predict(problems.X).mean, Y, atol=0.01)  # No row stays out.
+    deep, plain = (
+        jaxdgp.metrics.rmse(problems.Y_NEW, posterior.predict(X_NEW).mean)
+        for posterior in (later, problems.fitted("map"))
+    )
+    assert deep < plain
 
 
 def test_a_checkpoint_of_format_version_1_is_carried_on(tmp_path):
