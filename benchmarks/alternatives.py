@@ -36,6 +36,8 @@ MOST_CELLS_FOR_SMT = 15_000
 # Past this their search starts once, and not ten times as SMT's usually does,
 # for the same reason.
 MOST_RUNS_FOR_RESTARTS = 200
+# With so few inputs SMT keeps its ten starts. They are cheap there, and one start often fails.
+FEW_INPUTS = 3
 # SMT interpolates unless it is told of noise. These problems have some, or repeat their inputs.
 NOISY = ("mcycle", "noisy-7d", "airfoil", "energy", "grace", "genie_climate", "al5083_flyer")
 
@@ -65,6 +67,8 @@ def attempt(method: str, name: str, fold: Problem, python: str) -> Outcome:
     starts = 10 if len(fold.x) <= MOST_RUNS_FOR_RESTARTS else 1
     if method == "scikit-learn":
         return by_a_peer(python, "scikit_learn", fold, starts=starts)
+    if fold.x.shape[1] <= FEW_INPUTS:
+        starts = 10
     return by_a_peer(python, "kriging", fold, n_start=starts, eval_noise=name.startswith(NOISY))
 
 
