@@ -95,6 +95,3 @@ def report(table: pd.DataFrame, folder: Path) -> None:
         show("seconds", timed, "n", "seconds")
     if cases := dict(iter(compared.groupby(["study", "n"], sort=False))):
         draw(cases, ["rmse", "crps"], folder / "studies.png")
-    if largest := {study: (study, n) for study, n in sorted(cases) if study in HEADLINE}:
-        chosen = [largest[study] for study in HEADLINE if study in largest]
-        draw({case: cases[case] for case in chosen}, ["crps"], folder / "accuracy.png")
