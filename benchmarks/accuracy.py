@@ -15,7 +15,6 @@ import argparse
 import json
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -52,10 +51,8 @@ def covered(y: np.ndarray, prediction: Any) -> np.ndarray:
 def evaluate(fit: Fit, name: str, seed: int) -> Record:
     """The scores of one method on one problem. Times are those of fitting one fold."""
     folds = PROBLEMS[name](seed)
-    began = time.process_time()
     with clock() as fitting:
         posteriors = [fit(fold.x, fold.y, seed) for fold in folds]
-    cpu_seconds = time.process_time() - began
 
     y = np.concatenate([fold.y_test for fold in folds])
     pairs = list(zip(posteriors, folds, strict=True))
@@ -73,7 +70,7 @@ def evaluate(fit: Fit, name: str, seed: int) -> Record:
         "coverage": float(inside.mean()),
         "seconds": fitting.seconds / len(folds),
         "running": fitting.running / len(folds),
-        "cpu_seconds": cpu_seconds / len(folds),
+        "cpu_seconds": fitting.processor / len(folds),
         "description": repr(posteriors[0]).splitlines()[:DESCRIPTION_LINES],
     }
     if hasattr(posteriors[0], "validate"):
