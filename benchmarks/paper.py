@@ -95,7 +95,7 @@ def methods(name: str, n: int, seed: int) -> Iterator[Method]:
     yield Method("dsvi", steps=MOST_STEPS)
     if n <= 3000:  # Beyond that, one fit takes hours.
         yield Method("dgpsi", steps=DGPSI_ITERATIONS)
-    if n <= 1000 and seed == 0:
+    if seed == 0:
         yield Method("inducing HMC", steps=MOST_STEPS)
 
 
