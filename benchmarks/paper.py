@@ -30,6 +30,7 @@ COLUMNS = [*KEY, "steps", "crps", "rmse", "coverage", "seconds"]
 
 SWEEPS = 3000  # as in the paper
 DGPSI_ITERATIONS = 500  # its default
+DGPSI_CUT_SHORT = {"g4-noisy": 100, "g6": 50}  # The default would take hours on these.
 MOST_STEPS = 20_000  # of the methods with inducing points
 M_SWEEPS = 1000
 
@@ -93,8 +94,7 @@ def methods(name: str, n: int, seed: int) -> Iterator[Method]:
         yield Method("exact GP", SCALED_GP | {"m": None})
     yield Method("scaled Vecchia GP", SCALED_GP)
     yield Method("dsvi", steps=MOST_STEPS)
-    if n <= 3000:  # Beyond that, one fit takes hours.
-        yield Method("dgpsi", steps=DGPSI_ITERATIONS)
+    yield Method("dgpsi", steps=DGPSI_CUT_SHORT.get(name, DGPSI_ITERATIONS))
     if seed == 0:
         yield Method("inducing HMC", steps=MOST_STEPS)
 
