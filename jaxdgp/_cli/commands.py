@@ -3,6 +3,7 @@
 Importing JAX takes seconds, so what can be refused without it is checked first, here.
 """
 
+import contextlib
 import io
 import os
 import sys
@@ -17,6 +18,9 @@ from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._progress import Progress
+from jaxdgp._storage import atomic
+
+_TABLES = ("train", "table", "responses")  # the options that name one
 
 
 def run(options: Namespace) -> int:
@@ -45,6 +49,9 @@ def _say(message: Any) -> None:
 
 
 def _run(options: Namespace) -> None:
+    if options.command == "update":
+        options.output = options.output or options.model
+    _check_outputs(options)
     if options.command == "design":
         return first_design.write(options)
     with Progress(not getattr(options, "quiet", False), "reading", fleeting=True) as progress:
@@ -54,21 +61,30 @@ def _run(options: Namespace) -> None:
         from jaxdgp._cli import modeling, questions
 
     commands = modeling.COMMANDS | questions.COMMANDS
-    return commands[options.command](options, *tables)
+    # An update loads its model under the lock, so that it builds on the writer before it.
+    writes_model = options.command in ("fit", "update")
+    with atomic.locked(options.output) if writes_model else contextlib.nullcontext():
+        commands[options.command](options, *tables)
+
+
+def _given(options: Namespace, *names: str) -> list[str]:
+    """The paths that were given for these options."""
+    return [path for name in names if (path := getattr(options, name, None))]
+
+
+def _check_outputs(options: Namespace) -> None:
+    # An updated model holds all that the old one did, and so may take its place.
+    models = () if options.command == "update" else ("model", "lower")
+    sources = _given(options, *_TABLES, *models)
+    for path in _given(options, "output", "checkpoint"):
+        output.check(options.command, path, *sources)
 
 
 def _checked(options: Namespace) -> tuple:
     """What the command reads from its table, if it has one."""
-    given = vars(options)
-    if "level" in given:
+    if "level" in options:
         metrics.half_width(options.level)
-    sources = [given[name] for name in ("train", "table", "responses") if given.get(name)]
-    if options.command == "update":  # The new model holds all that the old one did.
-        options.output = options.output or options.model
-        output.check(options.output, *sources)
-    elif given.get("output"):
-        models = [given[name] for name in ("model", "lower") if name in given]
-        output.check(options.output, *sources, *models)
+    sources = _given(options, *_TABLES)
     if not sources:
         return ()
     reading = Reading(options.sheet, options.header, options.decimal)

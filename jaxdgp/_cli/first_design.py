@@ -30,7 +30,6 @@ def write(options: Namespace) -> None:
     if not free:
         raise ValueError("Every input is fixed. Give at least one as NAME=LOW:HIGH.")
     runs = _RUNS_PER_INPUT * len(free) if options.runs is None else whole(options.runs, "--runs", 2)
-    output.refuse_to_replace(options.output)
 
     polish = "random-cd" if runs <= _MOST_POLISHED else None
     seed = whole(options.seed, "--seed", least=0)

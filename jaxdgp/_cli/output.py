@@ -1,19 +1,71 @@
-"""Where a command's results go."""
+"""Where a command's results go, and which files they may replace."""
 
+import itertools
+import os
 import sys
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import IO, Any
 
-from jaxdgp._cli.tables import as_csv, as_named
+from jaxdgp._cli.tables.writing import as_csv, as_named, format_of, written_rows
 from jaxdgp._storage import atomic
+from jaxdgp._storage.atomic import MODEL, FileKind
+
+_RESULTS = ("mean", "std", "lower", "upper")
+_INDICES = [kind + end for kind in ("first", "total") for end in ("", "_lower", "_upper")]
+_SENSITIVITY = ("output", "input", *_INDICES)
+_VALIDATION = ("output", "run", "observed", *_RESULTS)
+_REPORT_HEAD = 2048  # bytes, which reach past the title
 
 
-def check(path: str, *sources: str) -> None:
-    """Refuses a file that cannot be written, or that the command also reads."""
-    if any(Path(path).resolve() == Path(source).resolve() for source in sources):
+def _is_report(file: IO[bytes]) -> bool:
+    head = file.read(_REPORT_HEAD)
+    return head.startswith(b"<!DOCTYPE html>") and b"<title>The surrogate of " in head
+
+
+def _is_prediction(file: IO[bytes]) -> bool:
+    """The results come last, so a column after them was added by the user."""
+    names = tuple(next(written_rows(file)))
+    # There is a column of each kind for each output, and the outputs' names end theirs.
+    uppers = itertools.takewhile(lambda name: name.startswith("upper"), reversed(names))
+    suffixes = [name.removeprefix("upper") for name in uppers][::-1]
+    results = tuple(word + suffix for word in _RESULTS for suffix in suffixes)
+    return bool(results) and names[-len(results) :] == results and names != _VALIDATION
+
+
+def _is_optimum(file: IO[bytes]) -> bool:
+    names, *points = itertools.islice(written_rows(file), 3)
+    return tuple(names[-len(_RESULTS) :]) == _RESULTS and len(points) == 1
+
+
+def _has_columns(names: tuple[str, ...]) -> Callable[[IO[bytes]], bool]:
+    return lambda file: tuple(next(written_rows(file))) == names
+
+
+_REPORT = FileKind("a jaxdgp report", _is_report)
+# What each command may replace. A table of runs to make is filled in, so those replace nothing.
+_KINDS: dict[str, FileKind | None] = {
+    "fit": MODEL,
+    "update": MODEL,
+    "report": _REPORT,
+    "demo": _REPORT,
+    "predict": FileKind("a table from 'predict'", _is_prediction),
+    "optimum": FileKind("a table from 'optimum'", _is_optimum),
+    "validate": FileKind("a table from 'validate'", _has_columns(_VALIDATION)),
+    "sensitivity": FileKind("a table from 'sensitivity'", _has_columns(_SENSITIVITY)),
+    "design": None,
+    "suggest": None,
+}
+
+
+def check(command: str, path: str, *sources: str) -> None:
+    """Refuses a file that cannot be written, that the command reads, or that it did not make."""
+    files = filter(os.path.isfile, sources)
+    if os.path.isfile(path) and any(os.path.samefile(path, source) for source in files):
         raise ValueError(f"{path} is also an input, and would be lost. Give another name.")
-    atomic.require_writable(path)
+    kind = _KINDS[command]
+    if kind not in (MODEL, _REPORT):
+        format_of(path)
+    atomic.require_replaceable(path, kind)
 
 
 def write(path: str, contents: bytes) -> None:
@@ -27,16 +79,3 @@ def write_table(path: str | None, columns: Iterable[tuple[str, Any]]) -> None:
         write(path, as_named(path, columns))
     else:
         sys.stdout.write(as_csv(columns))
-
-
-def refuse_to_replace(path: str | None, unless_header: str | None = None) -> None:
-    """A table of runs gets its responses by hand, and they may exist nowhere else.
-
-    A file that starts with ``unless_header`` is an earlier answer to the same question.
-    """
-    if not (path and Path(path).is_file()):
-        return
-    with Path(path).open(encoding="utf-8", errors="replace") as file:
-        first_line = file.readline()
-    if first_line and first_line.rstrip("\n") != unless_header:
-        raise ValueError(f"{path} exists, and may hold results. Remove it, or give another name.")

@@ -10,7 +10,7 @@ import jaxdgp
 from jaxdgp import _interface
 from jaxdgp._arrays import listed, whole
 from jaxdgp._cli import matching, output
-from jaxdgp._cli.tables import as_csv, units
+from jaxdgp._cli.tables import units
 from jaxdgp._data.columns import Columns
 from jaxdgp._progress import Progress
 from jaxdgp._verdict import in_words
@@ -60,7 +60,6 @@ def _optimum(options: Namespace) -> None:
 
 
 def _suggest(options: Namespace) -> None:
-    output.refuse_to_replace(options.output)
     posterior = jaxdgp.load(options.model)
     goal = options.goal or ("predict" if options.limit is None else "limit")
     for_all = goal == "predict" and options.target is None
@@ -79,7 +78,6 @@ def _suggest(options: Namespace) -> None:
 def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
     if options.output:
         columns = [(str(name), cells) for name, cells in frame.items()]
-        output.refuse_to_replace(options.output, unless_header=as_csv(columns).partition("\n")[0])
         output.write_table(options.output, columns)
     print(words)
 

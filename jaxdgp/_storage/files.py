@@ -93,4 +93,5 @@ def load(path: str | os.PathLike) -> Contents:
 def save(whole: Whole, path: str | os.PathLike, origin: str | None = None) -> None:
     """Of several processes, only the first writes."""
     if leads():
+        atomic.require_replaceable(path, atomic.MODEL)
         atomic.write_whole(path, lambda file: write(whole, file, origin))
