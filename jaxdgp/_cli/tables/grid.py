@@ -7,13 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdgp._arrays import is_gap
+from jaxdgp._cli.tables import declared, kinds, tecplot, units
 from jaxdgp._cli.tables import header as headers
-from jaxdgp._cli.tables import units
 from jaxdgp._cli.tables.header import Header
-from jaxdgp._cli.tables.lines import SAMPLE, Line, is_number, lines_of, separator_of, split, values
-
-_BY_COLUMN = re.compile(r"\b(F|DATAPACKING)\s*=\s*BLOCK", re.IGNORECASE)
+from jaxdgp._cli.tables.lines import (
+    SAMPLE,
+    Line,
+    is_gap,
+    is_number,
+    lines_of,
+    separator_of,
+    split,
+    values,
+    without_remarks,
+)
 
 
 class Grid(NamedTuple):
@@ -23,6 +30,7 @@ class Grid(NamedTuple):
         lines: The number of each row's line in the file.
         above: The text before the first run.
         commented: The numbers of the lines that look like runs, and are comments.
+        warnings: What the user should hear of how it was read.
     """
 
     cells: np.ndarray
@@ -31,6 +39,7 @@ class Grid(NamedTuple):
     separator: str
     above: str = ""
     commented: tuple[int, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def of_frame(frame: pd.DataFrame) -> Grid:
@@ -44,8 +53,31 @@ def of_frame(frame: pd.DataFrame) -> Grid:
 
 
 def of_text(text: str, header_line: int | None, decimal: str | None) -> Grid:
-    every = lines_of(text)
-    filled = [line for line in every if not line.is_blank]
+    lines, counts, zones = tecplot.unpacked(without_remarks(lines_of(text)))
+    preamble = declared.comsol(lines[:SAMPLE])
+    found = _of_lines(lines, header_line, decimal, preamble.settings)
+    # A separator at the end of each line leaves an empty column, which no count includes.
+    width = found.cells.shape[1] - _ends_in_a_separator(found)
+    declared.check(counts + preamble.counts, found.lines, width)
+    if zones < 2:
+        return found
+    warning = (
+        f"its {zones} zones are read as one table. If they differ in something that is not among "
+        "the variables, such as the time, add it as one."
+    )
+    return found._replace(warnings=(warning,))
+
+
+def _ends_in_a_separator(found: Grid) -> bool:
+    names = found.header.names if found.header else []
+    return not any(found.cells[:, -1]) and not any(names[found.cells.shape[1] - 1 :])
+
+
+def _of_lines(
+    every: list[Line], header_line: int | None, decimal: str | None, settings: frozenset[int]
+) -> Grid:
+    """``settings`` has the numbers of the lines that are known to be neither names nor runs."""
+    filled = [line for line in every if not (line.is_blank or line.number in settings)]
     plain = [line for line in filled if line.comment is None]
     # Runs whose labels all start with # would leave only a header.
     hashed = [line for line in filled if line.text.lstrip(' "').startswith("#") and line.comment]
@@ -71,20 +103,21 @@ def of_text(text: str, header_line: int | None, decimal: str | None) -> Grid:
     width = _common_width(runs)
     first, last = runs[0][0].number, runs[-1][0].number
     above = [line for line in filled if line.number < first]
-    words = "\n".join(line.text for line in above)
-    if _BY_COLUMN.search(words):
-        raise ValueError("its numbers are packed column by column. Save it with POINT packing.")
+    header = headers.find(above, separator, width, header_line, has_settings=not settings)
+    if header:
+        later = [line for line in filled if line.comment and first < line.number < last]
+        headers.refuse_other_names(header, later, separator)
     # An empty row among the runs keeps its place. An empty line is one only with a single column.
     marks_a_row = (separator if width > 1 else "").strip(" ")
     empty = [line for line in every if line.is_blank and first < line.number < last]
     empty = [line for line in empty if width == 1 or (marks_a_row and marks_a_row in line.text)]
-    runs = sorted(runs + [(line, [""] * width) for line in empty])
+    runs = sorted(runs + [(line, [""] * width) for line in empty], key=lambda run: run[0].number)
     return Grid(
         cells=np.array([cells for _, cells in runs], object),
         lines=np.array([line.number for line, _ in runs]),
-        header=headers.find(above, separator, width, header_line),
+        header=header,
         separator=separator,
-        above=words,
+        above="\n".join(line.text for line in above),
         commented=tuple(commented),
     )
 
@@ -95,7 +128,9 @@ class _Pattern:
     def __init__(self, rows: list[list[str]]) -> None:
         later = [row for row in rows[len(rows) // 2 :] if values(row)]
         if not later:
-            raise ValueError("it has no rows of numbers.")
+            disguised = next(filter(kinds.is_quantity, rows[-1] if rows else ()), None)
+            advice = f" Write cells such as {disguised!r} as plain numbers." if disguised else ""
+            raise ValueError(f"it has no rows of numbers.{advice}")
         self.width = Counter(map(len, later[::-1])).most_common(1)[0][0]
         columns = zip(*(row for row in later if len(row) == self.width), strict=True)
         self.numeric = [2 * values(list(each)) > sum(map(bool, each)) for each in columns]

@@ -8,13 +8,21 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxdgp._cli.tables import units
+from jaxdgp._cli.tables import kinds, units
 from jaxdgp._cli.tables.lines import BLANKS, Line, split, values
 
 _SETTING = re.compile(r"\w+\s*=|\w:(\s|$)")  # as in ZONE I=30, or Model: wing
 _DECLARATION = re.compile(r"\s*(variables|columns|fields|names)\s*[=:]", re.IGNORECASE)
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\[[^\]]*\]|\([^)]*\)))?\S*')
+_DECLARED_NAME = re.compile(r""""[^"]*"|'[^']*'|[^\s,;]+(?: \[[^\]]*\]| \([^)]*\))?""")
 _LEGEND = re.compile(r"(\w+) - (.+)")  # as in P1 - mach
+_NEXT_IN_LEGEND = re.compile(r"[\s,;]+(?=P\d+ - )")
+# COMSOL leaves one blank after a long name, such as "Heat flux (W), Point: 2" or "T (K) @ t=1".
+_PHRASE_WITH_UNIT = re.compile(
+    r"\S.*? \((?:[^()]|\([^()]*\))*\)(?:, \w+: (?:\([^)]*\)|\S+)| @ (?:\d+: )?\S+(?:(?<=,) \S+)*)?"
+    r"(?= |$)|\S.*"
+)
+_LONGEST = 20_000  # characters of a line that are searched for such names
 
 
 class Header(NamedTuple):
@@ -25,18 +33,26 @@ class Header(NamedTuple):
     aliases: list[str]
 
 
-def find(above: list[Line], separator: str, width: int, chosen: int | None) -> Header | None:
-    """``above`` has the lines before the first run. ``chosen`` is the user's number for one."""
+def find(
+    above: list[Line], separator: str, width: int, chosen: int | None, has_settings: bool = True
+) -> Header | None:
+    """``above`` has the lines before the first run. ``chosen`` is the user's number for one.
+
+    Without ``has_settings``, a colon or an equals sign in a line is part of a name.
+    """
     if chosen == 0:
         return None
-    rows = [_names(line, separator, width, sure=line.number == chosen) for line in above]
+    rows = [
+        _names(line, separator, width, sure=line.number == chosen or not has_settings)
+        for line in above
+    ]
     if chosen is not None:
         k = next((k for k, line in enumerate(above) if line.number == chosen and rows[k]), None)
         if k is None:
             raise ValueError(f"line {chosen} does not have a name for each of the {width} columns.")
         below = rows[k + 1] if k + 1 < len(rows) and above[k + 1].comment is None else None
         return _header(rows[k] or [], below, above, separator)
-    if declared := _declared(above, width):
+    if declared := next((each for each in declarations(above) if len(each) == width), None):
         return _header(declared, None, above, separator)
 
     # Comments hold prose too, so only those just above the runs can be a header.
@@ -50,7 +66,8 @@ def find(above: list[Line], separator: str, width: int, chosen: int | None) -> H
             return _header(before, names, above, separator)
         if all(map(units.is_marked, names)):
             continue
-        if before is not None and not is_prose and 2 * values(names) >= len(names):
+        is_like_a_run = 2 * values(names) >= len(names) or all(map(kinds.is_quantity, names))
+        if before is not None and not is_prose and is_like_a_run:
             raise ValueError(
                 f"line {above[k].number} may be a run or a header. Mend it, or give the header's "
                 "line with --header."
@@ -85,29 +102,38 @@ def _names(line: Line, separator: str, width: int, sure: bool) -> list[str] | No
 def _splittings(text: str, separator: str) -> Iterator[list[str]]:
     if separator != BLANKS:
         yield split(text, separator)
+        if separator == "," and "(" in text:  # A name may have commas, as in "u, Point: (0, 1)".
+            yield [cell.strip() for cell in re.split(r",(?! |[^()]*\))", text)]
         return
     words = split(text, BLANKS)
     if all(map(units.is_marked, words)) or not any(map(units.is_marked, words)):
         yield words
     yield [word.strip('"') for word in _WORD_WITH_UNIT.findall(text)]
-    yield re.split(r"\s{2,}|\t", text.strip())
+    aligned = re.split(r"\s{2,}|\t", text.strip())
+    yield aligned
+    yield [name for piece in aligned for name in _PHRASE_WITH_UNIT.findall(piece[:_LONGEST])]
     yield words
 
 
-def _declared(above: list[Line], width: int) -> list[str] | None:
+def declarations(above: list[Line]) -> Iterator[list[str]]:
     """The names after a word such as VARIABLES =. They may run on over lines of quoted names."""
     texts = [line.text if line.comment is None else line.comment for line in above]
     for k, text in enumerate(texts):
         if start := _DECLARATION.match(text):
             text = text[start.end() :]
             for later in texts[k + 1 :]:
-                if not later.lstrip().startswith('"'):
+                if not (later.lstrip().startswith(('"', "'")) or _goes_on(text, later)):
                     break
                 text += " " + later
-            names = [name.strip('"') for name in re.findall(r'"[^"]*"|[^\s,;]+', text)]
-            if len(names) == width:
-                return names
-    return None
+            yield [_unquoted(name) for name in _DECLARED_NAME.findall(text)]
+
+
+def _goes_on(text: str, later: str) -> bool:
+    return text.rstrip().endswith((",", "=")) and bool(re.fullmatch(r"\s*[^\W\d][^=]*", later))
+
+
+def _unquoted(name: str) -> str:
+    return name[1:-1] if name[0] == name[-1] in "\"'" else name
 
 
 def _are_units(cells: list[str], names: list[str], sure: bool) -> bool:
@@ -122,8 +148,8 @@ def _are_units(cells: list[str], names: list[str], sure: bool) -> bool:
 
 
 def _header(names: list[str], row: list[str] | None, above: list[Line], separator: str) -> Header:
-    comments = (split(line.comment, separator) for line in above if line.comment)
-    entries = (_LEGEND.fullmatch(cell) for cells in comments for cell in cells)
+    cells = (cell for line in above if line.comment for cell in split(line.comment, separator))
+    entries = (_LEGEND.fullmatch(entry) for cell in cells for entry in _NEXT_IN_LEGEND.split(cell))
     legend = {entry[1]: entry[2] for entry in entries if entry}
     found = Header([], [], [])
     for k, written in enumerate(names):
@@ -135,6 +161,18 @@ def _header(names: list[str], row: list[str] | None, above: list[Line], separato
         found.units.append(unit or units.bare(below))
         found.aliases.append(written if written != name else stem if stem != name else "")
     return found
+
+
+def refuse_other_names(header: Header, comments: list[Line], separator: str) -> None:
+    """Where two studies were joined, the header of the second is among the runs' ``comments``."""
+    for line in comments:
+        names = _names(line, separator, len(header.names), sure=False)
+        own = _header(names, None, [], separator).names if names else header.names
+        if own != header.names and 2 * len(set(own) & set(header.names)) > len(own):
+            raise ValueError(
+                f"line {line.number} names the columns differently from the first header. Give all "
+                "runs the same columns in the same order, and remove that line."
+            )
 
 
 def _refuse_a_misfit(above: list[Line], separator: str, width: int) -> None:

@@ -5,13 +5,22 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jaxdgp._arrays import is_gap
+from jaxdgp import _arrays
 
 BLANKS = " "
 SAMPLE = 200  # lines that decide how all are read
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eEdD]?[-+−]\d+|[eEdD]\d+)?")
-_COMMENT = re.compile(r"\s*\"?(#+(?!N/A|[A-Z]+(/0)?[!?])|%+|!|//)")
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*(?<!,)|[.,]\d+)([eEdD]?[-+−]\d+|[eEdD]\d+)?")
+SPACED_NUMBER = re.compile(r"[-+−]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?")  # as in 1 503,80
+_NARROW_SPACES = "\xa0\u2007\u2009\u202f"
+_NARROWLY_SPACED = re.compile(rf"(?<![\w.])[1-9]\d{{0,2}}([{_NARROW_SPACES}]\d{{3}})+(?!\d)")
+# A spreadsheet's errors, in any language. Those that stand for #N/A have no mark at their end.
+_ERROR = re.compile(
+    r"#[¡¿]?[^\W\d][\w/.]*[!?]|#(NV|N/[ABD]|I/T|Н/Д|Δ/Υ|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI|NEDOSTUPN\w)"
+    r"|(Fehler|Err|Errore|Erro|Fout) ?:\d+"
+)
+_COMMENT = re.compile(rf"\s*\"?(?!(?:{_ERROR.pattern})(?!\w))(#+|%+|!|//)")
+_REMARK = re.compile(r"(?<=[\d.])\s+#\s.*")
 _DECORATION = re.compile(r'"?sep=."?\s*|[-=\s|:+]{3,}')
 _TWO_LINE_NAME = re.compile(r'(?m)(?:^|(?<=[,;\t]))"[^"\n]+\n[^"\n]+"(?=[,;\t]|$)')
 
@@ -31,6 +40,10 @@ class Line(NamedTuple):
 def lines_of(text: str) -> list[Line]:
     """All but rules and hints for a spreadsheet."""
     text = re.sub(r"\r+\n|\r", "\n", text)
+    if any(space in text for space in _NARROW_SPACES):
+        # Inside a number they group its digits, even where blanks separate the cells.
+        text = _NARROWLY_SPACED.sub(lambda number: "".join(number[0].split()), text)
+        text = re.sub(f"[{_NARROW_SPACES}]", " ", text)
     if '"' in text:
         text = _TWO_LINE_NAME.sub(lambda name: name[0].replace("\n", " "), text)
     found = []
@@ -38,9 +51,28 @@ def lines_of(text: str) -> list[Line]:
         if mark := _COMMENT.match(line):
             found.append(Line(number, line, '"' * mark[0].count('"') + line[mark.end() :]))
         elif not (_DECORATION.fullmatch(line) and line.strip(" \t|")):
-            bare = re.sub(r"(?<=[\d.])\s+#\s.*", "", line) if "#" in line else line
-            found.append(Line(number, bare, None))
+            found.append(Line(number, line, None))
     return found
+
+
+def without_remarks(lines: list[Line]) -> list[Line]:
+    """Cuts off what follows a # after a number, unless the line needs it to have all its cells."""
+    plain = [line for line in lines if line.comment is None and not line.is_blank]
+    cut = {line: _REMARK.sub("", line.text) for line in plain if "#" in line.text}
+    cut = {line: text for line, text in cut.items() if text != line.text}
+    if not cut:
+        return lines
+    others = [line.text for line in plain if line not in cut][-SAMPLE:]
+    separator = separator_of([cut.get(line, line.text) for line in plain])
+    width = _usual_width([split(text, separator) for text in reversed(others)])
+
+    def is_in_a_cell(line: Line) -> bool:
+        if separator == BLANKS:
+            return cut[line].count('"') % 2 == 1
+        return len(split(line.text, separator)) == width != len(split(cut[line], separator))
+
+    kept = {line: line._replace(text=cut[line]) for line in cut if not is_in_a_cell(line)}
+    return [kept.get(line, line) for line in lines]
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -57,7 +89,12 @@ def split(text: str, separator: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     """In any convention. Which one holds is decided later."""
-    return bool(_NUMBER.fullmatch(cell))
+    return bool(_NUMBER.fullmatch(cell) or SPACED_NUMBER.fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether it is empty, or says that a number is missing."""
+    return _arrays.is_gap(cell) or bool(_ERROR.fullmatch(cell))
 
 
 def values(cells: list[str]) -> int:
@@ -66,13 +103,35 @@ def values(cells: list[str]) -> int:
 
 
 def separator_of(texts: list[str]) -> str:
-    """The one that leaves least text outside numbers. The first wins a tie."""
-    sample = [text[:20_000] for text in texts[-SAMPLE:]]
+    """The one that leaves least text outside numbers. The first wins a tie.
+
+    Those that split the line above the runs as they split the runs come before the others.
+    """
+    first, last = ([text[:20_000] for text in part] for part in (texts[:SAMPLE], texts[-SAMPLE:]))
 
     def merit(separator: str) -> tuple:
-        rows = [split(text, separator) for text in sample]
-        width = Counter(map(len, rows)).most_common(1)[0][0]
+        rows = [split(text, separator) for text in last]
+        width = _usual_width(rows)
+        fits = _fits_a_header(first, separator, width)
+        if separator == "," and not fits:  # Cut there, "0,5 123,4" seems to hold the number 5 123.
+            rows = [[cell.replace(" ", "_") for cell in row] for row in rows]
         shares = sorted(values(row) / max(1, sum(map(bool, row))) for row in rows)
-        return round(shares[len(rows) // 2], 2), width > 1
+        usual = round(shares[len(rows) // 2], 2)
+        return fits and usual > 0, usual, width > 1
 
     return max(_SEPARATORS, key=merit)
+
+
+def _fits_a_header(texts: list[str], separator: str, width: int) -> bool:
+    """Whether the line before the first with numbers has a cell for each column."""
+    above: list[str] = []
+    for row in (split(text, separator) for text in texts):
+        if len(row) == width and values(row):
+            # Any title would fit a lone column, so that counts only for a number such as 1 503.
+            return len(above) == width and (width > 1 or " " in row[0])
+        above = row
+    return False
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0] if rows else 0

@@ -28,7 +28,7 @@ def is_marked(cell: str) -> bool:
 
 def is_known(cell: str) -> bool:
     """Whether a cell reads as a unit. Many, such as T, are names as well."""
-    return len(cell) < 30 and bool(_UNIT.fullmatch(cell))
+    return len(cell) < 30 and " (" not in cell and bool(_UNIT.fullmatch(cell))
 
 
 def bare(unit: str) -> str:
@@ -43,7 +43,7 @@ def apart(name: str) -> tuple[str, str]:
     stem, square, spaced, joined = match.groups()
     unit = next(each for each in (square, spaced, joined) if each is not None).strip()
     set_off = name[len(stem)].isspace()
-    if re.search(r"^\d|=", unit) and not (set_off and is_known(unit)):
+    if re.search(r"^-?\d|=", unit) and not (set_off and is_known(unit)):
         return name, ""
     return (stem, unit) if set_off or square is not None or is_known(unit) else (name, "")
 
