@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxdgp import _text
 from jaxdgp._arrays import listed
-from jaxdgp._cli.tables import Table
+from jaxdgp._cli.tables import Table, kinds
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
 
@@ -89,8 +89,8 @@ def for_training(table: Table, options: Namespace) -> Training:
         )
     if not asked and len(inputs) > 1 and table.names[0] in inputs:
         refuse_counter(table, "Name the inputs by number with --inputs, or add a header.")
-        if table.counts_rows():
-            _warn(f"{inputs[0]!r} counts the rows. If it is no input, leave it out with --inputs.")
+    if not asked and len(inputs) > 1:
+        _warn_of_counters(table, [name for name in inputs if name not in marked])
     unasked = [name for name in inputs + targets if name not in asked + (options.target or [])]
     if alike := list(filter(_DERIVATIVE.fullmatch, unasked)):
         _warn(f"{listed(alike)} may hold derivatives. If so, name them with --gradients.")
@@ -107,11 +107,32 @@ def for_training(table: Table, options: Namespace) -> Training:
     )
 
 
+def _warn_of_counters(table: Table, inputs: list[str]) -> None:
+    for name in inputs:
+        cells = table.columns[name].cells
+        comes_first = name == table.names[0]
+        if (comes_first and kinds.counts_up(cells)) or kinds.may_be_a_counter(name, cells):
+            _warn(f"{name!r} seems to count rows. If it is no input, leave it out with --inputs.")
+
+
 def _usual_targets(table: Table, taken: set[str], asked: list[str]) -> list[str]:
-    """The numbers of a second file, or else the last column of numbers."""
+    """The results in a second file, or else the last column that is not plainly something else.
+
+    A column that is only partly numbers is chosen too, so that it is refused with its cell.
+    """
 
     def may_be_one(name: str) -> bool:
-        return name not in taken and table.holds_numbers(name) and not table.is_counter(name)
+        cells = table.columns[name].cells
+        if name in taken:
+            return False
+        if not table.is_counter(name):
+            return table.holds_numbers(name) or not (name in asked or kinds.is_plain_text(cells))
+        if not (table.second or name in asked or kinds.is_in_sequence(cells)):
+            raise ValueError(
+                f"{table.path}: the column {name!r} may number the runs, or be the response. Name "
+                "the response with --target."
+            )
+        return False
 
     if table.second:
         found = [name for name in table.second if name not in asked and may_be_one(name)]
@@ -142,9 +163,27 @@ def _reason(table: Table, name: str, last_target: int, failed: np.ndarray) -> st
     if levels > min(len(cells) / 2, MOST_LEVELS) and all(cells):
         return "it labels the runs"
     is_last = not any(map(table.holds_numbers, table.names[column.place :]))
-    if 2 * np.count_nonzero(cells) <= len(cells) or (column.place > last_target and is_last):
+    if column.place > last_target and is_last:
         return "it holds remarks"
-    return None
+    if 2 * np.count_nonzero(cells) > len(cells):
+        return None
+    _check_for_groups(table, name)
+    return "it holds remarks"
+
+
+def _check_for_groups(table: Table, name: str) -> None:
+    """Merged cells that were saved as text leave a level in the first row of each group only."""
+    starts = np.flatnonzero(table.columns[name].cells != "")
+    if len(starts) < 2 or starts[0] > 0:
+        return
+    doubt = (
+        f"{table.path}, column {name!r}: only line {listed(table.lines[starts])} is filled, as if "
+        "each stood for the rows below it. If so, fill those in. If it holds remarks, name the "
+        "other columns with --inputs."
+    )
+    if len(set(np.diff(starts, append=len(table.lines)))) == 1:
+        raise ValueError(doubt)
+    _warn(doubt)
 
 
 def points(

@@ -5,21 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxdgp._arrays import is_gap
-from jaxdgp._cli.tables.lines import is_number
+from jaxdgp._cli.tables.lines import SPACED_NUMBER, is_number
 
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
-_WITH_A_UNIT = re.compile(r"[-+]?\d*([.,]\d+\s*[^\W\d]\S*|\d\s+[^\W\d]\S*|[\d.,]\s*[%°])")
 _FORTRAN = re.compile(r"([-+]?\d*\.?\d*)[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
-_SAMPLE = 2000
-
-
-def are_numbers(column: np.ndarray) -> bool:
-    """Whether a column is meant as numbers, though a few of its cells may be mistakes."""
-    cells = [cell for cell in column[:: 1 + len(column) // _SAMPLE] if not is_gap(cell)]
-    numbers = sum(is_number(cell) or bool(_WITH_A_UNIT.fullmatch(cell)) for cell in cells)
-    dates = sum(bool(re.fullmatch(r"\d+\.\d+\.\d{4}|\d{4}-\d\d", cell)) for cell in cells)
-    return 2 * (numbers - dates) >= len(cells)
 
 
 def ambiguous(columns: Iterable[np.ndarray], separator: str) -> tuple[int, str] | None:
@@ -28,6 +17,7 @@ def ambiguous(columns: Iterable[np.ndarray], separator: str) -> tuple[int, str] 
     texts = ["".join(column) for column in columns]
     with_commas = [column for column, text in zip(columns, texts, strict=True) if "," in text]
     commas = [(row, cell) for each in with_commas for row, cell in enumerate(each) if "," in cell]
+    commas = [(row, cell) for row, cell in commas if is_number(cell)]
     if not commas:
         return None
     grouped = all(re.fullmatch(_GROUPED % ",", cell) for _, cell in commas)
@@ -48,6 +38,8 @@ def parse(column: np.ndarray, decimal: str | None) -> np.ndarray:
 
 def _number(cell: str, decimal: str | None) -> float:
     text = cell.replace("−", "-")
+    if SPACED_NUMBER.fullmatch(text):
+        text = re.sub("[ '’]", "", text)
     if decimal:
         thousands = "." if decimal == "comma" else ","
         if grouped := re.match(_GROUPED % re.escape(thousands) + r"(?!\d)", text):

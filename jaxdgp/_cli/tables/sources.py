@@ -18,6 +18,7 @@ from typing import IO, Any
 import pandas as pd
 
 from jaxdgp._arrays import listed
+from jaxdgp._cli.tables import workbook
 from jaxdgp._process import memory_limit
 
 _MARKS = (
@@ -26,8 +27,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_BINARY = (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"CDF\1", b"CDF\2", b"%PDF")
+_COMPRESSED = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d" % block_size: bz2.open for block_size in range(1, 10)},
+}
+_BINARY = (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"CDF\1", b"CDF\2", b"%PDF", b"#!TDV")
 _CONTROL = re.compile(r"[\x01-\x08]")
 _HEAD = 4000
 _SAVE = "Save it as CSV, Excel or Parquet."
@@ -40,8 +45,8 @@ _MOST_PACKING = 200
 _SOME_SIZE = 2**25
 
 
-def read(path: str) -> str | pd.DataFrame | dict[str, str]:
-    """Text; a frame, for Parquet; or for a workbook, each sheet as comma-separated text."""
+def read(path: str) -> str | pd.DataFrame | dict[str, workbook.Sheet]:
+    """Text; a frame, for Parquet; or for a workbook, each sheet by its name."""
     limit = memory_limit() // _PER_BYTE
     if path == "-":
         contents = _at_most(sys.stdin.buffer, limit)
@@ -58,10 +63,9 @@ def read(path: str) -> str | pd.DataFrame | dict[str, str]:
     if contents.startswith(b"PAR1"):
         return _parquet(contents)
     if contents.startswith(b"PK\3\4"):
-        _check_workbook(contents, limit)
-        return _sheets(contents, "openpyxl")
+        return _sheets(contents, "openpyxl", _layouts(contents, limit))
     if contents.startswith(b"\xd0\xcf\x11\xe0"):
-        return _sheets(contents, "xlrd")
+        return _sheets(contents, "xlrd", {})
     if contents.startswith(_BINARY):
         raise ValueError(f"it is a binary file. {_SAVE}")
     return _decode(contents)
@@ -116,37 +120,35 @@ def _parquet(contents: bytes) -> pd.DataFrame:
         unpacked = sum(sizes.row_group(k).total_byte_size for k in range(sizes.num_row_groups))
         _require_room(unpacked, memory_limit() // _PER_BYTE)
         frame = pd.read_parquet(io.BytesIO(contents))
-        return frame.reset_index(drop=not any(frame.index.names))
+        # An index that is a column too is there already.
+        levels = [name for name in frame.index.names if name not in frame.columns]
+        frame = frame.reset_index(levels) if any(levels) else frame
+        return frame.reset_index(drop=True)
 
 
-def _check_workbook(contents: bytes, limit: int) -> None:
+def _layouts(contents: bytes, limit: int) -> dict[str, workbook.Layout]:
+    """It refuses what is no workbook, or is too large, before any cell is kept."""
     with _damaged("workbook"):
-        entries = zipfile.ZipFile(io.BytesIO(contents)).infolist()
+        archive = zipfile.ZipFile(io.BytesIO(contents))
+    entries = archive.infolist()
     if not any(entry.filename.startswith("xl/") for entry in entries):
         names = listed(entry.filename for entry in entries)
         raise ValueError(f"it is an archive of {names}. Unpack the table. {_SAVE}")
     _require_room(sum(entry.file_size for entry in entries), limit)
-    openpyxl = library("openpyxl", "Excel")
-    with _damaged("workbook"):  # One far cell makes a huge rectangle.
-        for sheet in openpyxl.load_workbook(io.BytesIO(contents), read_only=True).worksheets:
-            cells = (sheet.max_row or 0) * (sheet.max_column or 0)
-            _require_room(cells, memory_limit() // _PER_CELL, "cells")
+    library("openpyxl", "Excel")
+    with _damaged("workbook"):
+        layouts = workbook.layouts(archive)
+    for layout in layouts.values():  # One far value makes a huge rectangle.
+        _require_room(layout.height * layout.width, memory_limit() // _PER_CELL, "cells")
+    return layouts
 
 
-def _sheets(contents: bytes, engine: Any) -> dict[str, str]:
+def _sheets(
+    contents: bytes, engine: str, layouts: dict[str, workbook.Layout]
+) -> dict[str, workbook.Sheet]:
     library(engine, "Excel")
     with _damaged("workbook"):
-        sheets = pd.read_excel(
-            io.BytesIO(contents), None, header=None, dtype=object, na_filter=False, engine=engine
-        )
-    return {
-        str(name): sheet.map(_one_line).to_csv(header=False, index=False, lineterminator="\n")
-        for name, sheet in sheets.items()
-    }
-
-
-def _one_line(cell: Any) -> str:
-    return " ".join(str(cell).split())
+        return workbook.sheets(contents, engine, layouts)
 
 
 def _decode(contents: bytes) -> str:
@@ -162,4 +164,4 @@ def _decode(contents: bytes) -> str:
         text = contents.decode("cp1252", "replace")  # Digits are the same in every code page.
     if _CONTROL.search(text[:_HEAD]) or "\0" in text:
         raise ValueError(f"it is a binary file. {_SAVE}")
-    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    return text.replace("\ufeff", "").rstrip("\x1a")

@@ -2,32 +2,23 @@
 
 import fnmatch
 import re
-import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxdgp._arrays import is_gap, listed
-from jaxdgp._cli.tables import cells, grid, sources, units
+from jaxdgp._arrays import listed
+from jaxdgp._cli.tables import cells, kinds, opening, units
 from jaxdgp._cli.tables.grid import Grid
 from jaxdgp._cli.tables.header import Header
+from jaxdgp._cli.tables.lines import BLANKS, is_gap, is_number
+from jaxdgp._cli.tables.opening import Reading, folded
+from jaxdgp._cli.tables.workbook import UNCALCULATED
 from jaxdgp._cli.tables.writing import as_meant
 
 _NAMELESS = re.compile(r"|unnamed: 0(\.\d+)?", re.IGNORECASE)
-_RUN = "run|case|eval|evaluation|sample|trial|sim|simulation|design|point|row|job|experiment|test"
-_NUMBER = r"id|idx|index|no\.?|nr\.?|num|number|#"
-_COUNTER = re.compile(rf"({_RUN})[ _.-]?({_NUMBER})?|{_NUMBER}|\.\.\.1|level_0", re.IGNORECASE)
-
-
-class Reading(NamedTuple):
-    """The options that settle what can be read in two ways."""
-
-    sheet: str | None = None
-    header: int | None = None
-    decimal: str | None = None
 
 
 class Column(NamedTuple):
@@ -53,9 +44,11 @@ class Table:
     def __init__(self, path: str, reading: Reading = Reading()) -> None:  # noqa: B008  A tuple.
         self.path = "standard input" if path == "-" else path
         try:
-            found = _grid(sources.read(path), reading)
+            found = opening.grid_of(path, reading)
         except ValueError as error:
             raise ValueError(f"{self.path}: {error}") from None
+        for warning in found.warnings:
+            warnings.warn(f"{self.path}: {warning}", stacklevel=1)
         self.lines, self.above, self.commented = found.lines, found.above, found.commented
         self.named = found.header is not None
         self.second: list[str] = []
@@ -64,6 +57,8 @@ class Table:
         filled = (found.cells != "").any(axis=0)
         header = found.header or Header(*[[""] * width] * 3)
         if len(header.names) < width:
+            if filled[-1]:
+                self._require_row_names(found)
             header = Header(*(["", *each] if filled[-1] else [*each, ""] for each in header))
         kept = [k for k, name in enumerate(header.names) if name or filled[k]]
         self.index: np.ndarray | None = None
@@ -88,6 +83,20 @@ class Table:
     def names(self) -> list[str]:
         return list(self.columns)
 
+    def _require_row_names(self, found: Grid) -> None:
+        """A header may lack the first name only if that column could be R's names for the rows."""
+        rows, width = found.cells[found.cells[:, 0] != ""], found.cells.shape[1]
+        names = rows[:, 0]
+        are_decimals = all(re.fullmatch(r"[-+]?\d*[.,]\d+\S*", name) for name in names)
+        are_thousands = found.separator == BLANKS and not kinds.counts_up(names)
+        are_thousands = are_thousands and all(is_number(" ".join(row[:2])) for row in rows)
+        if len(set(names)) < len(names) or (len(names) > 0 and (are_decimals or are_thousands)):
+            raise ValueError(
+                f"{self.path}: the header has {width - 1} names, and line {self.lines[0]} has "
+                f"{width} cells. Name each column, or put quotes around cells that have a blank "
+                "or a comma in them."
+            )
+
     def _require_distinct(self, names: list[str]) -> None:
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(
@@ -101,7 +110,7 @@ class Table:
         for name, column in self.columns.items():
             for called, text in zip(self._called, (name, column.alias, column.unit), strict=True):
                 if text:
-                    called[_folded(text)].append(name)
+                    called[folded(text)].append(name)
 
     def remove(self, name: str) -> None:
         del self.columns[name]
@@ -157,8 +166,8 @@ class Table:
         if wanted in self.columns:
             return [wanted]
         by_name, by_alias, _ = self._called
-        stem = _folded(units.apart(wanted)[0])
-        for called, text in ((by_name, _folded(wanted)), (by_alias, _folded(wanted))):
+        stem = folded(units.apart(wanted)[0])
+        for called, text in ((by_name, folded(wanted)), (by_alias, folded(wanted))):
             if text in called:
                 return called[text]
         return by_name.get(stem) or by_alias.get(stem) or []
@@ -179,7 +188,7 @@ class Table:
                 )
             return name
         if by_number and not alike:  # A row of symbols under the names passes for units.
-            alike = self._called[2].get(_folded(wanted), [])
+            alike = self._called[2].get(folded(wanted), [])
         if len(alike) == 1:
             return alike[0]
         problem = "several columns like" if alike else "no column"
@@ -189,20 +198,18 @@ class Table:
         """As `find`, but a * in a name stands for any text."""
         found = []
         for each in wanted or ():
-            pattern = _folded(each).replace("[", "[[]")
+            pattern = folded(each).replace("[", "[[]")
             like = [] if "*" not in each or self.has(each) else self.names
-            like = [name for name in like if fnmatch.fnmatchcase(_folded(name), pattern)]
+            like = [name for name in like if fnmatch.fnmatchcase(folded(name), pattern)]
             found += like or [self.find(each)]
         return found
 
     # What they hold.
 
     def is_counter(self, name: str) -> bool:
-        """Whether it is named like the number of a run, and has a different one in each row."""
-        if not (self.named and _COUNTER.fullmatch(units.apart(name)[0]) and len(self.columns) > 1):
-            return False
-        numbers = [cell.removesuffix(".0") for cell in self.columns[name].cells if cell]
-        return all(map(str.isdigit, numbers)) and len(set(numbers)) == len(numbers) > 0
+        """Whether it is named like the number of a run, and counts like one."""
+        has_others = self.named and len(self.columns) > 1
+        return has_others and kinds.is_counter(name, self.columns[name].cells)
 
     def counts_rows(self) -> bool:
         """Whether the first column runs 0, 1, 2, ... or 1, 2, 3, ..."""
@@ -211,7 +218,7 @@ class Table:
         return len(first) > 2 and first in counts
 
     def holds_numbers(self, name: str) -> bool:
-        return cells.are_numbers(self.columns[name].cells)
+        return kinds.are_numbers(self.columns[name].cells)
 
     def gaps(self, names: Sequence[str]) -> np.ndarray:
         """Whether each cell of these columns is empty, or says that its number is missing."""
@@ -225,6 +232,8 @@ class Table:
     def words(self, name: str, spared: np.ndarray | bool = False) -> np.ndarray:
         """A column of levels. Only the ``spared`` rows may have none."""
         column = self.columns[name].cells
+        if spared is not True:
+            self._require_calculated(name)
         empty = (column == "") & np.logical_not(spared)
         if empty.any():
             raise ValueError(
@@ -236,7 +245,16 @@ class Table:
     def numbers(self, names: Sequence[str], spared: np.ndarray | bool = False) -> np.ndarray:
         """A matrix of these columns. In the ``spared`` rows, a missing number is NaN."""
         columns = [self.columns[name] for name in names]
-        undecided = [column for column in columns if column.decimal is None]
+        self._require_one_reading([column for column in columns if column.decimal is None])
+        found = np.empty((len(self.lines), len(names)))
+        for k, (name, column) in enumerate(zip(names, columns, strict=True)):
+            self._require_calculated(name)
+            found[:, k] = cells.parse(column.cells, column.decimal)
+            if (bad := np.isnan(found[:, k])).any():
+                self._refuse(name, bad & ~(spared & self.gaps([name])[:, 0]), spared is True)
+        return found
+
+    def _require_one_reading(self, undecided: list[Column]) -> None:
         for separator in {column.separator for column in undecided}:
             own = (column.cells for column in undecided if column.separator == separator)
             if doubt := cells.ambiguous(own, separator):
@@ -244,53 +262,32 @@ class Table:
                     f"{self.path}, line {self.lines[doubt[0]]}: {doubt[1]!r} is ambiguous, as a "
                     "mark may separate thousands. Give --decimal point or --decimal comma."
                 )
-        found = np.empty((len(self.lines), len(names)))
-        for k, (name, column) in enumerate(zip(names, columns, strict=True)):
-            found[:, k] = cells.parse(column.cells, column.decimal)
-            if (bad := np.isnan(found[:, k])).any():
-                self._refuse(name, bad & ~(spared & self.gaps([name])[:, 0]), spared is True)
-        return found
 
-    def _refuse(self, name: str, bad: np.ndarray, may_be_empty: bool) -> None:
+    def _require_calculated(self, name: str) -> None:
+        if (bad := self.columns[name].cells == UNCALCULATED).any():
+            raise ValueError(
+                f"{self.path}, column {name!r}, line {listed(self.lines[bad])}: the formula was "
+                "never calculated. Open the workbook in a spreadsheet, recalculate it and save it."
+            )
+
+    def _refuse(self, name: str, bad: np.ndarray, is_result: bool) -> None:
         column = self.columns[name].cells
         if not any(column):
             raise ValueError(f"{self.path}: the column {name!r} is empty. Fill it in.")
-        if bad.any():
-            advice = (
-                "Mend the cell, or leave it empty if the run failed."
-                if may_be_empty
-                else "Mend or remove those lines, or fit on other --inputs."
-            )
-            raise ValueError(
-                f"{self.path}, column {name!r}, line {listed(self.lines[bad])}: "
-                f"{column[bad][0][:60]!r} is not a finite number. {advice}"
-            )
-
-
-def _grid(source: str | pd.DataFrame | dict[str, str], reading: Reading) -> Grid:
-    if isinstance(source, pd.DataFrame):
-        return grid.of_frame(source)
-    if isinstance(source, dict):
-        source = _sheet(source, reading)
-    return grid.of_text(source, reading.header, reading.decimal)
-
-
-def _sheet(sheets: dict[str, str], reading: Reading) -> str:
-    """The one that was asked for, or the only one that has rows of numbers."""
-    names = list(sheets)
-    if (wanted := reading.sheet) is not None:
-        alike = [name for name in names if _folded(name) == _folded(wanted)]
-        if not alike and wanted.isdigit() and 1 <= int(wanted) <= len(names):
-            alike = [names[int(wanted) - 1]]
-        if not alike:
-            raise ValueError(f"it has no sheet {wanted!r}. Give --sheet one of {listed(names)}.")
-        return sheets[alike[0]]
-    number_in_a_cell = re.compile(r"(?m)^(.*,)?-?[\d.]+(e[-+]\d+)?(,|$)")
-    with_runs = [name for name in names if len(number_in_a_cell.findall(sheets[name][: 10**5])) > 1]
-    if len(with_runs) > 1:
-        raise ValueError(f"its sheets {listed(with_runs)} all have numbers. Give one with --sheet.")
-    return sheets[(with_runs or names)[0]]
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", as_meant(name)).strip().casefold()
+        if not bad.any():
+            return
+        cell = column[bad][0]
+        if kinds.is_quantity(cell):
+            advice = "Write one real number in each cell, and any unit in the header."
+        elif is_result:
+            advice = "Mend the cell, or leave it empty if the run failed."
+        else:
+            advice = "Mend or remove those lines."
+        if is_result:
+            other = "Or name another --target."
+        else:
+            other = "Or fit on other --inputs, or mark a column of levels with --categorical."
+        raise ValueError(
+            f"{self.path}, column {name!r}, line {listed(self.lines[bad])}: "
+            f"{cell[:60]!r} is not a finite number. {advice} {other}"
+        )
