@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia import _linalg
 from jaxdgp.vecchia._engine import Engine
 
 _NOWHERE = 1e30  # Rows that are not conditioned on lie this far away.
@@ -37,7 +37,7 @@ class Layer(eqx.Module):
         def group(arguments: tuple[Array, Array]) -> tuple[Array, Array]:
             theta, values = arguments
             lower = engine.cholesky(kernel, _scaled(self.points, theta), self.nuggets, used)
-            return cho_solve((lower, True), jnp.where(used[:, None], values, 0)), lower
+            return _linalg.cho_solve(lower, jnp.where(used[:, None], values, 0)), lower
 
         weights, lower = _each(group, (self.theta, self.values))
         points = jnp.where(used[:, None], self.points, _NOWHERE)

@@ -9,7 +9,6 @@ position has seen it too, so the position is kriged from the other rows, and ave
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 from scipy import special
@@ -21,6 +20,7 @@ from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments, sloped
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia import _linalg
 
 _POSITIONS = 16  # of each row in each draw. They come in pairs on opposite sides of the mean.
 
@@ -102,4 +102,4 @@ def _inverse_root(
 ) -> Array:
     """``L⁻¹``, where ``LLᵀ`` is the covariance of the real rows. Padding acts as the identity."""
     lower = model.engine.cholesky(kernel, points, nuggets, real)
-    return solve_triangular(lower, jnp.eye(len(points)), lower=True)
+    return _linalg.solve_lower(lower, jnp.eye(len(points)))

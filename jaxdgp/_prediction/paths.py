@@ -19,7 +19,7 @@ from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.joint import Arrival
 from jaxdgp._prediction.search import ConditioningSets, Joint, Nearest
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp.vecchia import _conditional
+from jaxdgp.vecchia import _conditional, _linalg
 from jaxdgp.vecchia._neighbors import maximin, tree
 
 # So few points nearly all condition on each other, in any order, and keep the one they came in.
@@ -142,5 +142,5 @@ def _tied(
     cross = joint.whitened_cross(model, data, draw, arrival.sets, new)
     # What the rows leave unexplained can be as small as the rounding of a large factor.
     jitter = jnp.maximum(nuggets[len(data.x) :], _JITTER)
-    lower = jnp.linalg.cholesky(kernel(new) + jnp.diag(jitter) - cross.T @ cross)
+    lower = _linalg.cholesky(kernel(new) + jnp.diag(jitter) - cross.T @ cross)
     return lower @ z / jnp.linalg.norm(lower, axis=1, keepdims=True)

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxdgp._data.pooling import Data
@@ -21,7 +20,7 @@ from jaxdgp._model import outer, slopes
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.kernels import _Selected
-from jaxdgp.vecchia import _derivatives, _sloped_sets
+from jaxdgp.vecchia import _derivatives, _linalg, _sloped_sets
 from jaxdgp.vecchia._derivatives import Observed
 from jaxdgp.vecchia._sloped_sets import SlopedSets
 
@@ -100,7 +99,7 @@ def from_all_rows(
 ) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """The mean and the variance."""
     cross = _derivatives.cross(kernel, exact.rows, queries)
-    whitened = solve_triangular(exact.lower, cross, lower=True)
+    whitened = _linalg.solve_lower(exact.lower, cross)
     return exact.weights @ cross, 1 - jnp.sum(whitened**2, axis=0)
 
 
@@ -120,7 +119,7 @@ def whitened_cross(model: Model, data: Data, draw: Draw, sets: SlopedSets, new: 
     """``L⁻¹k``, where ``LLᵀ`` is one set's covariance. The new points are in lengthscales."""
     exact = _exact(model, data, draw, sets)
     cross = _derivatives.cross(slopes.kernel_of(draw), exact.rows, new)
-    return solve_triangular(exact.lower, cross, lower=True)
+    return _linalg.solve_lower(exact.lower, cross)
 
 
 def left_out(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +142,7 @@ def _cells(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[SlopedSe
 
 def _solved(model: Model, draw: Draw, rows: Observed) -> Exact:
     lower = _derivatives.factor(slopes.kernel_of(draw), rows, model.least_nugget)
-    return Exact(rows, lower, cho_solve((lower, True), rows.observations))
+    return Exact(rows, lower, _linalg.cho_solve(lower, rows.observations))
 
 
 def _exact(model: Model, data: Data, draw: Draw, sets: SlopedSets) -> Exact:
@@ -195,7 +194,7 @@ def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> 
     entries = jnp.concatenate([places, jnp.where(places < g, of_slopes, width)], axis=1)
 
     def solve(columns: Array) -> Array:
-        return solve_triangular(solved.lower, columns, lower=True)
+        return _linalg.solve_lower(solved.lower, columns)
 
     # A row with no derivatives reads a column of zeros for each.
     unit = jnp.eye(width, width + 1)
@@ -203,7 +202,8 @@ def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> 
     root = root.reshape(width, *entries.shape)
     precision = jnp.einsum("wbi,wbj->bij", root, root)
     precision += (entries == width)[:, None] * jnp.eye(1 + directions)[None]
-    first_row = jnp.linalg.inv(precision)[:, 0]
+    first = jnp.zeros_like(precision[:, 0]).at[:, 0].set(1)
+    first_row = _linalg.cho_solve(_linalg.cholesky(precision), first)
     nuggets = solved.rows.nuggets[places[:, 0]]
     return _LeftOut(
         error=jnp.sum(first_row * jnp.append(solved.weights, 0)[entries], axis=1),

@@ -9,8 +9,9 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from jaxdgp.vecchia import _linalg
 
 # Inputs that one pass over the matrix takes. More would run a little faster, and compile slower.
 _UNROLLED = 4
@@ -46,7 +47,7 @@ def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, 
     lower, v = _factorize(*primals)
     width, outputs = v.shape
     last = jnp.eye(width, own, own - width, dtype=v.dtype)
-    solved = solve_triangular(lower, jnp.hstack([v, last]), lower=True, trans=1)
+    solved = _linalg.solve_lower(lower, jnp.hstack([v, last]), transpose=True)
     columns = solved[:, outputs:]
     beta = columns @ v[-own:]
     a = solved[:, :outputs] - beta / 2
@@ -67,8 +68,8 @@ def from_sums(totals: Array) -> Array:
 
 
 def _factorize(k: Array, y: Array) -> tuple[Array, Array]:
-    lower = lax.linalg.cholesky(k, symmetrize_input=False)
-    return lower, solve_triangular(lower, y, lower=True)
+    lower = _linalg.cholesky(k)
+    return lower, _linalg.solve_lower(lower, y)
 
 
 def _sums(lower: Array, v: Array, own: int) -> Array:

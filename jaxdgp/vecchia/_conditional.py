@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
+from jaxdgp.vecchia import _linalg
 from jaxdgp.vecchia._dense import packed_inverse
 from jaxdgp.vecchia._engine import Engine
 from jaxdgp.vecchia._factor import Factor
@@ -54,7 +54,7 @@ def independent(
         u = _stacked_columns(engine, kernel, x, x_new, nuggets, index)
         return -weigh(u[:, :-1], index, y) / u[:, -1:], u[:, -1] ** -2
     lower, cross = whitened_cross(kernel, x, nuggets, index, x_new)
-    mean = cross.T @ solve_triangular(lower, gather(y, index), lower=True)
+    mean = cross.T @ _linalg.solve_lower(lower, gather(y, index))
     return mean, 1 + nuggets[len(x) :] - jnp.sum(cross**2, axis=0)
 
 
@@ -62,9 +62,9 @@ def whitened_cross(
     kernel: Kernel, x: Array, nuggets: Array, index: Int[Array, " m"], x_new: Array
 ) -> tuple[Float[Array, "m m"], Float[Array, "m r"]]:
     """``L`` and ``L⁻¹k``: ``LLᵀ`` is the covariance of the points ``index``, ``k`` with the new."""
-    lower = jnp.linalg.cholesky(covariance(kernel, kernel.rescale(x), nuggets, index))
+    lower = _linalg.cholesky(covariance(kernel, kernel.rescale(x), nuggets, index))
     cross = jnp.where(index[:, None] >= 0, kernel(gather(x, index), x_new), 0)
-    return lower, solve_triangular(lower, cross, lower=True)
+    return lower, _linalg.solve_lower(lower, cross)
 
 
 def joint(
@@ -84,9 +84,9 @@ def joint(
     """
     if index.ndim == 1:
         lower, cross = whitened_cross(kernel, x, nuggets, index, x_new)
-        mean = cross.T @ solve_triangular(lower, gather(y, index), lower=True)
+        mean = cross.T @ _linalg.solve_lower(lower, gather(y, index))
         left = kernel(x_new) + jnp.diag(nuggets[len(x) :]) - cross.T @ cross
-        return mean, Factor(packed_inverse(jnp.linalg.cholesky(left)), among, engine)
+        return mean, Factor(packed_inverse(_linalg.cholesky(left)), among, engine)
     u = _stacked_columns(engine, kernel, x, x_new, nuggets, index)
     factor = Factor(u, among, engine)
     return factor.solve(-weigh(u[:, :-1], jnp.where(index < len(x), index, -1), y)), factor

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdgp.kernels import _Selected
+from jaxdgp.vecchia import _linalg
 from jaxdgp.vecchia._block_algebra import squared_distances
 
 # An input with no effect has derivatives of no variance. They count as having this much, for the
@@ -99,7 +98,7 @@ def cross(kernel: _Selected, rows: Observed, queries: Float[Array, "r nodes"]) -
 
 
 def factor(kernel: _Selected, rows: Observed, least_nugget: float) -> Float[Array, "w w"]:
-    return lax.linalg.cholesky(covariance(kernel, rows, least_nugget), symmetrize_input=False)
+    return _linalg.cholesky(covariance(kernel, rows, least_nugget))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
@@ -109,8 +108,8 @@ def sums(k: Float[Array, "w w"], y: Float[Array, " w"], own: int) -> Float[Array
 
 
 def _sums_forward(k: Array, y: Array, own: int) -> tuple[Array, tuple[Array, Array]]:
-    lower = lax.linalg.cholesky(k, symmetrize_input=False)
-    v = solve_triangular(lower, y, lower=True)
+    lower = _linalg.cholesky(k)
+    v = _linalg.solve_lower(lower, y)
     totals = jnp.stack([-jnp.log(jnp.diagonal(lower)[-own:]).sum(), jnp.sum(v[-own:] ** 2)])
     return totals, (lower, v)
 
@@ -120,7 +119,7 @@ def _sums_backward(own: int, saved: tuple[Array, Array], bar: Array) -> tuple[Ar
     # the derivative −VVᵀ/2 in k. The second has −(aβᵀ + βaᵀ) with a = α + β/2, and 2β in y.
     lower, v = saved
     last = jnp.eye(len(v), own, own - len(v), dtype=v.dtype)
-    solved = solve_triangular(lower, jnp.column_stack([v, last]), lower=True, trans=1)
+    solved = _linalg.solve_lower(lower, jnp.column_stack([v, last]), transpose=True)
     columns = solved[:, 1:]
     beta = columns @ v[-own:]
     a = solved[:, 0] - beta / 2

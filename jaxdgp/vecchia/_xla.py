@@ -11,11 +11,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
-from jaxdgp.vecchia import _block_algebra
+from jaxdgp.vecchia import _block_algebra, _linalg
 from jaxdgp.vecchia._block_algebra import from_sums
 from jaxdgp.vecchia._primitives import vary_alike
 
@@ -102,7 +101,7 @@ def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: 
 
 def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Array, "w w"]:
     """The lower factor of the covariance of one block."""
-    return lax.linalg.cholesky(block_covariance(kernel, x, nugget, index), symmetrize_input=False)
+    return _linalg.cholesky(block_covariance(kernel, x, nugget, index))
 
 
 def krige(
@@ -110,7 +109,7 @@ def krige(
 ) -> Float[Array, "r k"]:
     """For each query with correlations k: ``kᵀ weights``, and then ``‖lower⁻¹k‖²``."""
     cross = kernel.correlation(jnp.sum((x.T[:, :, None] - queries.T[:, None]) ** 2, axis=0))
-    whitened = solve_triangular(lower, cross, lower=True) if len(lower) else cross[:0]
+    whitened = _linalg.solve_lower(lower, cross) if len(lower) else cross[:0]
     return jnp.column_stack([cross.T @ weights, jnp.sum(whitened**2, axis=0)])
 
 
@@ -176,16 +175,11 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
     return lax.while_loop(lambda state: state[0] < n, advance, start)[1]
 
 
-def _substitute(lower: Float[Array, "r w w"], b: Float[Array, "r w"], transpose: bool) -> Array:
-    """``L⁻ᵀb`` if ``transpose``, or else ``L⁻¹b``."""
-    return lax.linalg.triangular_solve(
-        lower, b[:, :, None], left_side=True, lower=True, transpose_a=transpose
-    )[:, :, 0]
-
-
 def _factorize(k: Float[Array, "r w w"]) -> tuple[Array, Array]:
-    lower = lax.linalg.cholesky(k, symmetrize_input=False)
-    return lower, _substitute(lower, jnp.zeros_like(k[:, 0]).at[:, -1].set(1), transpose=True)
+    lower = _linalg.cholesky(k)
+    return lower, _linalg.solve_lower(
+        lower, jnp.zeros_like(k[:, 0]).at[:, -1].set(1), transpose=True
+    )
 
 
 @jax.custom_jvp
@@ -197,6 +191,6 @@ def _last_column(k: Float[Array, "r w w"]) -> Float[Array, "r w"]:
 def _last_column_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # du = −L⁻ᵀt, where t is L⁻¹ dK u with its last entry halved. Both modes take O(w²) from L.
     lower, u = _factorize(*primals)
-    t = _substitute(lower, jnp.sum(tangents[0] * u[:, None], axis=2), transpose=False)
+    t = _linalg.solve_lower(lower, jnp.sum(tangents[0] * u[:, None], axis=2))
     weights = jnp.full(u.shape[1], -1, u.dtype).at[-1].set(-0.5)
-    return u, _substitute(lower, t * weights[None], transpose=True)
+    return u, _linalg.solve_lower(lower, t * weights[None], transpose=True)
