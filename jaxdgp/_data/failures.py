@@ -9,15 +9,15 @@ from jaxdgp._arrays import caller_level, listed
 
 _NINES = [float("9" * before + "." + "9" * after) for before in range(2, 11) for after in range(5)]
 _LARGEST_INTEGERS = [2.0**bits - less for bits in (15, 16, 31, 32) for less in (0, 1)]
-_ROUND = np.sort([digits * 10.0**power for digits in (1, 9, 9.9, 9.99) for power in range(6, 100)])
 _CODES = np.sort([*_NINES, *_LARGEST_INTEGERS])
-# A simulator can give a power of ten, so that is a code only this many times above the next value.
-_LEAP = 50
 _POWERS_OF_TEN = 10.0 ** np.arange(11)  # These are within rounding of the longer nines.
 _ROUNDING = 1e-7  # as in float32
-# Any value counts as a code if it lies this many times the range of the others beyond them.
-_ABSURD = 1e8
+# How far beyond the others a value must lie to be named, in their ranges.
+# Chance makes a lone value far more often than it makes the same one twice, or a well-known code.
+_FAR_IF_LONE = 10.0
+_FAR_IF_MARKED = 0.5
 _LEAST_OTHERS = 5
+_MOST_CODES = 3  # More distinct values than this are a regime of the simulator.
 
 
 def name_rows(table: Any, rows: np.ndarray) -> str:
@@ -51,36 +51,40 @@ def warn_of_codes(table: Any, y: np.ndarray, earlier: np.ndarray | None = None) 
         rows = name_rows(table, np.flatnonzero(found.any(axis=1)))
         values = listed(float(f"{value:.10g}") for value in np.unique(y[found]))
         warnings.warn(
-            f"The response in {rows} is {values}, which is far from the rest and looks like the "
-            "code of a failed run. It will spoil the fit. If the run failed, remove it, or leave "
-            "its response empty.",
+            f"The response in {rows} is {values}, which is far from all the others. It may be the "
+            "code of a failed run, or a typo, and would then spoil the fit. If the run failed, "
+            "remove it, or leave its response empty.",
             stacklevel=caller_level(),
         )
 
 
 def _likely_codes(column: np.ndarray) -> np.ndarray:
-    """A heavy tail is far from the rest too, but it thins out by degrees, and is not round."""
-    values = np.unique(column[~np.isnan(column)])
-    sizes = np.abs(values)
-    smaller = np.append(0, np.sort(sizes))[np.searchsorted(np.sort(sizes), sizes)]
-    near_code, leaps = _among(sizes, _CODES), sizes / _LEAP > smaller
-    is_code = near_code & ~np.isin(sizes, _POWERS_OF_TEN)
-    is_round = is_code | (leaps & (near_code | _among(sizes, _ROUND)))
-    others = values[~is_round]
-    if len(others) < _LEAST_OTHERS:
+    """Whether each value is one of a few that a wide gap parts from all the others."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if len(values) <= _LEAST_OTHERS:
         return np.zeros(len(column), bool)
+    is_known = _among(np.abs(values), _CODES) & ~np.isin(np.abs(values), _POWERS_OF_TEN)
+    is_frequent = counts > 2 * np.quantile(counts, 0.75)
+    outward = np.argsort(np.abs(values - np.median(values)), kind="stable")
 
-    # The others end where a gap dwarfs all that is smaller.
-    sizes = np.sort(np.abs(others - others[np.abs(others).argmin()]))
-    jumps = np.flatnonzero(sizes[1:] / _ABSURD > sizes[:-1])
-    jumps = jumps[jumps >= max(_LEAST_OTHERS, 0.8 * len(sizes)) - 1]
-    if len(jumps):
-        others = others[np.abs(others - others[np.abs(others).argmin()]) <= sizes[jumps[0]]]
-    low, high = others[0], others[-1]
-    beyond = np.maximum(low - values, values - high)
-    wrong_sign = (values < 0) & (low >= 0)
-    suspects = (beyond > (high - low) / 2) | wrong_sign
-    return np.isin(column, values[suspects & (beyond > 0)])
+    for first in range(max(_LEAST_OTHERS, len(values) - _MOST_CODES), len(values)):
+        others, k = values[outward[:first]], outward[first]
+        gap = max(others.min() - values[k], values[k] - others.max()) / np.ptp(others)
+        needed = _FAR_IF_MARKED if counts[k] > 1 or is_known[k] else _FAR_IF_LONE
+        if gap > needed and (is_known[k] or not _is_a_tail(values[k], others, gap / needed)):
+            return np.isin(column, values[outward[first:]])
+    is_only_negative = values[0] < 0 <= values[1]
+    return (column == values[0]) & is_only_negative & (is_known[0] | is_frequent[0])
+
+
+def _is_a_tail(value: float, others: np.ndarray, excess: float) -> bool:
+    """A heavy tail has wide gaps too, but it thins out by degrees, or is even in its logarithm."""
+    lower_quartile, upper_quartile = np.quantile(others, [0.25, 0.75])
+    heaviness = np.ptp(others) / (2 * (upper_quartile - lower_quartile))  # 1 for an even spread
+    logs = np.log(np.abs(others[others != 0]))
+    log_spread = np.ptp(np.quantile(logs, [0.25, 0.75]))
+    is_in_step = abs(value) > np.abs(others).max() and np.log(abs(value)) - logs.max() < log_spread
+    return bool(excess**0.5 < heaviness or (is_in_step and heaviness > 2))
 
 
 def _among(sizes: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -48,15 +48,46 @@ def test_powers_of_ten_are_not_taken_for_the_nines_that_they_are_close_to():
         np.testing.assert_array_equal(read_runs(X[:runs], powers, None).y.ravel(), powers)
 
 
-@given(st.integers(0, 1000), st.integers(8, 60))
-def test_a_heavy_tail_is_no_failure_code(seed, runs):
-    rng = np.random.default_rng(seed)
-    tails = [
-        rng.standard_cauchy(runs),
-        np.exp(6 * rng.normal(size=runs)),
-        np.round(1000 * rng.pareto(1, runs)),
-        np.linspace(0, 999, runs),
-    ]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        read_runs(X[:runs], np.column_stack(tails), None)
+@given(st.floats(-1e6, 80) | st.floats(125, 1e6), st.integers(2, 40))
+def test_any_value_that_repeats_far_from_the_others_is_named(code, count):
+    y = np.where(np.arange(60) < count, code, Y)
+    with pytest.warns(UserWarning, match="row 0, 1.* failed run"):
+        read_runs(X, y, None)
+
+
+@pytest.mark.parametrize("factor", [1000, 10, 0.001, -1])
+def test_a_lone_value_far_from_the_others_is_named(factor):
+    y = np.where(np.arange(60) == 11, factor, 1) * (Y + 900)
+    with pytest.warns(UserWarning, match=r"row 11 \(.* typo"):
+        read_runs(X, y, None)
+
+
+def test_a_frequent_value_of_the_wrong_sign_is_named_though_it_is_near():
+    y = np.where(np.arange(60) < 9, -1, 10 * (Y - Y.min()))
+    with pytest.warns(UserWarning, match="and 4 more .* is -1.0"):
+        read_runs(X, y, None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_floors_counts_and_two_regimes_are_no_failure_codes():
+    columns = np.maximum(Y, 100), np.round(Y), Y + 1000 * (Y > 105), np.linspace(0, 999, 60)
+    read_runs(X, np.column_stack(columns), None)
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [
+        lambda rng, runs: rng.standard_cauchy(runs),
+        lambda rng, runs: np.exp(6 * rng.normal(size=runs)),
+        lambda rng, runs: np.round(1000 * rng.pareto(1, runs)),
+        lambda rng, runs: rng.exponential(size=runs),
+    ],
+)
+def test_a_heavy_tail_is_seldom_taken_for_a_failure_code(tail):
+    """In about one table of fifty, a Cauchy tail does give a value far from all the others."""
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for runs in rng.integers(8, 61, 400):
+            read_runs(X[:runs], tail(rng, runs), None)
+    assert len(said) <= 10
