@@ -1,7 +1,8 @@
 """How much a run at a candidate would lower the variance at reference points.
 
-For a reference point r and a candidate c it is ``cov(r, c)² / (var(c) + noise)``, with both
-moments given r's nearest training rows. When those are all the rows, it is exact.
+A run at a candidate c explains the share ``cov(r, c)² / (var(r) (var(c) + noise))`` of the outer
+GP's variance at a reference point r, with all moments given r's nearest training rows. It is taken
+to remove that share of the whole predicted variance there. For a single GP that is exact.
 """
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.search import Nearest
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._progress import Progress
 
 
 def mean_reduction(
@@ -23,35 +25,22 @@ def mean_reduction(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,).
 
-    Both are in the user's units. For a logarithm they hold to first order.
+    Both are in the user's units.
     """
     count = capacity(len(reference))
-    outputs = surrogate.outputs
-    coded_mean = np.zeros((len(reference), len(outputs)))
-    if outputs.logged.any():
-        coded_mean = moments.all_components(surrogate, reference, Devices()).mean.mean(axis=0)
-    slopes, _ = outputs.mean_slopes(coded_mean, 0 * coded_mean)
-    weights = padded(slopes**2 / len(reference), count)
+    _, var = moments.predict(surrogate, reference, False, Devices(), Progress(False))
+    weights = padded(var / len(reference), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
     search = Nearest(surrogate.used, None if surrogate.takes_all_rows else surrogate.m, len(x))
-    fall = np.zeros((len(candidates), len(surrogate.inflation)))
-    now = np.zeros(len(surrogate.inflation))
-    for stage, arrival in joint.arrivals(surrogate, x, search, Devices(), uncertain=False):
-        own_fall, own_now = stage(_one_draw, arrival, weights)
-        fall += own_fall[: len(candidates)]
-        now += own_now
-    share = surrogate.inflation / len(surrogate.draws)
-    if surrogate.data.slopes is not None and not surrogate.takes_all_slopes:
-        # These variances are given the values alone, so they shrink as predictions' do.
-        own = moments.each_draw(surrogate, reference, Devices()).var.sum(axis=0)
-        share = share * np.sum(weights[: len(reference)] * own, axis=0) / now
-    return moments.checked(fall * share), now * share
+    arrivals = joint.arrivals(surrogate, x, search, Devices(), uncertain=False)
+    falls = [stage(_one_draw, arrival, weights)[: len(candidates)] for stage, arrival in arrivals]
+    return moments.checked(np.mean(falls, axis=0)), var.mean(axis=0)
 
 
 def _one_draw(
     model: Model, data: Data, draw: Draw, arrival: joint.Arrival, weights: Array
-) -> tuple[Array, Array]:
-    """The reference points come first in ``arrival``, with their ``weights`` in the mean."""
+) -> Array:
+    """The reference points come first in ``arrival``. Their shares are summed with ``weights``."""
     count = len(weights)
     _, new = joint.outer_points(model, data, draw, arrival.x, arrival.fields)
     reference, candidates = new[:count], new[count:]
@@ -61,21 +50,18 @@ def _one_draw(
     noise = jnp.maximum(noise[count:], model.least_nugget)
 
     def given(rows: Array, points: Array, weights: Array) -> Array:
-        """For points that share their rows: each candidate's fall, and last the variance now."""
+        """Each candidate's fall, for points that share their rows."""
         sets, both = arrival.sets._replace(index=rows), jnp.concatenate([points, candidates])
         cross = joint.whitened_cross(model, data, draw, sets, both)
         own, other = cross[:, : len(points)], cross[:, len(points) :]
         covariance = kernel(points, candidates) - own.T @ other
-        var = jnp.maximum(1 - jnp.sum(other**2, axis=0), 0) + noise
-        each_point = jnp.column_stack([covariance**2 / var[None], 1 - jnp.sum(own**2, axis=0)])
-        return each_point.T @ weights
+        own_var = jnp.maximum(1 - jnp.sum(own**2, axis=0), model.least_nugget)
+        other_var = jnp.maximum(1 - jnp.sum(other**2, axis=0), 0) + noise
+        return jnp.minimum(covariance**2 / jnp.outer(own_var, other_var), 1).T @ weights
 
-    weights *= size[:count, None] ** 2
     index = arrival.sets.index
     if index.ndim == 1:
-        total = given(index, reference, weights)
-    else:
-        each_point = index[:count], reference[:, None], weights[:, None]
-        zeros = jnp.zeros((len(candidates) + 1, weights.shape[1]))
-        total, _ = lax.scan(lambda total, one: (total + given(*one), None), zeros, each_point)
-    return total[:-1] * draw.scale[None], total[-1] * draw.scale
+        return given(index, reference, weights)
+    each_point = index[:count], reference[:, None], weights[:, None]
+    zeros = jnp.zeros((len(candidates), weights.shape[1]))
+    return lax.scan(lambda total, one: (total + given(*one), None), zeros, each_point)[0]

@@ -45,7 +45,8 @@ def test_entropy_is_that_of_a_coin(fits):
 @pytest.mark.parametrize("m", [None, 25])
 def test_alc_and_imse_are_the_variance_after_adding_the_run(fits, m):
     """Each reference point conditions on its ``m`` nearest rows, and then on the candidate too."""
-    posterior, left = fits("dense"), []
+    posterior, left = fits("dense").trim(burn=2), []
+    assert posterior.draws == 1
     for number in range(posterior.draws):
         old, new, _, _, nugget, scale = problems.outer_layer(posterior, number, X_NEW, m)
         for point in new[8:, None]:
@@ -53,10 +54,20 @@ def test_alc_and_imse_are_the_variance_after_adding_the_run(fits, m):
             sets = [near, *(np.vstack([near, candidate]) for candidate in new[:8])]
             var = [oracles.condition(rows, rows[:, 0], point, 1.0, nugget)[1] for rows in sets]
             left.append(scale * np.ravel(var))
-    before, *after = np.mean(left, axis=0)
+    # The latent layer's uncertainty moves a point a little, and so changes its variance.
+    predicted = posterior.predict(X_NEW[8:], m=m, noise=False).var
+    before, *after = predicted @ (left / np.array(left)[:, :1]) / len(left)
     arguments = posterior, X_NEW[:8], X_NEW[8:]
     np.testing.assert_allclose(design.imse(*arguments, m=m), after, rtol=1e-6)
     np.testing.assert_allclose(design.alc(*arguments, m=m), before - np.array(after), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["auto", "smooth"])
+def test_alc_and_imse_add_up_to_the_predicted_variance_also_outside_the_runs(fits, name):
+    reference = X_NEW + 0.2 * problems.SPAN
+    arguments = fits(name), X_NEW[:8], reference
+    predicted = fits(name).predict(reference, noise=False).var.mean()
+    np.testing.assert_allclose(design.alc(*arguments) + design.imse(*arguments), predicted)
 
 
 def test_criteria_take_the_outputs_shape(fits):
