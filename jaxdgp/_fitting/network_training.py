@@ -106,4 +106,6 @@ def _advance(
         training, _ = lax.scan(step, training, batches)
         return training._replace(optimizer=soap.with_new_bases(training.optimizer))
 
-    return lax.fori_loop(*span, one_round, training)
+    # A GPU's default keeps ten bits of each factor, which is coarser than the errors sought.
+    with jax.default_matmul_precision("highest"):
+        return lax.fori_loop(*span, one_round, training)

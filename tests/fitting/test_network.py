@@ -1,5 +1,6 @@
 """The candidate whose prior mean is learned by networks, through all that a posterior does."""
 
+import functools
 import pickle
 
 import jax
@@ -8,7 +9,7 @@ import pytest
 
 import jaxdgp
 from jaxdgp import functions, metrics
-from jaxdgp._fitting import choice, network_start
+from jaxdgp._fitting import choice, network_start, network_training
 
 X = functions.latin_hypercube(1000, 6)
 X_NEW = functions.latin_hypercube(500, 6, seed=1)
@@ -51,3 +52,12 @@ def test_it_is_saved_resumed_and_updated_with_its_calibration_intact(posterior):
     np.testing.assert_array_equal(copy.predict(X_NEW).var, before.var)
     for later in (copy.resume(4), copy.update(X_NEW[:5], folded(X_NEW[:5]))):
         assert np.median(later.predict(X_NEW).std / before.std) == pytest.approx(1, abs=0.25)
+
+
+def test_every_product_in_training_asks_for_full_precision():
+    training = network_training._start([2, 4, 1], np.random.default_rng(0))
+    rows = network_training._Rows(np.float32(X[:, :2]), np.float32(X[:, :1]), np.int32(1000))
+    advance = jax.jit(functools.partial(network_training._advance, None))
+    text = advance.lower(training, 0, rows, (0, 1), 1).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
