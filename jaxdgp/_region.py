@@ -54,7 +54,9 @@ class Region:
                 continue
             if quantile := getattr(entry, "ppf", None) or getattr(entry, "icdf", None):
                 quantiles[j] = quantile
-                entry = _ends(quantile, where)
+                # At zero, a discrete distribution of SciPy's gives one less than its lowest value.
+                lowest = quantile(_EDGE) if hasattr(entry, "pmf") else -np.inf
+                entry = np.maximum(_ends(quantile, where), lowest)
             low[j], high[j] = _bounds(entry, where)
             if inputs.logged[j] and low[j] <= 0:
                 raise ValueError(
