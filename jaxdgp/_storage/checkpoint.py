@@ -48,7 +48,9 @@ class Checkpoint:
             return None
         whole, origin = files.load(self._path)
         state = whole.members[0]
-        if origin == self._origin or (origin == UNKNOWN_ORIGIN and _alike(state, self._prepared)):
+        if origin == self._origin and _same_lower(whole.runs, self._prepared.runs):
+            return state
+        if origin == UNKNOWN_ORIGIN and _alike(state, self._prepared):
             return state
         raise _of_another_call(self._path)
 
@@ -80,6 +82,7 @@ class MemberCheckpoints:
         if path is not None:
             atomic.require_writable(path)
         self._path = path
+        self._runs = runs
         self._origin = None if path is None else _digest(runs, options, None)
         self._of_members: list[Path] = []
 
@@ -88,7 +91,7 @@ class MemberCheckpoints:
         if self._path is None or not _is_written(self._path):
             return None
         whole, origin = files.load(self._path)
-        if origin != self._origin:
+        if origin != self._origin or not _same_lower(whole.runs, self._runs):
             raise _of_another_call(self._path)
         return whole
 
@@ -132,7 +135,7 @@ def _saved(whole: Whole, path: str | os.PathLike, origin: str | None) -> bool:
 
 
 def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
-    """Of all that decides a fit."""
+    """Of all that decides a fit. A file holds its cheaper fit whole: see `_same_lower`."""
     columns = [runs.inputs.names, runs.inputs.levels, runs.outputs.names]
     described = [OPTIONS.write(options, "", {}), runs.x.shape, *columns]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
@@ -141,6 +144,19 @@ def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
     for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras)):
         digest.update(array.tobytes())
     return digest.hexdigest()
+
+
+def _same_lower(saved: Runs, given: Runs) -> bool:
+    """Whether both have no cheaper fit, or one with the same runs, draws and calibration."""
+    if saved.cheap is None or given.cheap is None:
+        return saved.cheap is given.cheap
+
+    def contents(fit: Whole) -> list[bytes]:
+        members = [(each.runs.x, each.runs.y, each.pooled, each.inflation) for each in fit.members]
+        return [np.asarray(array).tobytes() for array in jax.tree.leaves(members)]
+
+    old, new = saved.cheap.fit, given.cheap.fit
+    return contents(old) == contents(new) and _same_lower(old.runs, new.runs)
 
 
 def _alike(saved: FitState, prepared: FitState) -> bool:
