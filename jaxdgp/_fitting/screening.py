@@ -82,8 +82,22 @@ class Comparison(NamedTuple):
         Among the inputs ``on_grid``, those that contradict are the ``misscaled`` ones.
         """
         inputs = np.where(on_grid, misscaled, self.contradicting_inputs(runs))
-        rest = self._replace(given=np.where(inputs[runs.inputs.owners], np.nan, self.given))
-        return inputs[None] | rest._outlying_runs()[:, None]
+        return inputs[None] | self.without(inputs, runs)._outlying_runs()[:, None]
+
+    def without(self, inputs: np.ndarray, runs: Runs) -> "Comparison":
+        """The comparison with the derivatives of these inputs, a mask, unknown."""
+        return self._replace(given=np.where(inputs[runs.inputs.owners], np.nan, self.given))
+
+    def contradicting_runs(self) -> np.ndarray:
+        """(runs,): of a few new ones, those that miss by more than the fit's errors explain."""
+        misses, sizes = self._misses_and_sizes()
+        slack = self.slack * np.sqrt(np.sum(~np.isnan(self.given), axis=1))
+        return misses > np.maximum(slack, _OFF * sizes)
+
+    def _misses_and_sizes(self) -> np.ndarray:
+        """For each run, the length of its gradient's miss, and that of the fit's gradient."""
+        both = np.stack([self.given - self.predicted, self.predicted])
+        return np.linalg.norm(np.where(np.isnan(self.given), 0, both), axis=2)
 
     def contradicting_inputs(self, runs: Runs) -> np.ndarray:
         """(d,): the inputs whose derivatives are mostly off, and to the same side of the fit's.
@@ -129,10 +143,7 @@ class Comparison(NamedTuple):
         known = ~np.isnan(self.given)
         if not known.any():
             return np.zeros(len(known), bool)
-        misses, sizes = (
-            np.linalg.norm(np.where(known, each, 0), axis=1)
-            for each in (self.given - self.predicted, self.predicted)
-        )
+        misses, sizes = self._misses_and_sizes()
         usual_miss, usual_size = (np.median(each[known.any(axis=1)]) for each in (misses, sizes))
         found = misses > np.maximum(_OUTLIER * usual_miss, _OFF * np.maximum(sizes, usual_size))
         return found & (found.sum() <= _MOST_OUTLIERS * known.any(axis=1).sum())
@@ -152,7 +163,8 @@ def with_new_runs(old: FitState, runs: Runs, devices: Devices) -> np.ndarray | N
     new = Comparison.of(old, runs, devices, first=len(old.runs.x))
     on_grid = grids.on_a_grid(old.runs)
     inputs |= np.where(on_grid, new.misscaled_inputs(runs), new.contradicting_inputs(runs))
-    return np.vstack([old.doubted, np.tile(inputs, (len(runs.x) - len(old.runs.x), 1))])
+    outlying = new.without(inputs, runs).contradicting_runs()
+    return np.vstack([old.doubted, inputs[None] | outlying[:, None]])
 
 
 def warn(whole: Whole, first: int = 0) -> None:

@@ -133,7 +133,22 @@ def test_what_is_not_supported_is_refused_with_the_reason(options, words):
         jaxdgp.fit(X, Y, **options)
 
 
+def test_a_checkpoint_is_not_taken_up_with_another_fit_of_the_same_cheap_responses(tmp_path):
+    options = {"checkpoint": tmp_path / "run.npz", "layers": 1, "method": "map"}
+    first, again = (jaxdgp.fit(X, Y, lower=fitted("cheap"), **options) for _ in range(2))
+    np.testing.assert_array_equal(first.predict(X_NEW).mean, again.predict(X_NEW).mean)
+    with pytest.raises(ValueError, match="other data or settings"):
+        jaxdgp.fit(X, Y, lower=fitted("cheap").trim(thin=2), **options)
+
+
 # Gradients.
+
+
+def test_one_new_run_with_wrong_derivatives_is_named_and_left_out():
+    given = slopes(X_NEW[:5]) * np.array([[1], [1], [-30], [1], [1]])
+    with pytest.warns(UserWarning, match="derivatives of row 16 .* are left out"):
+        updated = fitted("gradients").update(X_NEW[:5], simulator(X_NEW[:5]), gradients=given)
+    assert crps(updated) < crps(fitted("gradients"))
 
 
 def test_the_derivatives_pass_through_the_warp_and_the_transform():
