@@ -240,38 +240,16 @@ def _checked(
         burn=burn,
         thin=thin,
         chains=chains,
-        validation=_validation(options, rows, burn),
+        validation=_validation(options, rows),
         effort=sweeps,
         first_rows=rows,
     )
 
 
-def with_validation(schedule: Schedule, rows: int) -> Schedule:
-    """For a fit that must be validated, whatever its options, to choose among candidates."""
-    if (
-        rows >= validation.LEAST_ROWS
-        and schedule.sweeps > 0
-        and schedule.burn < validation.LEAST_BURN
-    ):
-        raise ValueError(
-            f"With gradients or lower, the burn-in needs {validation.LEAST_BURN} sweeps to try the "
-            f"fit on held-out runs, and it has {schedule.burn}. Give more."
-        )
-    kind = "leave_one_out" if rows < validation.LEAST_ROWS else "held_out"
-    return replace(schedule, validation=kind)
+def validation_kind(rows: int) -> ValidationKind:
+    return "leave_one_out" if rows < validation.LEAST_ROWS else "held_out"
 
 
-def _validation(options: Options, rows: int, burn: int) -> ValidationKind:
+def _validation(options: Options, rows: int) -> ValidationKind:
     calibrates = options.method == "auto" if options.calibrate is None else options.calibrate
-    if not (calibrates or options.leaves_a_choice):
-        return "none"
-    if rows < validation.LEAST_ROWS:
-        return "leave_one_out"
-    if burn >= validation.LEAST_BURN:
-        return "held_out"
-    if options.calibrate:
-        raise ValueError(
-            f"calibrate=True needs a burn-in of {validation.LEAST_BURN} sweeps, and there are "
-            f"{burn}. Leave it out, or give more."
-        )
-    return "none"
+    return validation_kind(rows) if calibrates or options.leaves_a_choice else "none"

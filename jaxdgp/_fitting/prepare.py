@@ -48,9 +48,8 @@ def afresh(runs: Runs, options: Options, devices: Devices) -> FitState:
     if not runs.has_extras:
         return prepare(runs, options, devices, first_setting(options))
     state = prepare(runs, options, devices, "smooth" if options.leaves_a_choice else "plain")
-    return replace(
-        state, schedule=budget.with_validation(state.schedule, state.schedule.first_rows)
-    )
+    # The candidates with and without the extras must be compared, whatever the options.
+    return state.with_schedule(validation=budget.validation_kind(state.schedule.first_rows))
 
 
 def check_extras(runs: Runs, options: Options) -> None:

@@ -9,17 +9,17 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdgp import metrics
-from jaxdgp._data.pooling import rows_of
+from jaxdgp._data.pooling import Data, rows_of
 from jaxdgp._devices import Devices
 from jaxdgp._fitting import held_out
 from jaxdgp._fitting.state import FitState, Validation
 from jaxdgp._prediction import leave_one_out, moments
+from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._sampler import coordinates
 
 # With fewer rows, a share that can be spared says too little about a 95% interval.
 LEAST_ROWS = 300
-# A shorter burn-in has no draws to try.
-LEAST_BURN = 4
+_LEAST_BURN = 4
 # From this many rows on, those held out are so small a share that the chain can do without them.
 MANY_ROWS = 50_000
 
@@ -52,10 +52,12 @@ def hold_out(state: FitState) -> FitState:
 def holds_to_the_end(state: FitState) -> bool:
     """A chain grows more confident as it runs, so the kept draws are the best ones to try.
 
-    Networks err far more on held-out rows than on their own, and one GP cannot describe both.
+    Networks err far more on held-out rows than on their own, and one GP cannot describe both. A
+    very short burn-in has no draws of its own to try.
     """
     can_spare = state.network is not None or int(state.data.real.sum()) >= MANY_ROWS
-    return state.schedule.validation == "held_out" and can_spare
+    schedule = state.schedule
+    return schedule.validation == "held_out" and (can_spare or schedule.burn < _LEAST_BURN)
 
 
 def at_the_end(state: FitState) -> bool:
@@ -106,7 +108,14 @@ def _predicted(state: FitState, devices: Devices) -> Validation:
     assert rows is not None
     unseen = state.used.copy()
     unseen[rows] = False
-    uncorrected = replace(state.surrogate, used=unseen, inflation=np.ones_like(state.inflation))
+    return predict_rows(replace(state.surrogate, used=unseen), data, rows, devices)
+
+
+def predict_rows(
+    surrogate: Surrogate, data: Data, rows: np.ndarray, devices: Devices
+) -> Validation:
+    """A surrogate's predictions of these rows of ``data``, before calibration."""
+    uncorrected = replace(surrogate, inflation=np.ones_like(surrogate.inflation))
     try:
         each = moments.all_components(uncorrected, data.x[rows], devices)
     except FloatingPointError:  # This candidate loses, and the others go on.

@@ -75,7 +75,7 @@ def initialize(new: FitState, old: FitState, devices: Devices) -> FitState:
         rng = np.random.default_rng(new.options.seed)
         return replace(new, draws=((cold_start.refine(new, new.model, draw, rng, devices),),))
     new = validation.hold_out(new.with_schedule(generation=old.schedule.generation + 1))
-    if new.options.calibrate is not False:  # A chain too short to calibrate keeps this factor.
+    if new.options.calibrate is not False:  # A fit that is not validated keeps this factor.
         new = replace(new, inflation=old.inflation)
     if not new.model.dense_mass:
         return driver.launch(new, _chains(old, new, devices), devices)

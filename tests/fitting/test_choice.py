@@ -183,3 +183,12 @@ def test_a_deep_fit_of_many_rows_starts_from_a_subset(monkeypatch):
     posterior = jaxdgp.fit(X, Y, layers=2)
     assert "sweeps: 40" in repr(posterior) and "60 runs at 60 points" in repr(posterior)
     assert crps(posterior, X_NEW, Y_NEW) < crps(problems.fitted("map"), X_NEW, Y_NEW)
+
+
+@pytest.mark.parametrize("options", [{"sweeps": 7}, {"burn": 3}])
+def test_a_very_short_burn_in_still_gets_a_contest_and_a_calibration(options):
+    u = functions.latin_hypercube(300, 2)
+    posterior = jaxdgp.fit(u, wavy(u), **options)
+    assert "from held-out rows" in repr(posterior)
+    assert "held out while the model was chosen" in " ".join(repr(posterior.validate()).split())
+    assert coverage(posterior, V, wavy(V)) > 0.85
