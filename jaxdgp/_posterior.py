@@ -251,7 +251,8 @@ class Posterior:
         """Adds runs, and goes on from the last draws.
 
         It fits afresh, with the first fit's options, once the runs have grown by half since the
-        last fresh fit, or if the new ones lie far outside the range of the old.
+        last fresh fit, or if the new ones lie far outside the range of the old. A new run that is
+        far from its prediction is added too, and named in a warning.
 
         Args:
             x_more: (k, d), the inputs of the new runs.

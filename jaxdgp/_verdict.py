@@ -18,8 +18,8 @@ _SOURCES: dict[Source, str] = {
     "held_out": "These figures are from {} runs that were held out while the model was chosen. "
     "The finished fit uses them too, so it tends to do a little better.",
     "leave_one_out": "These figures are from predicting each of {} runs from all the others.",
-    "before_update": "These figures are from {} runs that were held out before the last update, "
-    "so they do not show what the newest runs have added.",
+    "before_update": "These figures are from {} runs that were held out of the first fit, or were "
+    "predicted before an update added them. They do not show what the newest runs have taught it.",
     "afterwards": "These figures are from {} runs that were hidden only after the fit had learned "
     "from them, so they may flatter it.",
 }

@@ -10,7 +10,16 @@ from jaxdgp import _blas
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._devices import Devices, in_float64
-from jaxdgp._fitting import driver, extend, fidelity, prepare, screening, several, warm_start
+from jaxdgp._fitting import (
+    driver,
+    extend,
+    fidelity,
+    prepare,
+    screening,
+    several,
+    surprises,
+    warm_start,
+)
 from jaxdgp._fitting.choice import Contest
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
@@ -103,9 +112,18 @@ def update(
     """A fit of ``runs``, which include the old ones."""
     prepare.check_extras(runs, old.options)
     runs = fidelity.joined(runs, old.runs.cheap and old.runs.cheap.fit, devices)
+    surprises.warn(old, runs, devices)
     whole = _updated(old, runs, sweeps, devices, progress)
     screening.warn(whole, first=len(old.runs.x))
     return whole
+
+
+@in_float64
+def refit(old: Whole, runs: Runs, devices: Devices, progress: Progress) -> Whole:
+    """A fresh fit of ``runs``, with all else that the old one was given."""
+    lower = old.runs.cheap and old.runs.cheap.fit
+    whole = fit(runs, old.options, lower=lower, devices=devices, progress=progress)
+    return whole.with_notes(old.members[0].table)
 
 
 def _updated(
@@ -136,7 +154,12 @@ def _can_go_on(old: Whole, runs: Runs) -> bool:
         return False
     if runs.needs_a_model_each != old.runs.needs_a_model_each:
         return False
-    if old.members[0].schedule.is_outgrown_at(len(np.unique(runs.x, axis=0))):
+    # A member whose output many runs lack is judged by its own rows, and may start afresh alone.
+    each_member = zip(old.members, replace(old, runs=runs).members_rows(), strict=True)
+    if all(
+        member.schedule.is_outgrown_at(len(np.unique(runs.x[rows], axis=0)))
+        for member, rows in each_member
+    ):
         return False
     components = old.basis.components(new)
     if isinstance(old.basis, Basis):

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -67,7 +68,7 @@ def test_imports_run_one_way():
 
 def test_adapters_do_not_look_inside_a_posterior():
     for source in (source for source in SOURCES if package_of(source) in ADAPTERS):
-        assert "._state" not in SOURCES[source], source
+        assert not re.findall(r"\._(?:state|whole|unseen)\b", SOURCES[source]), source
         inside = [name for name in imports(source) if name.startswith(INSIDES)]
         assert set(inside) <= {"_storage.atomic"}, source
 

@@ -70,9 +70,8 @@ def add_runs(
         draws=(),
         done=0,
         doubted=doubted,
-        trial_rows=None,
-        validation=_moved_validation(old, coded, data),
     )
+    new = _with_new_trials(new, old, devices)
     if data.slopes is not None:
         new = informed.sized_for_slopes(new)
     prepare.check(new)
@@ -109,16 +108,24 @@ def _new_rows(old: FitState, data: Data, rows: np.ndarray) -> np.ndarray:
     return np.asarray(nearest, np.int32)
 
 
-def _moved_validation(old: FitState, runs: Runs, data: Data) -> Validation | None:
-    """The old out-of-sample predictions, in the new rows and units."""
-    if old.validation is None:
-        return None
-    before, after = old.runs.outputs, runs.outputs
-    return Validation(
-        rows=_new_rows(old, data, old.validation.rows),
-        mean=(old.validation.mean * before.unit + before.origin - after.origin) / after.unit,
-        var=old.validation.var * (before.unit / after.unit) ** 2,
+def _with_new_trials(new: FitState, old: FitState, devices: Devices) -> FitState:
+    """The old fit has not seen the new rows, so its predictions of them join the verdict's."""
+    known = _new_rows(old, new.data, np.flatnonzero(old.data.real))
+    added = np.setdiff1d(np.flatnonzero(new.data.real), known).astype(np.int32)
+    if old.validation is None:  # The verdict is made when it is asked for, and tries these too.
+        earlier = added[:0] if old.trial_rows is None else _new_rows(old, new.data, old.trial_rows)
+        return replace(new, trial_rows=np.union1d(earlier, added))
+    mean, var = old.validation.mean, old.validation.var
+    if len(added):
+        found = validation.predict_rows(old.surrogate, new.data, added, devices)
+        mean, var = np.vstack([mean, found.mean]), np.vstack([var, found.var])
+    before, after = old.runs.outputs, new.runs.outputs
+    moved = Validation(
+        rows=np.append(_new_rows(old, new.data, old.validation.rows), added),
+        mean=(mean * before.unit + before.origin - after.origin) / after.unit,
+        var=var * (before.unit / after.unit) ** 2,
     )
+    return replace(new, trial_rows=None, validation=moved)
 
 
 def _short(schedule: Schedule, sweeps: int | None, rows: int) -> Schedule:

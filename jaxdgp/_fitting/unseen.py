@@ -102,6 +102,8 @@ def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
     else:
         rng = np.random.default_rng(state.options.seed)
         _, trial_rows = held_out.choose(state.data, state.runs.inputs.width, rng)
+        if state.trial_rows is not None:  # These are the rows of its updates.
+            trial_rows = np.union1d(trial_rows, state.trial_rows)
         state = replace(state.with_schedule(validation="held_out"), trial_rows=trial_rows)
         source = "afterwards"
     found = validation.predict(state, devices)

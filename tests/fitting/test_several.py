@@ -125,11 +125,28 @@ def test_the_function_adds_up_the_basis():
     np.testing.assert_allclose([mean, var], [found.mean[0], found.var[0]], rtol=1e-3, atol=1e-9)
 
 
+def no_fresh_fit():
+    """Every fresh fit of a model holds a contest."""
+    return mock.patch.object(_workflow.Contest, "winner", side_effect=AssertionError("afresh"))
+
+
+def test_an_output_that_many_runs_lack_does_not_make_every_update_a_fresh_fit():
+    y = problems.OUTPUTS.copy()
+    y[:26, 0] = np.nan
+    with pytest.warns(UserWarning, match="lack some outputs"):
+        posterior = problems.fit("map", X, y, missing="drop")
+    more = problems.responses("deep", X_NEW)
+    with no_fresh_fit():
+        assert len(posterior.update(X_NEW[:1], more[:1]).y) == 61
+        with pytest.raises(AssertionError, match="afresh"):
+            posterior.update(X_NEW, more)
+
+
 @pytest.mark.parametrize("name", TRUTHS)
 def test_they_go_on_with_more_runs_and_more_sweeps(name):
     posterior, y = fitted(name), TRUTHS[name](X_NEW[:2]).copy()
     y[0, 1] = np.nan
-    with mock.patch.object(_workflow, "fit", side_effect=AssertionError):
+    with no_fresh_fit():
         more = posterior.update(X_NEW[:2], y, missing="drop")
     before, after = (each.predict(X_NEW[:2]).std[:, -1] for each in (posterior, more))
     assert np.all(after < before) and len(more.y) == 62
