@@ -12,17 +12,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp import _workflow
 from jaxdgp._arrays import TableLike, caller_level
 from jaxdgp._data.basis import Selection
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
+from jaxdgp._data.reading import extend_runs
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import in_float64
+from jaxdgp._devices import Devices, in_float64
 from jaxdgp._fitting import diagnostics
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, TableNotes
 from jaxdgp._posterior import Posterior
 from jaxdgp._prediction.surrogate import Size
+from jaxdgp._progress import Progress
 from jaxdgp._verdict import Judgment, judgments
 
 
@@ -75,6 +78,22 @@ def table_notes(posterior: Posterior) -> TableNotes | None:
 
 def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
     return Posterior(posterior._whole.with_notes(notes))
+
+
+def with_runs_replaced(
+    posterior: Posterior,
+    rows: np.ndarray,
+    x: TableLike,
+    y: TableLike,
+    *,
+    progress: bool,
+    **more: Any,
+) -> Posterior:
+    """A fresh fit with more runs, as `Posterior.update` takes them. The last replace ``rows``."""
+    old = posterior._whole
+    runs = extend_runs(old.runs, x, y, **more).with_last_moved(rows)
+    with Progress(progress) as bar:
+        return Posterior(_workflow.refit(old, runs, Devices(), bar))
 
 
 def with_few_draws(posterior: Posterior, most: int) -> Posterior:

@@ -4,6 +4,7 @@ Importing JAX takes seconds, so what can be refused without it is checked first,
 """
 
 import contextlib
+import errno
 import io
 import os
 import sys
@@ -25,23 +26,36 @@ _TABLES = ("train", "table", "responses")  # the options that name one
 
 def run(options: Namespace) -> int:
     """Runs the command that was parsed, and returns its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may not fit the locale.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        _keep_every_letter(stream)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             _run(options)
             sys.stdout.flush()
-    except BrokenPipeError:  # The reader, such as head, has had enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     except OSError as error:
+        if _is_broken_pipe(error):  # The reader, such as head, has had enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         _say(f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except (ValueError, FloatingPointError, MemoryError) as error:
         _say(error)
         return 1
     return 0
+
+
+def _keep_every_letter(stream: object) -> None:
+    """A file or a pipe gets UTF-8, since a column's name may not fit the system's code page."""
+    if isinstance(stream, io.TextIOWrapper):
+        encoding = stream.encoding if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
+def _is_broken_pipe(error: OSError) -> bool:
+    """Windows calls it an invalid argument."""
+    on_windows = os.name == "nt" and error.errno == errno.EINVAL and not error.filename
+    return on_windows or isinstance(error, BrokenPipeError)
 
 
 def _say(message: Any) -> None:
@@ -58,9 +72,9 @@ def _run(options: Namespace) -> None:
         tables = _checked(options)
         progress.stage("loading JAX")
         jaxdgp.enable_cache()
-        from jaxdgp._cli import modeling, questions
+        from jaxdgp._cli import modeling, questions, updating
 
-    commands = modeling.COMMANDS | questions.COMMANDS
+    commands = modeling.COMMANDS | questions.COMMANDS | {"update": updating.update}
     # An update loads its model under the lock, so that it builds on the writer before it.
     writes_model = options.command in ("fit", "update")
     with atomic.locked(options.output) if writes_model else contextlib.nullcontext():

@@ -42,10 +42,10 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
     _interface.with_table_notes(posterior, matching.notes(table, training)).save(options.output)
     targets = ", ".join(y.columns) if y.shape[1] <= _MOST_NAMED else f"{y.shape[1]:,} responses"
     print(f"{posterior}\n  predicts {targets} from {', '.join(x.columns)}")
-    _judge(posterior)
+    judge(posterior)
 
 
-def _judge(posterior: jaxdgp.Posterior) -> None:
+def judge(posterior: jaxdgp.Posterior) -> None:
     """The model is saved by now, so a verdict that cannot be reached fails nothing."""
     try:
         print(f"\n{in_words(posterior.validate(), first_row=1)}")
@@ -53,76 +53,7 @@ def _judge(posterior: jaxdgp.Posterior) -> None:
         warnings.warn(f"The fit could not be validated. {error}", stacklevel=1)
 
 
-def _update(options: Namespace, table: Table) -> None:
-    posterior = jaxdgp.load(options.model)
-    table.keep_rows(table.filled_rows)
-    noise = _known_noise(table, posterior, options.noise)
-    gradients = matching.take_gradients(table, posterior, options.gradients)
-    x, y = _runs(table, posterior, options)
-    new = _new_runs(posterior, x, y, table.path)
-    updated = posterior.update(
-        x.loc[new],
-        y.loc[new],
-        noise=None if noise is None else noise[new],
-        gradients=None if gradients is None else gradients.loc[new],
-        missing=options.missing,
-        progress=not options.quiet,
-    )
-    if options.output == options.model:
-        _refuse_to_spoil(posterior, updated)
-    updated.save(options.output)
-    print(updated)
-    _judge(updated)
-
-
-def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | None) -> Any:
-    """The variances in the columns that are given, or else in those that `suggest` wrote."""
-    suggested = matching.noise_columns(posterior)
-    if given and not suggested:
-        raise ValueError("The model was fitted without known noise. Leave out --noise.")
-    if not suggested:
-        return None
-    if not (given or all(map(table.has, suggested))):
-        raise ValueError("The model has known noise. Give the new runs' with --noise COLUMN.")
-    noise = table.numbers(table.find_all(given or suggested), spared=True)
-    for name in filter(table.has, suggested):  # They are not among the training table's columns.
-        table.remove(table.find(name))
-    return noise
-
-
-def _new_runs(posterior: jaxdgp.Posterior, x: pd.DataFrame, y: pd.DataFrame, path: str) -> Any:
-    """Which rows the model lacks, so that one growing table can serve a whole campaign."""
-
-    def keys(x: np.ndarray, y: Any) -> list[tuple]:
-        return list(map(tuple, np.nan_to_num(np.column_stack([x, y]), nan=np.inf)))
-
-    old = set(keys(_interface.x(posterior), posterior.y))
-    ran = ~columns.failed_runs(y)
-    if not ran.any():
-        raise ValueError(f"No run in {path} has a response. Fill them in.")
-    new = np.ones(len(y), bool)
-    given = keys(_interface.inputs(posterior).read(x.loc[ran], path), y.loc[ran])
-    new[ran] = [key not in old for key in given]
-    if not (new & ran).any():
-        raise ValueError(f"The model already has every run in {path}. Give it new ones.")
-    if not new.all():
-        print(
-            f"The model already has {np.sum(~new):,} of these runs. Adding {np.sum(new & ran):,}."
-        )
-    return new
-
-
-def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:
-    """One mistyped response can ruin a fit, and the model's own file may be the only copy."""
-    if _interface.unfit_outputs(updated) and not _interface.unfit_outputs(old):
-        _judge(updated)
-        raise ValueError(
-            "The new runs spoil the fit, so the model was left as it was. Check them, or give -o "
-            "with another name to keep this fit too."
-        )
-
-
-def _runs(
+def runs_of(
     table: Table, posterior: jaxdgp.Posterior, options: Namespace
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table's inputs and responses, in the model's order and under its names."""
@@ -186,7 +117,7 @@ def _scores(y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float) 
 def _score(options: Namespace, table: Table) -> None:
     posterior = jaxdgp.load(options.model)
     table.keep_rows(table.filled_rows)
-    x, frame = _runs(table, posterior, options)
+    x, frame = runs_of(table, posterior, options)
     failures.warn_of_gaps(frame, frame.to_numpy())
     failures.warn_of_codes(frame, frame.to_numpy())
     ran = ~columns.failed_runs(frame)
@@ -214,7 +145,6 @@ def _demo(options: Namespace) -> None:
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "fit": _fit,
-    "update": _update,
     "predict": _predict,
     "score": _score,
     "demo": _demo,

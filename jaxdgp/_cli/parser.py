@@ -264,7 +264,13 @@ def _add_next_runs(commands: Any) -> None:
 
     update = _on_a_model(commands, "update", "add runs to a surrogate, and judge it", _TABLES)
     update.add_argument("table", metavar="MORE", help="the new runs, with their responses")
-    _add_output(update, "MODEL", "the file to write (default: the model's own)")
+    _add_output(
+        update,
+        "MODEL",
+        "the file to write (default: the model's own; the old one is kept as MODEL.bak)",
+    )
+    words = "if a run that the model has comes with other values: replace it, or add another run"
+    update.add_argument("--changed", choices=("replace", "add"), help=words)
     _add_targets(update, "the model's")
     _add_noise(update)
     _add_gradients(update, "the model's")

@@ -109,6 +109,21 @@ class Runs:
             outputs=Outputs.of(y[rows], None, flat=False),
         )
 
+    def with_last_moved(self, rows: np.ndarray) -> "Runs":
+        """These runs, with the last few in the places of those in ``rows``, which are dropped."""
+        order = np.arange(len(self.x) - len(rows))
+        order[rows] = len(order) + np.arange(len(rows))
+        x, y = self.x[order], self.y[order]
+        return Runs(
+            x=x,
+            y=y,
+            noise=None if self.noise is None else self.noise[order],
+            gradients=None if self.gradients is None else self.gradients[order],
+            inputs=self.inputs.anew(x),
+            outputs=Outputs.of(y, self.outputs.names, self.outputs.flat),
+            failed=self.failed,
+        )
+
     def coded_like(self, earlier: "Runs") -> "Runs | None":
         """These runs with the columns coded as the earlier ones, so that old parameters still hold.
 

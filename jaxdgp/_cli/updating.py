@@ -1,0 +1,128 @@
+"""The command that adds runs to a model, and what it does so that no model or run is lost."""
+
+import os
+import shutil
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxdgp
+from jaxdgp import _interface
+from jaxdgp._arrays import listed
+from jaxdgp._cli import columns, known_runs, matching, modeling
+from jaxdgp._cli.tables import Table
+from jaxdgp._storage import atomic
+
+
+def update(options: Namespace, table: Table) -> None:
+    posterior = jaxdgp.load(options.model)
+    table.keep_rows(table.filled_rows)
+    noise = _known_noise(table, posterior, options.noise)
+    gradients = matching.take_gradients(table, posterior, options.gradients)
+    x, y = modeling.runs_of(table, posterior, options)
+    added, mended, replaced = _sorted_rows(posterior, x, y, table.path, options.changed)
+    rows = np.append(added, mended)
+    runs = x.iloc[rows], y.iloc[rows]
+    settings = {
+        "noise": None if noise is None else noise[rows],
+        "gradients": None if gradients is None else gradients.iloc[rows],
+        "missing": options.missing,
+        "progress": not options.quiet,
+    }
+    if len(mended):
+        updated = _interface.with_runs_replaced(posterior, replaced, *runs, **settings)
+    else:
+        updated = posterior.update(*runs, **settings)
+    if os.path.realpath(options.output) == os.path.realpath(options.model):
+        _refuse_to_spoil(posterior, updated)
+    _keep_a_copy(options.output)
+    updated.save(options.output)
+    print(updated)
+    modeling.judge(updated)
+
+
+def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | None) -> Any:
+    """The variances in the columns that are given, or else in those that `suggest` wrote."""
+    suggested = matching.noise_columns(posterior)
+    if given and not suggested:
+        raise ValueError("The model was fitted without known noise. Leave out --noise.")
+    if not suggested:
+        return None
+    if not (given or all(map(table.has, suggested))):
+        raise ValueError("The model has known noise. Give the new runs' with --noise COLUMN.")
+    noise = table.numbers(table.find_all(given or suggested), spared=True)
+    for name in filter(table.has, suggested):  # They are not among the training table's columns.
+        table.remove(table.find(name))
+    return noise
+
+
+def _sorted_rows(
+    posterior: jaxdgp.Posterior, x: pd.DataFrame, y: pd.DataFrame, path: str, choice: str | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows to add, the rows that mend a run, and the numbers of those runs.
+
+    The model's own runs are passed over, so that one growing table can serve a whole campaign.
+    """
+    has_failed = columns.failed_runs(y)
+    ran, failed = np.flatnonzero(~has_failed), np.flatnonzero(has_failed)
+    if not len(ran):
+        raise ValueError(f"No run in {path} has a response. Fill them in.")
+    inputs = _interface.inputs(posterior)
+    runs = np.column_stack([_interface.x(posterior), posterior.y])
+    rows = np.column_stack([inputs.read(x.iloc[ran], path), y.iloc[ran]])
+    same, changed, is_whole = known_runs.match(runs, rows, len(inputs))
+
+    is_changed = changed >= 0
+    # A row that only fills in outputs which its run lacked takes nothing away.
+    mends = is_changed & known_runs.fills_gaps(runs[changed], rows)
+    if choice == "replace":
+        mends = is_changed
+    elif choice is None and (doubtful := is_changed & ~mends).any():
+        _ask_about(posterior, x.iloc[ran[doubtful]], path, is_whole)
+
+    new = ran[(same < 0) & ~mends]
+    if not (len(new) or mends.any()):
+        raise ValueError(f"The model already has every run in {path}. Give it new ones.")
+    if len(new) < len(ran):
+        mending = f", and mending {mends.sum():,}" if mends.any() else ""
+        known = len(ran) - len(new)
+        print(f"The model already has {known:,} of these runs. Adding {len(new):,}{mending}.")
+    counted = _interface.failed_runs(posterior) if is_whole else 0
+    return np.union1d(new, failed[counted:]), ran[mends], changed[mends]
+
+
+def _ask_about(posterior: jaxdgp.Posterior, x: pd.DataFrame, path: str, is_whole: bool) -> None:
+    """A whole table would still have the old run, if the row were a second one of its inputs."""
+    found = f"Line {listed(x.index)} of {path} is a run that the model has, with a changed value."
+    choices = "--changed replace if it mends that run, or --changed add if it is another run"
+    if is_whole:
+        raise ValueError(f"{found} Give {choices}.")
+    points = _interface.inputs(posterior).read(x, path)
+    if _interface.repeats_exact_run(posterior, points).any():
+        warnings.warn(f"{found} It is added as another run. Give {choices}.", stacklevel=1)
+
+
+def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:
+    """One mistyped response can ruin a fit, and scripts would go on to use it."""
+    if _interface.unfit_outputs(updated) and not _interface.unfit_outputs(old):
+        modeling.judge(updated)
+        raise ValueError(
+            "The new runs spoil the fit, so the model was left as it was. Check them, or give -o "
+            "with another name to keep this fit too."
+        )
+
+
+def _keep_a_copy(path: str) -> None:
+    """The model that an update replaces may be the only one without a wrong run."""
+    if not (os.path.isfile(path) and os.path.getsize(path)):
+        return
+    copy = f"{path}.bak"
+    atomic.require_replaceable(copy, atomic.MODEL)
+    if not os.path.exists(copy):  # It must be as private as the model, from its first byte on.
+        os.close(os.open(copy, os.O_CREAT | os.O_WRONLY, 0o600))
+    shutil.copymode(path, copy)
+    with open(path, "rb") as old:
+        atomic.write_whole(copy, lambda file: shutil.copyfileobj(old, file))
