@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml CMakeLists.txt $(wildcard jaxdgp/vecchia/cpp/*)
 
-.PHONY: demo test lint docs notebooks
+.PHONY: demo test test-slow lint docs notebooks
 
 demo: .venv/installed
 	$(BIN)/jaxdgp demo
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

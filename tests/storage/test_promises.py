@@ -25,7 +25,11 @@ RELEASES = [
     for folder in (TESTS / "files", SHARED / "released")
     for path in sorted(folder.glob("*/expected.json"))
 ]
-MODELS = [path for release in RELEASES for path in sorted(release.glob("*.npz"))]
+MODELS = [
+    pytest.param(path, marks=[] if TESTS in path.parents else pytest.mark.slow)
+    for release in RELEASES
+    for path in sorted(release.glob("*.npz"))
+]
 
 
 def label(path):
@@ -35,13 +39,14 @@ def label(path):
 @pytest.mark.parametrize("path", MODELS, ids=label)
 def test_a_released_model_opens_predicts_resumes_and_updates(path, tmp_path):
     recorded = json.loads(path.with_name("expected.json").read_text())
-    x_new, expected = np.array(recorded["x_new"]), recorded[path.name]
+    expected = recorded[path.name]
+    x_new = np.array(expected.get("x_new", recorded["x_new"]), object)
     mean, std = np.array(expected["mean"]), np.array(expected["std"])
     jaxdgp.load(path).save(tmp_path / "again.npz")
     for posterior in (jaxdgp.load(tmp_path / "again.npz"), jaxdgp.load(path)):
         assert (len(posterior.x), posterior.draws) == (expected["runs"], expected["draws"])
         found = posterior.predict(x_new)
-        assert np.abs((found.mean - mean) / std).max() < 0.1
+        assert np.all(np.abs(found.mean - mean) <= 0.1 * std)  # A constant output has no spread.
         np.testing.assert_allclose(found.std, std, rtol=0.1)
 
     noise = 1e-4 if "known_noise" in path.name else None
@@ -52,7 +57,7 @@ def test_a_released_model_opens_predicts_resumes_and_updates(path, tmp_path):
         assert later[1].draws > posterior.draws
     for each in later:
         found = each.predict(x_new)
-        assert np.abs((found.mean - mean) / np.hypot(std, found.std)).max() < 4
+        assert np.all(np.abs(found.mean - mean) <= 4 * np.hypot(std, found.std))
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=label)
