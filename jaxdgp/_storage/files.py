@@ -9,9 +9,10 @@ import numpy as np
 from jaxdgp._devices import leads
 from jaxdgp._fitting.whole import Whole
 from jaxdgp._storage import atomic, consistency
+from jaxdgp._storage.archive import Archive, TooLargeError
 from jaxdgp._storage.format import FIT, VERSION, WHOLE
 from jaxdgp._storage.migrations import MIGRATIONS
-from jaxdgp._storage.schema import Arrays
+from jaxdgp._storage.schema import Arrays, SavedArrays
 
 _FORMAT = "jaxdgp"
 
@@ -26,17 +27,28 @@ class Contents(NamedTuple):
 def write(whole: Whole, file: IO[bytes], origin: str | None = None) -> None:
     arrays: Arrays = {}
     described = _written(whole, "", arrays)
-    header = json.dumps({"format": _FORMAT, "version": VERSION, "origin": origin, **described})
+    # The header has no null, and earlier releases need the key.
+    marks = {"format": _FORMAT, "version": VERSION, "origin": origin or ""}
+    header = json.dumps(marks | described)
     np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
 def read(file: IO[bytes], name: object) -> Contents:
     """``name`` stands for the file in messages."""
     try:
-        archive = np.load(file, allow_pickle=False)
+        return _contents(file, name)
+    except TooLargeError as error:
+        raise ValueError(f"{name} is too large to open: {error}") from None
+
+
+def _contents(file: IO[bytes], name: object) -> Contents:
+    try:
+        archive = Archive(file)
         header = json.loads(archive["header"].tobytes())
         foreign = header["format"] != _FORMAT
         version = int(header["version"])
+    except TooLargeError:
+        raise
     except Exception as error:  # Readers of zip, npy and JSON fail in a dozen ways.
         raise ValueError(
             f"{name} is not a jaxdgp file, or is damaged or cut short. "
@@ -50,11 +62,13 @@ def read(file: IO[bytes], name: object) -> Contents:
             "Upgrade jaxdgp."
         )
     try:
-        arrays = dict(archive)
+        arrays: SavedArrays = archive
         for old_version in range(version, VERSION):
-            header, arrays = MIGRATIONS[old_version](header, arrays)
+            header, arrays = MIGRATIONS[old_version](header, dict(arrays))
         whole = _read(header, "", arrays)
-        return Contents(whole, header["origin"])
+        return Contents(whole, header.get("origin") or None)
+    except TooLargeError:
+        raise
     except Exception as error:
         raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
 
@@ -70,7 +84,7 @@ def _written(whole: Whole, name: str, arrays: Arrays) -> dict[str, Any]:
     return described
 
 
-def _read(described: dict[str, Any], name: str, arrays: Arrays) -> Whole:
+def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> Whole:
     if "members" in described:
         whole = WHOLE.read(described, name, arrays)
     else:

@@ -255,6 +255,8 @@ def _several(record: Record) -> Converted:
 
 def _fit_state(model: dict[str, Any], pooled: tuple[Draw, ...], **attributes: Any) -> FitState:
     chains = attributes["schedule"].chains
+    if chains > max(1, len(attributes["chains"]), len(pooled)):
+        raise ValueError("it lacks chains")
     kept, spare = divmod(len(pooled), chains)
     if spare:
         raise ValueError(f"its {len(pooled)} draws cannot come from {chains} chains")

@@ -12,13 +12,14 @@ import numpy as np
 from jaxdgp._arrays import one_of, whole
 
 Arrays = dict[str, np.ndarray]
+SavedArrays = Mapping[str, np.ndarray]  # Each is read from its file when it is asked for.
 
 
 class Layout(Protocol):
     def write(self, value: Any, name: str, arrays: Arrays) -> Any:
         """Adds the value's arrays to ``arrays``, under names that start so. Returns its JSON."""
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
         """The inverse of `write`."""
 
 
@@ -31,7 +32,7 @@ class Plain:
     def write(self, value: Any, name: str, arrays: Arrays) -> Any:
         return value
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
         return self.check(saved, name)
 
 
@@ -56,7 +57,7 @@ class Stored:
     def write(self, value: Any, name: str, arrays: Arrays) -> None:
         arrays[name] = np.asarray(value, self.dtype)
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> np.ndarray:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> np.ndarray:
         array = arrays[name]
         if array.dtype != self.dtype:
             raise ValueError(f"{name} is {array.dtype}, not {np.dtype(self.dtype)}")
@@ -74,7 +75,7 @@ class Optional:
     def write(self, value: Any, name: str, arrays: Arrays) -> Any:
         return None if value is None else self.inner.write(value, name, arrays)
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
         if saved is None and not any(_within(key, name) for key in arrays):
             return None
         return self.inner.read(saved, name, arrays)
@@ -91,7 +92,7 @@ class Converted:
     def write(self, value: Any, name: str, arrays: Arrays) -> Any:
         return self.inner.write(self.to_stored(value), name, arrays)
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
         return self.from_stored(self.inner.read(saved, name, arrays))
 
 
@@ -107,7 +108,7 @@ class Named:
         }
         return _without_nulls(written)
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> dict[str, Any]:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> dict[str, Any]:
         saved = saved or {}
         stored = {key[len(name) + 1 :].split(".")[0] for key in arrays if _within(key, name)}
         keys = sorted(stored | set(saved))
@@ -151,7 +152,7 @@ class Record:
         }
         return _without_nulls(written)
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
         saved = saved or {}
         attributes = {
             attribute: layout.read(saved.get(key), _join(name, key), arrays)
@@ -170,7 +171,7 @@ class Either:
         kind = next(kind for kind, record in self.kinds.items() if record.build is type(value))
         return {"kind": kind, **(self.kinds[kind].write(value, name, arrays) or {})}
 
-    def read(self, saved: Any, name: str, arrays: Arrays) -> Any:
+    def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
         return self.kinds[one_of(saved["kind"], name, self.kinds)].read(saved, name, arrays)
 
 

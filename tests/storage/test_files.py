@@ -1,5 +1,8 @@
+import io
 import json
 import pickle
+import tracemalloc
+import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +12,7 @@ import pytest
 from problems import X_NEW
 
 import jaxdgp
+from jaxdgp._storage import archive
 from jaxdgp._storage.schema import Record, Stored
 from jaxdgp.vecchia import _library
 
@@ -51,6 +55,10 @@ def edit_header(arrays, **changes):
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
 
+def edit_schedule(arrays, **changes):
+    edit_header(arrays, schedule=json.loads(arrays["header"].tobytes())["schedule"] | changes)
+
+
 DAMAGE = {
     "newer": lambda arrays: edit_header(arrays, version=99),
     "not a jaxdgp file": lambda arrays: arrays.pop("header"),
@@ -59,6 +67,7 @@ DAMAGE = {
     "blocks of rows": lambda arrays: arrays["chains.graphs.1.index"].put(5, 10**9),
     "kernel is out": lambda arrays: arrays["draws.kernel"].put(3, 6),
     "not finite": lambda arrays: arrays["draws.theta"].put(0, np.nan),
+    "lacks chains": lambda arrays: edit_schedule(arrays, chains=10**10),
     "data.count is": lambda arrays: arrays.update({"data.count": np.ones(3)}),
     "damaged": lambda arrays: arrays.update({"runs.x": np.array([{}], object)}),
 }
@@ -83,6 +92,66 @@ def test_a_file_that_is_cut_short_or_has_a_wrong_bit_is_refused(fits, tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(ValueError, match="damaged"):
             jaxdgp.load(path)
+
+
+def with_entry(posterior, path, name, shape, size, method=zipfile.ZIP_DEFLATED):
+    """Saves it with an entry that declares this shape, and holds ``size`` bytes of zeros."""
+    posterior.save(path)
+    arrays = dict(np.load(path))
+    arrays.pop(name, None)
+    np.savez(path, **arrays)
+    described = {"descr": "<f8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(start := io.BytesIO(), described)
+    with zipfile.ZipFile(path, "a", method) as file:
+        file.writestr(f"{name}.npy", start.getvalue() + bytes(size))
+
+
+@pytest.fixture
+def peak_memory():
+    yield lambda: tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+
+def test_an_unknown_entry_is_not_read(fits, tmp_path, peak_memory):
+    with_entry(fits("map"), path := tmp_path / "model.npz", "notes", (4 * 10**6,), 32 * 10**6)
+    tracemalloc.start()
+    np.testing.assert_array_equal(jaxdgp.load(path).x, problems.X)
+    assert peak_memory() < 4e6
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        (("runs.x", (2 * 10**6, 2), 32 * 10**6), "too large to open: its entry runs.x"),
+        (("header", (10**6,), 8 * 10**6), "too large to open: its entry header"),
+        (("runs.x", (10**8, 2), 16), "runs.x does not hold"),
+        (("draws.theta", (10**8, 0), 0), "draws.theta does not hold"),
+        (("runs.x", (60, 2), 960, zipfile.ZIP_BZIP2), "runs.x is compressed"),
+    ],
+)
+def test_an_entry_that_would_fill_memory_is_refused(fits, tmp_path, peak_memory, entry, message):
+    with_entry(fits("map"), path := tmp_path / "model.npz", *entry)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=message):
+        jaxdgp.load(path)
+    assert peak_memory() < 4e6
+
+
+def test_the_limit_grows_with_the_file(fits, tmp_path, monkeypatch):
+    monkeypatch.setattr(archive, "_SPARE_BYTES", 0)
+    monkeypatch.setattr(archive, "_SPARE_HEADER_BYTES", 0)
+    fits("auto").save(path := tmp_path / "model.npz")
+    np.savez_compressed(packed := tmp_path / "packed.npz", **np.load(path))
+    assert jaxdgp.load(path).draws == jaxdgp.load(packed).draws == fits("auto").draws
+    monkeypatch.setattr(archive, "memory_limit", lambda: path.stat().st_size // 2)
+    with pytest.raises(ValueError, match="GB of memory"):
+        jaxdgp.load(path)
+
+
+def test_the_header_has_no_null_and_keeps_the_key_that_earlier_releases_need(fits, tmp_path):
+    fits("auto").save(path := tmp_path / "model.npz")
+    text = np.load(path)["header"].tobytes()
+    assert b"null" not in text and "origin" in json.loads(text)
 
 
 def test_renaming_an_attribute_leaves_the_file_as_it_was():
