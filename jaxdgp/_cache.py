@@ -6,6 +6,7 @@ JAX reads and writes the entries. This file finds them a safe folder, and keeps 
 import atexit
 import contextlib
 import hashlib
+import importlib
 import os
 import platform
 import stat
@@ -13,6 +14,7 @@ import warnings
 import zlib
 from importlib import metadata
 from pathlib import Path
+from types import ModuleType
 
 import platformdirs
 
@@ -23,7 +25,7 @@ _LEAST_SECONDS = 0.05  # A program that compiles faster than this is not worth a
 _OFF = ("0", "off", "no", "false")
 _ENTRIES = "jit_*-cache"  # JAX's names for them
 _CHECKED = "checked"  # a file as old as the last look for damage
-_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_ZSTANDARD_MODULES = ("compression.zstd", "zstandard")  # in the order that JAX tries them
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
@@ -77,8 +79,8 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
 
 
 def _fingerprint() -> str:
-    """A folder's name for this compiler and processor, since a cluster's nodes share a home."""
-    facts = [metadata.version("jaxlib"), platform.machine()]
+    """A folder's name for this compiler, codec and processor. A cluster's nodes share a home."""
+    facts = [metadata.version("jaxlib"), _codec().__name__, platform.machine()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         wanted = "model name", "flags", "Features", "CPU part"
         facts += sorted({line for line in lines if line.startswith(wanted)})
@@ -136,14 +138,20 @@ def _remove_damaged(folder: Path) -> None:
 
 
 def _is_damaged(contents: bytes) -> bool:
-    """JAX compresses with zlib, which has a checksum, unless it finds Zstandard installed."""
-    if contents.startswith(_ZSTANDARD):
-        return False
+    """Whether JAX could not unpack it here."""
     try:
-        zlib.decompress(contents)
-    except zlib.error:
+        _codec().decompress(contents)
+    except Exception:  # Each codec has an error of its own.
         return True
     return False
+
+
+def _codec() -> ModuleType:
+    """JAX reads and writes only Zstandard if it finds that installed, and otherwise only zlib."""
+    for name in _ZSTANDARD_MODULES:
+        with contextlib.suppress(ImportError):
+            return importlib.import_module(name)
+    return zlib
 
 
 def _trim(root: Path) -> None:

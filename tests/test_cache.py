@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import zlib
 
 import pytest
 
@@ -88,3 +89,22 @@ def test_the_oldest_programs_go_and_nothing_else(tmp_path, monkeypatch):
         os.utime(tmp_path / name, (age, age))
     _cache._trim(tmp_path)
     assert [(tmp_path / name).exists() for name in names] == [True, False, True, True]
+
+
+@pytest.mark.parametrize("module", ["zlib", "zstandard"])
+def test_only_whole_entries_in_the_codec_that_jax_reads_stay(tmp_path, monkeypatch, module):
+    zstandard = pytest.importorskip("zstandard")
+    monkeypatch.setitem(sys.modules, "compression.zstd", None)
+    monkeypatch.setitem(sys.modules, "zstandard", zstandard if module == "zstandard" else None)
+    for codec in (zlib, zstandard):
+        packed = codec.compress(bytes(range(256)) * 9)
+        (tmp_path / f"jit_{codec.__name__}-cache").write_bytes(packed)
+        (tmp_path / f"jit_cut_{codec.__name__}-cache").write_bytes(packed[:-9])
+    _cache._remove_damaged(tmp_path)
+    assert [each.name for each in tmp_path.glob("jit_*")] == [f"jit_{module}-cache"]
+
+
+def test_an_entry_of_zstandard_that_is_cut_short_goes(tmp_path):
+    (tmp_path / "jit_a-cache").write_bytes(bytes.fromhex("28b52ffd60000809"))
+    _cache._remove_damaged(tmp_path)
+    assert not (tmp_path / "jit_a-cache").exists()
