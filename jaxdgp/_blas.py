@@ -12,7 +12,6 @@ from collections.abc import Iterator
 import scipy.linalg  # noqa: F401  It loads SciPy's own BLAS, so that the controller finds it.
 from threadpoolctl import ThreadpoolController
 
-_controller = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _limit = contextlib.ExitStack()
 _users = 0
@@ -24,7 +23,8 @@ def one_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limit.callback(_controller().limit(limits=1).restore_original_limits)
+            _give_up_control()
         _users += 1
     try:
         yield
@@ -33,3 +33,19 @@ def one_thread() -> Iterator[None]:
             _users -= 1
             if not _users:
                 _limit.close()
+                _give_up_control()
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _give_up_control() -> None:
+    """The last fit may end on another thread than the first began on.
+
+    Once a thread has set OpenBLAS's limit, threadpoolctl ignores all others until that thread
+    leaves one of its contexts. This context changes no limit.
+    """
+    with _controller().limit(limits=None):
+        pass
