@@ -1,5 +1,6 @@
 """What the commands write, and what they may write over."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -108,3 +109,14 @@ def test_an_update_that_waits_builds_on_the_writer_before_it(command):
         assert command("update model.npz first.csv")[0] == 0
     second.communicate(timeout=300)
     assert len(jaxdgp.load("model.npz").x) == len(RUNS)
+
+
+def test_what_is_redirected_is_utf_8_whatever_the_code_page():
+    def said(*words):
+        line = [sys.executable, "-m", "jaxdgp", "design", *words]
+        done = subprocess.run(line, env=os.environ | western, capture_output=True)
+        return (done.stdout + done.stderr).decode()
+
+    western = {"PYTHONIOENCODING": "cp850"}
+    assert said("ρ=1:2", "Länge=0:1").startswith("ρ,Länge,")
+    assert "'ρ' is named twice" in said("ρ=1:2", "ρ=0:1")
