@@ -70,21 +70,28 @@ def _likely_codes(column: np.ndarray) -> np.ndarray:
     for first in range(max(_LEAST_OTHERS, len(values) - _MOST_CODES), len(values)):
         others, k = values[outward[:first]], outward[first]
         gap = max(others.min() - values[k], values[k] - others.max()) / np.ptp(others)
-        needed = _FAR_IF_MARKED if counts[k] > 1 or is_known[k] else _FAR_IF_LONE
-        if gap > needed and (is_known[k] or not _is_a_tail(values[k], others, gap / needed)):
+        lower_quartile, upper_quartile = np.quantile(others, [0.25, 0.75])
+        # A heavy tail has wide gaps too, but it thins out by degrees. An even spread has 1 here.
+        heaviness = max(np.ptp(others) / (2 * (upper_quartile - lower_quartile)), 1)
+        if is_known[k]:
+            is_far = gap > _FAR_IF_MARKED
+        elif counts[k] > 1:
+            is_far = gap / heaviness > _FAR_IF_MARKED * heaviness
+        else:
+            is_far = gap / heaviness > _FAR_IF_LONE * heaviness and not _is_in_step(
+                values[k], others
+            )
+        if is_far:
             return np.isin(column, values[outward[first:]])
     is_only_negative = values[0] < 0 <= values[1]
     return (column == values[0]) & is_only_negative & (is_known[0] | is_frequent[0])
 
 
-def _is_a_tail(value: float, others: np.ndarray, excess: float) -> bool:
-    """A heavy tail has wide gaps too, but it thins out by degrees, or is even in its logarithm."""
-    lower_quartile, upper_quartile = np.quantile(others, [0.25, 0.75])
-    heaviness = np.ptp(others) / (2 * (upper_quartile - lower_quartile))  # 1 for an even spread
+def _is_in_step(value: float, others: np.ndarray) -> bool:
+    """Whether a large value only goes on with others that are spread over decades."""
     logs = np.log(np.abs(others[others != 0]))
-    log_spread = np.ptp(np.quantile(logs, [0.25, 0.75]))
-    is_in_step = abs(value) > np.abs(others).max() and np.log(abs(value)) - logs.max() < log_spread
-    return bool(excess**0.5 < heaviness or (is_in_step and heaviness > 2))
+    spread = np.ptp(np.quantile(logs, [0.25, 0.75]))
+    return bool(value != 0 and 0 < np.log(abs(value)) - logs.max() < 2 * spread)
 
 
 def _among(sizes: np.ndarray, codes: np.ndarray) -> np.ndarray:
