@@ -26,7 +26,7 @@ def cholesky(k: Float[Array, "*batch w w"]) -> Float[Array, "*batch w w"]:
     return _cholesky.bind(k)
 
 
-def solve_lower(lower: Float[Array, "*batch w w"], b: Array, transpose: bool = False) -> Array:
+def solve_lower(lower: Float[Array, "*batch w w"], b: Any, transpose: bool = False) -> Array:
     """``L⁻¹b``, or ``L⁻ᵀb`` if ``transpose``. ``b`` has a vector or a matrix for each factor."""
     if b.ndim < lower.ndim:
         return solve_lower(lower, b[..., None], transpose)[..., 0]
@@ -34,7 +34,7 @@ def solve_lower(lower: Float[Array, "*batch w w"], b: Array, transpose: bool = F
     return _solve.bind(*vary_alike((lower.astype(dtype), b.astype(dtype))), transpose=transpose)
 
 
-def cho_solve(lower: Float[Array, "*batch w w"], b: Array) -> Array:
+def cho_solve(lower: Float[Array, "*batch w w"], b: Any) -> Array:
     """``K⁻¹b``, where ``K = LLᵀ``."""
     return solve_lower(lower, solve_lower(lower, b), transpose=True)
 
@@ -80,7 +80,7 @@ _solve = _primitive(
 )
 
 
-def _cholesky_jvp(k_dot: Array, lower: Array, k: Array) -> Array:
+def _cholesky_jvp(k_dot: Any, lower: Array, k: Array) -> Array:
     # dL = L Φ(L⁻¹ dK L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal.
     whitened = solve_lower(lower, solve_lower(lower, k_dot).mT)
     width = k.shape[-1]
@@ -88,14 +88,12 @@ def _cholesky_jvp(k_dot: Array, lower: Array, k: Array) -> Array:
     return _product(lower, whitened * jnp.broadcast_to(phi, k.shape))
 
 
-def _solve_jvp_in_factor(
-    lower_dot: Array, x: Array, lower: Array, b: Array, transpose: bool
-) -> Array:
+def _solve_jvp_in_factor(lower_dot: Any, x: Array, lower: Any, b: Any, transpose: bool) -> Array:
     change = jnp.tril(lower_dot)
     return -solve_lower(lower, _product(change.mT if transpose else change, x), transpose)
 
 
-def _solve_jvp_in_b(b_dot: Array, x: Array, lower: Array, b: Array, transpose: bool) -> Array:
+def _solve_jvp_in_b(b_dot: Any, x: Array, lower: Any, b: Any, transpose: bool) -> Array:
     return solve_lower(lower, b_dot, transpose)
 
 

@@ -67,8 +67,13 @@ def test_a_second_run_of_the_same_inputs_is_added(update):
     again = TABLE[5:6].assign(y=Y[5] + 0.01)
     assert update(pd.concat([TABLE, again]))[0] == 0
     assert len(responses()) == 61
-    status, said = update(again.assign(y=Y[5] - 0.01))
-    assert status == 0 and len(responses()) == 62
+    assert update(again.assign(y=Y[5] - 0.01))[0] == 0
+    assert len(responses()) == 62
+
+
+def test_a_lone_run_with_another_response_is_added_with_a_question(update):
+    status, said = update(TABLE[5:6].assign(y=Y[5] + 0.01))
+    assert status == 0 and "--changed replace" in said and len(responses()) == 57
 
 
 def test_outputs_that_a_run_lacked_are_filled_in(update):
