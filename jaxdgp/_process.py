@@ -1,5 +1,7 @@
-"""What this process may do: how much memory it can use, and whether JAX can run in it."""
+"""What this process may do: how much memory and how many cores it has, and whether JAX runs."""
 
+import functools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -12,27 +14,44 @@ _CGROUP_ROOT = PurePosixPath("/sys/fs/cgroup")
 def memory_limit() -> int:
     """The machine's memory in bytes, or the limit of a container or batch job if that is lower."""
     limits = [psutil.virtual_memory().total]
-    for path in _limit_files():
-        text = _read(path).strip()
-        if text.isdigit():  # A group with no limit says "max".
-            limits.append(int(text))
+    for group in _control_groups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):  # versions 2 and 1
+            text = _read(group / name).strip()
+            if text.isdigit():  # A group with no limit says "max".
+                limits.append(int(text))
     return min(limits)
 
 
-def _limit_files() -> Iterator[PurePosixPath]:
-    """The memory limits of this process's control groups, and of every group above them."""
-    yield _CGROUP_ROOT / "memory.max"
+def cpu_limit() -> int:
+    """The cores that this process may run on, or a container's quota if that is lower."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return min([cores, *_cpu_quotas()])
+
+
+@functools.cache  # Each neighbor search asks.
+def _cpu_quotas() -> tuple[int, ...]:
+    """In cores, rounded up. A container sees all of its host's, and is paused beyond its quota."""
+    quotas = []
+    for group in _control_groups("cpu"):
+        words = _read(group / "cpu.max").split()  # version 2
+        words = words or [_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
+        if all(word.strip().isdigit() for word in words):  # No limit is "max", or -1.
+            quota, period = map(int, words)
+            quotas.append(math.ceil(quota / period))
+    return tuple(quotas)
+
+
+def _control_groups(controller: str) -> Iterator[PurePosixPath]:
+    """The folders of this process's control groups, and of every group above them."""
+    yield _CGROUP_ROOT
     for line in _read("/proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", maxsplit=2)
-        if not controllers:  # version 2
-            root, name = _CGROUP_ROOT, "memory.max"
-        elif "memory" in controllers.split(","):  # version 1
-            root, name = _CGROUP_ROOT / controllers, "memory.limit_in_bytes"
-        else:
+        if controllers and controller not in controllers.split(","):  # Version 2 names none.
             continue
         own = PurePosixPath(group.lstrip("/"))
         for folder in (own, *own.parents):
-            yield root / folder / name
+            yield _CGROUP_ROOT / controllers / folder
 
 
 def _read(path: str | os.PathLike) -> str:

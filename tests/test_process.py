@@ -1,9 +1,11 @@
-"""Memory limits, forked workers and Ctrl-C."""
+"""Limits on memory and cores, forked workers and Ctrl-C."""
 
+import os
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from problems import X, Y
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxdgp import _blas, _process
+from jaxdgp.vecchia import _library
 
 GB = 10**9
 ROOT = "/sys/fs/cgroup"
@@ -40,6 +43,27 @@ def test_the_limit_of_a_control_group_is_seen(name, monkeypatch):
     files = {"/proc/self/cgroup": groups, **limits}
     monkeypatch.setattr(_process, "_read", lambda path: f"{files.get(str(path), '')}\n")
     assert _process.memory_limit() == GB
+
+
+V1 = f"{ROOT}/cpu,cpuacct/cpu.cfs_"
+QUOTAS = [
+    ("0::/", {f"{ROOT}/cpu.max": "250000 100000"}, 3),
+    ("0::/", {f"{ROOT}/cpu.max": "max 100000"}, 64),
+    ("0::/", {f"{ROOT}/cpu.max": "9000000 100000"}, 64),
+    ("0::/pod/a", {f"{ROOT}/pod/cpu.max": "1000 100000", f"{ROOT}/pod/a/cpu.max": "max 100"}, 1),
+    ("5:cpu,cpuacct:/docker/a1", {f"{V1}quota_us": 200000, f"{V1}period_us": 50000}, 4),
+    ("5:cpu,cpuacct:/docker/a1", {f"{V1}quota_us": -1, f"{V1}period_us": 100000}, 64),
+]
+
+
+@pytest.mark.parametrize(("groups", "limits", "expected"), QUOTAS)
+def test_threads_keep_within_a_cpu_quota(groups, limits, expected, monkeypatch):
+    files = {"/proc/self/cgroup": groups, **limits}
+    monkeypatch.setattr(_process, "_read", lambda path: f"{files.get(str(path), '')}\n")
+    monkeypatch.setattr(_process, "_cpu_quotas", _process._cpu_quotas.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.delenv("JAXDGP_THREADS", raising=False)
+    assert _library.threads() == expected
 
 
 POOL = """
@@ -109,15 +133,32 @@ def test_ctrl_c_raises_nothing_inside_an_import(tmp_path):
     assert (done.returncode, done.stderr) == (130, b"jaxdgp: interrupted\n")
 
 
-def test_blas_has_one_thread_until_the_last_fit_ends_and_then_its_own_again():
-    def counts():
-        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+def blas_threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
+
+def test_blas_has_one_thread_until_the_last_fit_ends_and_then_its_own_again():
     first, second = _blas.one_thread(), _blas.one_thread()
     with threadpool_limits(2, user_api="blas"):
         first.__enter__()
         second.__enter__()
         first.__exit__(None, None, None)
-        assert counts() == {1}
+        assert blas_threads() == {1}
         second.__exit__(None, None, None)
-        assert counts() == {2}
+        assert blas_threads() == {2}
+
+
+def test_blas_gets_its_threads_back_from_another_thread_than_took_them():
+    before = blas_threads()
+    if before == {1}:
+        pytest.skip("BLAS has one thread here in any case")
+    first, second = _blas.one_thread(), _blas.one_thread()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert blas_threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert blas_threads() == before
+        with threadpool_limits(1, user_api="blas"):  # Neither thread has kept the control.
+            assert blas_threads() == {1}

@@ -12,6 +12,8 @@ from typing import Literal
 
 import jax
 
+from jaxdgp._process import cpu_limit
+
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _HERE = Path(__file__).parent
 _FILE = "libjaxdgp.so"
@@ -26,7 +28,9 @@ def backend() -> Literal["native", "xla"]:
 @functools.cache
 def load() -> ctypes.CDLL | None:
     """The registered library, or None, with one warning that says why."""
-    if _choice("JAXDGP_BACKEND", ("native", "xla")) == "xla":
+    wanted = _choice("JAXDGP_BACKEND", ("native", "xla"))
+    # It is never built on Windows, so a warning there could offer no cure.
+    if wanted == "xla" or (sys.platform == "win32" and wanted is None):
         return None
     simd = _choice("JAXDGP_SIMD", INSTRUCTION_SETS)
     try:
@@ -47,11 +51,10 @@ def load() -> ctypes.CDLL | None:
 
 
 def threads() -> int:
-    """The most threads to use: the cores that this process may run on, or the user's limit."""
+    """The most threads to use: the cores that this process may use, or the user's limit."""
     limit = os.environ.get("JAXDGP_THREADS")
     if not limit:
-        affinity = getattr(os, "sched_getaffinity", None)
-        return len(affinity(0)) if affinity else os.cpu_count() or 1
+        return cpu_limit()
     if not (limit.isdigit() and int(limit) > 0):
         raise ValueError(f"JAXDGP_THREADS is {limit!r}. Set it to a positive whole number.")
     return int(limit)
@@ -74,6 +77,8 @@ def _open() -> ctypes.CDLL:
     # Python started in a checkout imports the checkout, while the library lies where pip put it.
     folders = [_HERE, *(Path(entry, "jaxdgp", "vecchia") for entry in sys.path)]
     path = next((folder / _FILE for folder in folders if (folder / _FILE).is_file()), None)
+    if path is None and sys.platform == "win32":
+        raise OSError("its C++ part is not built on Windows. It is under WSL.")
     if path is None:
         raise OSError("its C++ part is not built. Install GCC or Clang, then install jaxdgp again.")
     library = ctypes.CDLL(str(path.resolve()))
