@@ -15,6 +15,7 @@ from jaxdgp._cli.tables.lines import is_gap, is_number
 _SAMPLE = 2000
 _LONGEST = 80  # characters, beyond which a cell is prose
 _FEW_LEVELS = 3
+_RUNS_A_LEVEL = 3
 
 _SIGNS = r"%‰°$€£¥₹₽"
 # Brackets and signs, a constructor such as np.float64(, or a currency.
@@ -70,6 +71,9 @@ def _resembles_a_number(cell: str) -> bool:
 def are_numbers(column: np.ndarray) -> bool:
     """Whether a column is meant as numbers, though its cells may be mistakes or in disguise."""
     cells = [cell for cell in column[:: 1 + len(column) // _SAMPLE] if not is_gap(cell)]
+    # Levels such as 10mm and 20mm, each in several runs, serve as a category with no guess.
+    if cells and not any(map(is_number, cells)) and _RUNS_A_LEVEL * len(set(cells)) <= len(cells):
+        return False
     if 2 * sum(map(is_quantity, cells)) >= len(cells):
         return True
     alike = (cell for cell in cells if _resembles_a_number(cell) and not _CLOCK.fullmatch(cell))

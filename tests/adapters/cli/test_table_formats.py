@@ -75,11 +75,15 @@ def test_numbers_in_disguise_are_refused_with_their_cell(understand, disguise, n
                 understand(as_text(FRAME.assign(**{name: cells}), separator))
 
 
-def test_a_category_may_look_like_numbers_if_it_is_marked(understand):
+def test_a_category_may_look_like_numbers_if_its_levels_repeat_or_it_is_marked(understand):
     table = FRAME.assign(chord=["10mm", "20mm"] * 6)
+    assert_same(understand(as_text(table)), table)
+    table = FRAME.assign(chord=[f"{size}mm" for size in range(10, 16)] * 2)
     with refusal("--categorical"):
         understand(as_text(table))
     assert_same(understand(as_text(table), "--categorical", "chord"), table)
+    with refusal("'lift', line 2"):
+        understand(as_text(FRAME.assign(lift=["10%", "20%"] * 6)))
 
 
 @pytest.mark.parametrize("converged", [1, 5, 11])
