@@ -8,7 +8,6 @@ from typing import IO, Any
 
 from jaxdgp._cli.tables.writing import as_csv, as_named, format_of, written_rows
 from jaxdgp._storage import atomic
-from jaxdgp._storage.atomic import MODEL, FileKind
 
 _RESULTS = ("mean", "std", "lower", "upper")
 _INDICES = [kind + end for kind in ("first", "total") for end in ("", "_lower", "_upper")]
@@ -41,17 +40,17 @@ def _has_columns(names: tuple[str, ...]) -> Callable[[IO[bytes]], bool]:
     return lambda file: tuple(next(written_rows(file))) == names
 
 
-_REPORT = FileKind("a jaxdgp report", _is_report)
+_REPORT = atomic.FileKind("a jaxdgp report", _is_report)
 # What each command may replace. A table of runs to make is filled in, so those replace nothing.
-_KINDS: dict[str, FileKind | None] = {
-    "fit": MODEL,
-    "update": MODEL,
+_KINDS: dict[str, atomic.FileKind | None] = {
+    "fit": atomic.MODEL,
+    "update": atomic.MODEL,
     "report": _REPORT,
     "demo": _REPORT,
-    "predict": FileKind("a table from 'predict'", _is_prediction),
-    "optimum": FileKind("a table from 'optimum'", _is_optimum),
-    "validate": FileKind("a table from 'validate'", _has_columns(_VALIDATION)),
-    "sensitivity": FileKind("a table from 'sensitivity'", _has_columns(_SENSITIVITY)),
+    "predict": atomic.FileKind("a table from 'predict'", _is_prediction),
+    "optimum": atomic.FileKind("a table from 'optimum'", _is_optimum),
+    "validate": atomic.FileKind("a table from 'validate'", _has_columns(_VALIDATION)),
+    "sensitivity": atomic.FileKind("a table from 'sensitivity'", _has_columns(_SENSITIVITY)),
     "design": None,
     "suggest": None,
 }
@@ -63,7 +62,7 @@ def check(command: str, path: str, *sources: str) -> None:
     if os.path.isfile(path) and any(os.path.samefile(path, source) for source in files):
         raise ValueError(f"{path} is also an input, and would be lost. Give another name.")
     kind = _KINDS[command]
-    if kind not in (MODEL, _REPORT):
+    if kind not in (atomic.MODEL, _REPORT):
         format_of(path)
     atomic.require_replaceable(path, kind)
 
