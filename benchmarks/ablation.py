@@ -16,8 +16,10 @@ from problems import PROBLEMS
 
 import jaxdgp
 from jaxdgp import metrics
-from jaxdgp._fitting import choice, smooth_start
-from jaxdgp._fitting.smooth_start import Found, Search
+from jaxdgp._fitting.candidates import smooth
+from jaxdgp._fitting.candidates.deep import candidate as deep
+from jaxdgp._fitting.inference import mode_search
+from jaxdgp._fitting.inference.mode_search import Found, Search
 
 NAMES = [
     "branin-30",
@@ -33,21 +35,21 @@ SEEDS = 2
 
 
 def never_on(part: str) -> contextlib.AbstractContextManager:
-    switch_on = Search._switched_on
+    switch_on = Search.switched_on
 
-    def without(search: Search, found: Found, *names: str) -> Found:
-        return switch_on(search, found, *(name for name in names if name != part))
+    def without(search: Search, found: Found, *parts: type) -> Found:
+        return switch_on(search, found, *(each for each in parts if each.name != part))
 
-    return mock.patch.object(Search, "_switched_on", without)
+    return mock.patch.object(Search, "switched_on", without)
 
 
 def one_kernel() -> contextlib.AbstractContextManager:
-    return mock.patch.object(smooth_start, "_KERNEL_ROUTES", ())
+    return mock.patch.object(mode_search, "_KERNEL_ROUTES", ())
 
 
 @contextlib.contextmanager
 def no_transform():  # noqa: ANN201
-    with never_on("skew"), mock.patch.object(smooth_start, "_DECADES", np.inf):
+    with never_on("skew"), mock.patch.object(smooth, "_DECADES", np.inf):
         yield
 
 
@@ -75,11 +77,11 @@ def main() -> None:
     describe_machine()
     warnings.simplefilter("ignore")
     header("Without", "CRPS, geometric mean", "At worst", "On")
-    with mock.patch.object(choice, "_may_be_abrupt", lambda *_: False):
-        whole = log_scores()
+    with mock.patch.object(deep, "may_be_abrupt", lambda *_: False):
+        fit = log_scores()
         for words, ablation in ABLATIONS.items():
             with ablation():
-                logs = log_scores() - whole
+                logs = log_scores() - fit
             ratios = f"{np.exp(logs.mean()):.2f}", f"{np.exp(logs.max()):.1f}"
             row([words, *ratios, NAMES[logs.argmax()]])
 

@@ -23,7 +23,7 @@ from problems import simulator
 
 import jaxdgp
 from jaxdgp import functions, metrics
-from jaxdgp._model.parts import Likeness
+from jaxdgp._model.parts import CategoryEmbedding
 
 # The simulators, and the outputs that are also fitted alone for the sake of their time.
 ALONE = {
@@ -170,7 +170,9 @@ def composite(arguments: argparse.Namespace) -> None:
             "composite", one_hot, outputs, arguments.results
         )
     }
-    with mock.patch.object(Likeness, "move_points", lambda _, weights, points, sides: points):
+    with mock.patch.object(
+        CategoryEmbedding, "move_points", lambda _, weights, points, sides: points
+    ):
         jax.clear_caches()
         plain = jaxdgp.fit(problem.x, problem.y).predict(problem.x_test)
     theirs["The default with no positions for the levels"] = each_score(problem, plain, outputs)

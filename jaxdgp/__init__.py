@@ -7,14 +7,14 @@ Every name is imported when it is first used, so the command line starts without
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxdgp import _process  # noqa: F401  It must see any fork from here on.
+from jaxdgp._runtime import process as _process  # noqa: F401  It must see any fork from here on.
 
 if TYPE_CHECKING:
     from jaxdgp import analysis, design, distributions, functions, kernels, mcmc, metrics, vecchia
-    from jaxdgp._cache import enable_cache
     from jaxdgp._fit import fit
     from jaxdgp._posterior import Posterior, load
     from jaxdgp._prediction import Prediction
+    from jaxdgp._runtime.cache import enable_cache
     from jaxdgp.vecchia._library import backend
 
 __version__ = "0.1.0"
@@ -40,7 +40,7 @@ _HOMES = {
     "Posterior": "_posterior",
     "Prediction": "_prediction",
     "backend": "vecchia._library",
-    "enable_cache": "_cache",
+    "enable_cache": "_runtime.cache",
     "fit": "_fit",
     "load": "_posterior",
 }

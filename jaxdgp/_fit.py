@@ -5,13 +5,21 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxdgp import _workflow
-from jaxdgp._arrays import TableLike
-from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, Missing, NuggetWord
+from jaxdgp._common.checks import TableLike
+from jaxdgp._common.vocabulary import (
+    Auto,
+    Backend,
+    KernelName,
+    LatentMean,
+    Method,
+    Missing,
+    NuggetWord,
+)
 from jaxdgp._data.reading import read_runs
-from jaxdgp._devices import Devices, DevicesLike, leads
 from jaxdgp._fitting.options import Options
 from jaxdgp._posterior import Posterior
-from jaxdgp._progress import Progress
+from jaxdgp._runtime.devices import Devices, DevicesLike, leads
+from jaxdgp._runtime.progress import Progress
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -145,7 +153,7 @@ def fit(
                 f"{name} is of type {type(given).__name__}. Give a posterior from jaxdgp.fit or "
                 "jaxdgp.load."
             )
-    earlier = None if start is None else start._whole
+    earlier = None if start is None else start._fit
     runs = read_runs(
         x,
         y,
@@ -157,13 +165,13 @@ def fit(
     )
     where = Devices.of(devices)
     with Progress(progress and leads()) as bar:
-        whole = _workflow.fit(
+        result = _workflow.fit(
             runs,
             options,
-            lower=None if lower is None else lower._whole,
+            lower=None if lower is None else lower._fit,
             start=earlier,
             checkpoint=checkpoint,
             devices=where,
             progress=bar,
         )
-    return Posterior(whole)
+    return Posterior(result)

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 
 from jaxdgp import _workflow
-from jaxdgp._arrays import TableLike, caller_level
+from jaxdgp._common.checks import TableLike, caller_level
 from jaxdgp._data.basis import Selection
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.reading import extend_runs
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import Devices, in_float64
-from jaxdgp._fitting import diagnostics
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, TableNotes
 from jaxdgp._posterior import Posterior
 from jaxdgp._prediction.surrogate import Size
-from jaxdgp._progress import Progress
-from jaxdgp._verdict import Judgment, judgments
+from jaxdgp._results import diagnostics
+from jaxdgp._results.verdict import Judgment, judgments
+from jaxdgp._runtime.devices import Devices, in_float64
+from jaxdgp._runtime.progress import Progress
 
 
 def _checked(posterior: object) -> Posterior:
@@ -40,22 +40,22 @@ def _checked(posterior: object) -> Posterior:
 
 def inputs(posterior: Posterior) -> Inputs:
     """The columns of ``x``, with their names, kinds and ranges."""
-    return _checked(posterior)._whole.runs.inputs
+    return _checked(posterior)._fit.runs.inputs
 
 
 def outputs(posterior: Posterior) -> Outputs:
     """The columns of ``y``."""
-    return _checked(posterior)._whole.outputs
+    return _checked(posterior)._fit.outputs
 
 
 def x(posterior: Posterior) -> np.ndarray:
     """The training inputs as a checked matrix, which has codes for any levels."""
-    return posterior._whole.runs.x
+    return posterior._fit.runs.x
 
 
 def failed_runs(posterior: Posterior) -> int:
     """How many runs were left out for lack of a response."""
-    return len(posterior._whole.runs.failed)
+    return len(posterior._fit.runs.failed)
 
 
 def check_options(**options: Any) -> None:
@@ -66,9 +66,9 @@ def check_options(**options: Any) -> None:
 
 def only(posterior: Posterior, outputs: Sequence[int]) -> Posterior:
     """A posterior of some outputs, which is quicker to ask. It can predict, and nothing else."""
-    if list(outputs) == list(range(len(posterior._whole.outputs))):
+    if list(outputs) == list(range(len(posterior._fit.outputs))):
         return posterior
-    return Posterior(posterior._whole.only(np.array(outputs)))
+    return Posterior(posterior._fit.only(np.array(outputs)))
 
 
 def table_notes(posterior: Posterior) -> TableNotes | None:
@@ -77,7 +77,7 @@ def table_notes(posterior: Posterior) -> TableNotes | None:
 
 
 def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
-    return Posterior(posterior._whole.with_notes(notes))
+    return Posterior(posterior._fit.with_notes(notes))
 
 
 def with_runs_replaced(
@@ -90,7 +90,7 @@ def with_runs_replaced(
     **more: Any,
 ) -> Posterior:
     """A fresh fit with more runs, as `Posterior.update` takes them. The last replace ``rows``."""
-    old = posterior._whole
+    old = posterior._fit
     runs = extend_runs(old.runs, x, y, **more).with_last_moved(rows)
     with Progress(progress) as bar:
         return Posterior(_workflow.refit(old, runs, Devices(), bar))
@@ -98,13 +98,13 @@ def with_runs_replaced(
 
 def with_few_draws(posterior: Posterior, most: int) -> Posterior:
     """A posterior with about this many draws at most, for work that is done draw by draw."""
-    return Posterior(posterior._whole.each_member(lambda member: member.with_few_draws(most)))
+    return Posterior(posterior._fit.each_member(lambda member: member.with_few_draws(most)))
 
 
 def in_coded_units(posterior: Posterior) -> Posterior:
     """A posterior of the coded responses, (r, q), in which each draw's prediction is normal."""
-    whole = posterior._whole
-    coding = whole.outputs
+    fit = posterior._fit
+    coding = fit.outputs
 
     def coded(runs: Runs, outputs: Outputs) -> Runs:
         y = outputs.encode(runs.y)
@@ -116,12 +116,12 @@ def in_coded_units(posterior: Posterior) -> Posterior:
         runs = replace(coded(state.runs, state.runs.outputs), noise=state.runs.coded_noise)
         return replace(state, runs=runs)
 
-    if isinstance(whole.basis, Selection):
-        whole = whole.each_member(member)
-    if whole.is_one_model:
-        return Posterior(whole)
-    basis = whole.basis.rescaled(coding.origin, coding.unit)
-    return Posterior(replace(whole, runs=coded(whole.runs, coding), basis=basis))
+    if isinstance(fit.basis, Selection):
+        fit = fit.each_member(member)
+    if fit.is_one_model:
+        return Posterior(fit)
+    basis = fit.basis.rescaled(coding.origin, coding.unit)
+    return Posterior(replace(fit, runs=coded(fit.runs, coding), basis=basis))
 
 
 def unfit_outputs(posterior: Posterior) -> list[Judgment]:
@@ -144,12 +144,12 @@ def warn_if_unfit(posterior: Posterior, outputs: Sequence[int]) -> None:
 
 
 def has_known_noise(posterior: Posterior) -> bool:
-    return posterior._whole.runs.noise is not None
+    return posterior._fit.runs.noise is not None
 
 
 def known_derivatives(posterior: Posterior) -> np.ndarray:
     """(d, q): whether any run came with each derivative."""
-    runs = posterior._whole.runs
+    runs = posterior._fit.runs
     if runs.gradients is None:
         return np.zeros((len(runs.inputs), len(runs.outputs)), bool)
     return np.asarray(~np.isnan(runs.gradients).all(axis=0))
@@ -158,10 +158,10 @@ def known_derivatives(posterior: Posterior) -> np.ndarray:
 @in_float64
 def traces(posterior: Posterior, output: int) -> tuple[np.ndarray, np.ndarray]:
     """The log likelihood, (chains, draws), and a few predictions, of an output's main model."""
-    whole = posterior._whole
-    component = int(whole.basis.weights(output).argmax())
+    fit = posterior._fit
+    component = int(fit.basis.weights(output).argmax())
     member, span = next(
-        pair for pair in zip(whole.members, whole.spans, strict=True) if component in pair[1]
+        pair for pair in zip(fit.members, fit.spans, strict=True) if component in pair[1]
     )
     named = diagnostics.traces(member)
     means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)
@@ -173,15 +173,15 @@ def coded_draws(posterior: Posterior, x: np.ndarray) -> tuple[np.ndarray, np.nda
 
     `outputs` converts to those units.
     """
-    points = posterior._whole.predictor.read(x, "candidates")
-    mean, var = in_float64(in_coded_units(posterior)._whole.predictor.each_draw)(points, False)
+    points = posterior._fit.predictor.read(x, "candidates")
+    mean, var = in_float64(in_coded_units(posterior)._fit.predictor.each_draw)(points, False)
     var = np.minimum(var, outputs(posterior).most_variance)
     return mean, np.maximum(np.sqrt(var), np.finfo(float).eps)
 
 
 def repeats_exact_run(posterior: Posterior, x: np.ndarray) -> np.ndarray:
     """Whether each row of a checked matrix is a run whose output would come out the same again."""
-    predictor = posterior._whole.predictor
+    predictor = posterior._fit.predictor
     return predictor.outputs.shaped(predictor.repeats_exact_run(x))
 
 
@@ -190,7 +190,7 @@ def variance_reduction(
     posterior: Posterior, candidates: TableLike, reference: TableLike, m: Size
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far a run at each candidate would lower the mean variance, and that mean now."""
-    predictor = posterior._whole.predictor.with_size(m)
+    predictor = posterior._fit.predictor.with_size(m)
     fall, now = predictor.variance_reduction(
         predictor.read(candidates, "candidates"), predictor.read(reference, "reference")
     )

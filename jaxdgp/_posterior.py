@@ -12,21 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdgp import _workflow
-from jaxdgp._arrays import TableLike, require_memory, whole
-from jaxdgp._choices import Missing
+from jaxdgp._common.checks import TableLike, whole
+from jaxdgp._common.vocabulary import Missing
 from jaxdgp._data.reading import extend_runs
-from jaxdgp._devices import Devices, DevicesLike, in_float64, leads
-from jaxdgp._fitting import diagnostics, driver, extend, unseen, validation
-from jaxdgp._fitting.describe import describe
-from jaxdgp._fitting.diagnostics import Summary
+from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.selection import calibration, cross_validation, out_of_sample
 from jaxdgp._fitting.state import FitState
-from jaxdgp._fitting.whole import Whole
+from jaxdgp._fitting.updates import extend
 from jaxdgp._prediction import Prediction, latent_space
 from jaxdgp._prediction.predictor import Predictor
 from jaxdgp._prediction.surrogate import Size
-from jaxdgp._progress import Progress
+from jaxdgp._results import diagnostics
+from jaxdgp._results.description import describe
+from jaxdgp._results.diagnostics import Summary
+from jaxdgp._results.verdict import OutOfSample, Verdict
+from jaxdgp._runtime.devices import Devices, DevicesLike, in_float64, leads
+from jaxdgp._runtime.process import require_memory
+from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import files
-from jaxdgp._verdict import UnseenRuns, Verdict
 
 _QUICK_POINTS = 10_000  # A prediction of no more points than this needs no progress bar.
 
@@ -46,30 +50,30 @@ class Posterior:
     - ``noise``: whether the uncertainty is a new run's, or only that of the function beneath.
     """
 
-    def __init__(self, state: Whole | FitState) -> None:
-        self._whole = state if isinstance(state, Whole) else Whole.of(state)
+    def __init__(self, state: MultiOutputFit | FitState) -> None:
+        self._fit = state if isinstance(state, MultiOutputFit) else MultiOutputFit.of(state)
 
     @property
     def _state(self) -> FitState:
         """The first model, which is the only one unless there are several outputs."""
-        return self._whole.members[0]
+        return self._fit.members[0]
 
     @property
     def x(self) -> np.ndarray:
         """A copy of the training inputs, (n, d). If any level is a word, an array of objects."""
-        runs = self._whole.runs
+        runs = self._fit.runs
         return runs.inputs.labeled(runs.x)
 
     @property
     def y(self) -> np.ndarray:
         """A copy of the training responses, (n,) or (n, q), with NaN where a run lacks one."""
-        runs = self._whole.runs
+        runs = self._fit.runs
         return runs.outputs.shaped(runs.y).copy()
 
     @property
     def draws(self) -> int:
         """How many draws are kept, in all chains together."""
-        return self._whole.predictor.draws
+        return self._fit.predictor.draws
 
     @in_float64
     def predict(
@@ -101,7 +105,7 @@ class Posterior:
             >>> prediction = posterior.predict([0.25, 0.5])
             >>> low, high = prediction.interval(0.95)
         """
-        predictor = self._whole.predictor.with_size(m)
+        predictor = self._fit.predictor.with_size(m)
         x = predictor.read(x_new)
         if joint:
             return _joint(predictor, x, block, bool(noise), Devices.of(devices))
@@ -123,7 +127,7 @@ class Posterior:
         Raises:
             ValueError: If that would not fit in memory.
         """
-        predictor = self._whole.predictor.with_size(m)
+        predictor = self._fit.predictor.with_size(m)
         return _prediction(predictor, *predictor.each_draw(predictor.read(x_new), noise))
 
     @in_float64
@@ -144,7 +148,7 @@ class Posterior:
         levels = np.asarray(q, float)
         if not (levels.size and ((levels > 0) & (levels < 1)).all()):
             raise ValueError(f"q is {q!r}. Give probabilities between 0 and 1, such as 0.975.")
-        predictor = self._whole.predictor.with_size(m)
+        predictor = self._fit.predictor.with_size(m)
         found = predictor.quantiles(predictor.read(x_new), levels.ravel(), noise)
         return predictor.outputs.shaped(found.reshape(*levels.shape, *found.shape[1:]))
 
@@ -164,7 +168,7 @@ class Posterior:
         Raises:
             ValueError: If that would not fit in memory.
         """
-        predictor = self._whole.predictor.with_size(m)
+        predictor = self._fit.predictor.with_size(m)
         count, seed = whole(draws, "draws"), whole(seed, "seed", least=0)
         found = predictor.paths(predictor.read(x_new), count, seed, bool(noise))
         return predictor.outputs.shaped(found)
@@ -176,7 +180,7 @@ class Posterior:
         Returns:
             (draws, r, nodes), each draw's mean latent position of each point.
         """
-        predictor = self._whole.predictor.with_size(m)
+        predictor = self._fit.predictor.with_size(m)
         surrogate, x = next(predictor.coded(predictor.read(x_new)))
         nodes = self._state.options.nodes or surrogate.inputs.width
         positions = latent_space.positions(surrogate, x, nodes, Devices())
@@ -189,7 +193,7 @@ class Posterior:
         Returns:
             (r, d), in units of ``y`` per unit of each input. It is zero for a category.
         """
-        predictor = self._whole.predictor.with_size(m)
+        predictor = self._fit.predictor.with_size(m)
         return predictor.outputs.shaped(predictor.gradient(predictor.read(x_new)))
 
     def as_function(
@@ -204,7 +208,7 @@ class Posterior:
             A function from one point, (d,), or rows of them, to their mean and variance. It raises
             a ValueError unless ``jax_enable_x64`` is on.
         """
-        return self._whole.predictor.with_size(m).as_function(bool(noise))
+        return self._fit.predictor.with_size(m).as_function(bool(noise))
 
     @in_float64
     def resume(
@@ -229,7 +233,7 @@ class Posterior:
             ValueError: For ``method="map"``, which has no chain.
         """
         where = Devices.of(devices)
-        longer = self._whole.each_member(
+        longer = self._fit.each_member(
             lambda member: extend.add_sweeps(member, sweeps, recondition, where)
         )
         with Progress(progress and leads()) as bar:
@@ -274,9 +278,9 @@ class Posterior:
             21
         """
         where = Devices.of(devices)
-        runs = extend_runs(self._whole.runs, x_more, y_more, noise, missing, gradients)
+        runs = extend_runs(self._fit.runs, x_more, y_more, noise, missing, gradients)
         with Progress(progress and leads()) as bar:
-            return Posterior(_workflow.update(self._whole, runs, sweeps, where, bar))
+            return Posterior(_workflow.update(self._fit, runs, sweeps, where, bar))
 
     def trim(self, burn: int = 0, thin: int = 1) -> "Posterior":
         """Keeps fewer of the draws, which makes predictions quicker.
@@ -292,14 +296,14 @@ class Posterior:
             ValueError: If no draw would be left.
         """
         kept = slice(whole(burn, "burn", least=0), None, whole(thin, "thin"))
-        fewest = min(len(member.draws[0]) for member in self._whole.members)
+        fewest = min(len(member.draws[0]) for member in self._fit.members)
         if burn >= fewest:
             raise ValueError(f"burn is {burn}, and each chain has {fewest} draws. Give less.")
 
         def trimmed(member: FitState) -> FitState:
             return replace(member, draws=tuple(draws[kept] for draws in member.draws))
 
-        return Posterior(self._whole.each_member(trimmed))
+        return Posterior(self._fit.each_member(trimmed))
 
     @in_float64
     def validate(self) -> Verdict:
@@ -317,8 +321,8 @@ class Posterior:
         return Verdict(self._unseen)
 
     @functools.cached_property
-    def _unseen(self) -> UnseenRuns:
-        return unseen.of_whole(self._whole, Devices())
+    def _unseen(self) -> OutOfSample:
+        return out_of_sample.of_table(self._fit, Devices())
 
     @in_float64
     def summary(self) -> Summary:
@@ -327,7 +331,7 @@ class Posterior:
         Returns:
             R-hat and effective sample sizes, with advice in words. Print it.
         """
-        return diagnostics.summarize(self._whole.members)
+        return diagnostics.summarize(self._fit.members)
 
     @in_float64
     def to_arviz(self) -> Any:
@@ -343,7 +347,7 @@ class Posterior:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-        traces = diagnostics.of_members(self._whole.members)
+        traces = diagnostics.of_members(self._fit.members)
         # ArviZ takes log_likelihood to be pointwise, and lp to be a total.
         total = sum(traces.pop(name) for name in list(traces) if name.startswith("log_likelihood"))
         groups: Any = {"sample_stats": {"lp": total}, "posterior": traces}
@@ -359,15 +363,15 @@ class Posterior:
         Raises:
             ValueError: If its folder is missing or read-only.
         """
-        files.save(self._whole, path)
+        files.save(self._fit, path)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Posterior"], tuple[bytes]]:
         file = io.BytesIO()
-        files.write(self._whole, file)
+        files.write(self._fit, file)
         return _from_bytes, (file.getvalue(),)
 
     def __repr__(self) -> str:
-        return describe(self._whole)
+        return describe(self._fit)
 
 
 def load(path: str | os.PathLike) -> Posterior:
@@ -383,7 +387,7 @@ def load(path: str | os.PathLike) -> Posterior:
         OSError: If the file cannot be read.
         ValueError: If it is damaged, is not ours, or is from a later release.
     """
-    saved = files.load(path).whole
+    saved = files.load(path).fit
     if not saved.is_one_model:
         return Posterior(saved)
     (state,) = saved.members
@@ -395,14 +399,14 @@ def load(path: str | os.PathLike) -> Posterior:
             "Repeat the call to fit that made it, and it will carry on."
         )
     state = replace(state.with_schedule(sweeps=state.done), score_to_beat=None)
-    if validation.at_the_end(state):
-        state = validation.conclude(state, in_float64(validation.predict)(state, Devices()))
+    if cross_validation.at_the_end(state):
+        state = calibration.conclude(state, in_float64(state.predict_unseen)(Devices()))
     return Posterior(state)
 
 
 def _from_bytes(contents: bytes) -> Posterior:
     """Pickles name this function, so it must stay in this module."""
-    return Posterior(files.read(io.BytesIO(contents), "The pickle").whole)
+    return Posterior(files.read(io.BytesIO(contents), "The pickle").fit)
 
 
 def _prediction(predictor: Predictor, mean: np.ndarray, var: np.ndarray) -> Prediction:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from jaxdgp._arrays import column_names, unmasked
+from jaxdgp._common.checks import column_names, unmasked
 from jaxdgp._data.frames import check_row_labels, select_outputs
 
 __all__ = ["coverage", "crps", "log_score", "rmse", "rmspe"]

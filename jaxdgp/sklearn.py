@@ -16,8 +16,16 @@ except ImportError as error:
     raise ImportError("jaxdgp.sklearn needs scikit-learn: pip install scikit-learn") from error
 
 from jaxdgp import _interface
-from jaxdgp._arrays import TableLike, column_names, unmasked
-from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, Missing, NuggetWord
+from jaxdgp._common.checks import TableLike, column_names, unmasked
+from jaxdgp._common.vocabulary import (
+    Auto,
+    Backend,
+    KernelName,
+    LatentMean,
+    Method,
+    Missing,
+    NuggetWord,
+)
 from jaxdgp._data.categories import choice_columns
 from jaxdgp._data.frames import check_row_labels, output_names
 from jaxdgp._fit import fit

@@ -19,8 +19,8 @@ if __name__ == "__main__" and len(sys.argv) > 2:
 import problems
 
 import jaxdgp
-from jaxdgp import _devices
-from jaxdgp._fitting import optimize
+from jaxdgp._fitting.inference import objective
+from jaxdgp._runtime import devices as runtime
 
 # The nugget keeps the covariances well conditioned, so that rounding errors stay small.
 SHORT = {"sweeps": 4, "burn": 2, "thin": 1, "nugget": 1e-2}
@@ -41,7 +41,7 @@ def assert_close(first, second, share):
 
 def check_the_sharded_start():
     alone = problems.fit("map").predict(problems.X_NEW)
-    with mock.patch.object(optimize, "SHARED_ROWS", 0):
+    with mock.patch.object(objective, "SHARED_ROWS", 0):
         shared = problems.fit("map", devices=jax.devices()).predict(problems.X_NEW)
     assert_close(shared, alone, 1e-3)
 
@@ -57,14 +57,14 @@ def check_a_tiny_nugget():
 
 
 def check_that_all_work_goes_to_the_chosen_device():
-    chosen, used, fetch = jax.devices()[1], set(), _devices._local
+    chosen, used, fetch = jax.devices()[1], set(), runtime._local
 
     def spy(arrays):
         used.update(jax.tree.leaves(arrays)[0].devices())
         return fetch(arrays)
 
     options = {"layers": 1, "method": "ess", "chains": 2, "sweeps": 30, "prescale": True}
-    with mock.patch.object(_devices, "_local", spy):
+    with mock.patch.object(runtime, "_local", spy):
         jaxdgp.fit(problems.X, problems.Y, devices=[chosen], **options)
         with jax.default_device(chosen):
             jaxdgp.fit(problems.X, problems.Y, **options)

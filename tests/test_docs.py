@@ -38,7 +38,8 @@ def test_the_api_page_names_everything_public():
 
 
 @pytest.mark.parametrize(
-    "name", ["_fit", "_posterior", "_suggest", "analysis._optimum", "analysis._sobol", "sklearn"]
+    "name",
+    ["_fit", "_posterior", "design._suggest", "analysis._optimum", "analysis._sobol", "sklearn"],
 )
 def test_the_examples_in_docstrings_run(name):
     x = np.linspace(0, 1, 20)

@@ -13,36 +13,28 @@ import pytest
 from sklearn.base import clone
 
 import jaxdgp
-from jaxdgp import _choices, kernels
+from jaxdgp import kernels
 from jaxdgp._cli import parser
+from jaxdgp._common import vocabulary
 from jaxdgp._fitting.options import Options
 from jaxdgp._storage import format
 from jaxdgp.sklearn import DeepGPRegressor
 
 PACKAGE = Path(jaxdgp.__file__).parent
-ADAPTERS = {"__main__", "_cli", "_report", "_suggest", "analysis", "design", "plot", "sklearn"}
-# From the bottom up. A package imports only from itself, and from rows before its own.
-ROWS = [
-    {"_blas", "_choices", "_process", "_progress", "functions", "kernels", "mcmc"},
-    {"_arrays", "_improvement", "_text"},
-    {"_cache", "vecchia"},
-    {"_data", "distributions"},
-    {"_model", "infer", "metrics"},
-    {"_devices", "_region", "_verdict"},
-    {"_prediction", "_sampler"},
-    {"_fitting"},
-    {"_storage"},
-    {"_workflow"},
-    {"_posterior"},
-    {"_fit", "_interface"},
-    {"_suggest", "analysis", "sklearn"},
-    {"design", "plot"},
-    {"_report"},
-    {"_cli"},
-    {"__init__", "__main__"},
-]
-ROW = {name: number for number, names in enumerate(ROWS) for name in names}
-INSIDES = ("_devices", "_fitting", "_model", "_prediction", "_sampler", "_storage", "_workflow")
+ADAPTERS = {"__main__", "_cli", "_report", "analysis", "design", "plot", "sklearn"}
+INSIDES = (
+    "_fitting",
+    "_model",
+    "_prediction",
+    "_runtime.devices",
+    "_sampler",
+    "_storage",
+    "_workflow",
+)
+# The manual's first table has the packages from the top down.
+TABLE = (Path(__file__).parents[1] / "docs/architecture.md").read_text().split("\n\n## ")[0]
+ROWS = [re.findall(r"`(\w+)/?`", row.split("|")[1]) for row in re.findall(r"(?m)^\| `.*", TABLE)]
+ROW = {name: number for number, names in enumerate(reversed(ROWS)) for name in names}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
 
 
@@ -59,7 +51,8 @@ def imports(source):
             yield from (name.removeprefix("jaxdgp.") for name in names if "jaxdgp." in name)
 
 
-def test_imports_run_one_way():
+def test_imports_run_one_way_as_the_manual_says():
+    assert set(ROW) == set(map(package_of, SOURCES))
     for source in SOURCES:
         own = package_of(source)
         for other in {name.split(".")[0] for name in imports(source)} - {own}:
@@ -68,7 +61,7 @@ def test_imports_run_one_way():
 
 def test_adapters_do_not_look_inside_a_posterior():
     for source in (source for source in SOURCES if package_of(source) in ADAPTERS):
-        assert not re.findall(r"\._(?:state|whole|unseen)\b", SOURCES[source]), source
+        assert not re.findall(r"\._(?:state|fit|unseen)\b(?! import)", SOURCES[source]), source
         inside = [name for name in imports(source) if name.startswith(INSIDES)]
         assert set(inside) <= {"_storage.atomic"}, source
 
@@ -77,6 +70,23 @@ def test_the_sampler_the_predictions_and_storage_know_no_part_by_name():
     for source in SOURCES:
         if package_of(source) in ("_sampler", "_prediction", "_storage"):
             assert not [name for name in imports(source) if name.startswith("_model.parts")], source
+
+
+def test_the_contest_and_the_driver_know_no_candidate_by_name():
+    for source in SOURCES:
+        if source.startswith(("_fitting/selection", "_fitting/inference")):
+            named = [name for name in imports(source) if name.startswith("_fitting.candidates.")]
+            assert not named, source
+
+
+def test_a_small_fit_imports_only_what_it_uses():
+    script = """
+import sys, numpy, jaxdgp
+x = numpy.random.default_rng(0).random((60, 2))
+jaxdgp.fit(x, numpy.sin(3 * x[:, 0]) + x[:, 1]).predict(x)
+print(sorted({"matplotlib", "numpyro", "optax", "pandas", "scipy.stats"} & set(sys.modules)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
 FIT = {
@@ -90,11 +100,11 @@ def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
     not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
     not_options |= {"gradients", "lower"}
-    assert fields - {"extra_parts", "brief"} == set(FIT) - not_options
-    for name in fields - {"extra_parts", "brief", "priors"}:
+    assert fields - {"candidates", "extra_parts", "brief"} == set(FIT) - not_options
+    for name in fields - {"candidates", "extra_parts", "brief", "priors"}:
         assert getattr(Options(), name) == FIT[name], name
     assert {attribute for attribute, _ in format.OPTIONS.entries.values()} == fields
-    assert tuple(kernels.BUILT_IN) == _choices.KERNELS
+    assert tuple(kernels.BUILT_IN) == vocabulary.KERNELS
 
 
 def test_the_regressor_offers_every_option():

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdgp import _text
-from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import Table, kinds
+from jaxdgp._common import formatting
+from jaxdgp._common.checks import listed
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
 
@@ -264,7 +264,7 @@ def summary(table: Table, training: Training) -> str:
         rows.append(("left out:", f"line {listed(table.lines[failed])}: no response"))
     if table.commented:
         rows.append(("left out:", f"line {listed(table.commented)}: commented out"))
-    return f"Read {np.sum(~failed):,} runs from {table.path}.\n{_text.table(rows)}"
+    return f"Read {np.sum(~failed):,} runs from {table.path}.\n{formatting.table(rows)}"
 
 
 def _warn(message: str) -> None:

@@ -18,7 +18,7 @@ from jaxdgp._cli import columns, first_design, output
 from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._progress import Progress
+from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import atomic
 
 _TABLES = ("train", "table", "responses")  # the options that name one

@@ -5,8 +5,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from jaxdgp._arrays import listed, whole
 from jaxdgp._cli import output
+from jaxdgp._common.checks import listed, whole
 
 _RUNS_PER_INPUT = 10
 _MOST_POLISHED = 1000  # More runs than this fill the space well enough as they fall.

@@ -15,7 +15,7 @@ from jaxdgp._cli import columns, matching, output, parser, questions
 from jaxdgp._cli.columns import Training
 from jaxdgp._cli.tables import Table
 from jaxdgp._data import failures
-from jaxdgp._verdict import in_words
+from jaxdgp._results.verdict import in_words
 
 _MOST_NAMED = 40
 

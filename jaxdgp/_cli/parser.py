@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxdgp
-from jaxdgp import _choices
+from jaxdgp._common import vocabulary
 
 _TABLES = """A table has a row for each run, and may have a header. It is text, with commas,
 semicolons, tabs or blanks between its cells, or Excel, Parquet or gzip. '-' reads standard input. A
@@ -28,7 +28,7 @@ def size(text: str) -> int | str | None:
 
 
 def nugget(text: str) -> float | str:
-    return text if text in _choices.NUGGET_WORDS else float(text)
+    return text if text in vocabulary.NUGGET_WORDS else float(text)
 
 
 def prior(text: str) -> tuple[str, tuple[float, float]]:
@@ -68,21 +68,21 @@ _SWITCH = argparse.BooleanOptionalAction
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "layers": {"type": int, "help": "1 is a plain GP, 2 or more a deep one (default: chosen)"},
     "nodes": {"type": int, "help": "width of the latent layers (default: the number of inputs)"},
-    "kernel": {"choices": ("auto", *_choices.KERNELS), "help": "(default: chosen)"},
+    "kernel": {"choices": ("auto", *vocabulary.KERNELS), "help": "(default: chosen)"},
     "m": {"type": size, "help": "neighbors of each row, or 'none' for all (default: chosen)"},
     "nugget": {"type": nugget, "help": "'estimate' (default), 'varying', or a number such as 1e-8"},
     "method": {
-        "choices": _choices.METHODS,
+        "choices": vocabulary.METHODS,
         "help": "auto (default); ess, the published sampler; map, a quick look",
     },
-    "mean": {"choices": _choices.LATENT_MEANS, "help": "prior mean of the latent layers"},
+    "mean": {"choices": vocabulary.LATENT_MEANS, "help": "prior mean of the latent layers"},
     "amplitude": {"type": float, "help": "size of the latent GPs; 0 is a warp of each input alone"},
     "envelope": {"action": _SWITCH, "help": "let the size of the variation change over the inputs"},
     "priors": {
         "type": prior,
         "nargs": "+",
         "metavar": "NAME=SHAPE,RATE",
-        "help": f"gamma priors for {', '.join(_choices.PRIOR_NAMES)}",
+        "help": f"gamma priors for {', '.join(vocabulary.PRIOR_NAMES)}",
     },
     "sweeps": {"type": int, "help": "length of each chain, with the burn-in"},
     "burn": {"type": int, "help": "sweeps of burn-in"},
@@ -93,7 +93,7 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "calibrate": {"action": _SWITCH, "help": "correct the variance from runs that are held out"},
     "start": {"metavar": "MODEL", "help": "an earlier fit of the same model, to start from"},
     "lower": {"metavar": "MODEL", "help": "the fit of a cheaper simulator, to learn from"},
-    "backend": {"choices": _choices.BACKENDS, "help": "(default: auto)"},
+    "backend": {"choices": vocabulary.BACKENDS, "help": "(default: auto)"},
     "seed": {"type": int, "help": "(default: 0)"},
     "checkpoint": {"metavar": "FILE", "help": "save as it goes; the same command carries on"},
 }
@@ -161,7 +161,7 @@ def _add_responses(command: _Parser) -> None:
     words = "a second table, if the first holds only the inputs"
     command.add_argument("responses", metavar="RESPONSES", nargs="?", help=words)
     words = "what to do with a run whose response is missing (default: drop)"
-    command.add_argument("--missing", choices=_choices.MISSING, default="drop", help=words)
+    command.add_argument("--missing", choices=vocabulary.MISSING, default="drop", help=words)
     _add_reading(command)
 
 
@@ -255,7 +255,7 @@ def _add_next_runs(commands: Any) -> None:
     suggest = _on_a_model(commands, "suggest", "write the next runs, with empty responses")
     suggest.add_argument("-n", "--runs", type=int, default=1, help="how many (default: 1)")
     words = "what the runs are for (default: limit if --limit is given, and otherwise predict)"
-    suggest.add_argument("--goal", choices=_choices.GOALS, help=words)
+    suggest.add_argument("--goal", choices=vocabulary.GOALS, help=words)
     words = "find where the response crosses this; write a negative one as --limit=-1e-3"
     suggest.add_argument("--limit", type=float, help=words)
     suggest.add_argument("--target", metavar="NAME", help="which of several responses")

@@ -8,12 +8,12 @@ import pandas as pd
 
 import jaxdgp
 from jaxdgp import _interface
-from jaxdgp._arrays import listed, whole
 from jaxdgp._cli import matching, output
 from jaxdgp._cli.tables import units
+from jaxdgp._common.checks import listed, whole
 from jaxdgp._data.columns import Columns
-from jaxdgp._progress import Progress
-from jaxdgp._verdict import in_words
+from jaxdgp._results.verdict import in_words
+from jaxdgp._runtime.progress import Progress
 
 
 def write_report(posterior: jaxdgp.Posterior, path: str, bounds: Any = None, seed: int = 0) -> None:

@@ -11,9 +11,9 @@ import pandas as pd
 
 import jaxdgp
 from jaxdgp import _interface
-from jaxdgp._arrays import listed
 from jaxdgp._cli import columns, known_runs, matching, modeling
 from jaxdgp._cli.tables import Table
+from jaxdgp._common.checks import listed
 from jaxdgp._storage import atomic
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdgp._arrays import as_array, column_names, listed
+from jaxdgp._common.checks import as_array, column_names, listed
 
 # The labels of a column's levels in the order of their codes. A column of numbers has none.
 Levels = tuple[str, ...]

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 
-from jaxdgp._arrays import listed
+from jaxdgp._common.checks import listed
 
 # The model sees a column's value, the logarithm of its distance from a pole, nothing of it, or
 # which of its levels it has.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import caller_level, listed
+from jaxdgp._common.checks import caller_level, listed
 
 _NINES = [float("9" * before + "." + "9" * after) for before in range(2, 11) for after in range(5)]
 _LARGEST_INTEGERS = [2.0**bits - less for bits in (15, 16, 31, 32) for less in (0, 1)]
@@ -87,7 +87,7 @@ def _likely_codes(column: np.ndarray) -> np.ndarray:
     return (column == values[0]) & is_only_negative & (is_known[0] | is_frequent[0])
 
 
-def _is_in_step(value: float, others: np.ndarray) -> bool:
+def _is_in_step(value: Any, others: np.ndarray) -> bool:
     """Whether a large value only goes on with others that are spread over decades."""
     logs = np.log(np.abs(others[others != 0]))
     spread = np.ptp(np.quantile(logs, [0.25, 0.75]))

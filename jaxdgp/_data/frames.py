@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import TableLike, caller_level, column_names, listed
+from jaxdgp._common.checks import TableLike, caller_level, column_names, listed
 
 
 def output_names(y: object) -> tuple[str, ...] | None:

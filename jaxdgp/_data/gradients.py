@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import column_names, listed, numbers, unmasked
+from jaxdgp._common.checks import column_names, listed, numbers, unmasked
 
 _ADVICE = "Give numbers, and NaN where a derivative is unknown."
 

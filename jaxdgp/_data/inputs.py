@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import TableLike, caller_level, numbers
+from jaxdgp._common.checks import TableLike, caller_level, numbers
 from jaxdgp._data import categories, frames
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import Columns, Kind, distinct_names, span_of

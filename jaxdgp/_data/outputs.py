@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import TableLike, listed, numbers
+from jaxdgp._common.checks import TableLike, listed, numbers
 from jaxdgp._data import frames
 from jaxdgp._data.columns import Columns, distinct_names, span_of
 

@@ -1,7 +1,7 @@
 """The runs as the model sees them: coded, with replicates pooled, and padded to a round size."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -14,7 +14,7 @@ from jaxdgp.vecchia._neighbors import tree
 RESOLUTION = 2.0**-32
 
 
-class Slopes(eqx.Module):
+class Gradients(eqx.Module):
     """The coded derivatives of one output, along k of the coded inputs.
 
     Attributes:
@@ -32,6 +32,22 @@ class Slopes(eqx.Module):
         return self.known.any(axis=1)
 
 
+class Features(NamedTuple):
+    """What another model predicts at each row, in coded units: networks, or a cheaper fit."""
+
+    mean: Float[Any, "n q"]
+    var: Float[Any, "n #q"]
+
+
+class Points(NamedTuple):
+    """Coded inputs, the sides of their box, and their features, which may have no columns."""
+
+    x: Float[Any, "n d"]
+    sides: Float[Any, " d"]
+    feature_mean: Float[Any, "n _"]
+    feature_var: Float[Any, "n _"]
+
+
 class Data(eqx.Module):
     """One row for each distinct input, followed by padding. The arrays are NumPy's or JAX's.
 
@@ -42,7 +58,7 @@ class Data(eqx.Module):
         count: The runs pooled in each row, which is zero for padding.
         scatter: The sum of their squared differences from the mean.
         noise: The known variance of ``y``, or zero.
-        slopes: The derivatives, if the model learns from them.
+        gradients, features: These are there if the model learns from them.
     """
 
     x: Float[Any, "n d"]
@@ -51,7 +67,8 @@ class Data(eqx.Module):
     count: Float[Any, " n"]
     scatter: Float[Any, "n q"]
     noise: Float[Any, " n"]
-    slopes: Slopes | None = None
+    gradients: Gradients | None = None
+    features: Features | None = None
 
     @property
     def real(self) -> Any:
@@ -64,6 +81,23 @@ class Data(eqx.Module):
         reach = self.scatter**0.5
         xp = self.y.__array_namespace__()
         return xp.stack([(self.y - reach).min(axis=0), (self.y + reach).max(axis=0)])
+
+    @property
+    def points(self) -> Any:
+        """The inputs beside their features, in one matrix, as new points are given to a model."""
+        if self.features is None:
+            return self.x
+        return self.x.__array_namespace__().concat([self.x, *self.features], axis=1)
+
+    def split(self, points: Any) -> Points:
+        """The columns of such a matrix, by name."""
+        inputs = len(self.sides)
+        means = inputs + self.y.shape[1]
+        return Points(points[:, :inputs], self.sides, points[:, inputs:means], points[:, means:])
+
+    def rows_at(self, x: np.ndarray) -> np.ndarray:
+        """The number of the row that is nearest to each of these coded inputs."""
+        return np.asarray(tree(self.x[self.real]).query(x)[1], np.int32)
 
     def with_sides(self, sides: np.ndarray) -> "Data":
         """The same rows in a box of these proportions, whose longest side is 1."""
@@ -108,34 +142,22 @@ def pool(runs: Runs, sides: np.ndarray | None = None) -> Data:
 
 def rows_of(runs: Runs, data: Data) -> np.ndarray:
     """The row of ``data`` into which each run was pooled."""
-    cube = runs.inputs.encode(runs.x)
-    rows = (data.x / data.sides)[data.real, : cube.shape[1]]
-    return np.asarray(tree(rows).query(rounded(cube))[1])
+    return data.rows_at(rounded(runs.inputs.encode(runs.x)) * data.sides)
 
 
-def with_slopes(data: Data, runs: Runs, doubted: np.ndarray | None) -> Data:
-    """The data in the unit cube, with the runs' derivatives but for the ``doubted`` ones."""
+def with_gradients(data: Data, runs: Runs, rejected: np.ndarray | None) -> Data:
+    """The data in the unit cube, with the runs' derivatives but for the ``rejected`` ones."""
     assert runs.gradients is not None
-    coded, rows = runs.coded_slopes(runs.gradients[:, :, 0]), rows_of(runs, data)
+    coded, rows = runs.coded_gradients(runs.gradients[:, :, 0]), rows_of(runs, data)
     # A doubted input keeps its direction, so that the same program serves.
     along = np.flatnonzero(~np.isnan(coded).all(axis=0))
-    if doubted is not None:
-        coded = np.where(doubted[:, runs.inputs.owners], np.nan, coded)
+    if rejected is not None:
+        coded = np.where(rejected[:, runs.inputs.owners], np.nan, coded)
     totals, counts = np.zeros((2, len(data.x), len(along)))
     np.add.at(totals, rows, np.nan_to_num(coded[:, along]))
     np.add.at(counts, rows, ~np.isnan(coded[:, along]))
     values = rounded(totals / np.maximum(counts, 1))
-    return replace(data, slopes=Slopes(values, counts > 0, np.eye(runs.inputs.width)[along]))
-
-
-def with_cheap_features(data: Data, runs: Runs) -> Data:
-    """The data in the unit cube, followed by the features of the runs' cheaper fit."""
-    assert runs.cheap is not None
-    of_runs = runs.cheap.features(runs.cheap.mean, runs.cheap.var)
-    features = np.zeros((len(data.x), of_runs.shape[1]))
-    features[rows_of(runs, data)] = of_runs
-    x = np.hstack([data.x[:, : runs.inputs.width], features])
-    return replace(data, x=x, sides=np.ones(x.shape[1]))
+    return replace(data, gradients=Gradients(values, counts > 0, np.eye(runs.inputs.width)[along]))
 
 
 def _without_copies(data: Data) -> Data:

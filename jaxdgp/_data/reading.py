@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import TableLike, as_array, column_names, listed, numbers, one_of
-from jaxdgp._choices import MISSING, Missing
+from jaxdgp._common.checks import TableLike, as_array, column_names, listed, numbers, one_of
+from jaxdgp._common.vocabulary import MISSING, Missing
 from jaxdgp._data import categories, failures, frames
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import Levels

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._arrays import listed
+from jaxdgp._common.checks import listed
 from jaxdgp._data.basis import Basis
-from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
 from jaxdgp.vecchia._neighbors import query, tree
 
@@ -33,7 +33,7 @@ class Runs:
         noise: The variance of each response if that is known: (n,), or (n, q) for several outputs.
         failed: The places, in the user's table, of the runs that were left out for lack of any.
         gradients: (n, d, q), the derivatives if any were given, with NaN for unknown ones.
-        cheap: The fit of a cheaper simulator, if one was given.
+        low_fidelity: The fit of a cheaper simulator, if one was given.
     """
 
     x: np.ndarray
@@ -43,7 +43,7 @@ class Runs:
     outputs: Outputs
     failed: tuple[int, ...] = ()
     gradients: np.ndarray | None = None
-    cheap: Cheap | None = None
+    low_fidelity: LowFidelity | None = None
 
     @property
     def places(self) -> np.ndarray:
@@ -64,14 +64,14 @@ class Runs:
     @property
     def has_extras(self) -> bool:
         """Whether there are derivatives or a cheaper fit to learn from."""
-        return self.gradients is not None or self.cheap is not None
+        return self.gradients is not None or self.low_fidelity is not None
 
     @property
-    def has_slopes(self) -> bool:
+    def has_gradients(self) -> bool:
         """Whether the first output has a derivative along any input that the model sees."""
         if self.gradients is None:
             return False
-        return not np.isnan(self.coded_slopes(self.gradients[:, :, 0])).all()
+        return not np.isnan(self.coded_gradients(self.gradients[:, :, 0])).all()
 
     def of_outputs(self, columns: np.ndarray) -> "Runs":
         """The runs that have all of these outputs."""
@@ -81,7 +81,9 @@ class Runs:
             y, noise, None if self.gradients is None else self.gradients[:, :, columns]
         )
         rows = np.flatnonzero(~np.isnan(y).any(axis=1))
-        return replace(runs, cheap=self.cheap and self.cheap.only(rows, columns))
+        return replace(
+            runs, low_fidelity=self.low_fidelity and self.low_fidelity.only(rows, columns)
+        )
 
     def of_components(self, basis: Basis, numbers: Iterable[int]) -> list["Runs"]:
         """For each of these components, the runs that have it, with it as their response."""
@@ -151,10 +153,12 @@ class Runs:
 
     def with_poles(self, poles: np.ndarray) -> "Runs":
         """These runs, with the outputs coded as logarithms about these poles, or plainly at NaN."""
-        cheap = self.cheap and self.cheap.with_logs(poles == 0)
-        return replace(self, outputs=self.outputs.with_poles(self.y, poles), cheap=cheap)
+        low_fidelity = self.low_fidelity and self.low_fidelity.with_logs(poles == 0)
+        return replace(
+            self, outputs=self.outputs.with_poles(self.y, poles), low_fidelity=low_fidelity
+        )
 
-    def coded_slopes(self, gradients: np.ndarray) -> np.ndarray:
+    def coded_gradients(self, gradients: np.ndarray) -> np.ndarray:
         """From (n, d) derivatives of the first output at the runs to (n, width) coded ones.
 
         Those along a category are NaN.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp import _choices
-from jaxdgp._arrays import not_negative, one_of, whole
-from jaxdgp._choices import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._common import vocabulary
+from jaxdgp._common.checks import not_negative, one_of, whole
+from jaxdgp._common.vocabulary import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
 from jaxdgp._model.likelihood import LEAST_NUGGET
 from jaxdgp._model.part import Part
 from jaxdgp._model.priors import FAMILIES, Prior
@@ -19,6 +19,7 @@ class Options:
     """What the user asked for. `jaxdgp.fit` explains each, and None or "auto" leaves it to us.
 
     Attributes:
+        candidates: The names of those that may be tried. By default, the built-in ones.
         extra_parts: Parts to add to the model. `jaxdgp.fit` does not offer this one.
         brief: Whether this is one of many fits, and so tries one smooth setting, with one short
             chain. `jaxdgp.fit` does not offer this one either.
@@ -43,6 +44,7 @@ class Options:
     calibrate: bool | None = None
     backend: Backend = "auto"
     seed: int = 0
+    candidates: tuple[str, ...] | None = None
     extra_parts: tuple[Part, ...] = ()
     brief: bool = False
 
@@ -59,6 +61,19 @@ class Options:
     @property
     def latent_mean(self) -> LatentMean:
         return self.mean or ("zero" if self.method == "ess" else "warp")
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the fit may depart from a published method, as by taking logarithms of inputs."""
+        return self.method == "auto"
+
+    @property
+    def calibrates(self) -> bool:
+        return self.adapts if self.calibrate is None else self.calibrate
+
+    @property
+    def leaves_the_length(self) -> bool:
+        return not (self.sweeps or self.thin) and self.burn is None
 
     @property
     def asks_for_fields(self) -> bool:
@@ -80,9 +95,9 @@ class Options:
     def _checked_values(self) -> dict[str, Any]:
         """Each option in a plain Python type."""
         values: dict[str, Any] = {
-            "method": one_of(self.method, "method", _choices.METHODS),
-            "kernel": one_of(self.kernel, "kernel", ("auto", *_choices.KERNELS)),
-            "backend": one_of(self.backend, "backend", _choices.BACKENDS),
+            "method": one_of(self.method, "method", vocabulary.METHODS),
+            "kernel": one_of(self.kernel, "kernel", ("auto", *vocabulary.KERNELS)),
+            "backend": one_of(self.backend, "backend", vocabulary.BACKENDS),
             "seed": whole(self.seed, "seed", least=0),
             "priors": _priors(self.priors),
             "recondition": bool(self.recondition),
@@ -96,11 +111,11 @@ class Options:
             if getattr(self, name) is not None:
                 values[name] = bool(getattr(self, name))
         if self.mean is not None:
-            values["mean"] = one_of(self.mean, "mean", _choices.LATENT_MEANS)
+            values["mean"] = one_of(self.mean, "mean", vocabulary.LATENT_MEANS)
         if self.amplitude is not None:
             values["amplitude"] = not_negative(self.amplitude, "amplitude")
-        if not (isinstance(self.nugget, str) and self.nugget in _choices.NUGGET_WORDS):
-            values["nugget"] = not_negative(self.nugget, "nugget", _choices.NUGGET_WORDS)
+        if not (isinstance(self.nugget, str) and self.nugget in vocabulary.NUGGET_WORDS):
+            values["nugget"] = not_negative(self.nugget, "nugget", vocabulary.NUGGET_WORDS)
         return values
 
     def _check_combinations(self) -> None:
@@ -128,7 +143,7 @@ def _priors(given: object) -> dict[str, Prior]:
         raise ValueError(f"priors is {given!r}. Give a dictionary, like {{'theta': (1.5, 2)}}.")
     priors = {}
     for name, value in given.items():
-        one_of(name, "A name in priors", _choices.PRIOR_NAMES)
+        one_of(name, "A name in priors", vocabulary.PRIOR_NAMES)
         priors[name] = value if isinstance(value, Prior) else _prior(name, value)
     if "scale" in priors and priors["scale"].family != "InverseGamma":
         raise ValueError("The scale is integrated out, so its prior must be an InverseGamma.")

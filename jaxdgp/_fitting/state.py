@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
-from jaxdgp._data import pooling
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.options import Options
 from jaxdgp._model.network import Network
+from jaxdgp._model.part import Part
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain
+
+if TYPE_CHECKING:
+    from jaxdgp._fitting.candidate import Candidate
 
 ValidationKind = Literal["none", "held_out", "leave_one_out"]
 VALIDATION_KINDS: tuple[ValidationKind, ...] = get_args(ValidationKind)
@@ -45,11 +49,13 @@ class Schedule:
     warm: bool = False
     generation: int = 0
 
-    def is_outgrown_by(self, data: Data) -> bool:
-        """Whether there are so many more rows that the model should be chosen again."""
-        return self.is_outgrown_at(int(data.real.sum()))
+    @property
+    def has_chains(self) -> bool:
+        """If not, the fit's one draw is a mode."""
+        return self.sweeps > 0
 
     def is_outgrown_at(self, rows: int) -> bool:
+        """Whether there are so many more rows that the model should be chosen again."""
         return rows >= GROWTH * self.first_rows
 
     @property
@@ -104,6 +110,7 @@ class FitState:
     """A fit between two blocks of sweeps. Its arrays are NumPy's, and it never changes.
 
     Attributes:
+        candidate: The kind of model, which says how the fit goes on.
         options: What the user asked for. ``model`` and ``schedule`` are what came of it.
         runs: The training table, in the user's units. ``data`` is the model's view of it.
         used: Whether each row of ``data`` is conditioned on: not padding, and not held out.
@@ -111,14 +118,15 @@ class FitState:
         done: The sweeps that each chain has taken.
         inflation: The factor on each output's predictive variance.
         parts_off: The names of the model's parts whose weights stay at zero.
-        network: If there is one, its features follow the coded inputs in ``data.x``.
-        doubted: (runs, d): whether each of the runs' derivatives contradicts their responses.
+        network: If there is one, it gives the features of ``data``.
+        rejected: (runs, d): whether each of the runs' derivatives contradicts their responses.
         disputed: The inputs of a grid whose derivatives are used, though the responses differ.
         trial_rows: The held-out rows that are predicted, to validate the fit.
         score_to_beat: While this fit is one candidate of several, the best score of the others.
         beaten: Whether it fell so far behind that score that it was given up.
     """
 
+    candidate: "Candidate"
     options: Options
     model: Model
     schedule: Schedule
@@ -132,7 +140,7 @@ class FitState:
     table: TableNotes | None = None
     parts_off: tuple[str, ...] = ()
     network: Network | None = None
-    doubted: np.ndarray | None = None
+    rejected: np.ndarray | None = None
     disputed: tuple[int, ...] = ()
     trial_rows: np.ndarray | None = None
     validation: Validation | None = None
@@ -144,26 +152,31 @@ class FitState:
         """The kept draws, chain after chain."""
         return tuple(draw for chain in self.draws for draw in chain)
 
+    @property
+    def rows(self) -> int:
+        """The number of distinct inputs among the runs."""
+        return int(self.data.real.sum())
+
     @functools.cached_property
     def surrogate(self) -> Surrogate:
         """What predictions need."""
         sizes = self.schedule.conditioning
-        # Chains that start at one mode are alike. Others may each have found a mode of their own.
-        alike = len(self.pooled) if self.model.dense_mass else len((*self.draws, ())[0])
+        alike = len(self.pooled) if self.candidate.has_one_mode else len((*self.draws, ())[0])
         return Surrogate(
             model=self.model,
             inputs=self.runs.inputs,
             outputs=self.runs.outputs,
             data=self.data,
             used=self.used,
-            has_repeats=len(self.runs.x) > int(self.data.real.sum()),
+            has_repeats=len(self.runs.x) > self.rows,
             draws=self.pooled,
             inflation=self.inflation,
             m=sizes.prediction_m,
             latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,
             network=self.network,
-            cheap=self.runs.cheap if self.model.sizes.cheap else None,
+            low_fidelity=self.runs.low_fidelity if self.model.sizes.low_fidelity else None,
+            is_a_mode=not self.schedule.has_chains,
             cells=sizes.cells,
             alike=alike if sizes.shared else None,
         )
@@ -171,16 +184,20 @@ class FitState:
     @property
     def is_informed(self) -> bool:
         """Whether the model learns from derivatives or from a cheaper fit."""
-        return self.data.slopes is not None or bool(self.model.sizes.cheap)
+        return self.data.gradients is not None or bool(self.model.sizes.low_fidelity)
 
-    def with_data_of(self, runs: Runs) -> "FitState":
-        """The smooth fit with these runs, pooled and with all else that its model learns from."""
-        data = pooling.pool(runs)
-        if self.data.slopes is not None:
-            data = pooling.with_slopes(data, runs, self.doubted)
-        if self.model.sizes.cheap:
-            data = pooling.with_cheap_features(data, runs)
+    def is_on(self, part: type[Part]) -> bool:
+        return part() in self.model.parts and part.name not in self.parts_off
+
+    def predict_unseen(self, devices: Devices) -> Validation:
+        return self.candidate.predict_unseen(self, devices)
+
+    def with_data(self, runs: Runs, data: Data) -> "FitState":
         return dataclasses.replace(self, runs=runs, data=data)
+
+    def with_poles(self, poles: np.ndarray) -> "FitState":
+        """The fit with its outputs coded anew. The rows stay in their order."""
+        return self.candidate.with_runs(self, self.runs.with_poles(poles))
 
     def with_few_draws(self, most: int) -> "FitState":
         """The fit with about this many draws at most, for work that is done draw by draw."""

@@ -15,11 +15,12 @@ JITTER = 1.5e-8  # the nugget of a latent GP, as in deepgp
 
 
 def through_parts(model: Model, data: Data, draw: Draw, x: Array) -> Array:
-    """The coded inputs ``x``, moved by each part in turn."""
-    points = x
+    """The coded points ``x``, moved by each part in turn."""
+    at = data.split(x)
+    points = at.x
     for part in model.parts:
         points = part.move_points(draw.weights, points, data.sides)
-    more = [part.more_coordinates(draw.weights, x) for part in model.parts]
+    more = [part.more_coordinates(draw.weights, at) for part in model.parts]
     more = [each for each in more if each.size]
     return jnp.concatenate([points, *more], axis=1) if more else points
 

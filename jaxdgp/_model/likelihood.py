@@ -17,11 +17,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
-from jaxdgp._model import slopes
+from jaxdgp._model import gradient_observations
 from jaxdgp._model.outer import link, outer_gp, run_nuggets, transformed
 from jaxdgp._model.state import Draw, Model
 from jaxdgp.vecchia._blocks import Graph, used_rows
-from jaxdgp.vecchia._sloped_sets import SlopedGraph
+from jaxdgp.vecchia._gradient_sets import GradientGraph
 
 # Rounding errs by about 1e-14 in the pivots of a Cholesky factor of some dozens of rows.
 LEAST_NUGGET = 1e-11
@@ -39,22 +39,24 @@ class _Remainder(NamedTuple):
     squares: Array
 
 
-def of_values(graph: Graph | SlopedGraph) -> Graph:
-    return graph.of_values if isinstance(graph, SlopedGraph) else graph
+def of_values(graph: Graph | GradientGraph) -> Graph:
+    return graph.of_values if isinstance(graph, GradientGraph) else graph
 
 
-def evaluate(model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph) -> Draw:
+def evaluate(model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph) -> Draw:
     """The draw with its log likelihood, the scale integrated out, and the scale's estimate."""
     return _evaluated(model, data, draw, of_values(graph), _remainder(model, data, draw, graph))
 
 
-def at_scale(model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph) -> Float[Array, ""]:
+def at_scale(
+    model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph
+) -> Float[Array, ""]:
     """The log likelihood at ``draw.scale``, less its constant. This one has a derivative."""
     return _at_scale(model, data, draw, of_values(graph), _remainder(model, data, draw, graph))
 
 
 def marginal(
-    model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph
+    model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph
 ) -> tuple[Array, Draw]:
     """The log likelihood of `evaluate`, with a derivative, and the evaluated draw.
 
@@ -62,8 +64,10 @@ def marginal(
     """
     rest, graph = _remainder(model, data, draw, graph), of_values(graph)
     evaluated = _evaluated(model, data, lax.stop_gradient(draw), graph, lax.stop_gradient(rest))
-    sloped = _at_scale(model, data, replace(draw, scale=evaluated.scale), graph, rest)
-    return evaluated.log_likelihood + (sloped - lax.stop_gradient(sloped)), evaluated
+    with_gradients = _at_scale(model, data, replace(draw, scale=evaluated.scale), graph, rest)
+    return evaluated.log_likelihood + (
+        with_gradients - lax.stop_gradient(with_gradients)
+    ), evaluated
 
 
 def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph: Graph) -> Draw:
@@ -76,7 +80,7 @@ def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph:
 def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[Array], Array]:
     """Turns standard normal deviates into mean responses that follow the model."""
     gp = outer_gp(model, data, draw)
-    offset, size = link(model, data, draw, data.x)
+    offset, size = link(model, data, draw, data.points)
 
     def simulate(z: Array) -> Array:
         values = model.engine.color(gp.kernel, gp.points, gp.nuggets, graph, z)
@@ -110,14 +114,17 @@ def _at_scale(model: Model, data: Data, draw: Draw, graph: Graph, rest: _Remaind
     return value + jnp.sum(each_output)
 
 
-def _remainder(model: Model, data: Data, draw: Draw, graph: Graph | SlopedGraph) -> _Remainder:
-    if isinstance(graph, SlopedGraph):
-        both = _remainder(model, data, draw, graph.of_values), slopes.sums(model, data, draw, graph)
+def _remainder(model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph) -> _Remainder:
+    if isinstance(graph, GradientGraph):
+        both = (
+            _remainder(model, data, draw, graph.of_values),
+            gradient_observations.sums(model, data, draw, graph),
+        )
         return _Remainder(*(one + other for one, other in zip(*both, strict=True)))
     used = used_rows(graph, len(data.x))
     count = jnp.where(used, data.count, 1)
     single = run_nuggets(model, draw, draw.field_values, len(data.x))
-    size = link(model, data, draw, data.x).size[:, 0]
+    size = link(model, data, draw, data.points).size[:, 0]
     log_diagonal = -jnp.sum((count - 1) * jnp.log(single) + jnp.log(count)) / 2
     log_diagonal -= jnp.sum(jnp.where(used, jnp.log(size), 0))
     _, log_slope = transformed(model, data, draw, data.y)

@@ -37,14 +37,16 @@ class Network(eqx.Module):
 
     members: tuple[Perceptron, ...]
 
-    def with_features(self, cube: Any) -> Any:
-        """A NumPy or JAX matrix of coded inputs, followed by their features."""
-        if not isinstance(cube, np.ndarray):
-            return _with_features(self, cube)
-        return np.asarray(_with_features(self, _rounded_up(cube)))[: len(cube)]
+    def features(self, cube: Any) -> tuple[Any, Any]:
+        """Those of a NumPy or JAX matrix of coded inputs."""
+        if isinstance(cube, np.ndarray):
+            found = np.asarray(_with_features(self, _rounded_up(cube)))[: len(cube)]
+        else:
+            found = _with_features(self, cube)
+        return found[:, cube.shape[1] : -1], found[:, -1:]
 
     def pull_back(self, cube: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """From (r, d + features, q) gradients in `with_features` to (r, d, q) ones in ``cube``."""
+        """From gradients in the inputs and the features to (r, d, q) ones in the inputs alone."""
         return np.asarray(_pull_back(self, _rounded_up(cube), _rounded_up(gradients)))[: len(cube)]
 
 

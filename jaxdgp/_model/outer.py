@@ -33,40 +33,40 @@ def run_nuggets(model: Model, draw: Draw, fields: Sequence[Array], rows: int) ->
     nugget = jnp.full(rows, 0.0 if model.noise == "known" else draw.nugget)
     if model.noise == "varying":
         nugget *= jnp.exp(fields[-1][:, 0])
-    # A dense mass is the curvature at the mode, where a maximum would often put a kink.
-    at_least = jnp.hypot if model.dense_mass else jnp.maximum
+    at_least = jnp.hypot if model.soft_floor else jnp.maximum
     return at_least(nugget, model.least_nugget)
 
 
-def row_nuggets(model: Model, draw: Draw, x: Array) -> Array:
-    """What the parts add to the nuggets of training rows at these coded inputs."""
-    return sum((part.row_nuggets(draw.weights, x) for part in model.parts), start=jnp.zeros(1))
+def row_nuggets(model: Model, data: Data, draw: Draw) -> Array:
+    """What the parts add to the nuggets of the training rows."""
+    at = data.split(data.points)
+    return sum((part.row_nuggets(draw.weights, at) for part in model.parts), start=jnp.zeros(1))
 
 
 def points_in_lengthscales(model: Model, data: Data, draw: Draw) -> Array:
     """The training rows as the outer layer sees them."""
-    points = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
+    points = layers.outer_inputs(model, data, draw, data.points, draw.field_values)
     return draw.outer_kernel().rescale(points)
 
 
 def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
-    """What the parts do to the response at the coded inputs ``x``."""
+    """What the parts do to the response at the coded points ``x``."""
     offset = jnp.zeros((1, 1))
     log_size = jnp.zeros(len(x))
     for part in model.parts:
-        offset += part.offset(draw.weights, x, data.sides)
-        log_size += part.log_size(draw.weights, x, data.sides)
+        offset += part.offset(draw.weights, data.split(x))
+        log_size += part.log_size(draw.weights, data.split(x))
     return Link(offset=offset, size=jnp.exp(log_size)[:, None])
 
 
 def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
     single = run_nuggets(model, draw, draw.field_values, len(data.x))
     nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
-    nuggets += row_nuggets(model, draw, data.x)
-    offset, size = link(model, data, draw, data.x)
+    nuggets += row_nuggets(model, data, draw)
+    offset, size = link(model, data, draw, data.points)
     return OuterGP(
         kernel=draw.outer_kernel(),
-        points=layers.outer_inputs(model, data, draw, data.x, draw.field_values),
+        points=layers.outer_inputs(model, data, draw, data.points, draw.field_values),
         nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
         values=(transformed(model, data, draw, data.y)[0] - offset) / size,
     )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdgp._data.pooling import Points
 from jaxdgp._model.priors import Prior
 
 # The weights of every part of a model, by the name of their block.
@@ -22,14 +23,14 @@ class Sizes(NamedTuple):
 
     Attributes:
         levels: The last coded inputs are indicators, so many for each category in turn.
-        cheap: The outputs of a cheaper fit whose means, and then variances, follow the inputs.
+        low_fidelity: The outputs of a cheaper fit, whose means and variances are the features.
     """
 
     inputs: int
     nodes: int
     outputs: int
     levels: tuple[int, ...] = ()
-    cheap: int = 0
+    low_fidelity: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,11 +65,13 @@ class Part:
         name: What saved files call it. Defining the class is enough for them to open.
         words: What a posterior's description calls it, if it is worth a mention.
         sets_lengthscales: Whether its weights stretch each input, in the outer lengthscale's place.
+        is_optional: Whether the search for a mode starts with it off, its weights at zero.
     """
 
     name: ClassVar[str]
     words: ClassVar[str | None] = None
     sets_lengthscales: ClassVar[bool] = False
+    is_optional: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
@@ -88,6 +91,10 @@ class Part:
         """
         return 1.0
 
+    def first_weights(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        """Those of an optional part when it is switched on, if it cannot start from zero."""
+        return {}
+
     # What it does. ``sides`` is the size of the box of the coded inputs.
 
     def move_points(
@@ -96,19 +103,15 @@ class Part:
         """Where the next part, or the first GP, sees these points."""
         return points
 
-    def more_coordinates(self, weights: Weights, x: Float[Array, "n d"]) -> Float[Array, "n more"]:
-        """What it appends to the points at the coded inputs ``x``, after all parts' moves."""
-        return x[:, :0]
+    def more_coordinates(self, weights: Weights, at: Points) -> Float[Array, "n more"]:
+        """What it appends to the points, after all parts' moves."""
+        return at.x[:, :0]
 
-    def offset(
-        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, "#n #q"]:
+    def offset(self, weights: Weights, at: Points) -> Float[Array, "#n #q"]:
         """What it adds to the standardized response."""
         return jnp.zeros((1, 1))
 
-    def log_size(
-        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, " #n"]:
+    def log_size(self, weights: Weights, at: Points) -> Float[Array, " #n"]:
         """The logarithm of the factor by which it multiplies the outer GP."""
         return jnp.zeros(1)
 
@@ -121,15 +124,15 @@ class Part:
         """
         return y, jnp.zeros((1, 1))
 
-    def row_nuggets(self, weights: Weights, x: Float[Array, "n d"]) -> Float[Array, " #n"]:
+    def row_nuggets(self, weights: Weights, at: Points) -> Float[Array, " #n"]:
         """What it adds to the nuggets of the training rows, and not to those of new points."""
         return jnp.zeros(1)
 
-    def slope_nuggets(self, weights: Weights) -> Float[Array, " #d"]:
+    def gradient_nuggets(self, weights: Weights) -> Float[Array, " #d"]:
         """The nugget of each input's derivatives, over their mean square."""
         return jnp.zeros(1)
 
-    def doubt(self, x: Float[Array, "r d"], outside: Float[Array, "r 1"]) -> Float[Array, "#r 1"]:
+    def extra_variance(self, at: Points, outside: Float[Array, "r 1"]) -> Float[Array, "#r 1"]:
         """What it adds to a prediction's variance, for errors that the likelihood cannot see.
 
         ``outside`` is each point's distance from the box of the runs, in ranges.

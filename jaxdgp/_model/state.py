@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdgp._choices import KERNELS, KernelName, LatentMean, Method
+from jaxdgp._common.vocabulary import KERNELS, KernelName, LatentMean
 from jaxdgp._model.part import Block, Part, Sizes, Weights
 from jaxdgp._model.priors import Prior, Priors
 from jaxdgp.kernels import BUILT_IN, Kernel, _Selected
@@ -33,13 +33,16 @@ class Model:
         amplitude: That of the latent GPs. At zero a layer is its prior mean alone.
         parts: The parametric pieces, in the order in which they act on the points.
         slices: Whether a sweep moves each node by elliptical slice sampling.
-        dense_mass: Whether a sweep is one Hamiltonian step, shaped by the curvature at the mode.
-            That is for a model with no fields, which has few unknowns.
+        hamiltonian: Whether a sweep has a Hamiltonian step, and the burn-in tunes its other moves.
+        theta_per_node, random_ordering: The paper gives each latent node a ``theta`` of its own,
+            and orders the rows at random. Otherwise a layer shares one, and the order is maximin.
+        soft_floor: Whether the nugget meets its least value with no kink, as a mass needs that is
+            the curvature at the mode.
+        widens_outside: Whether predictions get a larger variance outside the box of the runs.
         least_nugget: Below this, rounding would spoil the outer layer's factor.
         engine: What computes the Vecchia factors.
     """
 
-    method: Method
     layers: int
     sizes: Sizes
     kernel: KernelName
@@ -47,11 +50,15 @@ class Model:
     amplitude: Amplitude
     noise: Noise
     parts: tuple[Part, ...]
-    slices: bool
-    dense_mass: bool
     least_nugget: float
     priors: Priors
     engine: Engine
+    slices: bool = False
+    hamiltonian: bool = False
+    theta_per_node: bool = False
+    random_ordering: bool = False
+    soft_floor: bool = False
+    widens_outside: bool = False
 
     @property
     def depth(self) -> int:
@@ -82,15 +89,14 @@ class Model:
         return self.sizes.nodes if k < self.depth else 1
 
     def theta_groups(self, k: int) -> int:
-        """The paper gives each node of field ``k`` its own ``theta``. Otherwise they share one."""
-        return self.nodes(k) if self.method == "ess" else 1
+        return self.nodes(k) if self.theta_per_node else 1
 
     def on_inputs(self, k: int) -> bool:
         """Whether field ``k`` is a function of the inputs, and not of the layer before it."""
         return k in (0, self.depth)
 
     def infers_amplitude(self, k: int) -> bool:
-        return self.method == "auto" and (k == self.depth or self.amplitude == "infer")
+        return self.hamiltonian and (k == self.depth or self.amplitude == "infer")
 
     def field_priors(self, k: int) -> tuple[Prior, Prior]:
         """The priors of field ``k``'s ``theta`` and of its amplitude."""

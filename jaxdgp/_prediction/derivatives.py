@@ -9,16 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdgp._data.cheap import Nearby
-from jaxdgp._devices import Devices, in_float64
+from jaxdgp._data.low_fidelity import Nearby
 from jaxdgp._model.state import Model
-from jaxdgp._prediction import batches, moments, walk
+from jaxdgp._prediction import batches, forward_pass, moments
+from jaxdgp._prediction.draw_stack import DrawStack, searched, stacks
+from jaxdgp._prediction.forward_pass import ForwardPass
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._prediction.team import Team, searched, teams
-from jaxdgp._prediction.walk import Walk
+from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp.vecchia._conditional import nearest_on_device
 
-# A loop over the teams copies their arrays at each call, and more copies of a team compile slowly.
+# A loop over the stacks copies their arrays at each call, and more copies of a stack compile
+# slowly.
 _MOST_UNROLLED = 2
 
 
@@ -33,8 +34,8 @@ def gradient(
     portions = moments.portions(surrogate, points)
     coded = np.concatenate([_coded_gradient(surrogate, rows, devices) for rows in portions])
     found = surrogate.pull_back(x, moments.checked(coded))
-    if surrogate.cheap is not None and cheaper is not None:
-        of_features = surrogate.cheap.feature_slopes(cheaper)
+    if surrogate.low_fidelity is not None and cheaper is not None:
+        of_features = surrogate.low_fidelity.feature_slopes(cheaper)
         found += of_features @ coded[:, -of_features.shape[2] :]
     return found
 
@@ -42,10 +43,10 @@ def gradient(
 def _coded_gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
     shares = _shares(surrogate, x, devices)
 
-    def work(way: Walk, batch: np.ndarray, take: Callable) -> np.ndarray:
-        return way.stage(_gradient, batch, way.to_outer_layer(batch).sets, take(shares))
+    def work(forward: ForwardPass, batch: np.ndarray, take: Callable) -> np.ndarray:
+        return forward.stage(_gradient, batch, forward.to_outer_layer(batch).sets, take(shares))
 
-    return sum(own[:, 0] for _, own in batches.each_team(surrogate, x, devices, work))  # pyright: ignore
+    return sum(own[:, 0] for _, own in batches.each_stack(surrogate, x, devices, work))  # pyright: ignore
 
 
 def _shares(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:
@@ -64,23 +65,23 @@ def _shares(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray
 
 
 def _gradient(
-    model: Model, team: Team, x: Array, sets: tuple[Array | None, ...], shares: Array
+    model: Model, stack: DrawStack, x: Array, sets: tuple[Array | None, ...], shares: Array
 ) -> Float[Array, "r 1 d q"]:
     def totals(x: Array) -> Array:  # A point's moments depend on no other point.
-        arrival = Walk(model, team, lambda k, _: sets[k]).to_outer_layer(x)
-        return jnp.sum(shares * walk.moments(model, team, arrival), axis=(0, 1, 2))
+        latent = ForwardPass(model, stack, lambda k, _: sets[k]).to_outer_layer(x)
+        return jnp.sum(shares * forward_pass.moments(model, stack, latent), axis=(0, 1, 2))
 
     return jnp.moveaxis(jax.jacrev(totals)(x), 0, -1)[:, None]
 
 
 def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[Array], tuple[Array, Array]]:
     """A JAX function from coded points to the mean and the variance, (r, q), in user units."""
-    every_team = _all_teams(surrogate)
-    real = np.flatnonzero(np.concatenate([team.real for team in every_team]))
+    every_stack = _all_stacks(surrogate)
+    real = np.flatnonzero(np.concatenate([stack.real for stack in every_stack]))
     rows = int(surrogate.used.sum())
 
     def function(coded: Array) -> tuple[Array, Array]:
-        found = _each_draw(surrogate.model, surrogate.sizes, every_team, rows, coded)[:, real]
+        found = _each_draw(surrogate.model, surrogate.sizes, every_stack, rows, coded)[:, real]
         each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate)
         return moments.mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy)))
 
@@ -88,17 +89,17 @@ def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[Array], tuple[Ar
 
 
 @in_float64
-def _all_teams(surrogate: Surrogate) -> list[Team]:
+def _all_stacks(surrogate: Surrogate) -> list[DrawStack]:
     """They are made at once, also when the caller is being traced."""
     with jax.ensure_compile_time_eval():
-        return [ready.team for ready in teams(surrogate, Devices())]
+        return [ready.stack for ready in stacks(surrogate, Devices())]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _each_draw(
-    model: Model, sizes: tuple[int | None, ...], every_team: list[Team], rows: Array, x: Array
+    model: Model, sizes: tuple[int | None, ...], every_stack: list[DrawStack], rows: Array, x: Array
 ) -> Float[Array, "r draws 3 q"]:
-    """The moments of all the teams' draws. Neighbors are found on the device."""
+    """The moments of all the stacks' draws. Neighbors are found on the device."""
 
     def nearest(k: int, points: Array, queries: Array) -> Array | None:
         m, limit = sizes[k], jnp.full(len(x), rows)
@@ -109,22 +110,24 @@ def _each_draw(
 
     on_inputs = None
     if model.fields:
-        on_inputs = nearest(0, every_team[0].layers[0].points.swapaxes(0, 1), x[:, None])
+        on_inputs = nearest(0, every_stack[0].layers[0].points.swapaxes(0, 1), x[:, None])
 
-    @jax.jit  # It is traced once for all the teams.
-    def one(team: Team) -> Array:
+    @jax.jit  # It is traced once for all the stacks.
+    def one(stack: DrawStack) -> Array:
         def search(k: int, queries: Array) -> Array | None:
             if k < model.fields and model.on_inputs(k):
                 return on_inputs
-            layer = team.layers[k]
-            space = layer.theta[:, 0], team.real, team.shares
+            layer = stack.layers[k]
+            space = layer.theta[:, 0], stack.real, stack.shares
             return nearest(
                 k, searched(layer.points.swapaxes(0, 1), *space), searched(queries, *space)
             )
 
-        return walk.moments(model, team, Walk(model, team, search).to_outer_layer(x))
+        return forward_pass.moments(
+            model, stack, ForwardPass(model, stack, search).to_outer_layer(x)
+        )
 
-    if len(every_team) <= _MOST_UNROLLED:
-        return jnp.concatenate([one(team) for team in every_team], axis=1)
-    found = lax.map(one, jax.tree.map(lambda *arrays: jnp.stack(arrays), *every_team))
+    if len(every_stack) <= _MOST_UNROLLED:
+        return jnp.concatenate([one(stack) for stack in every_stack], axis=1)
+    found = lax.map(one, jax.tree.map(lambda *arrays: jnp.stack(arrays), *every_stack))
     return found.swapaxes(0, 1).reshape(len(x), -1, *found.shape[3:])

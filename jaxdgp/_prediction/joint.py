@@ -8,16 +8,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdgp._data.pooling import Data
-from jaxdgp._devices import Devices
 from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import batches, sloped
+from jaxdgp._prediction import batches, gradient_enhanced
 from jaxdgp._prediction.search import ConditioningSets, Joint
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import Devices
 from jaxdgp.vecchia import _conditional
 
 
-class Arrival(NamedTuple):
+class LatentPoints(NamedTuple):
     """New points at the outer layer of one draw: their inputs, field values and sets there."""
 
     x: Any
@@ -32,14 +32,18 @@ def each_draws_fields(
     if not surrogate.model.fields:
         yield from [()] * len(surrogate.draws)
         return
-    for numbers, fields in batches.each_team(
-        surrogate, x, devices, lambda way, batch, _: way.through_fields(batch).fields, uncertain
+    for numbers, fields in batches.each_stack(
+        surrogate,
+        x,
+        devices,
+        lambda forward, batch, _: forward.through_fields(batch).fields,
+        uncertain,
     ):
         for member in range(len(numbers)):
             yield tuple(field[:, member] for field in fields)
 
 
-def arrivals(
+def latent_points(
     surrogate: Surrogate,
     x: np.ndarray,
     search: Callable[[np.ndarray, np.ndarray], ConditioningSets],
@@ -47,17 +51,17 @@ def arrivals(
     *,
     uncertain: bool = True,
     numbers: Collection[int] | None = None,
-) -> Iterator[tuple[Callable[..., Any], Arrival]]:
+) -> Iterator[tuple[Callable[..., Any], LatentPoints]]:
     """For these draws in their order, a function that runs a stage of the draw, and the arrival.
 
     ``stage(function, *arguments, static)`` is ``function(model, *static, data, draw, *arguments)``.
     """
-    with_slopes = sloped.set_of_all(surrogate) if surrogate.takes_all_slopes else None
+    with_slopes = gradient_enhanced.set_of_all(surrogate) if surrogate.takes_all_gradients else None
     for number, fields in enumerate(each_draws_fields(surrogate, x, devices, uncertain)):
         if numbers is None or number in numbers:
             stage = stage_of(surrogate, surrogate.draws[number], devices)
             sets = search(*stage(outer_points, x, fields))
-            yield stage, Arrival(x, fields, sets._replace(sloped=with_slopes))
+            yield stage, LatentPoints(x, fields, sets._replace(with_gradients=with_slopes))
 
 
 def stage_of(surrogate: Surrogate, draw: Draw, devices: Devices) -> Callable[..., Any]:
@@ -73,16 +77,16 @@ def outer_points(
 ) -> tuple[Array, Array]:
     """The training rows and the new points as the outer layer sees them, in lengthscales."""
     kernel = draw.outer_kernel()
-    old = layers.outer_inputs(model, data, draw, data.x, draw.field_values)
+    old = layers.outer_inputs(model, data, draw, data.points, draw.field_values)
     new = layers.outer_inputs(model, data, draw, x, fields)
     return kernel.rescale(old), kernel.rescale(new)
 
 
 def outer_problem(
-    model: Model, data: Data, draw: Draw, arrival: Arrival, new_nuggets: Array
+    model: Model, data: Data, draw: Draw, latent: LatentPoints, new_nuggets: Array
 ) -> dict[str, Any]:
     """The arguments of `_conditional`'s functions, for the outer GP."""
-    old, new = outer_points(model, data, draw, arrival.x, arrival.fields)
+    old, new = outer_points(model, data, draw, latent.x, latent.fields)
     gp = outer.outer_gp(model, data, draw)
     return {
         "engine": model.engine,
@@ -91,7 +95,7 @@ def outer_problem(
         "y": gp.values,
         "x_new": new,
         "nuggets": jnp.append(gp.nuggets, jnp.maximum(new_nuggets, model.least_nugget)),
-        "index": arrival.sets.index,
+        "index": latent.sets.index,
     }
 
 
@@ -99,8 +103,8 @@ def whitened_cross(
     model: Model, data: Data, draw: Draw, sets: ConditioningSets, new: Array
 ) -> Float[Array, "observations r"]:
     """``L⁻¹k`` for points in lengthscales that share one set, whose covariance is ``LLᵀ``."""
-    if sets.sloped is not None:
-        return sloped.whitened_cross(model, data, draw, sets.sloped, new)
+    if sets.with_gradients is not None:
+        return gradient_enhanced.whitened_cross(model, data, draw, sets.with_gradients, new)
     old = outer.points_in_lengthscales(model, data, draw)
     nuggets = outer.outer_gp(model, data, draw).nuggets
     return _conditional.whitened_cross(draw.outer_kernel(1.0), old, nuggets, sets.index, new)[1]

@@ -18,7 +18,7 @@ _NOWHERE = 1e30  # Rows that are not conditioned on lie this far away.
 class Layer(eqx.Module):
     """A layer at the training rows, at scale 1. Its GPs come in groups that share a ``theta``.
 
-    In a team each array has a first axis for the draws, of length 1 if one entry serves them all.
+    In a stack each array has a first axis for the draws, of length 1 if one entry serves them all.
 
     Attributes:
         values: Those of the GPs. If new points condition on all rows, ``K⁻¹`` times them.

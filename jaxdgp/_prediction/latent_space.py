@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxdgp._data.pooling import capacity, padded
-from jaxdgp._devices import Devices
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import Devices
 
 
 def positions(surrogate: Surrogate, x: np.ndarray, nodes: int, devices: Devices) -> np.ndarray:
@@ -17,7 +17,7 @@ def positions(surrogate: Surrogate, x: np.ndarray, nodes: int, devices: Devices)
         each = []
         for draw, fields in zip(surrogate.draws, each_draw, strict=True):
             old, new = joint.stage_of(surrogate, draw, devices)(joint.outer_points, full, fields)
-            if surrogate.model.layers > 1 or surrogate.network is not None:
+            if surrogate.model.layers > 1:
                 new = _projected(new, old[surrogate.used], nodes)
             each.append(new[: len(rows)])
         found.append(each)

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from jaxdgp._data.pooling import Data
-from jaxdgp._devices import Devices
 from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import joint, moments, sloped
+from jaxdgp._prediction import gradient_enhanced, joint, moments
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import Devices
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _linalg
 
@@ -31,8 +31,8 @@ def predict(surrogate: Surrogate, devices: Devices) -> tuple[np.ndarray, np.ndar
     rng = np.random.default_rng(surrogate.seed)
     found = []
     for draw in surrogate.draws:
-        if surrogate.data.slopes is not None:
-            mean, var = sloped.left_out(surrogate, draw, devices.single())
+        if surrogate.data.gradients is not None:
+            mean, var = gradient_enhanced.left_out(surrogate, draw, devices.single())
             log_density = -((surrogate.data.y - mean) ** 2 / var + np.log(var)) / 2
             found.append((mean, var, log_density[:, 0]))
             continue
@@ -69,12 +69,12 @@ def _one_draw(
     else:
         means, variances = (gp.values - errors)[None], 1 / precision[None]
 
-    offset, size = outer.link(model, data, draw, data.x)
+    offset, size = outer.link(model, data, draw, data.points)
     means = offset[None] + size[None] * means
     variances = variances[:, :, None] * (size**2 * draw.scale[None])[None]
     each_position = -jnp.sum((data.y[None] - means) ** 2 / variances + jnp.log(variances), -1) / 2
     # A new point has none of what the parts add to a training row's nugget.
-    added = outer.row_nuggets(model, draw, data.x)[:, None] * draw.scale[None]
+    added = outer.row_nuggets(model, data, draw)[:, None] * draw.scale[None]
     variances = jnp.maximum(variances - added[None], model.least_nugget * draw.scale[None, None])
     return *moments.mixture(means, variances), logsumexp(each_position, axis=0)
 

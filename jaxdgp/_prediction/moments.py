@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxdgp._arrays import require_memory
-from jaxdgp._devices import Devices
-from jaxdgp._prediction import batches, walk
+from jaxdgp._prediction import batches, forward_pass
+from jaxdgp._prediction.forward_pass import ForwardPass
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._prediction.walk import Walk
-from jaxdgp._progress import Progress
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.process import require_memory
+from jaxdgp._runtime.progress import Progress
 
 # The most points that are taken at once, and the most means, over all draws and outputs.
 _MOST_POINTS = 2**15
@@ -42,12 +42,12 @@ def each_draw(
 ) -> Moments:
     """The moments before calibration, (draws, r, q). If not ``uncertain``, at the latent means."""
 
-    def work(way: Walk, batch: np.ndarray, _: object) -> np.ndarray:
-        return way.stage(walk.moments, way.to_outer_layer(batch))
+    def work(forward: ForwardPass, batch: np.ndarray, _: object) -> np.ndarray:
+        return forward.stage(forward_pass.moments, forward.to_outer_layer(batch))
 
     # With the draws side by side in memory, NumPy sums them in one order for any number of points.
     found = np.empty((3, len(x), len(surrogate.inflation), len(surrogate.draws)))
-    for numbers, own in batches.each_team(surrogate, x, devices, work, uncertain):
+    for numbers, own in batches.each_stack(surrogate, x, devices, work, uncertain):
         found[..., numbers[0] : numbers[-1] + 1] = own.transpose(2, 0, 3, 1)
     return Moments(*checked(found).transpose(0, 3, 1, 2))
 

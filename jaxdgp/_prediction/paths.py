@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import Data, capacity, padded
-from jaxdgp._devices import Devices
 from jaxdgp._model import outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
-from jaxdgp._prediction.joint import Arrival
+from jaxdgp._prediction.joint import LatentPoints
 from jaxdgp._prediction.search import ConditioningSets, Joint, Nearest
 from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.process import require_memory
 from jaxdgp.vecchia import _conditional, _linalg
 from jaxdgp.vecchia._neighbors import maximin, tree
 
@@ -49,9 +49,9 @@ def covariance(
     center = means.mean(axis=0)
     apart = (means - center).T
     total = (apart @ apart.swapaxes(1, 2)).T
-    arrivals = _joint_arrivals(surrogate, x[order], range(draws), devices)
-    for mean, var, (stage, arrival) in zip(each.mean, variances, arrivals, strict=True):
-        correlation = stage(_correlation, arrival, static=(noisy,))[:r, :r]
+    latent_points = _joint_latent_points(surrogate, x[order], range(draws), devices)
+    for mean, var, (stage, latent) in zip(each.mean, variances, latent_points, strict=True):
+        correlation = stage(_correlation, latent, static=(noisy,))[:r, :r]
         total += surrogate.outputs.decode_covariance(mean, var, correlation)
     back = np.argsort(order)
     total = moments.checked(total[back[:, None], back] / draws)
@@ -82,12 +82,12 @@ def sample(
     numbers = np.unique(draw_of_path).tolist()
     most_paths = -(-count // draws)
     for rows in _groups(surrogate, x):
-        arrivals = _joint_arrivals(surrogate, x[rows], numbers, devices)
-        for number, (stage, arrival) in zip(numbers, arrivals, strict=True):
+        latent_points = _joint_latent_points(surrogate, x[rows], numbers, devices)
+        for number, (stage, latent) in zip(numbers, latent_points, strict=True):
             own = np.flatnonzero(draw_of_path == number)[:, None]
             # A column for each path and output, in one shape for all the draws.
             columns = padded(z[own, rows], most_paths).swapaxes(0, 1).reshape(len(rows), -1)
-            columns = stage(_tied, arrival, padded(columns, len(arrival.x)), static=(noisy,))
+            columns = stage(_tied, latent, padded(columns, len(latent.x)), static=(noisy,))
             tied[own, rows] = (
                 columns[: len(rows)].reshape(len(rows), -1, outputs).swapaxes(0, 1)[: len(own)]
             )
@@ -106,9 +106,9 @@ def _groups(surrogate: Surrogate, x: np.ndarray) -> Iterator[np.ndarray]:
         yield np.append(anchors, rest[start : start + _ANCHORS])
 
 
-def _joint_arrivals(
+def _joint_latent_points(
     surrogate: Surrogate, x: np.ndarray, numbers: Collection[int], devices: Devices
-) -> Iterator[tuple[Callable, Arrival]]:
+) -> Iterator[tuple[Callable, LatentPoints]]:
     """Ordered points at the outer layer of these draws, where each conditions on earlier ones."""
     exact = surrogate.takes_all_rows
     alone = Nearest(surrogate.used, None if exact else surrogate.m, len(x))
@@ -118,28 +118,30 @@ def _joint_arrivals(
         sets = alone(points, queries)
         return sets if exact else together(points, queries)._replace(alone=sets.index)
 
-    return joint.arrivals(surrogate, padded(x, capacity(len(x))), search, devices, numbers=numbers)
+    return joint.latent_points(
+        surrogate, padded(x, capacity(len(x))), search, devices, numbers=numbers
+    )
 
 
-def _correlation(model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival) -> Array:
-    root = _tied(model, noisy, data, draw, arrival, jnp.eye(len(arrival.x)))
+def _correlation(model: Model, noisy: bool, data: Data, draw: Draw, latent: LatentPoints) -> Array:
+    root = _tied(model, noisy, data, draw, latent, jnp.eye(len(latent.x)))
     root /= jnp.linalg.norm(root, axis=1, keepdims=True)
     return root @ root.T
 
 
 def _tied(
-    model: Model, noisy: bool, data: Data, draw: Draw, arrival: Arrival, z: Float[Array, "r k"]
+    model: Model, noisy: bool, data: Data, draw: Draw, latent: LatentPoints, z: Float[Array, "r k"]
 ) -> Float[Array, "r k"]:
     """Turns independent standard normals into ones with the outer GP's correlation."""
-    size = outer.link(model, data, draw, arrival.x).size[:, 0]
-    noise = noisy * outer.run_nuggets(model, draw, arrival.fields, len(size)) / size**2
-    problem = joint.outer_problem(model, data, draw, arrival, noise)
-    if arrival.sets.among is not None:
-        _, factor = _conditional.joint(**problem, among=arrival.sets.among)
-        _, var = _conditional.independent(**problem | {"index": arrival.sets.alone})
+    size = outer.link(model, data, draw, latent.x).size[:, 0]
+    noise = noisy * outer.run_nuggets(model, draw, latent.fields, len(size)) / size**2
+    problem = joint.outer_problem(model, data, draw, latent, noise)
+    if latent.sets.among is not None:
+        _, factor = _conditional.joint(**problem, among=latent.sets.among)
+        _, var = _conditional.independent(**problem | {"index": latent.sets.alone})
         return factor.solve(z) / jnp.sqrt(var)[:, None]
     kernel, new, nuggets = problem["kernel"], problem["x_new"], problem["nuggets"]
-    cross = joint.whitened_cross(model, data, draw, arrival.sets, new)
+    cross = joint.whitened_cross(model, data, draw, latent.sets, new)
     # What the rows leave unexplained can be as small as the rounding of a large factor.
     jitter = jnp.maximum(nuggets[len(data.x) :], _JITTER)
     lower = _linalg.cholesky(kernel(new) + jnp.diag(jitter) - cross.T @ cross)

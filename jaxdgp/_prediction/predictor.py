@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxdgp._arrays import TableLike, require_memory
-from jaxdgp._data import cheap
+from jaxdgp._common.checks import TableLike
+from jaxdgp._data import low_fidelity
 from jaxdgp._data.basis import Basis, Selection
-from jaxdgp._data.cheap import Cheap, Nearby
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.low_fidelity import LowFidelity, Nearby
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._devices import Devices
 from jaxdgp._prediction import derivatives, moments, paths, reduction, replicates
 from jaxdgp._prediction.surrogate import Size, Surrogate
-from jaxdgp._process import require_working_jax
-from jaxdgp._progress import Progress
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.process import require_memory, require_working_jax
+from jaxdgp._runtime.progress import Progress
 
 _STEP = 1e-5  # of a finite difference, as a share of an input's range
 
@@ -44,20 +44,22 @@ class Predictor:
         return x
 
     @property
-    def _cheap(self) -> Cheap | None:
+    def _low_fidelity(self) -> LowFidelity | None:
         """The cheaper fit, if any model learns from it. All that do have the same."""
-        return next((each.cheap for each in self.surrogates if each.cheap), None)
+        return next((each.low_fidelity for each in self.surrogates if each.low_fidelity), None)
 
-    def _cheap_points(self, x: Any) -> Any:
-        assert self._cheap is not None
-        return cheap.points(x, self.inputs, self._cheap.fit.runs.inputs, self._cheap.inputs)
+    def _lower_points(self, x: Any) -> Any:
+        assert self._low_fidelity is not None
+        return low_fidelity.points(
+            x, self.inputs, self._low_fidelity.fit.runs.inputs, self._low_fidelity.inputs
+        )
 
     def coded(self, x: np.ndarray) -> Iterator[tuple[Surrogate, np.ndarray]]:
         """Each model, with the points in its coordinates."""
-        cheap_moments = self._cheap and self._cheap.fit.predictor.moments(
-            self._cheap_points(x), False, Devices(), Progress(False)
+        lower_moments = self._low_fidelity and self._low_fidelity.fit.predictor.moments(
+            self._lower_points(x), False, Devices(), Progress(False)
         )
-        return ((each, each.encode(x, cheap_moments)) for each in self.surrogates)
+        return ((each, each.encode(x, lower_moments)) for each in self.surrogates)
 
     @property
     def draws(self) -> int:
@@ -146,15 +148,15 @@ class Predictor:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """(r, d, q)."""
         self._require(x.size, "These gradients")
-        cheaper = self._cheap and self._cheap_nearby(x, self._cheap)
+        cheaper = self._low_fidelity and self._lower_nearby(x, self._low_fidelity)
         each_member = [
             derivatives.gradient(each, x, Devices(), cheaper) for each in self.surrogates
         ]
         return self.basis.changes(np.concatenate(each_member, axis=-1))
 
-    def _cheap_nearby(self, x: np.ndarray, link: Cheap) -> Nearby:
+    def _lower_nearby(self, x: np.ndarray, link: LowFidelity) -> Nearby:
         """The means follow the cheaper fit's gradient, and so never jump with its neighbors."""
-        lower, points = link.fit.predictor, self._cheap_points(x)
+        lower, points = link.fit.predictor, self._lower_points(x)
         mean, var = lower.moments(points, False, Devices(), Progress(False))
         steps = np.ones(x.shape)
         steps[:, self.inputs.varying] = _STEP / self.inputs.slopes(x)
@@ -200,12 +202,12 @@ class Predictor:
     def _on_rows(self, noisy: bool) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
         """A JAX function from a matrix of inputs to the mean and the variance, (r, q)."""
         functions = [derivatives.as_function(each, noisy) for each in self.surrogates]
-        cheaper = self._cheap and self._cheap.fit.predictor._on_rows(noisy=False)
+        cheaper = self._low_fidelity and self._low_fidelity.fit.predictor._on_rows(noisy=False)
 
         def function(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            cheap_moments = cheaper and cheaper(self._cheap_points(x))
+            lower_moments = cheaper and cheaper(self._lower_points(x))
             each_member = [
-                own(each.encode(x, cheap_moments))
+                own(each.encode(x, lower_moments))
                 for own, each in zip(functions, self.surrogates, strict=True)
             ]
             mean, var = (jnp.concatenate(each, axis=1) for each in zip(*each_member, strict=True))

@@ -11,13 +11,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data, capacity, padded
-from jaxdgp._devices import Devices
 from jaxdgp._model import outer
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.search import Nearest
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._progress import Progress
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.progress import Progress
 
 
 def mean_reduction(
@@ -32,26 +32,28 @@ def mean_reduction(
     weights = padded(var / len(reference), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
     search = Nearest(surrogate.used, None if surrogate.takes_all_rows else surrogate.m, len(x))
-    arrivals = joint.arrivals(surrogate, x, search, Devices(), uncertain=False)
-    falls = [stage(_one_draw, arrival, weights)[: len(candidates)] for stage, arrival in arrivals]
+    latent_points = joint.latent_points(surrogate, x, search, Devices(), uncertain=False)
+    falls = [
+        stage(_one_draw, latent, weights)[: len(candidates)] for stage, latent in latent_points
+    ]
     return moments.checked(np.mean(falls, axis=0)), var.mean(axis=0)
 
 
 def _one_draw(
-    model: Model, data: Data, draw: Draw, arrival: joint.Arrival, weights: Array
+    model: Model, data: Data, draw: Draw, latent: joint.LatentPoints, weights: Array
 ) -> Array:
-    """The reference points come first in ``arrival``. Their shares are summed with ``weights``."""
+    """The reference points come first in ``latent``. Their shares are summed with ``weights``."""
     count = len(weights)
-    _, new = joint.outer_points(model, data, draw, arrival.x, arrival.fields)
+    _, new = joint.outer_points(model, data, draw, latent.x, latent.fields)
     reference, candidates = new[:count], new[count:]
     kernel = draw.outer_kernel(1.0)
-    size = outer.link(model, data, draw, arrival.x).size[:, 0]
-    noise = outer.run_nuggets(model, draw, arrival.fields, len(new)) / size**2
+    size = outer.link(model, data, draw, latent.x).size[:, 0]
+    noise = outer.run_nuggets(model, draw, latent.fields, len(new)) / size**2
     noise = jnp.maximum(noise[count:], model.least_nugget)
 
     def given(rows: Array, points: Array, weights: Array) -> Array:
         """Each candidate's fall, for points that share their rows."""
-        sets, both = arrival.sets._replace(index=rows), jnp.concatenate([points, candidates])
+        sets, both = latent.sets._replace(index=rows), jnp.concatenate([points, candidates])
         cross = joint.whitened_cross(model, data, draw, sets, both)
         own, other = cross[:, : len(points)], cross[:, len(points) :]
         covariance = kernel(points, candidates) - own.T @ other
@@ -59,7 +61,7 @@ def _one_draw(
         other_var = jnp.maximum(1 - jnp.sum(other**2, axis=0), 0) + noise
         return jnp.minimum(covariance**2 / jnp.outer(own_var, other_var), 1).T @ weights
 
-    index = arrival.sets.index
+    index = latent.sets.index
     if index.ndim == 1:
         return given(index, reference, weights)
     each_point = index[:count], reference[:, None], weights[:, None]

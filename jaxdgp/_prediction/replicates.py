@@ -15,9 +15,9 @@ _SURE = 0.1  # the share of the draws that may find less noise than that
 
 def repeats_exact_run(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
     """(r, q): whether each coded point is a run whose output would come out the same again."""
-    data, inputs = surrogate.data, surrogate.inputs.width
+    data = surrogate.data
     rows = np.flatnonzero(data.real)
-    runs, points = ((each / data.sides)[:, :inputs] for each in (data.x[rows], x))
+    runs, points = (each / data.sides for each in (data.x[rows], data.split(x).x))
     gaps, nearest = tree(runs).query(points, p=np.inf)
     return np.less_equal(gaps, _SAME)[:, None] & ~_noisy(surrogate)[rows[nearest]]
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdgp._arrays import require_memory
 from jaxdgp._data.pooling import padded
 from jaxdgp._prediction.surrogate import LEAST_EXACT_M
+from jaxdgp._runtime.process import require_memory
 from jaxdgp.vecchia import Neighbors, _neighbors
-from jaxdgp.vecchia._sloped_sets import SlopedSets
+from jaxdgp.vecchia._gradient_sets import GradientSets
 
 
 class ConditioningSets(NamedTuple):
@@ -18,13 +18,14 @@ class ConditioningSets(NamedTuple):
         index: A row of training rows for each point, or one vector that all points share.
         among: If the points are taken jointly, the earlier points on which each conditions.
         alone: With ``among``, the ``index`` that the points would have by themselves.
-        sloped: If the points condition on all the rows and their derivatives, the set of those.
+        with_gradients: If the points condition on all the rows and their derivatives, the set of
+            those.
     """
 
     index: Any
     among: Neighbors | None = None
     alone: Any = None
-    sloped: SlopedSets | None = None
+    with_gradients: GradientSets | None = None
 
 
 class Nearest:

@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxdgp._arrays import whole
-from jaxdgp._data.cheap import Cheap
+from jaxdgp._common.checks import whole
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
+from jaxdgp.vecchia._gradient_sets import SetSizes
 from jaxdgp.vecchia._neighbors import tree
-from jaxdgp.vecchia._sloped_sets import SetSizes
 
 # How many training rows a new point conditions on, as a user gives it. None is all of them.
 Size = int | Literal["auto"] | None
@@ -33,12 +33,12 @@ class Surrogate:
         inflation: The factor on each output's predictive variance, from calibration.
         m, latent_m: How many rows a new point conditions on, in the outer layer and in the
             latent ones. None is all of them.
-        network: If there is one, its features follow the coded inputs in ``data.x``.
-        cheap: If the model learns from a cheaper fit, that fit's features follow them.
+        network, low_fidelity: What gives the features, if the model has any.
+        is_a_mode: Whether the fit has only one draw, and will never have more.
         cells: If the data have derivatives, the sizes of their sets. None is one of all the rows.
         seed: That of the deviates which carry the latent layers' uncertainty.
         alike: If given, each stretch of this many draws may share its searches and variances.
-        kept: The teams of the draws, by their devices. See `jaxdgp._prediction.team`.
+        kept: The stacks of the draws, by their devices. See `jaxdgp._prediction.draw_stack`.
     """
 
     model: Model
@@ -53,7 +53,8 @@ class Surrogate:
     latent_m: int | None
     seed: int
     network: Network | None
-    cheap: Cheap | None
+    low_fidelity: LowFidelity | None
+    is_a_mode: bool
     cells: SetSizes | None
     alike: int | None
     kept: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
@@ -66,7 +67,7 @@ class Surrogate:
         cells = None
         if size is not None and size < self.used.sum():
             own = -(-size // 3)
-            cells = SetSizes(own=own, sloped=size, others=own)
+            cells = SetSizes(own=own, with_gradients=size, others=own)
         return dataclasses.replace(self, m=size, latent_m=size, alike=None, cells=cells)
 
     @functools.cached_property
@@ -90,31 +91,28 @@ class Surrogate:
         return self.m is None or self.m >= int(self.used.sum())
 
     @property
-    def takes_all_slopes(self) -> bool:
+    def takes_all_gradients(self) -> bool:
         """Whether a new point conditions on all the rows, and they have derivatives."""
-        return self.data.slopes is not None and self.cells is None and self.takes_all_rows
+        return self.data.gradients is not None and self.cells is None and self.takes_all_rows
 
-    def encode(self, x: Any, cheap_moments: tuple[Any, Any] | None = None) -> Any:
-        """A NumPy or JAX matrix of inputs, in the coordinates of ``data.x``.
+    def encode(self, x: Any, lower_moments: tuple[Any, Any] | None = None) -> Any:
+        """A NumPy or JAX matrix of inputs, in the coordinates of ``data.points``.
 
-        ``cheap_moments`` are the cheaper fit's means and variances there, of all its outputs.
+        ``lower_moments`` are the cheaper fit's means and variances there, of all its outputs.
         """
         cube = self.inputs.encode(x)
-        if self.network is not None:
-            cube = self.network.with_features(cube)
-        if self.cheap is not None:
-            assert cheap_moments is not None
-            own = (each[:, self.cheap.outputs] for each in cheap_moments)
-            cube = cube.__array_namespace__().concat([cube, self.cheap.features(*own)], axis=1)
-        return cube * self.data.sides[None]
+        features = () if self.network is None else self.network.features(cube)
+        if self.low_fidelity is not None:
+            assert lower_moments is not None
+            own = (each[:, self.low_fidelity.outputs] for each in lower_moments)
+            features = self.low_fidelity.features(*own)
+        return cube.__array_namespace__().concat([cube * self.data.sides[None], *features], axis=1)
 
     def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:
-        """From gradients in the coordinates of ``data.x`` to those in the user's inputs ``x``."""
-        inputs = self.inputs
-        in_cube = coded * self.data.sides[:, None]
+        """From gradients in the coordinates of ``data.points`` to those in the inputs ``x``."""
         if self.network is not None:
-            in_cube = self.network.pull_back(inputs.encode(x), in_cube)
-        return inputs.pull_back(x, in_cube[:, : inputs.width])
+            coded = self.network.pull_back(self.inputs.encode(x), coded)
+        return self.inputs.pull_back(x, coded[:, : self.inputs.width] * self.data.sides[:, None])
 
     def deviates(self, number: int) -> list[np.ndarray]:
         """The normal deviates of each field in a draw. All new points share them.

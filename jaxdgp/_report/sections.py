@@ -5,12 +5,13 @@ import functools
 import numpy as np
 
 import jaxdgp
-from jaxdgp import _interface, _text, analysis, plot
+from jaxdgp import _interface, analysis, plot
+from jaxdgp._common import formatting
+from jaxdgp._data.region import RegionLike
 from jaxdgp._posterior import Posterior
-from jaxdgp._progress import Progress
-from jaxdgp._region import RegionLike
 from jaxdgp._report.markup import Markup, document, picture, table, tag
-from jaxdgp._verdict import MOST_IN_FULL, SUSPICIOUS, Judgment, judgments, overview
+from jaxdgp._results.verdict import MOST_IN_FULL, SUSPICIOUS, Judgment, judgments, overview
+from jaxdgp._runtime.progress import Progress
 from jaxdgp.analysis._sobol import ranking
 
 _PICTURE = 4.6, 3.6  # inches
@@ -180,5 +181,5 @@ def _making(posterior: Posterior, curves: analysis.Effects) -> list[Markup]:
 
 
 def _range(low: float, high: float) -> str:
-    ends = (_text.number(end, beside=(high - low) / 10) for end in (low, high))
+    ends = (formatting.number(end, beside=(high - low) / 10) for end in (low, high))
     return " to ".join(ends) if low < high else f"fixed at {low:.12g}"

@@ -129,16 +129,18 @@ def prior_stds(model: Model) -> Point:
     )
 
 
-def typical_steps(model: Model, parts_off: Collection[str] = (), detail: int = 0) -> Point:
+def typical_steps(
+    model: Model, parts_off: Collection[str] = (), detail: int = 0, moves_spreads: bool = True
+) -> Point:
     """Each coordinate's typical change while it is optimized. Zero holds it still.
 
-    With a dense mass the spreads move too. The deep model's are too many, and would collapse.
+    The spreads of a deep model's parts are too many to move, and would collapse.
     """
     steps = jax.tree.map(np.zeros_like, prior_stds(model))
     for part in (part for part in model.parts if part.name not in parts_off):
         for name, block in part.blocks(model.sizes).items():
             steps.blocks[name] += part.start_steps(name, detail)
-            steps.spreads[name] += model.dense_mass and block.prior is not None
+            steps.spreads[name] += moves_spreads and block.prior is not None
     return steps._replace(
         theta=steps.theta + (not model.parts_set_lengthscales),
         nugget=steps.nugget + 2 * (model.noise != "fixed"),

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdgp._data.pooling import Data, padded
-from jaxdgp._devices import Devices
 from jaxdgp._model import layers, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp.vecchia import Neighbors, _sloped_sets
+from jaxdgp._runtime.devices import Devices
+from jaxdgp.vecchia import Neighbors, _gradient_sets
 from jaxdgp.vecchia._blocks import Blocks, Graph, find_blocks
+from jaxdgp.vecchia._gradient_sets import GradientGraph, SetSizes
 from jaxdgp.vecchia._neighbors import ORDERINGS, connect
-from jaxdgp.vecchia._sloped_sets import SetSizes, SlopedGraph
 
 
 class Conditioning(NamedTuple):
@@ -26,8 +26,8 @@ class Conditioning(NamedTuple):
         prediction_m: For a new point in the outer layer.
         most_rows: If given, only about so many rows' densities enter the likelihood.
         shared: Whether draws that are alike share their neighbors or variances in a prediction.
-        slope_sets, slope_blocks: If the rows have derivatives, the sizes and the number of their
-            blocks in the likelihood.
+        gradient_sets, gradient_blocks: If the rows have derivatives, the sizes and the number of
+            their blocks in the likelihood.
         cells: The sizes of their sets in a prediction.
     """
 
@@ -37,8 +37,8 @@ class Conditioning(NamedTuple):
     prediction_m: int | None
     most_rows: int | None = None
     shared: bool = False
-    slope_sets: SetSizes | None = None
-    slope_blocks: int = 1
+    gradient_sets: SetSizes | None = None
+    gradient_blocks: int = 1
     cells: SetSizes | None = None
 
     @classmethod
@@ -51,10 +51,12 @@ class Conditioning(NamedTuple):
         """The rows are one block, however many they are."""
         return cls(m=None, block=0, latent_m=None, prediction_m=None)
 
-    def with_slopes_of(self, other: "Conditioning") -> "Conditioning":
+    def with_gradient_sizes_of(self, other: "Conditioning") -> "Conditioning":
         """These sizes for the values, and the other's for the derivatives."""
         return self._replace(
-            slope_sets=other.slope_sets, slope_blocks=other.slope_blocks, cells=other.cells
+            gradient_sets=other.gradient_sets,
+            gradient_blocks=other.gradient_blocks,
+            cells=other.cells,
         )
 
     def capped(self, rows: int) -> "Conditioning":
@@ -67,7 +69,6 @@ def find(
     model: Model,
     data: Data,
     draw: Draw,
-    *,
     used: np.ndarray,
     conditioning: Conditioning,
     rng: np.random.Generator,
@@ -90,15 +91,15 @@ def find(
         return devices.single().call(outer.points_in_lengthscales, model, data, draw)
 
     last = _outer_graph(model, outer_points, used, sizes, rng)
-    if data.slopes is None:
+    if data.gradients is None:
         return (*found, last)
-    if sizes.slope_sets is None:
-        sets = _sloped_sets.of_all(used, data.slopes.rows, len(data.slopes.directions))
-        return (SlopedGraph(last, sets, own=sets.g),)
-    sets = _sloped_sets.blocks(
-        outer_points(), used, data.slopes.rows, sizes.slope_sets, sizes.slope_blocks
+    if sizes.gradient_sets is None:
+        sets = _gradient_sets.of_all(used, data.gradients.rows, len(data.gradients.directions))
+        return (GradientGraph(last, sets, own=sets.g),)
+    sets = _gradient_sets.blocks(
+        outer_points(), used, data.gradients.rows, sizes.gradient_sets, sizes.gradient_blocks
     )
-    return (SlopedGraph(last, sets, own=sizes.slope_sets.own),)
+    return (GradientGraph(last, sets, own=sizes.gradient_sets.own),)
 
 
 def _outer_graph(
@@ -123,5 +124,5 @@ def _graph(
 ) -> Neighbors:
     """A fresh ordering of the used rows, with its conditioning sets."""
     rows = np.flatnonzero(used)
-    ordering = ORDERINGS["random" if model.method == "ess" else "maximin"]
+    ordering = ORDERINGS["random" if model.random_ordering else "maximin"]
     return connect(points, rows[ordering(points[rows], rng)], m)

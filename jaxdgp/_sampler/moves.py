@@ -61,7 +61,7 @@ def outer_directions(model: Model, ridge_power: Array | float = 1.0) -> list[lis
     """Rows of powers for (nugget, theta...). A move multiplies them by a factor to these powers."""
     free_nugget = model.noise != "fixed"
     each_alone = np.eye(1 + model.lengthscales).tolist()
-    if model.method == "ess":
+    if not model.hamiltonian:
         return each_alone if free_nugget else each_alone[1:]
     # Along the ridge the scale grows with theta, and the noise variance stays as it is.
     ridge = [-ridge_power * free_nugget] + [1.0] * model.lengthscales

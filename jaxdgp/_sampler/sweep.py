@@ -1,6 +1,6 @@
 """The Gibbs sweep: which moves a model takes, and how the burn-in tunes them.
 
-A model with a dense mass has the sweep of `jaxdgp._sampler.dense` instead.
+A model with no latent values may have the sweep of `jaxdgp._sampler.dense` instead.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._sampler import coordinates, dense, mass, moves
+from jaxdgp._sampler import coordinates, mass, moves
 from jaxdgp._sampler.state import Chain, Mass, SweepState
 
 # The logarithms of the first step sizes.
@@ -41,18 +41,19 @@ class Move(NamedTuple):
 
 def plan(model: Model, chain: Chain | None = None) -> dict[str, Move]:
     """The moves of one sweep, in order. Their names are part of the file format."""
-    auto = model.method == "auto"
     chosen = {}
-    if auto:
+    if model.hamiltonian:
         take = functools.partial(moves.hamiltonian, mass=chain and chain.mass)  # pyright: ignore
         chosen["hamiltonian"] = Move(take, np.array(_FIRST_LEAPFROG))
     directions = len(moves.outer_directions(model))
-    chosen["outer"] = Move(moves.outer, np.full(directions, _DOUBLING), tuned=auto)
-    if model.blocks and not auto:
+    chosen["outer"] = Move(moves.outer, np.full(directions, _DOUBLING), tuned=model.hamiltonian)
+    if model.blocks and not model.hamiltonian:
         chosen["parts"] = Move(moves.part_weights, np.array(_WHOLE_ELLIPSE))
     for k in range(model.fields):
         take = functools.partial(moves.field_theta, k=k)
-        chosen[f"theta{k}"] = Move(take, np.full(model.theta_groups(k), _DOUBLING), tuned=auto)
+        chosen[f"theta{k}"] = Move(
+            take, np.full(model.theta_groups(k), _DOUBLING), tuned=model.hamiltonian
+        )
         if model.slices:
             take = functools.partial(moves.field_values, k=k)
             chosen[f"slice{k}"] = Move(take, np.full(model.nodes(k), _WHOLE_ELLIPSE))
@@ -60,8 +61,6 @@ def plan(model: Model, chain: Chain | None = None) -> dict[str, Move]:
 
 
 def first_steps(model: Model) -> dict[str, np.ndarray]:
-    if model.dense_mass:
-        return dense.first_steps(free_coordinates=1)
     return {name: np.asarray(move.first) for name, move in plan(model).items()}
 
 

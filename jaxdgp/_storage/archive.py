@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxdgp._process import memory_limit
+from jaxdgp._runtime.process import memory_limit
 
 # Our files are not compressed. This leaves room for one that its user has compressed since.
 _MOST_PACKING = 10

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import leads
+from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
-from jaxdgp._fitting.whole import Whole
+from jaxdgp._runtime.devices import leads
 from jaxdgp._storage import atomic, files
 from jaxdgp._storage.format import OPTIONS
 from jaxdgp._storage.migrations import UNKNOWN_ORIGIN
@@ -28,17 +28,18 @@ class Checkpoint:
     """A context that is told of each state of a fit, and saves the last one however it ends."""
 
     def __init__(
-        self, path: str | os.PathLike | None, prepared: FitState, start: FitState | None
+        self, path: str | os.PathLike | None, runs: Runs, options: Options, start: FitState | None
     ) -> None:
-        """``prepared`` is the fit before it has chains, and ``start`` the one it goes on from.
+        """``start`` is the fit that this one goes on from.
 
         With no path, nothing is found and nothing is saved.
         """
         if path is not None:
             atomic.require_writable(path)
         self._path = path
-        self._prepared = prepared
-        self._origin = None if path is None else _digest(prepared.runs, prepared.options, start)
+        self._runs = runs
+        self._options = options
+        self._origin = None if path is None else _digest(runs, options, start)
         self._unsaved: FitState | None = None
         self._due = 0.0
 
@@ -46,11 +47,11 @@ class Checkpoint:
         """The fit as the same call left it, or None if it has not been made before."""
         if self._path is None or not _is_written(self._path):
             return None
-        whole, origin = files.load(self._path)
-        state = whole.members[0]
-        if origin == self._origin and _same_lower(whole.runs, self._prepared.runs):
+        fit, origin = files.load(self._path)
+        state = fit.members[0]
+        if origin == self._origin and _same_lower(fit.runs, self._runs):
             return state
-        if origin == UNKNOWN_ORIGIN and _alike(state, self._prepared):
+        if origin == UNKNOWN_ORIGIN and _alike(state, self._runs, self._options):
             return state
         raise _of_another_call(self._path)
 
@@ -69,7 +70,7 @@ class Checkpoint:
         if self._path is None or self._unsaved is None:
             return
         began = time.monotonic()
-        if _saved(Whole.of(self._unsaved), self._path, self._origin):
+        if _saved(MultiOutputFit.of(self._unsaved), self._path, self._origin):
             self._unsaved = None
         now = time.monotonic()
         self._due = now + max(_SECONDS, (now - began) / _MOST_SHARE)
@@ -86,14 +87,14 @@ class MemberCheckpoints:
         self._origin = None if path is None else _digest(runs, options, None)
         self._of_members: list[Path] = []
 
-    def found(self) -> Whole | None:
+    def found(self) -> MultiOutputFit | None:
         """The finished fit, if the same call has made it."""
         if self._path is None or not _is_written(self._path):
             return None
-        whole, origin = files.load(self._path)
-        if origin != self._origin or not _same_lower(whole.runs, self._runs):
+        fit, origin = files.load(self._path)
+        if origin != self._origin or not _same_lower(fit.runs, self._runs):
             raise _of_another_call(self._path)
-        return whole
+        return fit
 
     def path_of(self, member: int) -> Path | None:
         if self._path is None:
@@ -102,15 +103,15 @@ class MemberCheckpoints:
         self._of_members.append(path)
         return path
 
-    def finish(self, whole: Whole) -> None:
-        if self._path is not None and _saved(whole, self._path, self._origin) and leads():
+    def finish(self, fit: MultiOutputFit) -> None:
+        if self._path is not None and _saved(fit, self._path, self._origin) and leads():
             for path in self._of_members:
                 path.unlink(missing_ok=True)
 
 
 def holds_one_model(path: str | os.PathLike | None) -> bool:
     """Whether this is a checkpoint of a single model, as earlier releases made of all outputs."""
-    return path is not None and _is_written(path) and files.load(path).whole.is_one_model
+    return path is not None and _is_written(path) and files.load(path).fit.is_one_model
 
 
 def _is_written(path: str | os.PathLike) -> bool:
@@ -124,9 +125,9 @@ def _of_another_call(path: str | os.PathLike) -> ValueError:
     )
 
 
-def _saved(whole: Whole, path: str | os.PathLike, origin: str | None) -> bool:
+def _saved(fit: MultiOutputFit, path: str | os.PathLike, origin: str | None) -> bool:
     try:
-        files.save(whole, path, origin)
+        files.save(fit, path, origin)
     except (OSError, ValueError) as error:
         message = f"The checkpoint {path} was not updated, and the fit goes on: {error}"
         warnings.warn(message, stacklevel=2)
@@ -140,7 +141,7 @@ def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
     described = [OPTIONS.write(options, "", {}), runs.x.shape, *columns]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     earlier = None if start is None else start.pooled
-    extras = runs.gradients, runs.cheap and runs.cheap.responses
+    extras = runs.gradients, runs.low_fidelity and runs.low_fidelity.responses
     for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras)):
         digest.update(array.tobytes())
     return digest.hexdigest()
@@ -148,25 +149,25 @@ def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
 
 def _same_lower(saved: Runs, given: Runs) -> bool:
     """Whether both have no cheaper fit, or one with the same runs, draws and calibration."""
-    if saved.cheap is None or given.cheap is None:
-        return saved.cheap is given.cheap
+    if saved.low_fidelity is None or given.low_fidelity is None:
+        return saved.low_fidelity is given.low_fidelity
 
-    def contents(fit: Whole) -> list[bytes]:
+    def contents(fit: MultiOutputFit) -> list[bytes]:
         members = [(each.runs.x, each.runs.y, each.pooled, each.inflation) for each in fit.members]
         return [np.asarray(array).tobytes() for array in jax.tree.leaves(members)]
 
-    old, new = saved.cheap.fit, given.cheap.fit
+    old, new = saved.low_fidelity.fit, given.low_fidelity.fit
     return contents(old) == contents(new) and _same_lower(old.runs, new.runs)
 
 
-def _alike(saved: FitState, prepared: FitState) -> bool:
+def _alike(saved: FitState, runs: Runs, wanted: Options) -> bool:
     """For a checkpoint with no digest: whether it has these runs, and every option now given."""
-    if prepared.runs.has_extras:
+    if runs.has_extras:
         return False
-    arrays = [(state.runs.x, state.runs.y, state.runs.noise) for state in (saved, prepared)]
+    arrays = [(each.x, each.y, each.noise) for each in (saved.runs, runs)]
     if not all(np.array_equal(old, new) for old, new in zip(*arrays, strict=True)):  # pyright: ignore
         return False
-    wanted, usual = prepared.options, Options()
+    usual = Options()
     used = vars(saved.options) | {"burn": saved.schedule.burn, "thin": saved.schedule.thin}
     used |= {"calibrate": saved.schedule.validation != "none", "backend": wanted.backend}
     used["priors"] = {name: saved.options.priors.get(name) for name in wanted.priors}

@@ -4,32 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp._choices import KERNELS
+from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.basis import Basis
-from jaxdgp._data.cheap import Cheap
+from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.state import FitState
-from jaxdgp._fitting.whole import Whole
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._sampler import coordinates, sweep
+from jaxdgp._sampler import coordinates, dense, sweep
 from jaxdgp._sampler.state import Chain
 from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._blocks import Blocks
-from jaxdgp.vecchia._sloped_sets import SlopedGraph
+from jaxdgp.vecchia._gradient_sets import GradientGraph
 
 Shapes = dict[str, tuple[int, ...]]
 
 
-def check(whole: Whole) -> None:
+def check(fit: MultiOutputFit) -> None:
     """Raises a ValueError that names the first entry which does not fit."""
-    for member in whole.members:
+    for member in fit.members:
         _member(member)
-    if whole.is_one_model:
+    if fit.is_one_model:
         return
-    runs, basis = whole.runs, whole.basis
+    runs, basis = fit.runs, fit.basis
     _runs(runs)
-    each, components = (len(runs.outputs),), whole.spans[-1][-1] + 1
+    each, components = (len(runs.outputs),), fit.spans[-1][-1] + 1
     if isinstance(basis, Basis):
         _attributes("basis", basis, center=each, scale=each, left_out=each, inflation=each)
         _attributes("basis", basis, functions=(components, *each))
@@ -38,7 +38,7 @@ def check(whole: Whole) -> None:
         valid = np.isin(basis.source, range(-1, components)).all()
         if not (valid and np.isin(basis.columns, range(*each)).all()):
             raise ValueError("its components are out of range")
-    for member, rows in zip(whole.members, whole.members_rows(), strict=True):
+    for member, rows in zip(fit.members, fit.members_rows(), strict=True):
         if not np.array_equal(member.runs.x, runs.x[rows]):
             raise ValueError("the runs of its members are not those of its table")
 
@@ -50,8 +50,8 @@ def _runs(runs: Runs) -> None:
         _attributes("runs", runs, noise=(count,) if outputs == 1 else (count, outputs))
     if runs.gradients is not None:
         _attributes("runs", runs, gradients=(*runs.x.shape, outputs))
-    if runs.cheap is not None:
-        _cheap(runs.cheap, runs)
+    if runs.low_fidelity is not None:
+        _low_fidelity(runs.low_fidelity, runs)
     for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
         each = (len(columns),)
         _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
@@ -59,12 +59,14 @@ def _runs(runs: Runs) -> None:
         raise ValueError("its levels or its failed runs do not fit its table")
 
 
-def _cheap(cheap: Cheap, runs: Runs) -> None:
-    lower, each = cheap.fit.runs, runs.y.shape
-    _attributes("runs.cheap", cheap, mean=each, var=each, error=each, error_var=each)
-    _attributes("runs.cheap", cheap, inputs=(len(lower.inputs),), outputs=each[1:], logged=each[1:])
-    valid = np.isin(cheap.inputs, range(len(runs.inputs))).all()
-    if not (valid and np.isin(cheap.outputs, range(len(lower.outputs))).all()):
+def _low_fidelity(low_fidelity: LowFidelity, runs: Runs) -> None:
+    lower, each = low_fidelity.fit.runs, runs.y.shape
+    _attributes("runs.cheap", low_fidelity, mean=each, var=each, error=each, error_var=each)
+    _attributes(
+        "runs.cheap", low_fidelity, inputs=(len(lower.inputs),), outputs=each[1:], logged=each[1:]
+    )
+    valid = np.isin(low_fidelity.inputs, range(len(runs.inputs))).all()
+    if not (valid and np.isin(low_fidelity.outputs, range(len(lower.outputs))).all()):
         raise ValueError("the columns of its cheaper fit are out of range")
 
 
@@ -72,27 +74,24 @@ def _member(state: FitState) -> None:
     model, runs = state.model, state.runs
     rows = len(state.data.x)
     inputs, outputs = runs.inputs.width, len(runs.outputs)
-    coded_columns = inputs
     if state.network is not None:
         _network(state.network, inputs, outputs)
-        coded_columns += outputs + 1
-    if model.sizes.cheap not in (0, outputs if runs.cheap else 0):
+    if model.sizes.low_fidelity not in (0, outputs if runs.low_fidelity else 0):
         raise ValueError("its cheaper fit does not fit its model")
-    coded_columns += 2 * model.sizes.cheap
-    if (slopes := state.data.slopes) is not None:
+    features = 2 * model.sizes.low_fidelity if state.network is None else outputs + 1
+    _attributes("data", state.data, points=(rows, inputs + features))
+    if (slopes := state.data.gradients) is not None:
         each = rows, len(slopes.directions)
         _attributes("data.slopes", slopes, values=each, known=each, directions=(each[1], inputs))
-    if state.doubted is not None:
-        _attributes("the fit", state, doubted=runs.x.shape)
+    if state.rejected is not None:
+        _attributes("the fit", state, rejected=runs.x.shape)
     if (inputs, outputs) != (model.sizes.inputs, model.sizes.outputs):
         raise ValueError("its columns do not fit its model")
     if (runs.noise is not None) != (model.noise == "known"):
         raise ValueError("its noise does not fit its model")
     _runs(runs)
-    _attributes(
-        "data", state.data, x=(rows, coded_columns), y=(rows, outputs), scatter=(rows, outputs)
-    )
-    _attributes("data", state.data, sides=(coded_columns,), count=(rows,), noise=(rows,))
+    _attributes("data", state.data, x=(rows, inputs), y=(rows, outputs), scatter=(rows, outputs))
+    _attributes("data", state.data, sides=(inputs,), count=(rows,), noise=(rows,))
     _attributes("the fit", state, used=(rows,), inflation=(outputs,))
     if (found := state.validation) is not None:
         each_row = len(found.rows), outputs
@@ -104,7 +103,7 @@ def _member(state: FitState) -> None:
         raise ValueError("its kernel is out of range")
     for draw in state.pooled[:1]:  # The others were stacked with it.
         _draw("draws", draw, model, rows)
-    if len(state.chains) not in (state.schedule.chains, 0 if model.method == "map" else None):
+    if len(state.chains) not in (state.schedule.chains, None if state.schedule.has_chains else 0):
         raise ValueError("it lacks chains")
     for chain in state.chains:
         _chain(chain, model, rows)
@@ -154,22 +153,23 @@ def _draw(name: str, draw: Draw, model: Model, rows: int) -> None:
 
 def _chain(chain: Chain, model: Model, rows: int) -> None:
     _draw("chains.draw", chain.draw, model, rows)
-    steps = {name: step.shape for name, step in sweep.first_steps(model).items()}
+    is_dense = chain.root is not None
+    first_steps = dense.first_steps(1) if is_dense else sweep.first_steps(model)
+    steps = {name: step.shape for name, step in first_steps.items()}
     _entries("chains.steps", chain.steps, steps)
-    diagonal_mass = model.method == "auto" and not model.dense_mass
-    if len(chain.graphs) != model.fields + 1 or (chain.mass is not None) != diagonal_mass:
+    if len(chain.graphs) != model.fields + 1 or (chain.mass is not None) != model.hamiltonian:
         raise ValueError("its chains do not fit its model")
     *of_fields, outer = chain.graphs
     for graph in of_fields:
         _graph(graph, rows)
-    if isinstance(outer, SlopedGraph):
+    if isinstance(outer, GradientGraph):
         _blocks(Blocks(outer.sets.index, max(outer.sets.g, outer.own)), rows)
         outer = outer.of_values
     if isinstance(outer, Blocks):
         _blocks(outer, rows)
     else:
         _graph(outer, rows)
-    if model.dense_mass:
+    if is_dense:
         count = len(coordinates.flatten(coordinates.prior_stds(model)))
         _attributes("chains", chain, root=(count, count))
     if chain.mass is None:

@@ -6,8 +6,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from jaxdgp._devices import leads
-from jaxdgp._fitting.whole import Whole
+from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._runtime.devices import leads
 from jaxdgp._storage import atomic, consistency
 from jaxdgp._storage.archive import Archive, TooLargeError
 from jaxdgp._storage.format import FIT, VERSION, WHOLE
@@ -20,13 +20,13 @@ _FORMAT = "jaxdgp"
 class Contents(NamedTuple):
     """A fit and, if the file is a checkpoint, the digest of the call that made it."""
 
-    whole: Whole
+    fit: MultiOutputFit
     origin: str | None
 
 
-def write(whole: Whole, file: IO[bytes], origin: str | None = None) -> None:
+def write(fit: MultiOutputFit, file: IO[bytes], origin: str | None = None) -> None:
     arrays: Arrays = {}
-    described = _written(whole, "", arrays)
+    described = _written(fit, "", arrays)
     # The header has no null, and earlier releases need the key.
     marks = {"format": _FORMAT, "version": VERSION, "origin": origin or ""}
     header = json.dumps(marks | described)
@@ -65,34 +65,34 @@ def _contents(file: IO[bytes], name: object) -> Contents:
         arrays: SavedArrays = archive
         for old_version in range(version, VERSION):
             header, arrays = MIGRATIONS[old_version](header, dict(arrays))
-        whole = _read(header, "", arrays)
-        return Contents(whole, header.get("origin") or None)
+        fit = _read(header, "", arrays)
+        return Contents(fit, header.get("origin") or None)
     except TooLargeError:
         raise
     except Exception as error:
         raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
 
 
-def _written(whole: Whole, name: str, arrays: Arrays) -> dict[str, Any]:
+def _written(fit: MultiOutputFit, name: str, arrays: Arrays) -> dict[str, Any]:
     """The JSON of a fit, and of the cheaper ones below it. Their arrays' names start so."""
-    if whole.is_one_model:
-        described = FIT.write(whole.members[0], name, arrays)
+    if fit.is_one_model:
+        described = FIT.write(fit.members[0], name, arrays)
     else:
-        described = WHOLE.write(whole, name, arrays)
-    if whole.runs.cheap is not None:
-        described["lower"] = _written(whole.runs.cheap.fit, _below(name), arrays)
+        described = WHOLE.write(fit, name, arrays)
+    if fit.runs.low_fidelity is not None:
+        described["lower"] = _written(fit.runs.low_fidelity.fit, _below(name), arrays)
     return described
 
 
-def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> Whole:
+def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> MultiOutputFit:
     if "members" in described:
-        whole = WHOLE.read(described, name, arrays)
+        fit = WHOLE.read(described, name, arrays)
     else:
-        whole = Whole.of(FIT.read(described, name, arrays))
-    if whole.runs.cheap is not None:
-        whole = whole.with_cheaper_fit(_read(described["lower"], _below(name), arrays))
-    consistency.check(whole)
-    return whole
+        fit = MultiOutputFit.of(FIT.read(described, name, arrays))
+    if fit.runs.low_fidelity is not None:
+        fit = fit.with_lower(_read(described["lower"], _below(name), arrays))
+    consistency.check(fit)
+    return fit
 
 
 def _below(name: str) -> str:
@@ -104,8 +104,8 @@ def load(path: str | os.PathLike) -> Contents:
         return read(file, path)
 
 
-def save(whole: Whole, path: str | os.PathLike, origin: str | None = None) -> None:
+def save(fit: MultiOutputFit, path: str | os.PathLike, origin: str | None = None) -> None:
     """Of several processes, only the first writes."""
     if leads():
         atomic.require_replaceable(path, atomic.MODEL)
-        atomic.write_whole(path, lambda file: write(whole, file, origin))
+        atomic.write_whole(path, lambda file: write(fit, file, origin))

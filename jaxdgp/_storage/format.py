@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp import _choices
+from jaxdgp._common import vocabulary
 from jaxdgp._data.basis import Basis, Selection
-from jaxdgp._data.cheap import Cheap
 from jaxdgp._data.columns import KINDS
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._data.pooling import Data, Slopes
+from jaxdgp._data.pooling import Data, Features, Gradients
 from jaxdgp._data.runs import Runs
-from jaxdgp._devices import Devices, engine_for, stack, unstack
+from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
+from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import VALIDATION_KINDS, FitState, Schedule, TableNotes, Validation
-from jaxdgp._fitting.whole import Whole
 from jaxdgp._model import part
 from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
 from jaxdgp._model.state import AMPLITUDES, NOISES, Draw, Field, Model
+from jaxdgp._runtime.devices import Devices, tree_stack, tree_unstack
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain, Mass, Point
 from jaxdgp._storage.schema import (
@@ -43,12 +44,12 @@ from jaxdgp._storage.schema import (
     numbered,
     word,
 )
-from jaxdgp.kernels import BUILT_IN
 from jaxdgp.vecchia import Neighbors
 from jaxdgp.vecchia._blocks import Blocks
-from jaxdgp.vecchia._sloped_sets import SetSizes, SlopedGraph, SlopedSets
+from jaxdgp.vecchia._engine import for_a_fit
+from jaxdgp.vecchia._gradient_sets import GradientGraph, GradientSets, SetSizes
 
-VERSION = 2
+VERSION = 3
 
 _FLOATS = Stored()
 _INDICES = Stored(np.int32)
@@ -84,12 +85,12 @@ OPTIONS = Record(
     # Only a wish for xla is kept, so that a file opens wherever the native library is missing.
     backend=Plain(lambda backend, _: "xla" if backend == "xla" else "auto"),
     seed=Plain(),
+    candidates=Optional(listed(TEXT)),
     extra_parts=_PARTS,
     brief=FLAG,
 )
 _MODEL = Record(
     dict,  # It lacks an engine, which belongs to the machine.
-    method=word(_choices.METHODS),
     layers=POSITIVE_COUNT,
     sizes=Record(
         part.Sizes,
@@ -97,15 +98,19 @@ _MODEL = Record(
         nodes=POSITIVE_COUNT,
         outputs=POSITIVE_COUNT,
         levels=listed(POSITIVE_COUNT),
-        cheap=COUNT,
+        cheap=("low_fidelity", COUNT),
     ),
-    kernel=word(_choices.KERNELS),
-    mean=word(_choices.LATENT_MEANS),
+    kernel=word(vocabulary.KERNELS),
+    mean=word(vocabulary.LATENT_MEANS),
     amplitude=word(AMPLITUDES),
     noise=word(NOISES),
     parts=_PARTS,
     slices=FLAG,
-    dense_mass=FLAG,
+    hamiltonian=FLAG,
+    theta_per_node=FLAG,
+    random_ordering=FLAG,
+    soft_floor=FLAG,
+    widens_outside=FLAG,
     least_nugget=NUMBER,
     priors=Record(
         Priors,
@@ -119,7 +124,9 @@ _MODEL = Record(
         noise_amplitude=_PRIOR,
     ),
 )
-_SET_SIZES = Record(SetSizes, own=POSITIVE_COUNT, sloped=POSITIVE_COUNT, others=POSITIVE_COUNT)
+_SET_SIZES = Record(
+    SetSizes, own=POSITIVE_COUNT, sloped=("with_gradients", POSITIVE_COUNT), others=POSITIVE_COUNT
+)
 _SCHEDULE = Record(
     Schedule,
     conditioning=Record(
@@ -130,8 +137,8 @@ _SCHEDULE = Record(
         prediction_m=Optional(POSITIVE_COUNT),
         most_rows=Optional(POSITIVE_COUNT),
         shared=FLAG,
-        slope_sets=Optional(_SET_SIZES),
-        slope_blocks=POSITIVE_COUNT,
+        slope_sets=("gradient_sets", Optional(_SET_SIZES)),
+        slope_blocks=("gradient_blocks", POSITIVE_COUNT),
         cells=Optional(_SET_SIZES),
     ),
     sweeps=COUNT,
@@ -156,6 +163,13 @@ _COLUMNS = {
     "origin": _FLOATS,
     "unit": _FLOATS,
 }
+_LOW_FIDELITY = Record(
+    LowFidelity,  # Its fit is stored once for the whole table, under "lower".
+    inputs=_INDICES,
+    outputs=_INDICES,
+    logged=_MASK,
+    **dict.fromkeys(("mean", "var", "error", "error_var"), _FLOATS),
+)
 _RUNS = Record(
     Runs,
     x=_FLOATS,
@@ -163,18 +177,7 @@ _RUNS = Record(
     noise=Optional(_FLOATS),
     failed=listed(COUNT),
     gradients=Optional(Stored(gaps=True)),
-    cheap=Optional(
-        Record(
-            Cheap,  # Its fit is stored once for the whole table, under "lower".
-            inputs=_INDICES,
-            outputs=_INDICES,
-            logged=_MASK,
-            mean=_FLOATS,
-            var=_FLOATS,
-            error=_FLOATS,
-            error_var=_FLOATS,
-        )
-    ),
+    cheap=("low_fidelity", Optional(_LOW_FIDELITY)),
     inputs=Record(Inputs, **_COLUMNS, levels=listed(listed(TEXT))),
     outputs=Record(Outputs, **_COLUMNS, flat=FLAG),
 )
@@ -186,7 +189,11 @@ _DATA = Record(
     count=_FLOATS,
     scatter=_FLOATS,
     noise=_FLOATS,
-    slopes=Optional(Record(Slopes, values=_FLOATS, known=_MASK, directions=_FLOATS)),
+    slopes=(
+        "gradients",
+        Optional(Record(Gradients, values=_FLOATS, known=_MASK, directions=_FLOATS)),
+    ),
+    features=Optional(Record(Features, mean=_FLOATS, var=_FLOATS)),
 )
 _TABLE = Record(
     TableNotes,
@@ -221,9 +228,9 @@ _GRAPHS_OF_VALUES = {
 _GRAPH = Either(
     **_GRAPHS_OF_VALUES,
     sloped=Record(
-        SlopedGraph,
+        GradientGraph,
         of_values=Either(**_GRAPHS_OF_VALUES),
-        sets=Record(SlopedSets, index=_INDICES, sloped=("g", POSITIVE_COUNT)),
+        sets=Record(GradientSets, index=_INDICES, sloped=("g", POSITIVE_COUNT)),
         own=POSITIVE_COUNT,
     ),
 )
@@ -248,8 +255,8 @@ _CHAIN = Record(
 def _several(record: Record) -> Converted:
     return Converted(
         Optional(record),
-        to_stored=lambda values: stack(values) if values else None,
-        from_stored=lambda stacked: () if stacked is None else tuple(unstack(stacked)),
+        to_stored=lambda values: tree_stack(values) if values else None,
+        from_stored=lambda stacked: () if stacked is None else tuple(tree_unstack(stacked)),
     )
 
 
@@ -260,21 +267,21 @@ def _fit_state(model: dict[str, Any], pooled: tuple[Draw, ...], **attributes: An
     kept, spare = divmod(len(pooled), chains)
     if spare:
         raise ValueError(f"its {len(pooled)} draws cannot come from {chains} chains")
-    kernel = BUILT_IN[model["kernel"]](1.0)
-    engine = engine_for(attributes["options"].backend, kernel, Devices())
+    engine = for_a_fit(attributes["options"].backend, Devices().platform)
     draws = tuple(pooled[chain * kept : (chain + 1) * kept] for chain in range(chains))
     return FitState(model=Model(**model, engine=engine), draws=draws, **attributes)
 
 
 FIT = Record(
     _fit_state,
+    candidate=Converted(TEXT, to_stored=lambda each: each.name, from_stored=candidate.named),
     options=OPTIONS,
     model=_MODEL,
     schedule=_SCHEDULE,
     runs=_RUNS,
     data=_DATA,
     used=_MASK,
-    doubted=Optional(_MASK),
+    doubted=("rejected", Optional(_MASK)),
     disputed=listed(COUNT),
     inflation=_FLOATS,
     chains=_several(_CHAIN),
@@ -293,7 +300,7 @@ FIT = Record(
 # A table that has several models, or one model of only some of its outputs.
 
 WHOLE = Record(
-    Whole,
+    MultiOutputFit,
     runs=_RUNS,
     options=OPTIONS,
     members=numbered(FIT),

@@ -37,6 +37,13 @@ _RENAMED_IN_2 = {
     r"^chains\.metric\.weights\.": "chains.mass.centering.",
     r"^chains\.metric\.": "chains.mass.",
 }
+# The first of these parts that a model with a dense mass has gives its candidate.
+_CANDIDATES_IN_3 = {
+    "network_mean": "networks",
+    "cheap_mean": "fidelities",
+    "slope_noise": "gradients",
+    "bend": "smooth",
+}
 
 
 def _from_version_1(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
@@ -160,5 +167,35 @@ def _renamed(arrays: Arrays, patterns: dict[str, str | None]) -> Arrays:
     return result
 
 
+def _from_version_2(header: Header, arrays: Arrays, prefix: str = "") -> tuple[Header, Arrays]:
+    """Names each model's candidate and traits, and parts its features from its inputs."""
+    for number, member in header.get("members", {}).items():
+        _from_version_2(member, arrays, f"{prefix}members.{number}.")
+    if "lower" in header:
+        _from_version_2(header["lower"], arrays, f"{prefix}lower.")
+    if "members" in header:
+        return header, arrays
+    model = header["model"]
+    method, is_dense = model.pop("method"), model.pop("dense_mass")
+    model |= dict.fromkeys(("theta_per_node", "random_ordering"), method == "ess")
+    model |= {"hamiltonian": method == "auto" and not is_dense, "soft_floor": is_dense}
+    model["widens_outside"] = method == "auto"
+    name = {"auto": "deep", "ess": "published", "map": "scaled_vecchia"}[method]
+    if is_dense:
+        names = (_CANDIDATES_IN_3[part] for part in _CANDIDATES_IN_3 if part in model["parts"])
+        name = next(names, "plain")
+    header["candidate"] = name
+
+    inputs, outputs, data = model["sizes"]["inputs"], model["sizes"]["outputs"], f"{prefix}data."
+    x, mean, var = np.split(arrays[data + "x"], [inputs, inputs + outputs], axis=1)
+    arrays |= {data + "x": x, data + "sides": arrays[data + "sides"][:inputs]}
+    if mean.size:
+        arrays |= {data + "features.mean": mean, data + "features.var": var}
+    return header, arrays
+
+
 # By the version that each one reads. It returns the next version.
-MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_version_1}
+MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+}

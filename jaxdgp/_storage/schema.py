@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxdgp._arrays import one_of, whole
+from jaxdgp._common.checks import one_of, whole
 
 Arrays = dict[str, np.ndarray]
 SavedArrays = Mapping[str, np.ndarray]  # Each is read from its file when it is asked for.

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxdgp import _text
+from jaxdgp._common import formatting
 from jaxdgp._data import categories
+from jaxdgp._data.region import RegionLike
 from jaxdgp._posterior import Posterior
-from jaxdgp._region import RegionLike
 from jaxdgp.analysis._sampling import OutputsLike, Sampler, half_width
 
 _HEADER = "Input", "Range", "At its low end", "At its high end", "Lowest", "Highest"
@@ -61,13 +61,15 @@ class Effects:
             for name, x, levels, mean in zip(self.names, self.x, self.levels, means, strict=True):
                 if levels:
                     for level, value in dict(zip(levels, mean, strict=True)).items():
-                        rows.append((name, level, *[_text.number(value, beside=detail)] * 4))
+                        rows.append((name, level, *[formatting.number(value, beside=detail)] * 4))
                     continue
-                ends = (_text.number(end, beside=np.ptp(x)) for end in x[[0, -1]])
+                ends = (formatting.number(end, beside=np.ptp(x)) for end in x[[0, -1]])
                 shown = mean[0], mean[-1], mean.min(), mean.max()
-                values = (_text.number(value, beside=detail) for value in shown)
+                values = (formatting.number(value, beside=detail) for value in shown)
                 rows.append((name, " to ".join(ends), *values))
-            parts.append(f"The average of {output} as each input changes:\n{_text.table(rows)}")
+            parts.append(
+                f"The average of {output} as each input changes:\n{formatting.table(rows)}"
+            )
         return "\n\n".join(parts)
 
 

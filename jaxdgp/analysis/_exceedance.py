@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from jaxdgp import _interface, _text
-from jaxdgp._arrays import finite
+from jaxdgp import _interface
+from jaxdgp._common import formatting
+from jaxdgp._common.checks import finite
+from jaxdgp._data.region import RegionLike, warned_already
 from jaxdgp._posterior import Posterior
-from jaxdgp._region import RegionLike, warned_already
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, Sampler, half_width
 
 _BATCH = 4096
@@ -43,10 +44,10 @@ class Exceedance:
 
     def __repr__(self) -> str:
         side = "below" if self.below else "above"
-        lower, upper = map(_text.percent, self.interval)
-        return _text.paragraph(
+        lower, upper = map(formatting.percent, self.interval)
+        return formatting.paragraph(
             f"The chance that {self.output} is {side} {self.limit:.8g} is "
-            f"{_text.percent(round(self.probability, 7))} (95% interval: {lower} to {upper})."
+            f"{formatting.percent(round(self.probability, 7))} (95% interval: {lower} to {upper})."
         )
 
 
@@ -95,12 +96,12 @@ def exceedance(
     probability = float(chances.mean())
 
     # Paths are drawn where the outcome is in doubt, and weighted to stand for all the points.
-    doubt = np.sqrt(chances * (1 - chances)).ravel() + _TINY
-    doubt /= doubt.sum()
+    extra_variance = np.sqrt(chances * (1 - chances)).ravel() + _TINY
+    extra_variance /= extra_variance.sum()
     picks, repeats = np.unique(
-        sampler.rng.choice(len(doubt), JOINT_POINTS, p=doubt), return_counts=True
+        sampler.rng.choice(len(extra_variance), JOINT_POINTS, p=extra_variance), return_counts=True
     )
-    weights = repeats / (JOINT_POINTS * len(doubt) * doubt[picks])
+    weights = repeats / (JOINT_POINTS * len(extra_variance) * extra_variance[picks])
     points = np.resize(np.concatenate(x)[picks], (JOINT_POINTS, x.shape[-1]))  # one program
     paths = sampler.paths(points)
     with warned_already():

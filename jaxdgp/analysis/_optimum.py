@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from jaxdgp import _interface, _text
-from jaxdgp._arrays import whole
+from jaxdgp import _interface
+from jaxdgp._common import formatting
+from jaxdgp._common.checks import whole
 from jaxdgp._data import categories
+from jaxdgp._data.region import Region, RegionLike, quasi_random, warned_already
 from jaxdgp._posterior import Posterior
-from jaxdgp._region import Region, RegionLike, quasi_random, warned_already
 
 _SCAN = 4096
 _BEST_RUNS = 64  # They join the scan, since a narrow well may hold a run and nothing else.
@@ -58,7 +59,9 @@ class Optimum:
         return pd.DataFrame([values], columns=[*self.names, "mean", "std", "lower", "upper"])
 
     def __repr__(self) -> str:
-        mean, lower, upper = (_text.number(v, beside=self.std) for v in (self.mean, *self.interval))
+        mean, lower, upper = (
+            formatting.number(v, beside=self.std) for v in (self.mean, *self.interval)
+        )
         rows = []
         each_input = zip(self.names, self.x, self.levels, self.bounds, strict=True)
         for name, value, level, (low, high) in each_input:
@@ -68,13 +71,13 @@ class Optimum:
             elif low == high:
                 rows.append((name, f"{value:.12g}", "fixed"))
             else:
-                rows.append((name, _text.number(value, beside=(high - low) / 100), remark))
+                rows.append((name, formatting.number(value, beside=(high - low) / 100), remark))
         best = "highest" if self.maximize else "lowest"
         what = f"predicted value of {self.output}"
         if self.cautious:
             what = f"value of {self.output} that the fit can vouch for"
         headline = f"The {best} {what} is {mean} (95% interval: {lower} to {upper}), at:"
-        parts = [_text.paragraph(headline), _text.table(rows)]
+        parts = [formatting.paragraph(headline), formatting.table(rows)]
         if self.cautious:
             parts.append(
                 "There may be better points where the fit is unsure. Add runs to find out."

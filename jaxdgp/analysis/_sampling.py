@@ -13,9 +13,10 @@ import numpy as np
 from scipy import stats
 
 from jaxdgp import _interface
-from jaxdgp._arrays import require_memory, whole
+from jaxdgp._common.checks import whole
+from jaxdgp._data.region import Region, RegionLike, quasi_random, warned_already
 from jaxdgp._posterior import Posterior
-from jaxdgp._region import Region, RegionLike, quasi_random, warned_already
+from jaxdgp._runtime.process import require_memory
 
 BATCHES = 8
 JOINT_POINTS = 1024  # An exact fit draws up to this many together with no approximation.

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxdgp import _text
+from jaxdgp._common import formatting
+from jaxdgp._data.region import RegionLike
 from jaxdgp._posterior import Posterior
-from jaxdgp._region import RegionLike
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, OutputsLike, Sampler, half_width
 
 _PREDICTIONS = 50_000  # about as many as are made, unless there are very many inputs
@@ -50,7 +50,7 @@ class Sobol:
         frame = self.to_frame()
         return "\n\n".join(
             f"The share of the variation in {output} that each input causes, with 95% intervals:\n"
-            + _text.table(ranking(frame, output))
+            + formatting.table(ranking(frame, output))
             for output in self.outputs
         )
 

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxdgp import _interface, metrics
-from jaxdgp._arrays import TableLike
+from jaxdgp._common.checks import TableLike
 from jaxdgp._data.frames import check_row_labels
 from jaxdgp._posterior import Posterior
-from jaxdgp._verdict import SUSPICIOUS, judgments
+from jaxdgp._results.verdict import SUSPICIOUS, judgments
 from jaxdgp.plot._axes import literal, one_axes
 
 _Interval = Callable[[float], tuple[np.ndarray, np.ndarray]]

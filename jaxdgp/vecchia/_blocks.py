@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxdgp._arrays import require_memory
+from jaxdgp._runtime.process import require_memory
 from jaxdgp.vecchia._grouping import conditioning_sets, tree_order
 from jaxdgp.vecchia._neighbors import Neighbors, maximin, nearest_earlier
 

@@ -36,7 +36,7 @@ class Observed(NamedTuple):
     real: Bool[Array, " n"]
     tangents: Float[Array, "g k nodes"]
     slopes: Float[Array, "g k"]
-    slope_nuggets: Float[Array, "g k"]
+    gradient_nuggets: Float[Array, "g k"]
     known: Bool[Array, "g k"]
 
     def of_set(self, index: Int[Array, " v"], g: int) -> "Observed":
@@ -48,7 +48,7 @@ class Observed(NamedTuple):
             real=real,
             tangents=self.tangents[rows[:g]],
             slopes=self.slopes[rows[:g]],
-            slope_nuggets=self.slope_nuggets[rows[:g]],
+            gradient_nuggets=self.gradient_nuggets[rows[:g]],
             known=self.known[rows[:g]] & real[:g, None],
         )
 
@@ -81,7 +81,7 @@ def covariance(kernel: _Selected, rows: Observed, least_nugget: float) -> Float[
     floor = least_nugget * (_LEAST_VARIANCE - 2 * first[0, 0] * jnp.sum(tangents**2, axis=2))
     diagonal = jnp.append(
         jnp.where(rows.real, rows.nuggets, 1),
-        jnp.where(rows.known, jnp.hypot(rows.slope_nuggets, floor), 1),
+        jnp.where(rows.known, jnp.hypot(rows.gradient_nuggets, floor), 1),
     )
     matrix = jnp.block([[values, mixed.T], [mixed, slopes.reshape(len(flat), len(flat))]])
     return matrix + jnp.diag(diagonal)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdgp.kernels import Kernel
+from jaxdgp.kernels import Kernel, Matern52
 from jaxdgp.vecchia import _dense, _library, _native, _xla
 from jaxdgp.vecchia._blocks import Blocks, Graph, single_block
 from jaxdgp.vecchia._neighbors import Neighbors
@@ -127,6 +128,16 @@ def choose(backend: str, kernel: Kernel, platform: str | None = None) -> Engine:
     if backend == "native":
         raise ValueError(f"The native backend cannot be used: {obstacle}. Use backend='auto'.")
     return Engine("xla")
+
+
+def for_a_fit(backend: str, platform: str) -> Engine:
+    """The engine of a fit, whose programs may later be sent to any device of this machine."""
+    engine = choose(backend, Matern52(1.0), platform if backend == "native" else None)
+    if engine.backend == "xla":
+        return engine
+    only_cpus = jax.default_backend() == "cpu" and set(jax.extend.backend.backends()) == {"cpu"}
+    # "auto" leaves the choice to each program's lowering, at the price of tracing both backends.
+    return Engine("native" if only_cpus else "auto")
 
 
 def _index(graph: Graph) -> tuple[Array, int]:

@@ -12,7 +12,7 @@ from typing import Literal
 
 import jax
 
-from jaxdgp._process import cpu_limit
+from jaxdgp._runtime.process import threads
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _HERE = Path(__file__).parent
@@ -48,16 +48,6 @@ def load() -> ctypes.CDLL | None:
         return None
     configure(library, threads(), simd)
     return library
-
-
-def threads() -> int:
-    """The most threads to use: the cores that this process may use, or the user's limit."""
-    limit = os.environ.get("JAXDGP_THREADS")
-    if not limit:
-        return cpu_limit()
-    if not (limit.isdigit() and int(limit) > 0):
-        raise ValueError(f"JAXDGP_THREADS is {limit!r}. Set it to a positive whole number.")
-    return int(limit)
 
 
 def configure(library: ctypes.CDLL, threads: int, simd: str | None = None) -> str:

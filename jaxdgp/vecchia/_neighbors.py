@@ -7,8 +7,7 @@ import jax.core
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxdgp._arrays import require_memory
-from jaxdgp.vecchia._library import threads
+from jaxdgp._runtime.process import require_memory, threads
 
 # Up to here every distance is cheaper than a tree, and maximin is exact.
 _BRUTE_FORCE_ROWS = 128

@@ -11,7 +11,7 @@ from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
 from jaxdgp import metrics
-from jaxdgp._fitting import validation
+from jaxdgp._fitting.selection import calibration, cross_validation
 
 
 def crps(posterior, x=X_NEW, y=Y_NEW):
@@ -75,10 +75,10 @@ def test_a_purely_per_axis_warp_has_no_latent_gp():
 
 @pytest.mark.parametrize(("many_rows", "sweep"), [(1000, 22), (50, 60)])
 def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, many_rows, sweep):
-    seen, conclude = [], validation.conclude
-    monkeypatch.setattr(validation, "MANY_ROWS", many_rows)
-    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
-    monkeypatch.setattr(validation, "conclude", lambda s, *a: seen.append(s) or conclude(s, *a))
+    seen, conclude = [], calibration.conclude
+    monkeypatch.setattr(cross_validation, "MANY_ROWS", many_rows)
+    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
+    monkeypatch.setattr(calibration, "conclude", lambda s, *a: seen.append(s) or conclude(s, *a))
     clean = problems.fit("auto", chains=1)._state  # With two, those rows would choose between them.
     held = np.flatnonzero(clean.used & ~seen[0].used)
     rows = [
@@ -95,8 +95,8 @@ def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, ma
 
 
 def test_rows_held_to_the_end_are_predicted_from_and_tried_again_on_resuming(monkeypatch):
-    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
-    monkeypatch.setattr(validation, "MANY_ROWS", 50)
+    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
+    monkeypatch.setattr(cross_validation, "MANY_ROWS", 50)
     short, long = (problems.fit("auto", sweeps=sweeps, burn=30) for sweeps in (45, 60))
     tried = [each._state.validation.var.sum() for each in (short, long, short.resume(15))]
     assert tried[0] != tried[1] == tried[2]

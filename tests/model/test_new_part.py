@@ -20,8 +20,8 @@ class Ripple(Part):
     def blocks(self, sizes):
         return {"ripple": Block(shape=(2, sizes.outputs))}
 
-    def offset(self, weights, x, sides):
-        angle = 300 * x[:, 0] / sides[0]
+    def offset(self, weights, at):
+        angle = 300 * at.x[:, 0] / at.sides[0]
         return jnp.column_stack([jnp.sin(angle), jnp.cos(angle)]) @ weights["ripple"]
 
     def follow_response(self, weights, ratio, shift):

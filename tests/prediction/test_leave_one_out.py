@@ -8,9 +8,9 @@ from problems import X_NEW, Y_NEW
 from scipy.stats import norm
 
 from jaxdgp import metrics
-from jaxdgp._devices import Devices
 from jaxdgp._model import outer
 from jaxdgp._prediction import leave_one_out
+from jaxdgp._runtime.devices import Devices
 
 
 def without(row, x, y, at, theta, nuggets):

@@ -14,9 +14,9 @@ from scipy.stats import lognorm, norm
 
 import jaxdgp
 from jaxdgp._data.pooling import padded
-from jaxdgp._devices import Devices
 from jaxdgp._model.state import kernel_code
 from jaxdgp._prediction import paths
+from jaxdgp._runtime.devices import Devices
 
 EVERY = pytest.mark.parametrize("name", problems.SETTINGS)
 
@@ -205,7 +205,7 @@ def test_draws_that_share_their_work_predict_about_as_they_would_alone(fits, nam
     alone, found = fits(name).predict(x), sharing.predict(x)
     assert np.median(np.abs(found.mean - alone.mean) / alone.std) < 0.05
     assert np.median(found.std / alone.std) == pytest.approx(1, abs=0.25)
-    monkeypatch.setattr("jaxdgp._devices.threads", lambda: 1)
+    monkeypatch.setattr("jaxdgp._runtime.devices.threads", lambda: 1)
     again = sharing.predict(x[::-1][:301])
     np.testing.assert_array_equal(
         [again.mean, again.var], [found.mean[:298:-1], found.var[:298:-1]]

@@ -14,13 +14,16 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
+from jaxdgp._data.pooling import Features
 from jaxdgp._data.reading import read_runs
-from jaxdgp._devices import Devices, stack
-from jaxdgp._fitting import cold_start, driver, prepare
-from jaxdgp._fitting.optimize import Objective
+from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection.contest import Contest
 from jaxdgp._model import likelihood, outer
-from jaxdgp._model.parts import Likeness, NetworkMean
+from jaxdgp._model.parts import CategoryEmbedding, NetworkMean
+from jaxdgp._runtime.devices import Devices, tree_stack
+from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler import coordinates, moves, sweep
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.mcmc import _metropolis
@@ -46,16 +49,17 @@ def small_fit(options):
     x = rng.random((6, 2))[[0, 0, 0, 1, 1, 2, 3, 4, 5]]
     options = Options(**{"m": 2, "priors": PRIORS, "chains": 1} | options)
     y = x.sum(axis=1) + 0.1 * rng.normal(size=len(x))
-    prepared = prepare.afresh(read_runs(x, y, None), options, Devices())
-    if not prepared.model.dense_mass:
-        return cold_start.initialize(prepared, Devices())
+    contest = Contest(read_runs(x, y, None), options, Devices(), Progress(False))
+    prepared = contest.prepare(contest.waiting[0])
+    if prepared.model.fields:
+        return prepared.candidate.launch(prepared, Devices(), Progress(False))
     # Every part that a chain moves is on at once. Any fixed mass is valid, and this is the prior's.
     # The two inputs stand in for the indicators of a category's two levels.
-    parts = NetworkMean(), Likeness(), *prepared.model.parts
+    parts = NetworkMean(), CategoryEmbedding(), *prepared.model.parts
     sizes = prepared.model.sizes._replace(levels=(2,))
     model = replace(prepared.model, parts=parts, sizes=sizes)
-    features = np.column_stack([prepared.data.x[:, 0], prepared.data.x[:, 1] / 1e4])
-    data = replace(prepared.data, x=np.hstack([prepared.data.x, features]), sides=np.ones(4))
+    features = Features(prepared.data.x[:, :1], prepared.data.x[:, 1:] / 1e4)
+    data = replace(prepared.data, features=features)
     moving = coordinates.flatten(coordinates.typical_steps(model, parts_off=["skew"])) > 0
     root = np.diag(0.4 * moving * coordinates.flatten(coordinates.prior_stds(model)))
     steps = {"hamiltonian": np.log(0.3)}
@@ -63,18 +67,24 @@ def small_fit(options):
     return driver.launch(replace(prepared, model=model, data=data), [chain], Devices())
 
 
+def distribution(prior):
+    return getattr(dist, prior.family)(*prior.parameters)
+
+
 def from_prior(key, model, chain, data):
     keys = iter(jax.random.split(key, 40))
 
     def sample(prior, like):
-        return prior.distribution().sample(next(keys), jnp.shape(like))
+        return distribution(prior).sample(next(keys), jnp.shape(like))
 
     draw = chain.draw
     for k, field in enumerate(draw.fields):
         draw = draw.with_field(k, theta=sample(model.field_priors(k)[0], field.theta))
     within = SweepState.of(model, replace(chain, draw=draw), data)
     point = coordinates.to_point(within)
-    inferred = coordinates.spread_priors(model).items() if model.method == "auto" else ()
+    inferred = (
+        coordinates.spread_priors(model).items() if model.hamiltonian or not model.fields else ()
+    )
     return coordinates.to_draw(
         within,
         Point(
@@ -83,7 +93,7 @@ def from_prior(key, model, chain, data):
                 for name, z in point.blocks.items()
             },
             point.spreads | {n: jnp.log(sample(prior, point.spreads[n])) for n, prior in inferred},
-            point.theta if model.dense_mass else jnp.log(sample(model.priors.theta, point.theta)),
+            jnp.log(sample(model.priors.theta, point.theta)) if model.fields else point.theta,
             jnp.log(sample(model.priors.nugget, point.nugget)),
         ),
     )
@@ -91,7 +101,7 @@ def from_prior(key, model, chain, data):
 
 def simulate(key, model, chain, data):
     keys = jax.random.split(key, 3)
-    draw = replace(chain.draw, scale=model.priors.scale.distribution().sample(keys[0], (1,)))
+    draw = replace(chain.draw, scale=distribution(model.priors.scale).sample(keys[0], (1,)))
     z = jax.random.normal(keys[1], data.y.shape)
     y = likelihood.simulator(model, data, draw, chain.graphs[-1])(z)
     noise = outer.run_nuggets(model, draw, [f.values for f in draw.fields], len(y))
@@ -145,11 +155,11 @@ def largest_drift(state):
             after = Objective(model, data, chain.graphs[-1], Devices()).advance(chain, [rng], 0.0)
             rounds.append(before | {"moved": abs(after.draw.nugget / chain.draw.nugget - 1) > 1e-9})
             chain = after
-        return stack(rounds)
+        return tree_stack(rounds)
 
     keys = jax.random.split(jax.random.key(0), (CHAINS, ROUNDS + 2))
-    if model.dense_mass:
-        traces = stack([on_the_host(*each) for each in enumerate(keys)])
+    if not model.fields:
+        traces = tree_stack([on_the_host(*each) for each in enumerate(keys)])
     else:
         traces = lax.map(lambda keys: lax.scan(round_, start(keys[0]), keys[1:])[1], keys)
     traces = jax.tree.map(np.array, traces)

@@ -11,7 +11,8 @@ import pytest
 from problems import X_NEW, Y
 
 import jaxdgp
-from jaxdgp._fitting import driver, validation
+from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._storage import files
 
 
@@ -28,7 +29,7 @@ def stop_after(monkeypatch, sweep):
 
 @pytest.mark.parametrize("sweep", [0, 19, 45])
 def test_ctrl_c_loses_nothing(tmp_path, monkeypatch, sweep):
-    monkeypatch.setattr(validation, "LEAST_ROWS", 50)  # Sweep 19 is amid the held-out trial.
+    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)  # Sweep 19 is amid the held-out trial.
     path = tmp_path / "state.npz"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, sweep)
@@ -56,7 +57,7 @@ def test_a_killed_process_is_carried_on(fits, tmp_path):
     path = tmp_path / "state.npz"
     done = subprocess.run([sys.executable, "-c", KILLED, path], cwd=Path(problems.__file__).parent)
     assert done.returncode == -9
-    assert files.load(path).whole.members[0].done > 100
+    assert files.load(path).fit.members[0].done > 100
     carried = problems.fit("ess", checkpoint=path)
     np.testing.assert_array_equal(carried.predict(X_NEW).mean, fits("ess").predict(X_NEW).mean)
 
@@ -90,8 +91,8 @@ def test_a_full_disk_spares_the_last_checkpoint_and_the_fit(fits, tmp_path, monk
 
 
 def test_a_checkpoint_with_rows_still_held_out_opens_whole_and_updates(tmp_path, monkeypatch):
-    monkeypatch.setattr(validation, "LEAST_ROWS", 50)
-    monkeypatch.setattr(validation, "MANY_ROWS", 50)
+    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
+    monkeypatch.setattr(cross_validation, "MANY_ROWS", 50)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, 45)
         problems.fit("auto", checkpoint=tmp_path / "state.npz")

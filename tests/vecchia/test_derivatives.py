@@ -5,11 +5,11 @@ import numpy as np
 import oracles
 import pytest
 
-from jaxdgp._choices import KERNELS
+from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp.kernels import _Selected
-from jaxdgp.vecchia import _derivatives, _sloped_sets
+from jaxdgp.vecchia import _derivatives, _gradient_sets
 from jaxdgp.vecchia._derivatives import Observed
-from jaxdgp.vecchia._sloped_sets import SetSizes
+from jaxdgp.vecchia._gradient_sets import SetSizes
 
 RNG = np.random.default_rng(0)
 POINTS, TANGENTS = RNG.random((5, 3)), RNG.normal(size=(5, 2, 3))
@@ -20,7 +20,7 @@ ROWS = Observed(
     real=np.ones(5, bool),
     tangents=TANGENTS,
     slopes=RNG.normal(size=(5, 2)),
-    slope_nuggets=np.full((5, 2), 0.02),
+    gradient_nuggets=np.full((5, 2), 0.02),
     known=np.ones((5, 2), bool),
 )
 
@@ -34,7 +34,7 @@ def covariance(code, rows):
 def test_the_covariance_is_that_of_difference_quotients(kernel):
     every, to_observations = oracles.stencil(POINTS, TANGENTS, step=1e-4)
     expected = to_observations @ oracles.covariance(every, 1.0, 0, kernel) @ to_observations.T
-    expected += np.diag(np.append(ROWS.nuggets, ROWS.slope_nuggets))
+    expected += np.diag(np.append(ROWS.nuggets, ROWS.gradient_nuggets))
     # Matérn 3/2 has no third derivative at zero, so there the quotients err by the step itself.
     tolerance = 1e-3 if kernel == "matern32" else 1e-5
     found = covariance(KERNELS.index(kernel), ROWS)
@@ -61,8 +61,14 @@ def test_the_sums_are_the_conditional_density_and_have_its_gradient():
 
 
 def test_no_block_conditions_on_the_derivatives_of_a_later_one():
-    points, used, sloped = RNG.random((200, 2)), RNG.random(200) < 0.9, RNG.random(200) < 0.7
-    sets = _sloped_sets.blocks(points, used, sloped, SetSizes(own=8, sloped=20, others=30), 5)
+    points, used, with_gradients = (
+        RNG.random((200, 2)),
+        RNG.random(200) < 0.9,
+        RNG.random(200) < 0.7,
+    )
+    sets = _gradient_sets.blocks(
+        points, used, with_gradients, SetSizes(own=8, with_gradients=20, others=30), 5
+    )
     own = sets.index[:, 12:20]
     for place, index in enumerate(sets.index):
         members = index[index >= 0]
@@ -72,7 +78,9 @@ def test_no_block_conditions_on_the_derivatives_of_a_later_one():
 
 def test_each_row_is_the_own_one_of_a_cell_that_holds_it():
     points, used = RNG.random((200, 2)), RNG.random(200) < 0.9
-    sets, own = _sloped_sets.cells(points, used, used, SetSizes(own=8, sloped=20, others=30))
+    sets, own = _gradient_sets.cells(
+        points, used, used, SetSizes(own=8, with_gradients=20, others=30)
+    )
     np.testing.assert_array_equal(np.sort(own[own >= 0]), np.flatnonzero(used))
     for index, rows in zip(sets.index, own, strict=True):
         assert set(rows) - {-1} <= set(index[:20])

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jaxdgp import _arrays
+from jaxdgp._common import checks
 
 BLANKS = " "
 SAMPLE = 200  # lines that decide how all are read
@@ -94,7 +94,7 @@ def is_number(cell: str) -> bool:
 
 def is_gap(cell: str) -> bool:
     """Whether it is empty, or says that a number is missing."""
-    return _arrays.is_gap(cell) or bool(_ERROR.fullmatch(cell))
+    return checks.is_gap(cell) or bool(_ERROR.fullmatch(cell))
 
 
 def values(cells: list[str]) -> int:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import grid, sources
 from jaxdgp._cli.tables.grid import Grid
 from jaxdgp._cli.tables.workbook import Sheet
 from jaxdgp._cli.tables.writing import as_meant
+from jaxdgp._common.checks import listed
 
 _NUMBER_IN_A_CELL = re.compile(r"(?m)^(.*,)?-?[\d.]+(e[-+]\d+)?(,|$)")
 

@@ -17,9 +17,9 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import workbook
-from jaxdgp._process import memory_limit
+from jaxdgp._common.checks import listed
+from jaxdgp._runtime.process import memory_limit
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdgp._arrays import listed
 from jaxdgp._cli.tables import cells, kinds, opening, units
 from jaxdgp._cli.tables.grid import Grid
 from jaxdgp._cli.tables.header import Header
@@ -17,6 +16,7 @@ from jaxdgp._cli.tables.lines import BLANKS, is_gap, is_number
 from jaxdgp._cli.tables.opening import Reading, folded
 from jaxdgp._cli.tables.workbook import UNCALCULATED
 from jaxdgp._cli.tables.writing import as_meant
+from jaxdgp._common.checks import listed
 
 _NAMELESS = re.compile(r"|unnamed: 0(\.\d+)?", re.IGNORECASE)
 

@@ -1,33 +1,33 @@
 """The parts that come with the package. Each is one file, and follows `jaxdgp._model.part`."""
 
-from jaxdgp._model.parts.bend import Bend
-from jaxdgp._model.parts.cheap_link import CheapLink
-from jaxdgp._model.parts.cheap_mean import CheapMean
+from jaxdgp._model.parts.category_embedding import CategoryEmbedding
+from jaxdgp._model.parts.constant_mean import ConstantMean
 from jaxdgp._model.parts.envelope import Envelope
-from jaxdgp._model.parts.level import Level
-from jaxdgp._model.parts.likeness import Likeness
+from jaxdgp._model.parts.gradient_noise import GradientNoise
+from jaxdgp._model.parts.lengthscales import Lengthscales
+from jaxdgp._model.parts.low_fidelity_input import LowFidelityInput
+from jaxdgp._model.parts.low_fidelity_mean import LowFidelityMean
 from jaxdgp._model.parts.mix import Mix
 from jaxdgp._model.parts.network_mean import NetworkMean
+from jaxdgp._model.parts.output_warp import OutputWarp
+from jaxdgp._model.parts.polynomial_warp import PolynomialWarp
+from jaxdgp._model.parts.quadratic_envelope import QuadraticEnvelope
 from jaxdgp._model.parts.ridges import Ridges
-from jaxdgp._model.parts.skew import Skew
-from jaxdgp._model.parts.slope_noise import SlopeNoise
-from jaxdgp._model.parts.stretch import Stretch
-from jaxdgp._model.parts.swell import Swell
 from jaxdgp._model.parts.warp import Warp
 
 __all__ = [
-    "Bend",
-    "CheapLink",
-    "CheapMean",
+    "CategoryEmbedding",
+    "ConstantMean",
     "Envelope",
-    "Level",
-    "Likeness",
+    "GradientNoise",
+    "Lengthscales",
+    "LowFidelityInput",
+    "LowFidelityMean",
     "Mix",
     "NetworkMean",
+    "OutputWarp",
+    "PolynomialWarp",
+    "QuadraticEnvelope",
     "Ridges",
-    "Skew",
-    "SlopeNoise",
-    "Stretch",
-    "Swell",
     "Warp",
 ]

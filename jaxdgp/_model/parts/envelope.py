@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
+from jaxdgp._data.pooling import Points
 from jaxdgp._model.part import Block, Part, Sizes, Weights
 from jaxdgp._model.parts.bounds import leveled
 from jaxdgp._model.priors import log_normal
@@ -46,15 +47,11 @@ class Envelope(Part):
         )
         return {"envelope": polynomials, "offset": Block(shape=(1, sizes.outputs))}
 
-    def offset(
-        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, "1 q"]:
+    def offset(self, weights: Weights, at: Points) -> Float[Array, "1 q"]:
         return weights["offset"]
 
-    def log_size(
-        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, " n"]:
-        t = leveled(2 * x / sides[None] - 1, self.curved, self.margin)
+    def log_size(self, weights: Weights, at: Points) -> Float[Array, " n"]:
+        t = leveled(2 * at.x / at.sides[None] - 1, self.curved, self.margin)
         total = jnp.zeros_like(t)
         for coefficient in (weights["envelope"] @ _POWERS).T[::-1]:  # Horner's rule
             total = total * t + coefficient[None]

@@ -1,13 +1,13 @@
 """Networks as the prior mean of the first layer, which is then the only one.
 
-The GP takes up what they missed, and is larger where they disagree. Their features are the last
-columns of the coded inputs: see `jaxdgp._model.network`.
+The GP takes up what they missed, and is larger where they disagree.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdgp._data.pooling import Points
 from jaxdgp._model.part import Block, Part, Sizes, Weights
 
 # The logarithm of the variance among the networks below which it says nothing of their error.
@@ -26,25 +26,12 @@ class NetworkMean(Part):
     def start_steps(self, block: str, detail: int) -> float | np.ndarray:
         return 1 / _SPREAD
 
-    def move_points(
-        self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, "n nodes"]:
-        return points[:, : -_features(weights)]
+    def offset(self, weights: Weights, at: Points) -> Float[Array, "n q"]:
+        return at.feature_mean
 
-    def offset(
-        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, "n q"]:
-        return x[:, -_features(weights) : -1]
+    def log_size(self, weights: Weights, at: Points) -> Float[Array, " n"]:
+        return jnp.log1p(at.feature_var[:, 0] / jnp.exp(_USUAL_FLOOR + weights["floor"].mean())) / 2
 
-    def log_size(
-        self, weights: Weights, x: Float[Array, "n d"], sides: Float[Array, " d"]
-    ) -> Float[Array, " n"]:
-        return jnp.log1p(x[:, -1] / jnp.exp(_USUAL_FLOOR + weights["floor"].mean())) / 2
-
-    def doubt(self, x: Float[Array, "r d"], outside: Float[Array, "r 1"]) -> Float[Array, "r 1"]:
+    def extra_variance(self, at: Points, outside: Float[Array, "r 1"]) -> Float[Array, "r 1"]:
         # On their own rows the networks err far less than they disagree elsewhere.
-        return x[:, -1:]
-
-
-def _features(weights: Weights) -> int:
-    return weights["floor"].shape[1] + 1
+        return at.feature_var

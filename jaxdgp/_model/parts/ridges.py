@@ -5,6 +5,7 @@ can pick out.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdgp._model.part import Block, Part, Sizes, Weights
@@ -17,9 +18,15 @@ class Ridges(Part):
 
     name = "ridges"
     words = "oblique directions"
+    is_optional = True
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:
         return {"directions": Block(shape=(sizes.inputs, _DIRECTIONS))}
+
+    def first_weights(self, weights: Weights, rng: np.random.Generator) -> Weights:
+        return {
+            "directions": 0.5 * rng.normal(size=weights["directions"].shape)
+        }  # Zero is a saddle.
 
     def move_points(
         self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdgp._data.pooling import Points
 from jaxdgp._model.part import Block, Part, Sizes, Weights
 from jaxdgp._model.parts.bounds import leveled
 from jaxdgp._model.priors import log_normal
@@ -85,7 +86,7 @@ class Warp(Part):
         inside = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))
         return own[..., 0] + own[..., 1] * t + own[..., 2] * inside * (t - inside / 2)
 
-    def doubt(self, x: Float[Array, "r d"], outside: Float[Array, "r 1"]) -> Float[Array, "r 1"]:
+    def extra_variance(self, at: Points, outside: Float[Array, "r 1"]) -> Float[Array, "r 1"]:
         # With an envelope, a warp can carry the whole trend, and leave the GP next to no variance.
         return (_UNSEEN_BEND * jnp.minimum(outside, 1) ** 2) ** 2
 

@@ -1,0 +1,1 @@
+"""What every package shares: checks of arguments, the words that options take, and printing."""

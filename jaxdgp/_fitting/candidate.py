@@ -1,0 +1,145 @@
+"""What a candidate model is. The contest knows candidates only through this protocol."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxdgp._data.pooling import pool
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.inference.burn_in import Limits
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import calibration, cross_validation
+from jaxdgp._fitting.state import FitState, Schedule, Validation
+from jaxdgp._model.state import Model
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._sampler.state import Chain
+
+if TYPE_CHECKING:
+    from jaxdgp._fitting.selection.contest import Contest
+
+
+class Start(NamedTuple):
+    """One way for a candidate to begin.
+
+    Attributes:
+        launch: Returns the fit, ready for its first sweep.
+        mode: The fit with its mode as the only draw. If given, it is scored before any sweep is
+            run.
+    """
+
+    launch: Callable[[], FitState]
+    mode: FitState | None = None
+
+
+class Candidate:
+    """A kind of model, and the way to fit it. It holds no state, and `FitState` holds it.
+
+    Attributes:
+        name: What options and saved files call it. Defining the class is enough for them to find
+            it.
+        block: The most sweeps between two looks at the clock and the keyboard.
+        resets: The shares of the burn-in after which the neighbors and the mass are found again.
+        reviews: By the share of the burn-in, how far behind the fit or a chain may be to go on.
+        has_one_mode: Whether all its chains start alike, and so may share a prediction's work.
+        memorizes: Whether it fits its own rows far better than new ones, so that held-out rows must
+            never join its likelihood.
+    """
+
+    name: ClassVar[str]
+    block: ClassVar[int] = 5
+    resets: ClassVar[tuple[float, ...]] = ()
+    reviews: ClassVar[Mapping[float, Limits]] = {}
+    has_one_mode: ClassVar[bool] = True
+    memorizes: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            _BY_NAME[cls.name] = cls()
+
+    # Whether and when it is tried.
+
+    def supports(self, runs: Runs, options: Options) -> bool:
+        """Whether it can use these runs, and obey these options."""
+        return options.leaves_a_choice
+
+    def cost(self, rows: int) -> float:
+        """About how many times a plain GP's time it takes. Cheaper candidates are tried first."""
+        return 1.0
+
+    def forecast(self, contest: "Contest") -> float:
+        """A score that it is sure to reach, if a short trial can tell. Rivals must beat that."""
+        return np.inf
+
+    # What it is, and how it starts.
+
+    def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
+        """How long its chains run, and how many rows each row conditions on."""
+        raise NotImplementedError
+
+    def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
+        """Its model, from that of a plain GP with these options."""
+        raise NotImplementedError
+
+    def start(self, contest: "Contest") -> Iterable[Start]:
+        """Its starts, which may be none. ``contest.prepare(self)`` gives a fit with no chains."""
+        raise NotImplementedError
+
+    def enter(self, contest: "Contest") -> None:
+        """Adds its entries to those of the contest."""
+        contest.entries += contest.judged(self.start(contest), rivals=contest.entries)
+
+    # How it takes a step.
+
+    def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
+        """Each chain after the sweeps from ``state.done`` to ``stop``."""
+        raise NotImplementedError
+
+    def tune(self, state: FitState, devices: Devices, jolt: bool = False) -> FitState:
+        """Fits the sampler to where the chains are, at their launch and at each reset."""
+        return state
+
+    # How it is judged.
+
+    def predict_unseen(self, state: FitState, devices: Devices) -> Validation:
+        """Predictions of rows that the state's present draws have not seen."""
+        return cross_validation.predict(state, devices)
+
+    def variance_factor(self, state: FitState, squares: np.ndarray) -> np.ndarray:
+        """Each output's calibration, from those predictions' squared standardized errors."""
+        return calibration.covering_factor(squares)
+
+    def handicap(self, state: FitState) -> float:
+        """The factor on its score that makes up for how those predictions flatter it."""
+        return 1.0
+
+    def may_overfit(self, state: FitState) -> bool:
+        """Whether its score can be far too good, so that no rival should be dropped for it."""
+        return False
+
+    # How it goes on with other runs.
+
+    def with_runs(self, state: FitState, runs: Runs) -> FitState:
+        """The fit with these runs, as its model sees them."""
+        return state.with_data(runs, pool(runs, state.data.sides))
+
+    def may_restart(self, old: FitState, rows: int) -> bool:
+        """Whether ``fit(start=old)`` should go on from it, with so many distinct rows."""
+        return True
+
+    def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
+        """The prepared fit ``new``, with chains that start from the last draws of ``old``."""
+        raise NotImplementedError
+
+    def words(self, model: Model) -> str:
+        """What a posterior's description calls it."""
+        return self.name
+
+
+_BY_NAME: dict[str, Candidate] = {}
+
+
+def named(name: str) -> Candidate:
+    if name not in _BY_NAME:
+        raise ValueError(f"it has the candidate {name!r}, which is not defined here")
+    return _BY_NAME[name]

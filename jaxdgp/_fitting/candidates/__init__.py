@@ -1,0 +1,12 @@
+"""The candidates that come with the package. Each follows `jaxdgp._fitting.candidate`."""
+
+from jaxdgp._fitting.candidates.deep.candidate import Deep
+from jaxdgp._fitting.candidates.deep.published import Published
+from jaxdgp._fitting.candidates.fidelities.candidate import MultiFidelity
+from jaxdgp._fitting.candidates.gradients.candidate import GradientEnhanced
+from jaxdgp._fitting.candidates.networks.candidate import Networks
+from jaxdgp._fitting.candidates.plain import Plain
+from jaxdgp._fitting.candidates.scaled_vecchia import ScaledVecchia
+from jaxdgp._fitting.candidates.smooth import Smooth
+
+BUILT_IN = Plain, Smooth, GradientEnhanced, MultiFidelity, Deep, Networks, Published, ScaledVecchia

@@ -1,0 +1,1 @@
+"""Models with latent GPs: our deep GP, and the one of the paper."""

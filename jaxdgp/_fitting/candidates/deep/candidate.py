@@ -1,0 +1,156 @@
+"""Our deep GP: a fine warp and latent GPs under an envelope. It suits kinks and fronts."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from jaxdgp._common.vocabulary import KERNELS
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitting import budget
+from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidates.deep import coarse_start
+from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
+from jaxdgp._fitting.inference.burn_in import RELEASE, Limits
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import calibration, cross_validation
+from jaxdgp._fitting.state import FitState, Schedule
+from jaxdgp._model import parts
+from jaxdgp._model.state import Model
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.progress import Progress
+from jaxdgp._sampler.graphs import Conditioning
+
+if TYPE_CHECKING:
+    from jaxdgp._fitting.selection.contest import Contest
+
+# Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
+# take slice steps too.
+_FEW_ROWS = 1000
+_EXACT_ROWS = 128  # The chains factorize the outer layer some 30,000 times.
+# Two inputs with few runs gain from spare nodes, through which the latent layer can fold them.
+_SPARE_NODES = 4
+_SPARE_NODES_ROWS = 300
+# It can bend to a few rows in ways that no reweighting undoes. When rows are left out one by one,
+# its variance and its score are raised by this number over the rows.
+_FLATTERY = 12
+
+# Normal errors have a kurtosis of 3. Kinks, fronts and changing scales give heavier tails.
+_HEAVY_TAILS = 4.5
+# So many errors with tails as light as this show that the response is alike everywhere.
+_MANY_ERRORS = 500
+_NORMAL_TAILS = 3.5
+# A smooth model that scores worse than this has not understood the response, whatever its errors.
+_RESOLVED = 0.05
+# A smooth model that scores better than this leaves nothing for the deep one to find.
+_NEARLY_EXACT = 5e-4
+# With this many runs for each input, latent layers can pin down features that leave no outliers.
+_DENSE_RUNS = 150
+# If noise is this share of a prediction's variance, no model has much left to gain.
+_MOSTLY_NOISE = 0.7
+
+
+class Deep(Gibbs):
+    name = "deep"
+    block = 2
+    resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
+    # A chain has much left to gain at first, above all one that started straight.
+    reviews: ClassVar = {
+        0.14: Limits(2.0, np.inf),
+        0.4: Limits(1.4, 2.0),
+        RELEASE: Limits(1.2, 1.4),
+    }
+
+    def supports(self, runs: Runs, options: Options) -> bool:
+        is_asked_for = options.method == "auto" and options.asks_for_fields
+        return is_asked_for or (options.leaves_a_choice and not options.brief)
+
+    def cost(self, rows: int) -> float:
+        return 30
+
+    def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
+        conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
+        if options.m != "auto":
+            conditioning = budget.row_conditioning(options)
+        elif rows <= _EXACT_ROWS:
+            conditioning = Conditioning.exact()._replace(latent_m=budget.USUAL_M)
+        sweeps = options.sweeps or max(_usual_sweeps(inputs, rows), 2 * (options.burn or 0))
+        burn = sweeps // 2 if options.burn is None else options.burn
+        # A second chain improves the error bars most, and with many rows those held out see to
+        # them.
+        chains = options.chains or (2 if rows < cross_validation.MANY_ROWS else 1)
+        thin = self.thinning(burn, chains)
+        if coarse_start.is_worthwhile(options, rows):
+            burn, draws = coarse_start.burn_and_draws(rows)
+            sweeps, thin = burn + draws, 1
+        elif options.leaves_the_length:
+            # Every draw costs each prediction time, and with many rows they differ little.
+            draws = 48 if rows < budget.LEAST_SHARING_ROWS else 32 if rows < _FEW_ROWS // 2 else 16
+            draws //= min(chains, 2)
+            thin = max(1, round(burn / draws))
+            sweeps = burn + draws * thin
+        return budget.checked(options, conditioning, rows, sweeps, burn, thin, chains)
+
+    def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
+        model, rows = super().model(plain, options, schedule), schedule.first_rows
+        if model.layers > 1 and options.envelope is not False:
+            model = replace(model, parts=(*model.parts, parts.Envelope()))
+        if options.leaves_a_choice and model.sizes.inputs == 2 and rows < _SPARE_NODES_ROWS:
+            model = replace(model, sizes=model.sizes._replace(nodes=_SPARE_NODES))
+        amplitude = "infer" if options.amplitude is None else model.amplitude
+        return replace(model, amplitude=amplitude, slices=rows < _FEW_ROWS, hamiltonian=True)
+
+    def start(self, contest: "Contest") -> Iterable[Start]:
+        if not contest.entries:
+            return super().start(contest)
+        smooth = contest.best(
+            [each for each in contest.entries if not each.fit.candidate.memorizes]
+        )
+        if not may_be_abrupt(smooth.fit, smooth.score, contest.devices):
+            return []
+        # A response over many decades stays a logarithm. A milder skew is the envelope's work.
+        runs = contest.best().fit.runs
+        runs = runs.with_poles(np.where(runs.outputs.poles == 0, 0.0, np.nan))
+        state = replace(contest.prepare(self, runs), score_to_beat=contest.score_to_beat())
+        return [Start(lambda: self.launch(state, contest.devices, contest.progress))]
+
+    def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
+        return coarse_start.initialize(state, devices, progress)
+
+    def variance_factor(self, state: FitState, squares: np.ndarray) -> np.ndarray:
+        return super().variance_factor(state, squares) * self.handicap(state)
+
+    def handicap(self, state: FitState) -> float:
+        return 1 + (state.schedule.validation == "leave_one_out") * _FLATTERY / state.rows
+
+
+def _usual_sweeps(inputs: int, rows: int) -> int:
+    # A sweep costs about the same in any dimension, and more inputs leave more to learn.
+    if rows < _FEW_ROWS:
+        return int(np.interp(rows, (150, _FEW_ROWS), (200 if inputs == 1 else 600, 130)))
+    return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
+
+
+def may_be_abrupt(state: FitState, score: float, devices: Devices) -> bool:
+    """Whether the deep model might do better than this smooth fit. It is by far the slower."""
+    draw, found, rows = state.pooled[-1], state.validation, state.rows
+    smooth_kernel = draw.kernel > KERNELS.index("matern52")
+    if found is None:
+        return True
+    if smooth_kernel and score < _NEARLY_EXACT:
+        return False
+    # A few held-out rows can miss a narrow feature.
+    if len(found.rows) < rows <= budget.EXACT_CHAINS and state.data.gradients is None:
+        found = state.with_schedule(validation="leave_one_out").predict_unseen(devices)
+    errors = calibration.standardized_errors(state, found)
+    kurtosis = np.mean(errors**4, axis=0) / np.mean(errors**2, axis=0) ** 2
+    noise = draw.nugget * draw.scale * np.mean(1 / state.data.count[found.rows])
+    if state.model.noise == "known":
+        noise = state.data.noise[found.rows].mean()
+    noise_share = noise / np.mean(errors**2 * found.var, axis=0)
+    if not smooth_kernel:
+        return not (len(found.rows) >= _MANY_ERRORS and kurtosis.max() < _NORMAL_TAILS)
+    sparse = rows < _DENSE_RUNS * state.model.sizes.inputs
+    explained = noise_share.min() > _MOSTLY_NOISE or (sparse and score < _RESOLVED)
+    return not (explained and kurtosis.max() < _HEAVY_TAILS)

@@ -1,0 +1,1 @@
+"""A smooth model around the fit of a cheaper simulator."""

@@ -1,0 +1,1 @@
+"""A smooth model that learns from derivatives too."""

@@ -1,0 +1,1 @@
+"""A GP around the mean of small networks."""

@@ -1,0 +1,121 @@
+"""The candidate whose prior mean is learned by networks.
+
+The networks have seen their training rows, so a GP there takes them for better than they are. Only
+the held-out rows can judge them. Those never enter this model's likelihood, and set its variance.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxdgp import metrics
+from jaxdgp._data.pooling import Features, pool
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitting import budget
+from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidates.plain import Plain
+from jaxdgp._fitting.inference.mode_search import Search
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.state import FitState, Schedule
+from jaxdgp._model import parts
+from jaxdgp._model.network import Network
+from jaxdgp._model.state import Model
+from jaxdgp._runtime.devices import Devices
+
+if TYPE_CHECKING:
+    from jaxdgp._fitting.selection.contest import Contest
+
+LEAST_ROWS = 1500
+_MOST_OUTPUTS = 32
+# In float32 and in the time that they get, networks do not reach a smaller score.
+_FINEST_SCORE = 1e-3
+# A short schedule foretells the long one. A long one that is paused would mislead.
+_TRIAL_STEPS = 1400
+# The steps of the long schedule, for these numbers of rows.
+_ROWS = (7000, 36_000, 500_000)
+_STEPS = (7000, 20_000, 60_000)
+# The most by which it is likely to divide the trial's score.
+_GAINS = (1.5, 4.0, 10.0)
+# The CRPS of a calibrated normal prediction, over its mean absolute error.
+_CRPS_PER_ERROR = 0.5**0.5
+_CHEAP_FROM = 25_000  # rows, from which the training takes less time than a deep model does
+
+
+class Networks(Plain):
+    name = "networks"
+    memorizes = True
+
+    def supports(self, runs: Runs, options: Options) -> bool:
+        return options.leaves_a_choice and not options.brief and len(runs.outputs) <= _MOST_OUTPUTS
+
+    def cost(self, rows: int) -> float:
+        return 20 if rows >= _CHEAP_FROM else 40
+
+    def forecast(self, contest: "Contest") -> float:
+        if contest.rows < LEAST_ROWS or contest.best().score < _FINEST_SCORE:
+            return np.inf
+        state = contest.prepare(self)
+        outputs, spread, rows = state.runs.outputs, state.runs.y.std(axis=0), state.trial_rows
+        predicted, _ = _trained(state, _TRIAL_STEPS, contest).features(state.data.x[rows])
+        if not np.isfinite(predicted).all():
+            return np.inf
+        actual, predicted = (outputs.decode(y) / spread for y in (state.data.y[rows], predicted))
+        return _CRPS_PER_ERROR * metrics.crps(actual, predicted, 0)
+
+    def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
+        """What the networks leave is rough, so a few neighbors say all that there is to say."""
+        schedule = super().schedule(options, inputs, rows)
+        few = budget.blocks(16)._replace(shared=True)
+        return replace(schedule, conditioning=few) if options.m == "auto" else schedule
+
+    def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
+        own = parts.NetworkMean(), parts.Lengthscales()
+        return replace(super().model(plain, options, schedule), layers=2, parts=plain.parts + own)
+
+    def start(self, contest: "Contest") -> Iterable[Start]:
+        if contest.forecast(self) == np.inf:
+            return []
+        state = contest.prepare(self)
+        if (
+            contest.forecast(self)
+            >= np.interp(state.used.sum(), _ROWS, _GAINS) * contest.best().score
+        ):
+            return []
+        network = _trained(state, int(np.interp(state.used.sum(), _ROWS, _STEPS)), contest)
+        state = self.with_runs(replace(state, network=network), state.runs)
+        return self.starts_of(state, contest.devices)
+
+    def search(self, prepared: FitState, devices: Devices) -> Search:
+        return Search(prepared, devices, prepared.schedule.conditioning)
+
+    def with_runs(self, state: FitState, runs: Runs) -> FitState:
+        """The networks give responses in the units that they were trained in."""
+        assert state.network is not None
+        runs = replace(runs, outputs=state.runs.outputs.spanning(runs.y))
+        data = pool(runs)
+        return state.with_data(
+            runs, replace(data, features=Features(*state.network.features(data.x)))
+        )
+
+    def may_restart(self, old: FitState, rows: int) -> bool:
+        """The networks have seen the old rows, so none of them could be held out."""
+        return False
+
+    def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
+        """Rows that the networks never saw stay out of the likelihood, and set the variance."""
+        seen = np.setdiff1d(np.flatnonzero(old.data.real), np.asarray(old.trial_rows))
+        used = np.isin(np.arange(len(new.data.x)), new.data.rows_at(old.data.x[seen]))
+        trial_rows = np.flatnonzero(new.data.real & ~used).astype(np.int32)
+        new = replace(new.with_schedule(validation="held_out"), used=used, trial_rows=trial_rows)
+        return super().restart(new, old, devices)
+
+    def words(self, model: Model) -> str:
+        return "a GP around the mean of small networks"
+
+
+def _trained(state: FitState, steps: int, contest: "Contest") -> Network:
+    from jaxdgp._fitting.candidates.networks import training  # Only this needs Optax.
+
+    return training.train(state, steps, contest.devices, contest.progress)

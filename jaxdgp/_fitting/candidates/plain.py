@@ -1,0 +1,131 @@
+"""A GP with a lengthscale for each input. It is the base of every model with no latent values.
+
+Such a model has few unknowns. Its mode is found first, and short Hamiltonian chains start there.
+"""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxdgp._data.pooling import capacity
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitting import budget
+from jaxdgp._fitting.candidate import Candidate, Start
+from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.inference.mode_search import Found, Search
+from jaxdgp._fitting.inference.objective import Objective
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import calibration
+from jaxdgp._fitting.state import FitState, Schedule
+from jaxdgp._fitting.updates import warm_start
+from jaxdgp._model.state import Model
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._sampler import coordinates
+from jaxdgp._sampler.state import Chain
+
+if TYPE_CHECKING:
+    from jaxdgp._fitting.selection.contest import Contest
+
+# Rounding in a Cholesky factor grows with its size, by about this much a row.
+_NUGGET_PER_ROW = 1e-14
+_RESTART_ITERATIONS = 30  # from a draw of the old posterior to the mode of the new one
+# Leaving one out flatters such a model, whose few draws cannot be reweighted far enough. Its
+# variance gains this factor, and a further share for each unknown that it has per response.
+_FLATTERY = 1.4
+_FLATTERY_PER_UNKNOWN = 0.6
+
+
+class Plain(Candidate):
+    name = "plain"
+
+    def supports(self, runs: Runs, options: Options) -> bool:
+        if options.method == "map":  # It is what the models with extra data must beat.
+            return runs.has_extras
+        return not (options.leaves_a_choice or options.asks_for_fields)
+
+    def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
+        """The chains start at the mode, and need little burn-in."""
+        if options.method == "map":
+            return budget.of_a_mode(options, rows)
+        conditioning = budget.chain_conditioning(options, inputs, rows)
+        usual = int(
+            np.interp(rows, (150, 450, 1000), (40, 16, 8) if options.brief else (100, 48, 8))
+        )
+        sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
+        burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn
+        draws = int(np.interp(rows, (150, 1000), (15, 4)))  # of each chain
+        thin, chains = round((sweeps - burn) / draws), options.chains or (1 if options.brief else 2)
+        return budget.checked(options, conditioning, rows, sweeps, burn, thin, chains)
+
+    def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
+        m = schedule.conditioning.prediction_m
+        largest_factor = capacity(schedule.first_rows) if m is None else 2 * m
+        return replace(
+            plain,
+            kernel="matern52",  # It has no field to use one.
+            amplitude="zero",
+            soft_floor=True,
+            least_nugget=least_nugget(largest_factor),
+        )
+
+    def start(self, contest: "Contest") -> Iterable[Start]:
+        return self.starts_of(contest.prepare(self), contest.devices)
+
+    def starts_of(self, prepared: FitState, devices: Devices) -> Iterator[Start]:
+        search = self.search(prepared, devices)
+        for found in self.modes(search):
+            at_mode = replace(found.state, draws=((found.mode.draw,),))
+            yield Start(functools.partial(search.chains_at, found), at_mode)
+
+    def search(self, prepared: FitState, devices: Devices) -> Search:
+        return Search(prepared, devices)
+
+    def modes(self, search: Search) -> Iterator[Found]:
+        """Those that are worth judging on unseen rows, likeliest winner first."""
+        plain = search.plain(search.prepared)
+        yield search.best_kernel(plain)
+        yield from search.rough_modes(plain)
+
+    def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
+        def one(number: int) -> Chain:
+            chain = state.chains[number]
+            objective = Objective(state.model, state.data, chain.graphs[-1], devices)
+            return objective.advance(chain, driver.streams(state, number, stop), driver.gain(state))
+
+        return devices.map(one, range(len(state.chains)))
+
+    def variance_factor(self, state: FitState, squares: np.ndarray) -> np.ndarray:
+        if state.schedule.validation != "leave_one_out":
+            return super().variance_factor(state, squares)
+        steps = coordinates.typical_steps(state.model, state.parts_off)
+        unknowns = np.count_nonzero(coordinates.flatten(steps))
+        factor = calibration.mean_square_factor(squares)
+        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / squares.size)
+
+    def may_restart(self, old: FitState, rows: int) -> bool:
+        """It is quick to fit, and with many more rows the model should be chosen again."""
+        return not (old.options.leaves_a_choice and old.schedule.is_outgrown_at(rows))
+
+    def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
+        search = self.search(new, devices)
+        draw = warm_start.adapted(old.chains[0].draw if old.chains else old.pooled[0], old, new)
+        found = search.refine(new, draw, _RESTART_ITERATIONS, new.schedule.conditioning)
+        if not new.schedule.has_chains:
+            return replace(new, draws=((found.mode.draw,),))
+        new = search.launch(found)
+        if not new.schedule.warm:
+            return new
+        # The burn-in of an update is too short to find the step size again.
+        pairs = zip(new.chains, old.chains, strict=True)
+        return replace(new, chains=tuple(replace(chain, steps=own.steps) for chain, own in pairs))
+
+    def words(self, model: Model) -> str:
+        return "a plain GP, 1 layer" if model.layers == 1 else "a smooth GP, no latent layer"
+
+
+def least_nugget(largest_factor: int) -> float:
+    # A power of two leaves room for updates, and keeps the number of different programs small.
+    return _NUGGET_PER_ROW * 2 ** (largest_factor - 1).bit_length()

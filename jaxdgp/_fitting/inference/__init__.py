@@ -1,0 +1,1 @@
+"""Finds modes and runs chains, for any candidate."""

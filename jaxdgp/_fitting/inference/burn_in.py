@@ -1,0 +1,86 @@
+"""The timetable of a burn-in, and the reviews that drop what is losing.
+
+A deep model's posterior has many modes, and its chains start differently on purpose. A review tries
+each chain's latest draws on unseen rows. One that is far behind another is replaced by a copy of
+that, and if all are far behind another candidate, the fit is given up. None of this happens after
+the burn-in.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdgp._fitting.selection import calibration, cross_validation
+from jaxdgp._fitting.state import FitState
+from jaxdgp._runtime.devices import Devices
+
+
+class Limits(NamedTuple):
+    """How many times the best score a review allows: to the whole fit, and to one of its chains."""
+
+    fit: float
+    chain: float
+
+
+class Events(NamedTuple):
+    """The sweeps of the burn-in after which the host has work to do.
+
+    Attributes:
+        resets: The neighbors and the Hamiltonian mass are found again.
+        trials: A draw is kept for the next review, or for the release.
+        reviews: Those draws are scored.
+        release: The held-out rows are predicted, and join the fit.
+    """
+
+    resets: set[int]
+    trials: set[int]
+    reviews: dict[int, Limits]
+    release: int | None
+
+
+RELEASE = 0.75  # the share of the burn-in after which the held-out rows join the fit
+# A review tries the draws of this last share of the sweeps so far.
+_WINDOW = 0.27
+_TRIAL_DRAWS = 6  # of each chain
+
+
+def events(state: FitState) -> Events:
+    schedule, candidate = state.schedule, state.candidate
+    if schedule.warm:
+        return Events(resets=set(), trials=set(), reviews={}, release=None)
+    resets = {int(share * schedule.burn) for share in candidate.resets} - {0}
+    reviews = {}
+    if schedule.validation != "none":
+        alone = state.score_to_beat is None
+        reviews = {
+            int(share * schedule.burn): limits
+            for share, limits in candidate.reviews.items()
+            if share * schedule.burn >= 2
+            and not (alone and (schedule.chains == 1 or limits.chain == np.inf))
+        }
+    release = None
+    if schedule.validation == "held_out" and not cross_validation.holds_to_the_end(state):
+        release = int(RELEASE * schedule.burn)
+        resets.add(release)
+    ends = {*reviews, release} - {None}
+    windows = [np.linspace(end, (1 - _WINDOW) * end, _TRIAL_DRAWS) for end in ends if end]
+    trials = {int(np.ceil(sweep)) for window in windows for sweep in window}
+    return Events(resets=resets, trials=trials, reviews=reviews, release=release)
+
+
+def review(state: FitState, limits: Limits, devices: Devices) -> FitState:
+    """The fit with its losing chains replaced, or marked as beaten."""
+    alone = [replace(state, draws=(draws,)) for draws in state.draws]
+    scores = [calibration.score(each, each.predict_unseen(devices)) for each in alone]
+    best = int(np.argmin(scores))
+    if state.score_to_beat is not None and scores[best] > limits.fit * state.score_to_beat:
+        return replace(state, beaten=True)
+    kept = [
+        best if score > limits.chain * scores[best] else own for own, score in enumerate(scores)
+    ]
+    return replace(
+        state,
+        chains=tuple(state.chains[number] for number in kept),
+        draws=tuple(state.draws[number] for number in kept),
+    )

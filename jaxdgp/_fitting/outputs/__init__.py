@@ -1,0 +1,1 @@
+"""Shares out a table's outputs among models."""

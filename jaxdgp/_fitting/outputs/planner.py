@@ -1,0 +1,250 @@
+"""Fits a table of several outputs, by members that each describe some of them.
+
+Up to a few dozen outputs, each gets a brief fit of its own. More are sorted into groups that share
+a model, or are made from a few basis functions. Held-out errors decide between those two, and
+which outputs are better served by one thorough fit, which may be deep.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdgp._data import basis
+from jaxdgp._data.basis import Basis, Selection
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.candidates.deep.candidate import may_be_abrupt
+from jaxdgp._fitting.candidates.networks.candidate import LEAST_ROWS
+from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.outputs import grouping
+from jaxdgp._fitting.selection import calibration, out_of_sample
+from jaxdgp._fitting.state import FitState
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.progress import Progress
+
+# Fits one model. The number tells it from the others, and is the same whenever the call is.
+FitMember = Callable[[Runs, Options, int], FitState]
+
+# With no more outputs than this, each gets the thorough fit that it would get alone.
+_FEW_OUTPUTS = 2
+_MOST_MEMBERS = 32
+_GROUPS = 16
+# Each output in a group costs time in every prediction, so with more than this there is a basis.
+_MOST_GROUPED = 1024
+# A basis has enough functions once what it leaves out adds no more than this share to the errors.
+_ENOUGH = 0.02
+# It predicts faster than groups do, and its paths are smooth, so it may err this much more.
+_BASIS_ALLOWANCE = 0.05
+_FUNCTIONS_AT_ONCE = 4
+# Outputs whose errors are large in the same runs, by this correlation, share abrupt features.
+_ALIKE = 0.3
+# With fewer outputs than this, there is time for a second thorough fit.
+_SECOND_THOROUGH = 8
+# With more than this, a thorough fit of a few dozen changes too little to be worth its time.
+_MOST_THOROUGH = 128
+
+
+def are_needed(runs: Runs, options: Options) -> bool:
+    """Whether the table gets members. Where the user has chosen the model, the outputs share it."""
+    outputs = len(runs.outputs)
+    shares = not options.leaves_a_choice and outputs <= _MOST_GROUPED
+    return outputs > 1 and not (shares and runs.fit_one_model)
+
+
+class Planner:
+    """The members of one table."""
+
+    def __init__(
+        self, runs: Runs, options: Options, fit: FitMember, devices: Devices, progress: Progress
+    ) -> None:
+        self.runs = runs.with_log_inputs() if options.adapts else runs
+        self.options = options
+        self.fit = fit
+        self.devices = devices
+        self.progress = progress
+        self.numbers = itertools.count()
+        self.varying = np.flatnonzero(~runs.outputs.constant)
+        brief = options.leaves_a_choice and len(self.varying) > _FEW_OUTPUTS
+        self.usual = replace(options, brief=brief)
+
+    def result(self) -> MultiOutputFit:
+        groups = self._groups()
+        if groups is None and self.runs.low_fidelity is not None:
+            raise ValueError(
+                f"These {len(self.varying):,} outputs need basis functions, which cannot learn "
+                f"from lower. Give at most {_MOST_GROUPED:,} outputs, or at most {_MOST_MEMBERS} "
+                "if they have known noise or scattered gaps."
+            )
+        if groups is None:
+            return self._on_a_basis(self._bases())
+        direct = self._selected(
+            groups, self._members(map(self.runs.of_outputs, groups), self.usual)
+        )
+        if not self.usual.brief:
+            return direct
+        may_have_a_basis = len(self.varying) > _MOST_MEMBERS and self.runs.low_fidelity is None
+        if may_have_a_basis and (smaller := self._as_good_a_basis(direct)):
+            return smaller
+        return self._with_thorough_fits(direct) if len(self.varying) <= _MOST_THOROUGH else direct
+
+    # Outputs as they are.
+
+    def _groups(self) -> list[np.ndarray] | None:
+        """The outputs of each member, or None if that would take too many."""
+        runs, varying = self.runs, self.varying
+        if len(varying) > _MOST_GROUPED:
+            return None
+        if runs.needs_a_model_each or (
+            self.options.leaves_a_choice and len(varying) <= _MOST_MEMBERS
+        ):
+            return list(varying[:, None]) if len(varying) <= _MOST_MEMBERS else None
+        # The outputs of one member must be missing in the same runs.
+        gaps, pattern = np.unique(np.isnan(runs.y[:, varying]), axis=1, return_inverse=True)
+        if gaps.shape[1] > _MOST_MEMBERS:
+            return None
+        groups = []
+        for k, missing in enumerate(gaps.T):
+            own = varying[pattern.ravel() == k]
+            count = round(_GROUPS * len(own) / len(varying)) if self.options.leaves_a_choice else 1
+            cube, y = runs.inputs.encode(runs.x[~missing]), runs.y[np.ix_(~missing, own)]
+            groups += [own[each] for each in grouping.equal_groups(cube, y, max(count, 1))]
+        return groups
+
+    def _members(self, each_runs: Sequence[Runs] | map, options: Options) -> list[FitState]:
+        """Brief fits run side by side, after the first has compiled what they all need."""
+        jobs = [(runs, options, next(self.numbers)) for runs in each_runs]
+        done = itertools.count(1)
+
+        def one(job: tuple[Runs, Options, int]) -> FitState:
+            member = self.fit(*job)
+            self.progress.show("models", next(done), len(jobs))
+            return member
+
+        self.progress.show("models", 0, len(jobs))
+        if not options.brief:
+            return [one(job) for job in jobs]
+        return [one(jobs[0]), *self.devices.map(one, jobs[1:])]
+
+    def _selected(
+        self, groups: list[np.ndarray], members: list[FitState], owner: np.ndarray | None = None
+    ) -> MultiOutputFit:
+        """``owner`` has the number of each output's member, where more than one has it."""
+        if owner is not None:
+            kept = np.unique(owner[self.varying])
+            groups, members = [groups[k] for k in kept], [members[k] for k in kept]
+            owner = np.searchsorted(kept, owner)
+        columns = np.concatenate(groups).astype(np.int32)
+        member_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        components = np.arange(len(columns))
+        if owner is not None:
+            components = components[member_of == owner[columns]]
+        outputs = self.runs.outputs
+        source = np.full(len(outputs), -1, np.int32)
+        source[columns[components]] = components
+        selection = Selection(source, np.where(outputs.constant, outputs.low, 0), columns)
+        return MultiOutputFit(
+            runs=self.runs, options=self.options, members=tuple(members), basis=selection
+        )
+
+    def _with_thorough_fits(self, direct: MultiOutputFit) -> MultiOutputFit:
+        """Fits the most abrupt output again with those like it, and keeps that where it wins."""
+        assert isinstance(direct.basis, Selection)
+        members = list(direct.members)
+        groups = [direct.basis.columns[span] for span in direct.spans]
+        owner = np.zeros(len(self.runs.outputs), int)
+        for k, group in enumerate(groups):
+            owner[group] = k
+        found = out_of_sample.of_table(direct, self.devices)
+        scores, sizes = found.crps, np.abs(np.nan_to_num(found.surprise))
+        # Networks may gain on any output, once there are runs enough for them.
+        hopeful = np.array([self._may_be_abrupt(member) for member in members])
+        hopeful = hopeful[owner] | (members[0].rows >= LEAST_ROWS)
+        waiting = self.varying[hopeful[self.varying]]
+        for _ in range(1 + (len(self.varying) < _SECOND_THOROUGH)):
+            if not len(waiting):
+                break
+            group = self._like_the_most_abrupt(waiting, sizes)
+            waiting = np.setdiff1d(waiting, group)
+            (member,) = self._members([self.runs.of_outputs(group)], self.options)
+            better = out_of_sample.of_model(member, self.devices).crps < scores[group]
+            owner[group[better]] = len(members)
+            groups.append(group)
+            members.append(member)
+        return self._selected(groups, members, owner)
+
+    def _may_be_abrupt(self, member: FitState) -> bool:
+        found = member.validation
+        return found is None or may_be_abrupt(
+            member, calibration.score(member, found), self.devices
+        )
+
+    def _like_the_most_abrupt(self, outputs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """``sizes`` has those of the out-of-sample errors, in standard deviations."""
+        sizes = sizes[:, outputs]
+        lead = np.argmax(np.mean(sizes**4, axis=0) / np.mean(sizes**2, axis=0) ** 2)
+        if self.runs.needs_a_model_each:
+            return outputs[[lead]]
+        centered = sizes - sizes.mean(axis=0)
+        centered /= np.maximum(np.linalg.norm(centered, axis=0), np.finfo(float).tiny)
+        gaps = np.isnan(self.runs.y[:, outputs])
+        likeness = centered[:, lead] @ centered * (gaps == gaps[:, [lead]]).all(axis=0)
+        likeness[lead] = 1
+        best = np.argsort(-likeness, kind="stable")[:_MOST_MEMBERS]
+        return outputs[best[likeness[best] > _ALIKE]]
+
+    # Outputs from basis functions.
+
+    def _bases(self) -> list[Basis]:
+        runs = self.runs
+        most = int(np.clip(len(runs.x) // 2, 1, _MOST_MEMBERS))
+        return basis.principal(runs.y, runs.noise, runs.outputs.high - runs.outputs.low, most)
+
+    def _as_good_a_basis(self, direct: MultiOutputFit) -> MultiOutputFit | None:
+        errors = out_of_sample.of_table(direct, self.devices)
+        bases = self._bases()[:_GROUPS]
+        if self._added_share(bases[-1], errors.rmse**2) > _BASIS_ALLOWANCE:
+            return None
+        other = self._on_a_basis(bases)
+        ratios = (
+            out_of_sample.of_table(other, self.devices).crps[self.varying]
+            / errors.crps[self.varying]
+        )
+        return other if np.mean(np.log(ratios)) < _BASIS_ALLOWANCE else None
+
+    def _added_share(self, candidate: Basis, squared_errors: np.ndarray) -> float:
+        """How much what a basis leaves out adds to these errors, as a mean of logarithms."""
+        errors = np.maximum(squared_errors[self.varying], np.finfo(float).tiny)
+        return float(np.mean(np.log1p(candidate.left_out[self.varying] / errors)) / 2)
+
+    def _on_a_basis(self, bases: list[Basis]) -> MultiOutputFit:
+        """Fits components, strongest first, until the rest are lost in the errors of those."""
+        runs, members = self.runs, []
+        while True:
+            current = bases[min(len(members) + _FUNCTIONS_AT_ONCE, len(bases)) - 1]
+            count = len(current.functions)
+            if np.isnan(runs.y).any():  # With gaps, a run's weights change with the functions.
+                current, count = bases[-1], len(bases)
+            each_runs = runs.of_components(current, range(len(members), count))
+            members += self._members(each_runs, self.usual)
+            squares = np.array(
+                [out_of_sample.of_model(each, self.devices).rmse[0] ** 2 for each in members]
+            )
+            if (
+                count == len(bases)
+                or self._added_share(current, current.covariance(squares)) < _ENOUGH
+            ):
+                fit = MultiOutputFit(
+                    runs=runs, options=self.options, members=tuple(members), basis=current
+                )
+                return calibrated(fit, self.devices)
+
+
+def calibrated(fit: MultiOutputFit, devices: Devices) -> MultiOutputFit:
+    """Widens the intervals of outputs in which the errors of a basis's components add up."""
+    if not (fit.options.calibrates and isinstance(fit.basis, Basis)):
+        return fit
+    plain = replace(fit, basis=replace(fit.basis, inflation=np.ones(len(fit.outputs))))
+    factor = calibration.covering_factor(out_of_sample.of_table(plain, devices).surprise ** 2)
+    return replace(fit, basis=replace(fit.basis, inflation=np.fmax(factor, 1)))

@@ -1,0 +1,1 @@
+"""Judges the candidates on unseen rows, chooses among them, and calibrates the result."""

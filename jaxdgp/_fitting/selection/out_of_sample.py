@@ -1,0 +1,180 @@
+"""A fit's out-of-sample predictions run by run, for `Posterior.validate`."""
+
+import dataclasses
+import functools
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from jaxdgp import metrics
+from jaxdgp._data import grids
+from jaxdgp._data.basis import Basis
+from jaxdgp._data.outputs import Outputs
+from jaxdgp._data.pooling import rows_of
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.selection import cross_validation, splits
+from jaxdgp._fitting.state import FitState, Validation
+from jaxdgp._prediction import moments
+from jaxdgp._runtime.devices import Devices
+
+Source = Literal["held_out", "leave_one_out", "before_update", "afterwards"]
+
+_MOST_DRAWS = 48
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class OutOfSample:
+    """Runs with their out-of-sample predictions. All arrays but the first two are (runs, q).
+
+    Attributes:
+        rows, places: Their numbers among the fit's runs, and in the user's table.
+        observed: The responses, in the user's units. It or ``mean`` is NaN at a gap.
+        mean, var, noise: The predictions and the variance of their noise, in coded units.
+        calibrated: Whether the variances were sized by these same errors.
+        gridded: The labels of the inputs that are on a grid, if any are.
+    """
+
+    outputs: Outputs
+    rows: np.ndarray
+    places: np.ndarray
+    observed: np.ndarray
+    mean: np.ndarray
+    var: np.ndarray
+    noise: np.ndarray
+    source: Source
+    calibrated: bool
+    gridded: str
+
+    @functools.cached_property
+    def coded(self) -> np.ndarray:
+        """The responses in coded units."""
+        return self.outputs.encode(self.observed)
+
+    @functools.cached_property
+    def decoded(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance in the user's units."""
+        return self.outputs.decode_moments(self.mean, self.var)
+
+    @functools.cached_property
+    def surprise(self) -> np.ndarray:
+        """Each error, in standard deviations of its prediction. A constant output has none."""
+        errors = self.coded - self.mean
+        return np.divide(errors, np.sqrt(self.var), out=0 * errors, where=self.var > 0)
+
+    @property
+    def rmse(self) -> np.ndarray:
+        return np.sqrt(np.nanmean((self.observed - self.decoded[0]) ** 2, axis=0))
+
+    @property
+    def crps(self) -> np.ndarray:
+        mean, var = self.decoded
+        columns = zip(
+            self.observed.T, mean.T, np.sqrt(var.T), ~np.isnan(self.surprise.T), strict=True
+        )
+        return np.array(
+            [metrics.crps(y[own], mean[own], std[own]) for y, mean, std, own in columns]
+        )
+
+
+def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
+    """The runs that any member has predicted unseen. An output that was not is NaN there."""
+    each_member = [of_model(member, devices) for member in fit.members]
+    if fit.is_one_model:
+        return each_member[0]
+    each_rows = [
+        own[found.rows] for own, found in zip(fit.members_rows(), each_member, strict=True)
+    ]
+    rows = np.unique(np.concatenate(each_rows))
+    basis, outputs, spans = fit.basis, fit.outputs, fit.spans
+    mean, var, noise = np.full((3, len(rows), spans[-1][-1] + 1), np.nan)
+    for found, own, span in zip(each_member, each_rows, spans, strict=True):
+        places = np.ix_(np.searchsorted(rows, own), span)
+        moments_there = found.mean, found.var, found.noise
+        if isinstance(basis, Basis):  # Basis functions add up in the user's units.
+            moments_there = *found.decoded, found.outputs.decode_moments(found.mean, found.noise)[1]
+        mean[places], var[places], noise[places] = moments_there
+    if isinstance(basis, Basis):
+        basis = basis.rescaled(outputs.origin, outputs.unit)
+        mean = basis.mean(mean)
+    else:
+        mean = basis.changes(mean)
+    var, noise = basis.variance(var), basis.covariance(noise)
+    if isinstance(basis, Basis) and fit.runs.noise is not None:
+        known = fit.runs.noise[rows] / outputs.unit**2
+        var, noise = np.maximum(var - noise, 0) + known, known
+    return replace(
+        each_member[0],
+        outputs=outputs,
+        rows=rows,
+        places=fit.runs.places[rows],
+        observed=fit.runs.y[rows],
+        mean=mean,
+        var=var,
+        noise=noise,
+    )
+
+
+def of_model(state: FitState, devices: Devices) -> OutOfSample:
+    """The runs at the validated rows. The model pools replicates, and here each stands alone."""
+    few = state.with_few_draws(_MOST_DRAWS)
+    found, source = _stored(state) or _made_now(few, devices)
+    numbers, places = _runs_at(state, found.rows)
+    rows, data = found.rows[places], state.data
+
+    each = moments.each_draw(few.surrogate, data.points[found.rows], devices)
+    noise = each.noise.mean(axis=0)[places]
+    var = found.var[places] + noise * (1 - 1 / data.count[rows, None])
+    if (known := state.runs.coded_noise) is not None:
+        noise = known[numbers, None]
+        var += np.maximum(noise - data.noise[rows, None], 0)
+    return OutOfSample(
+        outputs=state.runs.outputs,
+        rows=numbers,
+        places=state.runs.places[numbers],
+        observed=state.runs.y[numbers],
+        mean=found.mean[places],
+        var=var * state.inflation,
+        noise=noise,
+        source=source,
+        calibrated=state.validation is not None and state.options.calibrate is not False,
+        gridded=_gridded(state.runs),
+    )
+
+
+def _gridded(table: Runs) -> str:
+    inputs = np.flatnonzero(grids.on_a_grid(table))
+    return table.inputs.labels(inputs) if len(inputs) else ""
+
+
+def _stored(state: FitState) -> tuple[Validation, Source] | None:
+    if state.validation is None:
+        return None
+    kind = state.schedule.validation
+    return state.validation, "before_update" if kind == "none" else kind
+
+
+def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
+    if state.rows < cross_validation.LEAST_ROWS:
+        state = state.with_schedule(validation="leave_one_out")
+        source = "leave_one_out" if len(state.pooled) > 1 else "afterwards"
+    else:
+        rng = np.random.default_rng(state.options.seed)
+        _, trial_rows = splits.choose(state.data, rng)
+        if state.trial_rows is not None:  # These are the rows of its updates.
+            trial_rows = np.union1d(trial_rows, state.trial_rows)
+        state = replace(state.with_schedule(validation="held_out"), trial_rows=trial_rows)
+        source = "afterwards"
+    found = state.predict_unseen(devices)
+    moments.checked(found.mean + found.var)
+    return found, source
+
+
+def _runs_at(state: FitState, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the runs that were pooled into these rows, and each one's place among them."""
+    place_of_row = np.full(len(state.data.x), -1)
+    place_of_row[rows] = np.arange(len(rows))
+    places = place_of_row[rows_of(state.runs, state.data)]
+    numbers = np.flatnonzero(places >= 0)
+    return numbers, places[numbers]

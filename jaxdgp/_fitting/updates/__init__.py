@@ -1,0 +1,1 @@
+"""Takes a finished fit further, with more runs or more sweeps."""

@@ -1,0 +1,220 @@
+"""The outer GP at new points, given the derivatives of the runs too.
+
+With few observations one set holds them all, and predictions are exact. With more, the rows are
+divided into *cells*, each with a set of the rows around it. A new point takes the mean of the cell
+of its nearest row. Its variance is that given the values alone, times the share of such a variance
+that the derivatives leave at the rows.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxdgp._data.pooling import Data
+from jaxdgp._model import gradient_observations, outer
+from jaxdgp._model.state import Draw, Model
+from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import Devices
+from jaxdgp.kernels import _Selected
+from jaxdgp.vecchia import _derivatives, _gradient_sets, _linalg
+from jaxdgp.vecchia._derivatives import Observed
+from jaxdgp.vecchia._gradient_sets import GradientSets
+
+_PROBES = 6  # The rows of each cell that are left out, to find that share.
+
+
+class Exact(eqx.Module):
+    """One draw's set of all the rows, with its factor and ``K⁻¹`` times its observations."""
+
+    rows: Observed
+    lower: Float[Any, "w w"]
+    weights: Float[Any, " w"]
+
+
+class Cells(eqx.Module):
+    """One draw's cells.
+
+    Attributes:
+        points: The training rows, in lengthscales.
+        index, weights: Each cell's set, and the weights of its values in a mean.
+        pulls: For each of its rows with derivatives, the sum of their tangents times their weights.
+        share: What the derivatives leave of a variance.
+    """
+
+    points: Float[Any, "n nodes"]
+    cell_of_row: Int[Any, " n"]
+    index: Int[Any, "cells v"]
+    weights: Float[Any, "cells v"]
+    pulls: Float[Any, "cells g nodes"]
+    share: Float[Any, ""]
+
+
+class _LeftOut(NamedTuple):
+    """Rows that are each predicted without their value and their derivatives, at scale 1.
+
+    Attributes:
+        var, var_given_values: Those of the GP, given all else in the set or only its other values.
+    """
+
+    error: Array
+    var: Array
+    var_given_values: Array
+
+
+def prepared(surrogate: Surrogate, draw: Draw, devices: Devices) -> Exact | Cells:
+    model, data = surrogate.model, surrogate.data
+    if surrogate.cells is None:
+        return devices.call(_exact, model, data, draw, set_of_all(surrogate))
+    sets, own = _cells(surrogate, draw, devices)
+    probes = own[:, :: max(1, own.shape[1] // _PROBES)]
+    cell_of_row = np.zeros(len(data.x), np.int32)
+    cell_of_row[own[own >= 0]] = np.nonzero(own >= 0)[0]
+    return devices.call(_solved_cells, model, data, draw, sets, probes, cell_of_row)
+
+
+def numbers_in_a_draw(surrogate: Surrogate) -> int:
+    """About how many `prepared` holds, or works on at once."""
+    given, sizes, rows = surrogate.data.gradients, surrogate.cells, int(surrogate.used.sum())
+    if given is None:
+        return 0
+    directions = len(given.directions)
+    if sizes is None:
+        return (rows + int(given.rows.sum()) * directions) ** 2
+    kept = (2 * sizes.others + sizes.with_gradients * (directions + 4)) * -(-rows // sizes.own)
+    return kept + (sizes.others + sizes.with_gradients * (1 + directions)) ** 2
+
+
+def set_of_all(surrogate: Surrogate) -> GradientSets:
+    given = surrogate.data.gradients
+    assert given is not None
+    return _gradient_sets.of_all(surrogate.used, given.rows, len(given.directions))
+
+
+def from_all_rows(
+    kernel: _Selected, exact: Exact, queries: Float[Array, "r nodes"]
+) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+    """The mean and the variance."""
+    cross = _derivatives.cross(kernel, exact.rows, queries)
+    whitened = _linalg.solve_lower(exact.lower, cross)
+    return exact.weights @ cross, 1 - jnp.sum(whitened**2, axis=0)
+
+
+def from_cells(
+    kernel: _Selected, cells: Cells, queries: Float[Array, "r nodes"], nearest: Int[Array, " r"]
+) -> Float[Array, " r"]:
+    """The mean. ``nearest`` has each query's nearest row."""
+    cell, g = cells.cell_of_row[nearest], cells.pulls.shape[1]
+    gaps = cells.points[cells.index[cell]] - queries[:, None]
+    s = jnp.sum(gaps**2, axis=2)
+    first, _ = kernel.derivatives(s[:, :g])
+    from_slopes = 2 * first * jnp.sum(gaps[:, :g] * cells.pulls[cell], axis=2)
+    return jnp.sum(kernel.correlation(s) * cells.weights[cell], axis=1) + from_slopes.sum(axis=1)
+
+
+def whitened_cross(model: Model, data: Data, draw: Draw, sets: GradientSets, new: Array) -> Array:
+    """``L⁻¹k``, where ``LLᵀ`` is one set's covariance. The new points are in lengthscales."""
+    exact = _exact(model, data, draw, sets)
+    cross = _derivatives.cross(gradient_observations.kernel_of(draw), exact.rows, new)
+    return _linalg.solve_lower(exact.lower, cross)
+
+
+def left_out(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
+    """The coded mean and variance of each row's response, (n, 1), given the other rows."""
+    if surrogate.cells is None:
+        sets = set_of_all(surrogate)
+        own = sets.index
+    else:
+        sets, own = _cells(surrogate, draw, devices)
+    arguments = surrogate.data, draw, sets, own
+    return devices.call(_each_row, surrogate.model, *arguments, static=(surrogate.cells is None,))
+
+
+def _cells(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[GradientSets, np.ndarray]:
+    data, sizes = surrogate.data, surrogate.cells
+    assert data.gradients is not None and sizes is not None
+    points = devices.call(outer.points_in_lengthscales, surrogate.model, data, draw)
+    return _gradient_sets.cells(points, surrogate.used, data.gradients.rows, sizes)
+
+
+def _solved(model: Model, draw: Draw, rows: Observed) -> Exact:
+    lower = _derivatives.factor(gradient_observations.kernel_of(draw), rows, model.least_nugget)
+    return Exact(rows, lower, _linalg.cho_solve(lower, rows.observations))
+
+
+def _exact(model: Model, data: Data, draw: Draw, sets: GradientSets) -> Exact:
+    return _solved(
+        model, draw, gradient_observations.observed(model, data, draw).of_set(sets.index[0], sets.g)
+    )
+
+
+def _solved_cells(
+    model: Model, data: Data, draw: Draw, sets: GradientSets, probes: Array, cell_of_row: Array
+) -> Cells:
+    rows = gradient_observations.observed(model, data, draw)
+
+    def cell(arguments: tuple[Array, Array]) -> tuple[Array, Array, _LeftOut]:
+        index, own = arguments
+        solved = _solved(model, draw, rows.of_set(index, sets.g))
+        of_slopes = solved.weights[len(index) :].reshape(solved.rows.slopes.shape)
+        pulls = jnp.einsum("gk,gkn->gn", of_slopes, solved.rows.tangents)
+        return solved.weights[: len(index)], pulls, _left_out(solved, index, own)
+
+    weights, pulls, probed = lax.map(cell, (sets.index, probes))
+    return Cells(rows.points, cell_of_row, sets.index, weights, pulls, _share(probed, probes >= 0))
+
+
+def _each_row(
+    model: Model, exact: bool, data: Data, draw: Draw, sets: GradientSets, own: Array
+) -> tuple[Array, Array]:
+    rows = gradient_observations.observed(model, data, draw)
+
+    def cell(arguments: tuple[Array, Array]) -> _LeftOut:
+        index, own = arguments
+        return _left_out(_solved(model, draw, rows.of_set(index, sets.g)), index, own)
+
+    found = lax.map(cell, (sets.index, own))
+    var = found.var if exact else _share(found, own >= 0) * found.var_given_values
+
+    def by_row(values: Array) -> Array:
+        places = jnp.where(own >= 0, own, len(data.x))
+        return jnp.zeros(len(data.x)).at[places].set(values, mode="drop")
+
+    offset, size = outer.link(model, data, draw, data.points)
+    mean = offset + size * (rows.values - by_row(found.error))[:, None]
+    return mean, size**2 * draw.scale[None] * (by_row(var) + rows.nuggets)[:, None]
+
+
+def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> _LeftOut:
+    """For these rows of the set. A row's errors are ``P⁻¹`` times its weights, with P from K⁻¹."""
+    width, (g, directions) = len(solved.lower), solved.rows.slopes.shape
+    places = jnp.argmax(index[None] == own[:, None], axis=1)[:, None]
+    of_slopes = len(index) + places * directions + jnp.arange(directions)[None]
+    entries = jnp.concatenate([places, jnp.where(places < g, of_slopes, width)], axis=1)
+
+    def solve(columns: Array) -> Array:
+        return _linalg.solve_lower(solved.lower, columns)
+
+    # A row with no derivatives reads a column of zeros for each.
+    unit = jnp.eye(width, width + 1)
+    root = solve(unit[:, entries.ravel()]) if entries.size < width else solve(unit)[:, entries]
+    root = root.reshape(width, *entries.shape)
+    precision = jnp.einsum("wbi,wbj->bij", root, root)
+    precision += (entries == width)[:, None] * jnp.eye(1 + directions)[None]
+    first = jnp.zeros_like(precision[:, 0]).at[:, 0].set(1)
+    first_row = _linalg.cho_solve(_linalg.cholesky(precision), first)
+    nuggets = solved.rows.nuggets[places[:, 0]]
+    return _LeftOut(
+        error=jnp.sum(first_row * jnp.append(solved.weights, 0)[entries], axis=1),
+        var=jnp.maximum(first_row[:, 0] - nuggets, 0),
+        # The values come first, so the top of the factor is theirs alone.
+        var_given_values=jnp.maximum(1 / jnp.sum(root[: len(index), :, 0] ** 2, 0) - nuggets, 0),
+    )
+
+
+def _share(found: _LeftOut, real: Array) -> Array:
+    ratios = found.var / jnp.maximum(found.var_given_values, jnp.finfo(float).tiny)
+    return jnp.minimum(ratios, 1).mean(where=real)

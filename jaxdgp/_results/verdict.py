@@ -1,0 +1,261 @@
+"""What `Posterior.validate` returns: scores on unseen runs, and what they mean in words."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdgp import metrics
+from jaxdgp._common import formatting
+from jaxdgp._fitting.selection.out_of_sample import OutOfSample, Source
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SOURCES: dict[Source, str] = {
+    "held_out": "These figures are from {} runs that were held out while the model was chosen. "
+    "The finished fit uses them too, so it tends to do a little better.",
+    "leave_one_out": "These figures are from predicting each of {} runs from all the others.",
+    "before_update": "These figures are from {} runs that were held out of the first fit, or were "
+    "predicted before an update added them. They do not show what the newest runs have taught it.",
+    "afterwards": "These figures are from {} runs that were hidden only after the fit had learned "
+    "from them, so they may flatter it.",
+}
+# Each grade needs this R².
+_GRADES = (("very good", 0.99), ("good", 0.9), ("rough", 0.5), ("poor", 0.1), ("failed", -np.inf))
+_ADVICE = {
+    "rough": " It shows the trends, and more runs would sharpen it.",
+    "poor": " Add runs before you rely on it.",
+}
+_RESAMPLES = 400
+_FEW_RUNS = 30
+_WORST = 5
+MOST_IN_FULL = 3  # outputs
+_MOST_LISTED = 40
+SUSPICIOUS = 4.0  # standard deviations
+_LOW_COVERAGE = 0.85
+
+
+class Judgment:
+    """The scores of one output over the runs that have it, and the sentences about them."""
+
+    def __init__(self, runs: OutOfSample, output: int) -> None:
+        self.runs = runs
+        self.output = output
+        self.title = runs.outputs.titles[output]
+        self.own = ~np.isnan(runs.surprise[:, output])
+        self.rows, self.places = runs.rows[self.own], runs.places[self.own]
+        self.observed = runs.observed[self.own, output]
+        self.mean, var = (each[self.own, output] for each in runs.decoded)
+        self.std = np.sqrt(var)
+        self.surprise = runs.surprise[self.own, output]
+        self.is_constant = bool(runs.outputs.low[output] == runs.outputs.high[output])
+
+        self.rmse = metrics.rmse(self.observed, self.mean)
+        self.crps = metrics.crps(self.observed, self.mean, self.std)
+        self.r2 = 1.0 if self.is_constant else float(_r2(self.observed, self.mean))
+        self.coverage = float(np.mean(np.abs(self.surprise) <= metrics.half_width(0.95)))
+
+        # The largest few values of a response over many decades would decide its R² alone.
+        coded = runs.coded[self.own, output], runs.mean[self.own, output]
+        self.by_logarithm = bool(runs.outputs.logged[output] and runs.outputs.pole[output] == 0)
+        graded = coded if self.by_logarithm else (self.observed, self.mean)
+        self.explained = 1.0 if self.is_constant else float(_r2(*graded))
+        self.grade = next(word for word, r2 in _GRADES if self.explained >= r2)
+        if self.grade == "poor":  # It may be luck.
+            each_r2 = _r2(*(each[self._resamples()] for each in graded))
+            self.grade = "failed" if np.quantile(each_r2, 0.025, method="lower") < 0 else "poor"
+        noise = runs.noise[self.own, output].mean()
+        self.mostly_noise = noise > np.mean((coded[0] - coded[1]) ** 2) / 2
+
+    def _resamples(self) -> np.ndarray:
+        count = len(self.rows)
+        return np.random.default_rng(0).integers(count, size=(_RESAMPLES, min(count, 5000)))
+
+    @property
+    def worst(self) -> np.ndarray:
+        """The places of the runs that were missed by most standard deviations, worst first."""
+        return np.argsort(-np.abs(self.surprise), kind="stable")[:_WORST]
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        outputs, where = self.runs.outputs.only(np.array([self.output])), (self.own, self.output)
+        reach = metrics.half_width(level) * np.sqrt(self.runs.var[where])
+        ends = self.runs.mean[where] + np.stack([-reach, reach])
+        low, high = outputs.decode(ends[..., None])[..., 0]
+        return low, high
+
+    def headline(self) -> str:
+        if self.is_constant:
+            return f"{self.title} was the same in every run, and is predicted to stay so."
+        if self.grade == "failed" and self.explained >= dict(_GRADES)["poor"]:
+            return (
+                f"The fit failed: it seems to explain {formatting.percent(self.explained)} of "
+                f"{self.title}, but that may be luck, and the inputs may explain nothing. Check "
+                "the runs that fit worst, and add more."
+            )
+        if self.grade == "failed":
+            return (
+                f"The fit failed: the inputs explain nothing of {self.title}, as far as these runs "
+                "can tell. It may be noise, an input may be missing, or there may be too few runs."
+            )
+        scale = ", on a logarithmic scale" if self.by_logarithm else ""
+        share = "over 99.999%" if self.explained > 0.99999 else formatting.percent(self.explained)
+        return (
+            f"The fit of {self.title} is {self.grade}: it explains {share} of the variation in "
+            f"runs that it had not seen{scale}.{_ADVICE.get(self.grade, '')}"
+        )
+
+    def scores(self) -> list[tuple[str, str]]:
+        errors = np.sqrt(np.mean((self.observed - self.mean)[self._resamples()] ** 2, axis=1))
+        low, high = map(formatting.number, np.quantile(errors, [0.025, 0.975]))
+        return [
+            (
+                "Typical error (RMSE)",
+                f"{formatting.number(self.rmse)} (by chance, {low} to {high})",
+            ),
+            ("Error with its error bars (CRPS)", formatting.number(self.crps)),
+            ("Variation explained (R²)", formatting.number(self.r2, beside=10 * (1 - self.r2))),
+            ("Runs inside their 95% interval", f"{self.coverage:.0%}"),
+        ]
+
+    def trust(self) -> str:
+        """How far the scores can be trusted."""
+        runs = self.runs
+        said = [_SOURCES[runs.source].format(f"{len(self.rows):,}")]
+        if len(self.rows) < _FEW_RUNS:
+            said.append("With so few, the error on new runs can be twice as large, or more.")
+        said.append("They cannot show a narrow feature that no run has hit.")
+        if runs.gridded:
+            said.append(
+                f"The runs take only a few values of input {runs.gridded}. Between those values "
+                "the error can be far larger than these figures and the intervals say. If you will "
+                "predict there, add runs there."
+            )
+        if runs.calibrated:
+            said.append("The intervals were sized on these same runs.")
+        if self.coverage < _LOW_COVERAGE:
+            said.append("The intervals are too narrow.")
+        if self.mostly_noise and self.grade not in ("failed", "very good"):
+            said.append("The fit takes most of its error for noise, which nothing can predict.")
+        return " ".join(said)
+
+    def worst_runs(self, first_row: int) -> list[tuple[str, ...]]:
+        """A table with its header. The runs are numbered from ``first_row``."""
+        rows: list[tuple[str, ...]] = [("Run", "Observed", "Predicted", "Standard deviations off")]
+        for k in self.worst:
+            error, surprise = float(abs(self.observed[k] - self.mean[k])), abs(self.surprise[k])
+            values = (
+                formatting.number(value, error)
+                for value in np.array([self.observed, self.mean])[:, k]
+            )
+            remark = ", suspicious" if surprise > SUSPICIOUS else ""
+            rows.append((str(self.places[k] + first_row), *values, f"{surprise:.1f}{remark}"))
+        return rows
+
+    def words(self, first_row: int) -> str:
+        return "\n".join(
+            [
+                formatting.paragraph(self.headline()),
+                formatting.table(self.scores()),
+                formatting.paragraph(self.trust()),
+                f"The runs that fit worst, counting from {first_row}:",
+                formatting.table(self.worst_runs(first_row)),
+            ]
+        )
+
+
+class Verdict:
+    """How well a fit predicts runs that it had not seen. It prints in words.
+
+    All is in the units of ``y``. With q outputs, each attribute but ``rows`` has a last axis of q.
+
+    Attributes:
+        rmse: The root mean squared error.
+        crps: The continuous ranked probability score, an error that also judges the error bars.
+        r2: The share of the response's variance that the predictions explain.
+        coverage: The share of the runs inside their 95% interval.
+        grade: ``"very good"``, ``"good"``, ``"rough"``, ``"poor"`` or ``"failed"``.
+        rows: (k,), the numbers of the runs that were predicted, from 0, as in `Posterior.x`. What
+            is printed counts any failed runs too, as the user's table does.
+        mean, std: (k,), their predictions, with NaN for an output that was not predicted.
+        worst: The numbers of the five runs that were missed by most standard deviations.
+    """
+
+    def __init__(self, runs: OutOfSample) -> None:
+        self._runs = runs
+        self._judgments = [Judgment(runs, output) for output in range(len(runs.outputs))]
+        self.rows: np.ndarray = runs.rows
+        self.mean: np.ndarray = runs.outputs.shaped(runs.decoded[0])
+        self.std: np.ndarray = runs.outputs.shaped(np.sqrt(runs.decoded[1]))
+        surprise = np.nan_to_num(np.abs(runs.surprise), nan=-1)
+        worst = np.argsort(-surprise, axis=0, kind="stable")[:_WORST]
+        self.worst: np.ndarray = runs.outputs.shaped(runs.rows[worst])
+        self.rmse = self._gathered("rmse")
+        self.crps = self._gathered("crps")
+        self.r2 = self._gathered("r2")
+        self.coverage = self._gathered("coverage")
+        self.grade = self._gathered("grade")
+
+    def _gathered(self, name: str) -> Any:
+        each = [getattr(judgment, name) for judgment in self._judgments]
+        return each[0] if self._runs.outputs.flat else np.stack(each, axis=-1)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each run and output, with its response, prediction and 95% interval."""
+        import pandas as pd
+
+        frames = [
+            pd.DataFrame(
+                {
+                    "output": each.title,
+                    "run": each.places,
+                    "observed": each.observed,
+                    "mean": each.mean,
+                    "std": each.std,
+                    "lower": each.interval(0.95)[0],
+                    "upper": each.interval(0.95)[1],
+                }
+            )
+            for each in self._judgments
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    def __repr__(self) -> str:
+        return in_words(self, first_row=0)
+
+
+def in_words(verdict: Verdict, first_row: int) -> str:
+    """Each output's verdict. Of many, it is a table, and the verdict of the one that fits worst."""
+    judged = judgments(verdict)
+    if len(judged) <= MOST_IN_FULL:
+        return "\n\n".join(each.words(first_row) for each in judged)
+    worst = min(judged, key=lambda each: each.explained)
+    headline, rows = overview(judged)
+    return f"{formatting.paragraph(headline)}\n{formatting.table(rows)}\n\n{worst.words(first_row)}"
+
+
+def overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:
+    """A sentence and a table about many outputs."""
+    counts = {word: sum(each.grade == word for each in judged) for word, _ in _GRADES}
+    tally = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
+    headline = f"The fits of the {len(judged):,} outputs are: {tally}."
+    if len(judged) > _MOST_LISTED:
+        judged = sorted(judged, key=lambda each: each.explained)[: _MOST_LISTED // 4]
+        headline += " These fit worst."
+    rows: list[tuple[str, ...]] = [("Output", "Fit", "RMSE", "CRPS", "R²", "Inside 95%")]
+    for each in judged:
+        errors = formatting.number(each.rmse), formatting.number(each.crps)
+        r2 = formatting.number(each.r2, beside=10 * (1 - each.r2))
+        rows.append((each.title, each.grade, *errors, r2, f"{each.coverage:.0%}"))
+    return headline, rows
+
+
+def judgments(verdict: Verdict) -> list[Judgment]:
+    """Each output's part of a verdict, for the adapters."""
+    return verdict._judgments
+
+
+def _r2(observed: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Along the last axis. Where the responses are all alike, nothing is explained."""
+    spread = observed.var(axis=-1)
+    error = np.mean((observed - mean) ** 2, axis=-1)
+    return 1 - np.divide(error, spread, out=np.ones_like(error), where=spread > 0)

@@ -1,0 +1,73 @@
+"""Several devices and several processes give what one device does, and a GPU can be lowered for."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import jax
+import numpy as np
+import on_devices
+import pytest
+
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._sampler import sweep
+from jaxdgp.vecchia._engine import for_a_fit
+
+
+def launch(*arguments, devices=1):
+    settings = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    settings |= {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, on_devices.__file__, *map(str, arguments)]
+    return subprocess.Popen(
+        command, env=settings, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(*processes):
+    try:
+        outputs = [process.communicate(timeout=400) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert not any(process.returncode for process in processes), outputs
+    return [(json.loads(re.search("RESULT (.*)", out)[1]), err) for out, err in outputs]
+
+
+def test_two_chains_on_four_devices(tmp_path):
+    ((values, _),) = finish(launch(tmp_path / "model.npz", devices=4))
+    np.testing.assert_allclose(values, on_devices.results(None, 2)[1], rtol=1e-6)
+
+
+def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    first, second = finish(*(launch(tmp_path / f"{rank}.npz", port, rank) for rank in (0, 1)))
+    assert first[0] == second[0]
+    np.testing.assert_allclose(first[0], on_devices.results(None, 1)[1], rtol=1e-6)
+    assert "sampling" in first[1]
+    assert "sampling" not in second[1]
+    assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
+
+
+@pytest.mark.parametrize(("name", "backend"), [("deep", "xla"), ("ess", "native")])
+def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, name, backend):
+    """Even a fit that was made natively, on the CPU of a machine that has a GPU."""
+    state, cpu = fits(name)._state, Devices.of(jax.devices("cpu")[0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = replace(state.model, engine=for_a_fit(backend, cpu.platform))
+
+    @jax.jit
+    def advance(*leaves):
+        chain, data = jax.tree.unflatten(structure, leaves)
+        return jax.tree.leaves(sweep.advance(model, chain, jax.random.key(0), data, (0, 2), 0.1))
+
+    leaves, structure = jax.tree.flatten((state.chains[0], state.data))
+    program = jax.export.export(advance, platforms=["cuda"])(*leaves).mlir_module()
+    targets = set(re.findall(r"custom_call @(\w+)", program))
+    assert "stablehlo.while" in program
+    assert all(target.startswith("cu") for target in targets), targets
