@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxdgp._common.checks import as_array, column_names, listed
 
@@ -65,7 +64,7 @@ def _is_mostly_words(column: np.ndarray) -> bool:
     """A few words among numbers are more likely mistakes than levels."""
     if len(column) and all(isinstance(cell, bool | np.bool_) for cell in column):
         return True
-    texts = pd.unique(np.array([cell for cell in column if isinstance(cell, str)], object))
+    texts = {cell for cell in column if isinstance(cell, str)}
     words = [
         text
         for text in texts
@@ -122,6 +121,8 @@ def with_codes(
     cells = _matrix(table)
     if not any(levels) or cells.shape[1] != len(levels):
         return table
+    import pandas as pd  # Only tables with categories need it.
+
     is_coded = cells.dtype.kind in "biuf" and not column_names(table)
     coded = cells.astype(float if cells.dtype.kind in "biuf" else object)
     for j in (j for j, own in enumerate(levels) if own):

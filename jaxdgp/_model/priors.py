@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
+from jax.scipy import stats
 from jaxtyping import Array
 
 # Families on the positive numbers, and their parameters in NumPyro's order.
@@ -16,6 +16,15 @@ FAMILIES = {
     "HalfCauchy": ("scale",),
     "Exponential": ("rate",),
 }
+# Each family's log density of the logarithm t. They are JAX's, so that a fit need not load NumPyro.
+_OF_LOGS = {
+    "Gamma": lambda t, shape, rate: stats.gamma.logpdf(jnp.exp(t), shape, scale=1 / rate) + t,
+    "InverseGamma": lambda t, shape, rate: _OF_LOGS["Gamma"](-t, shape, rate),
+    "LogNormal": stats.norm.logpdf,
+    "HalfNormal": lambda t, scale: stats.norm.logpdf(jnp.exp(t), 0, scale) + t + np.log(2),
+    "HalfCauchy": lambda t, scale: stats.cauchy.logpdf(jnp.exp(t), 0, scale) + t + np.log(2),
+    "Exponential": lambda t, rate: _OF_LOGS["Gamma"](t, 1.0, rate),
+}
 
 
 class Prior(NamedTuple):
@@ -24,9 +33,6 @@ class Prior(NamedTuple):
     family: str
     parameters: tuple[float, ...]
 
-    def distribution(self) -> dist.Distribution:
-        return getattr(dist, self.family)(*self.parameters, validate_args=False)
-
     @property
     def log_spread(self) -> float:
         """About the standard deviation of the logarithm."""
@@ -34,7 +40,7 @@ class Prior(NamedTuple):
 
     def of_log(self, value: Array) -> Array:
         """The log density of the logarithms of ``value``, summed."""
-        return jnp.sum(self.distribution().log_prob(value) + jnp.log(value))
+        return jnp.sum(_OF_LOGS[self.family](jnp.log(value), *self.parameters))
 
 
 def gamma(shape: float, rate: float) -> Prior:

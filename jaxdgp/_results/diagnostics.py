@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import likelihood
@@ -124,6 +123,8 @@ def _summary(state: FitState) -> Summary:
     if len(state.draws[0]) < _LEAST_DRAWS:
         advice = f"Too few draws to judge. Use posterior.resume() to keep at least {_LEAST_DRAWS}."
         return Summary(r_hat={}, ess={}, converged=False, advice=advice)
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
     r_hat, ess = {}, {}
     for name, values in _flattened(traces(state)).items():
         if np.ptp(values) == 0 and name != "log_likelihood":

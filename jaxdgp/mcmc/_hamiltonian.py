@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
-from numpyro.infer.hmc_util import IntegratorState, velocity_verlet
 
 from jaxdgp.mcmc._chain import Info, State, accept
 
@@ -33,6 +32,8 @@ def hamiltonian(
         scales: Like the position: each coordinate's typical spread, one over the root of its
             mass. Zero holds a coordinate still. One by default.
     """
+    from numpyro.infer.hmc_util import IntegratorState, velocity_verlet  # It is slow to load.
+
     start, unravel = ravel_pytree(state.position)
     scale = jnp.ones_like(start) if scales is None else ravel_pytree(scales)[0]
     momentum_key, accept_key = jax.random.split(key)
