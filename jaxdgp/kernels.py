@@ -9,10 +9,12 @@ per input. To define another kernel, give its correlation as a function of ``s``
 """
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 __all__ = [
@@ -60,56 +62,39 @@ class Kernel(eqx.Module):
         return points / jnp.sqrt(theta).reshape(1, -1)
 
 
-def distance(s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def distance(s: Any) -> Any:
     """``√s``, with a zero gradient at zero where the square root's is infinite."""
-    zero = s == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, s)))
+    xp, zero = np if isinstance(s, np.ndarray) else jnp, s == 0
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, s)))
 
 
-class Matern12(Kernel):
+class _BuiltIn(Kernel):
+    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return _correlation(s, _code_of(type(self)))
+
+
+class Matern12(_BuiltIn):
     """``exp(−r)`` with ``r = √s``: continuous paths with no derivative."""
 
-    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.exp(-distance(s))
 
-
-class Matern32(Kernel):
+class Matern32(_BuiltIn):
     """``(1 + r) exp(−r)`` with ``r = √(3s)``: paths with one derivative."""
 
-    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        r = distance(3 * s)
-        return (1 + r) * jnp.exp(-r)
 
-
-class Matern52(Kernel):
+class Matern52(_BuiltIn):
     """``(1 + r + r²/3) exp(−r)`` with ``r = √(5s)``: paths with two derivatives."""
 
-    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        r = distance(5 * s)
-        return (1 + r + r**2 / 3) * jnp.exp(-r)
 
-
-class Matern72(Kernel):
+class Matern72(_BuiltIn):
     """``(1 + r + 2r²/5 + r³/15) exp(−r)`` with ``r = √(7s)``: paths with three derivatives."""
 
-    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        r = jnp.minimum(distance(7 * s), _FAR)
-        return (1 + r + 2 * r**2 / 5 + r**3 / 15) * jnp.exp(-r)
 
-
-class Matern92(Kernel):
+class Matern92(_BuiltIn):
     """``(1 + r + 3r²/7 + 2r³/21 + r⁴/105) exp(−r)`` with ``r = √(9s)``: four derivatives."""
 
-    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        r = jnp.minimum(distance(9 * s), _FAR)
-        return (1 + r + 3 * r**2 / 7 + 2 * r**3 / 21 + r**4 / 105) * jnp.exp(-r)
 
-
-class SquaredExponential(Kernel):
+class SquaredExponential(_BuiltIn):
     """``exp(−s)``: paths with every derivative."""
-
-    def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return jnp.exp(-s)
 
 
 # By the names that `fit` takes, in the order of the C++ enum `Kernel`.
@@ -122,26 +107,40 @@ BUILT_IN: dict[str, type[Kernel]] = {
     "squared_exponential": SquaredExponential,
 }
 
-# For each kernel of `BUILT_IN`, the coefficients of r⁴ down to 1 in the factor before exp(−r).
-_POLYNOMIALS = (
-    (0, 0, 0, 0, 1),
-    (0, 0, 0, 1, 1),
-    (0, 0, 1 / 3, 1, 1),
-    (0, 1 / 15, 2 / 5, 1, 1),
-    (1 / 105, 2 / 21, 3 / 7, 1, 1),
-    (0, 0, 0, 0, 1),
-)
+_SQUARED_EXPONENTIAL = len(BUILT_IN) - 1
 
-# With r = √(cs), the derivatives in s are −(c/2) Q(r) exp(−r) and (c²/4) R(r) exp(−r) / r. These
-# are the coefficients of r³ down to 1 in Q and in R. Matérn 1/2 has no derivative.
-_DERIVATIVES = (
-    ((0, 0, 0, 0), (0, 0, 0, 0)),
-    ((0, 0, 0, 1), (0, 0, 0, 1)),
-    ((0, 0, 1 / 3, 1 / 3), (0, 0, 1 / 3, 0)),
-    ((0, 1 / 15, 1 / 5, 1 / 5), (0, 1 / 15, 1 / 15, 0)),
-    ((1 / 105, 2 / 35, 1 / 7, 1 / 7), (1 / 105, 1 / 35, 1 / 35, 0)),
-    ((0, 0, 0, 0), (0, 0, 0, 0)),
+# For each kernel of `BUILT_IN`, the coefficients of r⁴ down to 1 in the factor P before exp(−r).
+_POLYNOMIALS = np.array(
+    [
+        (0, 0, 0, 0, 1),
+        (0, 0, 0, 1, 1),
+        (0, 0, 1 / 3, 1, 1),
+        (0, 1 / 15, 2 / 5, 1, 1),
+        (1 / 105, 2 / 21, 3 / 7, 1, 1),
+        (0, 0, 0, 0, 1),
+    ]
 )
+# With r = √(cs), the derivatives in s are −(c/2) Q(r) exp(−r) and (c²/4) R(r) exp(−r) / r, where
+# Q = (P − P′) / r and R = Q − Q′. Matérn 1/2 has no derivative, and gets zeros.
+_FIRST = np.array([np.polysub(each, np.polyder(each))[:-1] for each in _POLYNOMIALS])
+_SECOND = np.array([np.polysub(each, np.polyder(each)) for each in _FIRST])
+
+
+def _code_of(kind: type[Kernel]) -> int:
+    return next(code for code, each in enumerate(BUILT_IN.values()) if issubclass(kind, each))
+
+
+def _horner(table: np.ndarray, code: Any, r: Any) -> Any:
+    """The polynomial in this row of the table."""
+    row = table[code].tolist() if isinstance(code, int) else jnp.asarray(table, r.dtype)[code]
+    return functools.reduce(lambda total, coefficient: total * r + coefficient, row)
+
+
+def _correlation(s: Any, code: Any) -> Any:
+    """That of the kernel at position ``code`` of `BUILT_IN`. The arrays are NumPy's or JAX's."""
+    xp = s.__array_namespace__()
+    r = xp.minimum(xp.where(code == _SQUARED_EXPONENTIAL, s, distance((2 * code + 1) * s)), _FAR)
+    return _horner(_POLYNOMIALS, code, r) * xp.exp(-r)
 
 
 class _Selected(Kernel):
@@ -153,15 +152,7 @@ class _Selected(Kernel):
     code: Any
 
     def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        code = jnp.asarray(self.code)
-        matern = distance((2 * code + 1).astype(s.dtype) * s)
-        r = jnp.minimum(
-            jnp.where(code == list(BUILT_IN).index("squared_exponential"), s, matern), _FAR
-        )
-        polynomial, *coefficients = jnp.asarray(_POLYNOMIALS, s.dtype)[code]
-        for coefficient in coefficients:
-            polynomial = polynomial * r + coefficient
-        return polynomial * jnp.exp(-r)
+        return _correlation(s, jnp.asarray(self.code))
 
     def derivatives(
         self, s: Float[Array, "*shape"]
@@ -170,11 +161,10 @@ class _Selected(Kernel):
         code = jnp.asarray(self.code)
         c = (2 * code + 1).astype(s.dtype)
         r = jnp.minimum(distance(c * s), _FAR)
-        is_matern = code != list(BUILT_IN).index("squared_exponential")
+        is_matern = code != _SQUARED_EXPONENTIAL
         decay = jnp.exp(-jnp.where(is_matern, r, jnp.minimum(s, _FAR)))
-        first, second = jnp.zeros_like(r), jnp.zeros_like(r)
-        for of_first, of_second in jnp.asarray(_DERIVATIVES, s.dtype)[code].T:
-            first, second = first * r + of_first, second * r + of_second
-        first = jnp.where(is_matern, c / 2 * first, 1)
-        second = jnp.where(is_matern, c**2 / 4 * second / jnp.where(r == 0, 1, r), 1)
+        first = jnp.where(is_matern, c / 2 * _horner(_FIRST, code, r), 1)
+        second = jnp.where(
+            is_matern, c**2 / 4 * _horner(_SECOND, code, r) / jnp.where(r == 0, 1, r), 1
+        )
         return -first * decay, second * decay

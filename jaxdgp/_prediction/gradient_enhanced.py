@@ -98,9 +98,10 @@ def from_all_rows(
     kernel: _Selected, exact: Exact, queries: Float[Array, "r nodes"]
 ) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """The mean and the variance."""
-    cross = _derivatives.cross(kernel, exact.rows, queries)
-    whitened = _linalg.solve_lower(exact.lower, cross)
-    return exact.weights @ cross, 1 - jnp.sum(whitened**2, axis=0)
+    mean, explained = _linalg.krige(
+        exact.lower, exact.weights, _derivatives.cross(kernel, exact.rows, queries)
+    )
+    return mean, 1 - explained
 
 
 def from_cells(

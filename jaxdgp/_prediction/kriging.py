@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdgp.kernels import Kernel
-from jaxdgp.vecchia import _linalg
+from jaxdgp.vecchia import _conditional, _linalg
 from jaxdgp.vecchia._engine import Engine
 
 _NOWHERE = 1e30  # Rows that are not conditioned on lie this far away.
@@ -84,19 +84,21 @@ def _from_neighbors(
     engine: Engine, kernel: Kernel, layer: Layer, queries: Array, index: Array, nugget: float
 ) -> tuple[Array, Array]:
     """Each query's set is copied out, so that neither this nor its derivative takes O(n) time."""
-    points = jnp.concatenate([at_rows(layer.points, index), queries[:, :, None]], axis=2)
-    points = _scaled(points, layer.theta[None])
-    own = jnp.full((*index.shape[:2], 1), nugget)
-    nuggets = jnp.concatenate([at_rows(layer.nuggets, index), own], axis=2)
-
-    # A query with no neighbors is padding too, and costs next to nothing.
-    real = jnp.concatenate([index, index[:, :, :1]], axis=2) >= 0
-    places = jnp.arange(real.size, dtype=jnp.int32).reshape(real.shape)
-    rows = jnp.where(real, places, -1).reshape(-1, real.shape[2])
-    u = engine.columns(kernel, points.reshape(real.size, -1), nuggets.ravel(), rows)
-    u = u.reshape(real.shape)
-    weighted = jnp.sum(u[:, :, :-1, None] * at_rows(layer.values[:, 0], index), axis=2)
-    return -weighted / u[:, :, -1:], u[:, :, -1] ** -2
+    points, queries = (
+        _scaled(at_rows(layer.points, index), layer.theta[None]),
+        _scaled(queries, layer.theta[:, 0]),
+    )
+    places = jnp.arange(index.size, dtype=jnp.int32).reshape(index.shape)
+    mean, var = _conditional.independent(
+        engine,
+        kernel,
+        x=points.reshape(index.size, -1),
+        y=at_rows(layer.values[:, 0], index).reshape(index.size, -1),
+        x_new=queries.reshape(-1, queries.shape[2]),
+        nuggets=jnp.append(at_rows(layer.nuggets, index), jnp.full(index.shape[:2], nugget)),
+        index=jnp.where(index >= 0, places, -1).reshape(-1, index.shape[2]),
+    )
+    return mean.reshape(*index.shape[:2], -1), var.reshape(index.shape[:2])
 
 
 def _from_all_rows(

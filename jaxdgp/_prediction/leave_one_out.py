@@ -21,6 +21,7 @@ from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _linalg
+from jaxdgp.vecchia._conditional import leave_one_out
 
 _POSITIONS = 16  # of each row in each draw. They come in pairs on opposite sides of the mean.
 
@@ -51,23 +52,21 @@ def _one_draw(
     """Each row's mean and variance given the others, and the log density of its response."""
     gp = outer.outer_gp(model, data, draw)
     root = _inverse_root(model, gp.kernel, gp.points, gp.nuggets, data.real)
-    precision = jnp.sum(root**2, axis=0)
-    whitened = root @ gp.values
-    errors = root.T @ whitened / precision[:, None]
+    errors, left = leave_one_out(root, gp.values)
 
     def at(points: Array) -> tuple[Array, Array]:
         # Kriging from all rows, less what row i itself adds at its new position.
         cross = root @ (gp.kernel(gp.points, points) * data.real[:, None])
         own = jnp.sum(cross * root, axis=0)
-        mean = cross.T @ whitened - own[:, None] * errors
-        var = 1 - jnp.sum(cross**2, axis=0) + own**2 / precision
+        mean = cross.T @ (root @ gp.values) - own[:, None] * errors
+        var = 1 - jnp.sum(cross**2, axis=0) + own**2 * left[:, 0]
         return mean, jnp.maximum(var, 0) + gp.nuggets
 
     if model.depth:
         center, std = _latent_positions(model, data, draw)
         means, variances = lax.map(at, center[None] + std[None] * deviates)
     else:
-        means, variances = (gp.values - errors)[None], 1 / precision[None]
+        means, variances = (gp.values - errors)[None], left.T
 
     offset, size = outer.link(model, data, draw, data.points)
     means = offset[None] + size[None] * means
@@ -88,9 +87,8 @@ def _latent_positions(model: Model, data: Data, draw: Draw) -> tuple[Array, Arra
 
     def group(theta: Array, f: Array) -> Array:
         root = _inverse_root(model, model.covariance(theta), points, layers.JITTER, data.real)
-        precision = jnp.sum(root**2, axis=0)[:, None]
-        errors = root.T @ (root @ f) / precision
-        return jnp.stack([errors, jnp.broadcast_to(lax.rsqrt(precision), f.shape)])
+        errors, var = leave_one_out(root, f)
+        return jnp.stack([errors, jnp.broadcast_to(jnp.sqrt(var), f.shape)])
 
     each_group = layers.each_group(group, field.theta, f)
     errors, std = layers.ungrouped(each_group[:, 0]), layers.ungrouped(each_group[:, 1])

@@ -1,5 +1,7 @@
 """The distribution of new points given observed ones, at scale 1."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -90,3 +92,12 @@ def joint(
     u = _stacked_columns(engine, kernel, x, x_new, nuggets, index)
     factor = Factor(u, among, engine)
     return factor.solve(-weigh(u[:, :-1], jnp.where(index < len(x), index, -1), y)), factor
+
+
+def leave_one_out(root: Any, y: Any) -> tuple[Any, Any]:
+    """Each row's error, (n, q), and variance, (n, 1), given the others. ``K⁻¹ = rootᵀ root``.
+
+    The arrays are NumPy's or JAX's.
+    """
+    precision = (root**2).sum(axis=0)[:, None]
+    return root.T @ (root @ y) / precision, 1 / precision

@@ -39,6 +39,12 @@ def cho_solve(lower: Float[Array, "*batch w w"], b: Any) -> Array:
     return solve_lower(lower, solve_lower(lower, b), transpose=True)
 
 
+def krige(lower: Array, weights: Array, cross: Float[Array, "w r"]) -> tuple[Array, Array]:
+    """Means ``kᵀ weights`` and explained variances ``‖L⁻¹k‖²``. With no factor, those are 0."""
+    whitened = solve_lower(lower, cross) if len(lower) else cross[:0]
+    return cross.T @ weights, jnp.sum(whitened**2, axis=0)
+
+
 def _primitive(name: str, function: Callable[..., Array]) -> Primitive:
     """``function`` of like batches of matrices. Its result has the type of its last operand."""
     primitive = Primitive(f"jaxdgp_{name}")

@@ -109,8 +109,7 @@ def krige(
 ) -> Float[Array, "r k"]:
     """For each query with correlations k: ``kᵀ weights``, and then ``‖lower⁻¹k‖²``."""
     cross = kernel.correlation(jnp.sum((x.T[:, :, None] - queries.T[:, None]) ** 2, axis=0))
-    whitened = _linalg.solve_lower(lower, cross) if len(lower) else cross[:0]
-    return jnp.column_stack([cross.T @ weights, jnp.sum(whitened**2, axis=0)])
+    return jnp.column_stack(_linalg.krige(lower, weights, cross))
 
 
 def block_covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:

@@ -7,6 +7,10 @@ as hard to predict. Both are judged quickly, by regressions that need no search.
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from jaxdgp import kernels
+from jaxdgp._common.vocabulary import KERNELS
+from jaxdgp.vecchia._conditional import leave_one_out
+
 _MOST_ROWS = 400
 _LENGTHS = (0.5, 1.5, 4.5)  # in diagonals of the unit cube
 _NUGGETS = np.logspace(-10, 0, 6)
@@ -40,11 +44,10 @@ def _leave_one_out_errors(points: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Each output's RMSE under the best of a few GPs that treat all inputs alike."""
     least = np.full(y.shape[1], np.inf)
     for length in _LENGTHS:
-        r = cdist(points, points) * (5 / points.shape[1]) ** 0.5 / length
-        values, vectors = np.linalg.eigh((1 + r + r**2 / 3) * np.exp(-r))
+        s = cdist(points, points, "sqeuclidean") / (points.shape[1] * length**2)
+        values, vectors = np.linalg.eigh(kernels._correlation(s, KERNELS.index("matern52")))
         for nugget in _NUGGETS:
-            precision = vectors / (np.maximum(values, 0) + nugget) @ vectors.T
-            errors = precision @ y / np.diag(precision)[:, None]
+            errors, _ = leave_one_out((vectors / np.sqrt(np.maximum(values, 0) + nugget)).T, y)
             least = np.minimum(least, np.sqrt(np.mean(errors**2, axis=0)))
     return np.maximum(least, np.finfo(float).eps)
 
