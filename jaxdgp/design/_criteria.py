@@ -12,6 +12,7 @@ from jaxdgp import _interface
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._interface import Size
 from jaxdgp._posterior import Posterior
+from jaxdgp.design._greedy import GreedyBatch
 from jaxdgp.design._improvement import log_improvement
 
 # One number for all outputs, or one for each, by place or by name.
@@ -158,21 +159,12 @@ def batch(
     if not options.get("log"):
         score = np.log(np.maximum(score - min(score.min(), 0), _TINY))
     shortlist = new[np.argsort(-score[new], kind="stable")[: max(_SHORTLIST, size)]]
-    cov = np.asarray(posterior.predict(points[shortlist], joint=True, noise=False).cov)
-    return shortlist[_greedy_picks(score[shortlist], cov.reshape(len(shortlist), -1), size)]
-
-
-def _greedy_picks(log_score: np.ndarray, cov: np.ndarray, size: int) -> list[int]:
-    first_var = np.maximum(np.diag(cov), _TINY / np.finfo(float).eps)
-    picks = []
+    greedy = GreedyBatch(_interface.in_coded_units(posterior), points[shortlist])
+    per_variance = score[shortlist] - np.log(greedy.var[0])
     for _ in range(size):
-        left = np.maximum(np.diag(cov), first_var * np.finfo(float).eps)
-        discounted = log_score + np.log(left / first_var)
-        discounted[picks] = np.nan
-        pick = int(np.nanargmax(discounted))
-        cov = cov - np.outer(cov[pick], cov[pick]) / left[pick]
-        picks.append(pick)
-    return picks
+        left = np.setdiff1d(np.arange(len(shortlist)), greedy.picks)
+        greedy.take(per_variance + np.log(greedy.var[0]), left)
+    return shortlist[greedy.picks]
 
 
 def _log_curvature(z: np.ndarray, s: np.ndarray) -> np.ndarray:

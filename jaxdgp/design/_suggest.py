@@ -14,10 +14,10 @@ from jaxdgp._common.checks import finite, one_of, whole
 from jaxdgp._common.vocabulary import GOALS, Goal
 from jaxdgp._data.region import Region, RegionLike, quasi_random, warned_already
 from jaxdgp._posterior import Posterior
+from jaxdgp.design._greedy import TINY, GreedyBatch
 from jaxdgp.design._improvement import log_improvement
 
 _MOST_RUNS = 500
-_JOINT_DRAWS = 8
 _MOST_OUTPUTS = 32  # Of more, so many evenly spaced ones stand for all.
 _SHORTLIST = 256  # and three more for each run of the batch
 _SCAN = 1024
@@ -28,7 +28,6 @@ _CENTERS = 8
 _CLOUD = 32
 # The runs of a batch differ by this share of some input's range, while there is room.
 _APART = 0.02
-_TINY = 1e-18  # a variance, in coded units
 
 
 def suggest(
@@ -110,41 +109,26 @@ class _Search:
     def moments(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance of the one output, without noise."""
         found = self.coded.predict(self.region.at(unit), noise=False)
-        return found.mean[:, 0], np.maximum(found.var[:, 0], _TINY)
+        return found.mean[:, 0], np.maximum(found.var[:, 0], TINY)
 
     def is_new(self, unit: np.ndarray) -> np.ndarray:
         return np.asarray(~_interface.repeats_exact_run(self.coded, self.region.at(unit)).all(1))
 
 
-class _Batch:
-    """Points with their joint covariance, (outputs, r, r), given the picks so far."""
+class _Batch(GreedyBatch):
+    """Its picks are new runs, and lie apart while there is room."""
 
     def __init__(self, search: _Search, unit: np.ndarray) -> None:
-        x = search.region.at(unit)
-        few = _interface.with_few_draws(search.coded, _JOINT_DRAWS)
-        joint = few.predict(x, joint=True, noise=False)
+        super().__init__(search.coded, search.region.at(unit))
         self.unit = unit
-        self.cov = np.moveaxis(np.asarray(joint.cov), -1, 0)
-        # A little more noise keeps rounding from making a variance negative.
-        self.noise = (np.maximum(few.predict(x).var - joint.var, 0) + 1e-6 * joint.var).T
-        self.noise += _TINY
         self.allowed = search.is_new(unit)
         self.gaps = np.full(len(unit), np.inf)
-        self.picks: list[int] = []
-
-    @property
-    def var(self) -> np.ndarray:
-        return np.maximum(np.diagonal(self.cov, axis1=1, axis2=2), _TINY)
 
     def pick(self, score: np.ndarray) -> int:
         places = np.flatnonzero(self.allowed & (self.gaps > 0))
         _require_room(places)
-        apart = places[self.gaps[places] >= min(_APART, self.gaps[places].max())]
-        best = int(apart[score[apart].argmax()])
-        column = self.cov[:, best] / np.sqrt(self.var + self.noise)[:, best, None]
-        self.cov = self.cov - column[:, :, None] * column[:, None]
+        best = self.take(score, places[self.gaps[places] >= min(_APART, self.gaps[places].max())])
         self.gaps = np.minimum(self.gaps, np.abs(self.unit - self.unit[best]).max(axis=1))
-        self.picks.append(best)
         return best
 
 
