@@ -19,8 +19,10 @@ from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.reading import extend_runs
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.state import FitState, TableNotes
+from jaxdgp._fitting.state import TableNotes
 from jaxdgp._posterior import Posterior
 from jaxdgp._prediction.surrogate import Size
 from jaxdgp._results import diagnostics
@@ -106,22 +108,17 @@ def in_coded_units(posterior: Posterior) -> Posterior:
     fit = posterior._fit
     coding = fit.outputs
 
-    def coded(runs: Runs, outputs: Outputs) -> Runs:
-        y = outputs.encode(runs.y)
-        plain = replace(outputs.spanning(y), kinds=("linear",) * len(outputs), flat=False)
-        plain = replace(plain, origin=np.zeros(len(plain)), unit=np.ones(len(plain)))
-        return replace(runs, y=y, outputs=plain)
+    def coded(runs: Runs, coding: Outputs) -> Runs:
+        return replace(runs, y=coding.encode(runs.y), outputs=runs.outputs.in_units_of(coding))
 
-    def member(state: FitState) -> FitState:
-        runs = replace(coded(state.runs, state.runs.outputs), noise=state.runs.coded_noise)
-        return replace(state, runs=runs)
+    def coded_blend(blend: Blend) -> Blend:
+        return blend.each_member(lambda each: replace(each, runs=coded(each.runs, blend.outputs)))
 
-    if isinstance(fit.basis, Selection):
-        fit = fit.each_member(member)
+    blends = tuple(map(coded_blend, fit.blends)) if isinstance(fit.basis, Selection) else fit.blends
     if fit.is_one_model:
-        return Posterior(fit)
-    basis = fit.basis.rescaled(coding.origin, coding.unit)
-    return Posterior(replace(fit, runs=coded(fit.runs, coding), basis=basis))
+        return Posterior(MultiOutputFit.of(blends[0]))
+    basis, runs = fit.basis.rescaled(coding.origin, coding.unit), replace(fit.runs, outputs=coding)
+    return Posterior(replace(fit, runs=coded(runs, coding), blends=blends, basis=basis))
 
 
 def unfit_outputs(posterior: Posterior) -> list[Judgment]:
@@ -160,10 +157,10 @@ def traces(posterior: Posterior, output: int) -> tuple[np.ndarray, np.ndarray]:
     """The log likelihood, (chains, draws), and a few predictions, of an output's main model."""
     fit = posterior._fit
     component = int(fit.basis.weights(output).argmax())
-    member, span = next(
-        pair for pair in zip(fit.members, fit.spans, strict=True) if component in pair[1]
+    blend, span = next(
+        pair for pair in zip(fit.blends, fit.spans, strict=True) if component in pair[1]
     )
-    named = diagnostics.traces(member)
+    named = diagnostics.traces(blend.lead)
     means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)
     return named["log_likelihood"], means[..., component - span[0]]
 

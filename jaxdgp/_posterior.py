@@ -15,6 +15,7 @@ from jaxdgp import _workflow
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._common.vocabulary import Missing
 from jaxdgp._data.reading import extend_runs
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.selection import calibration, cross_validation, out_of_sample
@@ -50,7 +51,7 @@ class Posterior:
     - ``noise``: whether the uncertainty is a new run's, or only that of the function beneath.
     """
 
-    def __init__(self, state: MultiOutputFit | FitState) -> None:
+    def __init__(self, state: MultiOutputFit | Blend | FitState) -> None:
         self._fit = state if isinstance(state, MultiOutputFit) else MultiOutputFit.of(state)
 
     @property
@@ -181,7 +182,7 @@ class Posterior:
             (draws, r, nodes), each draw's mean latent position of each point.
         """
         predictor = self._fit.predictor.with_size(m)
-        surrogate, x = next(predictor.coded(predictor.read(x_new)))
+        surrogate, x = next(predictor.mixtures[0].coded(predictor.query(predictor.read(x_new))))
         nodes = self._state.options.nodes or surrogate.inputs.width
         positions = latent_space.positions(surrogate, x, nodes, Devices())
         return positions[np.arange(self.draws) % len(positions)]
@@ -388,7 +389,7 @@ def load(path: str | os.PathLike) -> Posterior:
         ValueError: If it is damaged, is not ours, or is from a later release.
     """
     saved = files.load(path).fit
-    if not saved.is_one_model:
+    if len(saved.members) > 1 or not saved.is_one_model:
         return Posterior(saved)
     (state,) = saved.members
     if state.done >= state.schedule.last:

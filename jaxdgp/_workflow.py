@@ -9,6 +9,7 @@ import numpy as np
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import preparation
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.fidelities import joining
 from jaxdgp._fitting.candidates.gradients import screening
 from jaxdgp._fitting.inference import driver
@@ -67,7 +68,7 @@ def _fitted(
     if finished := checkpoints.found():
         return finished
 
-    def member(runs: Runs, options: Options, number: int) -> FitState:
+    def member(runs: Runs, options: Options, number: int) -> Blend:
         shown = Progress(False) if options.brief else progress
         return _one_model(runs, options, None, checkpoints.path_of(number), devices, shown)
 
@@ -83,7 +84,7 @@ def _one_model(
     checkpoint: str | os.PathLike | None,
     devices: Devices,
     progress: Progress,
-) -> FitState:
+) -> Blend:
     warm = start and warm_start.prepare_like(start, runs, options, devices)
     with (
         _on_the_cores(runs, options, devices),
@@ -94,7 +95,7 @@ def _one_model(
             state = warm_start.initialize(warm, start, devices)
         elif state is None or state.score_to_beat is not None:
             state = Contest(runs, options, devices, progress, keep, unfinished=state).winner()
-        return driver.finish(state, devices, progress, keep)
+        return Blend((driver.finish(state, devices, progress, keep),))
 
 
 def _on_the_cores(
@@ -129,7 +130,10 @@ def refit(old: MultiOutputFit, runs: Runs, devices: Devices, progress: Progress)
 def _updated(
     old: MultiOutputFit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
 ) -> MultiOutputFit:
-    def updated(member: FitState, own: Runs) -> FitState:
+    def updated(blend: Blend, own: Runs) -> Blend:
+        return blend.each_member(lambda member: with_runs(member, own))
+
+    def with_runs(member: FitState, own: Runs) -> FitState:
         if len(own.x) == len(member.runs.x):
             return replace(member, runs=replace(member.runs, failed=own.failed))
         with _on_the_cores(own, member.options, devices):
@@ -137,14 +141,14 @@ def _updated(
             return driver.finish(state, devices, progress)
 
     if old.is_one_model and runs.fit_one_model:
-        return MultiOutputFit.of(updated(old.members[0], runs))
+        return MultiOutputFit.of(updated(old.blends[0], runs))
     if old.is_one_model or not _can_go_on(old, runs):
         notes = old.members[0].table
         return _fitted(runs, old.options, None, None, devices, progress).with_notes(notes)
     old.runs.require_constants_kept(runs)
-    members = tuple(map(updated, old.members, old.members_runs(runs)))
+    blends = tuple(map(updated, old.blends, old.blends_runs(runs)))
     runs = runs.with_log_inputs() if old.options.adapts else runs
-    return planner.calibrated(replace(old, runs=runs, members=members), devices)
+    return planner.calibrated(replace(old, runs=runs, blends=blends), devices)
 
 
 def _can_go_on(old: MultiOutputFit, runs: Runs) -> bool:
@@ -155,10 +159,10 @@ def _can_go_on(old: MultiOutputFit, runs: Runs) -> bool:
     if runs.needs_a_model_each != old.runs.needs_a_model_each:
         return False
     # A member whose output many runs lack is judged by its own rows, and may start afresh alone.
-    each_member = zip(old.members, replace(old, runs=runs).members_rows(), strict=True)
+    each_member = zip(old.blends, replace(old, runs=runs).blends_rows(), strict=True)
     if all(
-        member.schedule.is_outgrown_at(len(np.unique(runs.x[rows], axis=0)))
-        for member, rows in each_member
+        blend.lead.schedule.is_outgrown_at(len(np.unique(runs.x[rows], axis=0)))
+        for blend, rows in each_member
     ):
         return False
     components = old.basis.components(new)

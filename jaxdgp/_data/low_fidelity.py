@@ -25,22 +25,6 @@ class _Coding(NamedTuple):
     unit: np.ndarray
 
 
-class Nearby(NamedTuple):
-    """A cheaper fit's predictions of all its outputs at r points, and a small step to either side.
-
-    Attributes:
-        mean, var: (r, outputs).
-        steps: (r, d), the step along each input of the dear runs.
-        means, variances: (2, r, d, outputs), a step back and a step on.
-    """
-
-    mean: np.ndarray
-    var: np.ndarray
-    steps: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
-
-
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class LowFidelity:
     """The arrays of (n, q) are for the dear runs and their outputs, in the cheap fit's own units.
@@ -96,14 +80,17 @@ class LowFidelity:
         var = xp.where(logged, xp.log1p(var / distance**2), var)
         return (straight - coding.origin) / coding.unit, var / coding.unit**2
 
-    def feature_slopes(self, nearby: Nearby) -> np.ndarray:
-        """(r, d, features): the derivatives of `features` in the inputs."""
-        moments = (
-            each[..., self.outputs].reshape(-1, len(self.outputs))
-            for each in (nearby.means, nearby.variances)
-        )
-        before, after = np.hstack(self.features(*moments)).reshape(2, *nearby.steps.shape, -1)
-        return (after - before) / (2 * nearby.steps[:, :, None])
+    def feature_slopes(self, moments: tuple[Any, Any], slopes: tuple[Any, Any]) -> np.ndarray:
+        """(r, d, features), from the (r, outputs) moments and their (r, d, outputs) derivatives."""
+        import jax.numpy as jnp  # The command line checks its tables before it loads JAX.
+        from jax import jvp, vmap
+
+        at = tuple(jnp.asarray(each[:, self.outputs]) for each in moments)
+
+        def along(*changes: Any) -> Any:
+            return jnp.hstack(jvp(self.features, at, changes)[1])
+
+        return np.asarray(vmap(along, 1, 1)(*(each[..., self.outputs] for each in slopes)))
 
     @functools.cached_property
     def _coding(self) -> _Coding:

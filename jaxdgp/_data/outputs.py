@@ -99,6 +99,25 @@ class Outputs(Columns):
         straight = columns.straighten(y)
         return replace(columns, origin=straight.mean(axis=0), unit=straight.std(axis=0))
 
+    def in_units_of(self, coding: "Outputs") -> "Outputs":
+        """The same transforms, for responses that ``coding`` has coded.
+
+        Where ``coding`` takes a logarithm, these columns must take the same one.
+        """
+        stays = self.logged & ~coding.logged
+        low, high = coding.encode(np.stack([self.low, self.high]))
+        shifted = (self.origin - coding.origin) / coding.unit
+        return replace(
+            self,
+            kinds=tuple("log" if each else "linear" for each in stays),
+            low=low,
+            high=high,
+            pole=np.where(stays, (self.pole - coding.origin) / coding.unit, 0),
+            origin=np.where(stays, self.origin - self.side * np.log(coding.unit), shifted),
+            unit=np.where(stays, self.unit, self.unit / coding.unit),
+            flat=False,
+        )
+
     @property
     def poles(self) -> np.ndarray:
         """Each log column's pole, and NaN for the others."""

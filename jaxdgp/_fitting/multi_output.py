@@ -10,6 +10,7 @@ import numpy as np
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, TableNotes
 from jaxdgp._prediction.predictor import Predictor
@@ -17,25 +18,31 @@ from jaxdgp._prediction.predictor import Predictor
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class MultiOutputFit:
-    """The fit of a whole table. With one output, it has one member.
+    """The fit of a whole table. With one output, it has one blend.
 
     Attributes:
-        runs: The user's table. Each member has runs of its own, whose outputs are components.
+        runs: The user's table. Each blend has runs of its own, whose outputs are components.
         options: What the user asked for.
-        members: Finished fits. The first one keeps the command line's notes.
-        basis: How the members' outputs, one after another, make the table's.
+        blends: Finished fits. The first one's members keep the command line's notes.
+        basis: How the blends' outputs, one after another, make the table's.
     """
 
     runs: Runs
     options: Options
-    members: tuple[FitState, ...]
+    blends: tuple[Blend, ...]
     basis: Selection | Basis
 
     @classmethod
-    def of(cls, state: FitState) -> "MultiOutputFit":
-        """That of one model of all the outputs."""
-        basis = Selection.of_all(len(state.runs.outputs))
-        return cls(runs=state.runs, options=state.options, members=(state,), basis=basis)
+    def of(cls, fit: Blend | FitState) -> "MultiOutputFit":
+        """That of one blend, or one model, of all the outputs."""
+        blend = fit if isinstance(fit, Blend) else Blend((fit,))
+        runs, basis = blend.lead.runs, Selection.of_all(len(blend.outputs))
+        return cls(runs=runs, options=blend.lead.options, blends=(blend,), basis=basis)
+
+    @property
+    def members(self) -> list[FitState]:
+        """Those of all the blends."""
+        return [member for blend in self.blends for member in blend.members]
 
     @property
     def is_one_model(self) -> bool:
@@ -43,20 +50,22 @@ class MultiOutputFit:
 
     @property
     def spans(self) -> list[np.ndarray]:
-        """The numbers of each member's components."""
-        ends = np.cumsum([len(member.runs.outputs) for member in self.members])
+        """The numbers of each blend's components."""
+        ends = np.cumsum([len(blend.outputs) for blend in self.blends])
         return np.split(np.arange(ends[-1]), ends[:-1])
 
     @functools.cached_property
     def outputs(self) -> Outputs:
-        """The table's columns. One that is a component is coded as its member codes it."""
+        """The table's columns. One that is a component is coded as its blend codes it."""
         outputs = self.runs.outputs
-        if self.is_one_model or isinstance(self.basis, Basis):
+        if self.is_one_model:
+            return self.blends[0].outputs
+        if isinstance(self.basis, Basis):
             return outputs
         source = self.basis.source
 
         def gathered(name: str) -> np.ndarray:
-            each = np.concatenate([getattr(member.runs.outputs, name) for member in self.members])
+            each = np.concatenate([getattr(blend.outputs, name) for blend in self.blends])
             return np.where(source < 0, getattr(outputs, name), each[source])
 
         coding = {name: gathered(name) for name in ("pole", "origin", "unit")}
@@ -64,18 +73,16 @@ class MultiOutputFit:
 
     @functools.cached_property
     def predictor(self) -> Predictor:
-        surrogates = tuple(member.surrogate for member in self.members)
-        return Predictor(self.runs.inputs, self.outputs, surrogates, self.basis)
+        mixtures = tuple(blend.mixture for blend in self.blends)
+        return Predictor(self.runs.inputs, self.outputs, mixtures, self.basis)
 
     def each_member(self, change: Callable[[FitState], FitState]) -> "MultiOutputFit":
-        members = tuple(map(change, self.members))
-        return (
-            MultiOutputFit.of(members[0]) if self.is_one_model else replace(self, members=members)
-        )
+        blends = tuple(blend.each_member(change) for blend in self.blends)
+        return MultiOutputFit.of(blends[0]) if self.is_one_model else replace(self, blends=blends)
 
     def with_notes(self, notes: TableNotes | None) -> "MultiOutputFit":
-        first = self.members[0]
-        return self.each_member(lambda each: replace(each, table=notes) if each is first else each)
+        first = self.blends[0].members
+        return self.each_member(lambda each: replace(each, table=notes) if each in first else each)
 
     def with_lower(self, lower: "MultiOutputFit") -> "MultiOutputFit":
         """For one that was read from a file, whose runs do not yet hold that fit."""
@@ -88,19 +95,19 @@ class MultiOutputFit:
         fit = self.each_member(lambda member: replace(member, runs=joined(member.runs)))
         return fit if fit.is_one_model else replace(fit, runs=joined(fit.runs))
 
-    def members_runs(self, runs: Runs) -> list[Runs]:
-        """What each member would be fitted to, for a table of the same columns."""
+    def blends_runs(self, runs: Runs) -> list[Runs]:
+        """What each blend would be fitted to, for a table of the same columns."""
         if isinstance(self.basis, Basis):
-            return runs.of_components(self.basis, range(len(self.members)))
+            return runs.of_components(self.basis, range(len(self.blends)))
         return [runs.of_outputs(self.basis.columns[span]) for span in self.spans]
 
-    def members_rows(self) -> list[np.ndarray]:
-        """For each member, the numbers of its runs in the table."""
+    def blends_rows(self) -> list[np.ndarray]:
+        """For each blend, the numbers of its runs in the table."""
         gaps = np.isnan(self.basis.components(self.runs.y))
         return [np.flatnonzero(~gaps[:, span].any(axis=1)) for span in self.spans]
 
     def only(self, outputs: np.ndarray) -> "MultiOutputFit":
-        """Some outputs, with the members that they need. It predicts, and cannot go on."""
+        """Some outputs, with the blends that they need. It predicts, and cannot go on."""
         needed = sum(self.basis.weights(output) for output in outputs) > np.zeros(1)
         spans = self.spans
         kept = [k for k, span in enumerate(spans) if needed[span].any()] or [0]
@@ -114,6 +121,6 @@ class MultiOutputFit:
         return replace(
             self,
             runs=runs,
-            members=tuple(self.members[k] for k in kept),
+            blends=tuple(self.blends[k] for k in kept),
             basis=self.basis.only(outputs, np.concatenate([spans[k] for k in kept])),
         )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxdgp._data.low_fidelity import Nearby
 from jaxdgp._model.state import Model
 from jaxdgp._prediction import batches, forward_pass, moments
 from jaxdgp._prediction.draw_stack import DrawStack, searched, stacks
@@ -24,20 +24,23 @@ _MOST_UNROLLED = 2
 
 
 def gradient(
-    surrogate: Surrogate, x: np.ndarray, devices: Devices, cheaper: Nearby | None = None
+    surrogate: Surrogate, x: np.ndarray, lower: Any = None, slopes: Any = None
 ) -> np.ndarray:
     """The gradient of the predicted mean at a checked matrix, (r, d, q), all in the user's units.
 
-    The neighbors are held as they are at ``x``. A model with a cheaper fit needs ``cheaper``.
+    The neighbors are held as they are at ``x``. A model with a cheaper fit needs that fit's means
+    and variances, ``lower``, and their derivatives in the inputs, ``slopes``.
     """
-    points = surrogate.encode(x, cheaper and (cheaper.mean, cheaper.var))
-    portions = moments.portions(surrogate, points)
-    coded = np.concatenate([_coded_gradient(surrogate, rows, devices) for rows in portions])
+    portions = moments.portions(surrogate, surrogate.encode(x, lower))
+    coded = np.concatenate([_coded_gradient(surrogate, rows, Devices()) for rows in portions])
     found = surrogate.pull_back(x, moments.checked(coded))
-    if surrogate.low_fidelity is not None and cheaper is not None:
-        of_features = surrogate.low_fidelity.feature_slopes(cheaper)
-        found += of_features @ coded[:, -of_features.shape[2] :]
-    return found
+    if surrogate.low_fidelity is None:
+        return found
+    return (
+        found
+        + surrogate.low_fidelity.feature_slopes(lower, slopes)
+        @ coded[:, len(surrogate.data.sides) :]
+    )
 
 
 def _coded_gradient(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray:

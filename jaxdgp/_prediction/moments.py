@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from jaxdgp._prediction import batches, forward_pass
 from jaxdgp._prediction.forward_pass import ForwardPass
@@ -15,8 +14,7 @@ from jaxdgp._runtime.progress import Progress
 
 # The most points that are taken at once, and the most means, over all draws and outputs.
 _MOST_POINTS = 2**15
-_MOST_MOMENTS = 2**22
-_BISECTIONS = 45  # which leave 3e-14 of the bracket
+MOST_MOMENTS = 2**22
 
 
 class Moments(NamedTuple):
@@ -33,7 +31,7 @@ class Moments(NamedTuple):
 def portions(surrogate: Surrogate, x: np.ndarray) -> Iterator[np.ndarray]:
     """The rows of ``x``, as many at a time as leave room for every draw's moments."""
     each_point = len(surrogate.draws) * len(surrogate.inflation)
-    size = max(1, min(_MOST_POINTS, _MOST_MOMENTS // each_point))
+    size = max(1, min(_MOST_POINTS, MOST_MOMENTS // each_point))
     return (x[start : start + size] for start in range(0, len(x), size))
 
 
@@ -99,16 +97,3 @@ def all_components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Mom
     floats = 6 * len(surrogate.draws) * len(x) * len(surrogate.inflation)
     require_memory(floats, "The moments of every draw", "Use predict(), or fewer points.")
     return Moments(*np.concatenate(list(components(surrogate, x, devices)), axis=2))
-
-
-def quantile(mean: np.ndarray, var: np.ndarray, level: float) -> np.ndarray:
-    """That of an even mixture of normals along the first axis. It lies among their own."""
-    std = np.sqrt(np.maximum(var, np.finfo(float).eps ** 2))
-    own = mean + std * ndtri(level)
-    low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        below = ndtr((middle - mean) / std).mean(axis=0) < level
-        low = np.where(below, middle, low)
-        high = np.where(below, high, middle)
-    return (low + high) / 2

@@ -18,7 +18,6 @@ from jaxdgp._prediction.joint import LatentPoints
 from jaxdgp._prediction.search import ConditioningSets, Joint, Nearest
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.process import require_memory
 from jaxdgp.vecchia import _conditional, _linalg
 from jaxdgp.vecchia._neighbors import maximin, tree
 
@@ -39,9 +38,7 @@ def covariance(
     surrogate: Surrogate, x: np.ndarray, noisy: bool, devices: Devices
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's mean, (r, q), and covariance, (r, r, q), by the law of total covariance."""
-    r, outputs, draws = len(x), len(surrogate.inflation), len(surrogate.draws)
-    advice = "Give block=1000 for the covariance within blocks, or use sample() for joint paths."
-    require_memory(capacity(r) ** 2 * (3 * outputs + 4), f"A covariance of {r:,} points", advice)
+    r, draws = len(x), len(surrogate.draws)
     order = ordering(x)
     each = moments.all_components(surrogate, x[order], devices)
     variances = each.total_var(noisy)
@@ -59,22 +56,15 @@ def covariance(
 
 
 def sample(
-    surrogate: Surrogate,
-    x: np.ndarray,
-    *,
-    count: int,
-    seed: int | list[int],
-    noisy: bool,
-    devices: Devices,
+    surrogate: Surrogate, x: np.ndarray, count: int, seed: list[int], noisy: bool
 ) -> np.ndarray:
     """(count, r, q). The paths are dealt out evenly among the kept draws."""
-    r, outputs, draws = len(x), len(surrogate.inflation), len(surrogate.draws)
-    require_memory(5 * count * r * outputs, f"{count:,} paths at {r:,} points", "Ask for fewer.")
+    outputs, draws = len(surrogate.inflation), len(surrogate.draws)
     rng = np.random.default_rng(seed)
     draw_of_path = rng.permutation(np.resize(rng.permutation(draws), count))
     batches = [
         (batch.mean[draw_of_path], batch.total_var(noisy)[draw_of_path])
-        for batch in moments.components(surrogate, x, devices)
+        for batch in moments.components(surrogate, x, Devices())
     ]
     mean, var = np.concatenate(batches, axis=2)
     z = rng.normal(size=mean.shape)
@@ -82,7 +72,7 @@ def sample(
     numbers = np.unique(draw_of_path).tolist()
     most_paths = -(-count // draws)
     for rows in _groups(surrogate, x):
-        latent_points = _joint_latent_points(surrogate, x[rows], numbers, devices)
+        latent_points = _joint_latent_points(surrogate, x[rows], numbers, Devices())
         for number, (stage, latent) in zip(numbers, latent_points, strict=True):
             own = np.flatnonzero(draw_of_path == number)[:, None]
             # A column for each path and output, in one shape for all the draws.

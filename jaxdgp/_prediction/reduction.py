@@ -17,18 +17,13 @@ from jaxdgp._prediction import joint, moments
 from jaxdgp._prediction.search import Nearest
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.progress import Progress
 
 
 def mean_reduction(
-    surrogate: Surrogate, candidates: np.ndarray, reference: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The fall in the mean variance for each candidate, (r, q), and that mean now, (q,).
-
-    Both are in the user's units.
-    """
+    surrogate: Surrogate, candidates: np.ndarray, reference: np.ndarray, var: np.ndarray
+) -> np.ndarray:
+    """For each candidate, the fall in the mean of ``var``, the reference points' variances."""
     count = capacity(len(reference))
-    _, var = moments.predict(surrogate, reference, False, Devices(), Progress(False))
     weights = padded(var / len(reference), count)
     x = np.concatenate([padded(reference, count), padded(candidates, capacity(len(candidates)))])
     search = Nearest(surrogate.used, None if surrogate.takes_all_rows else surrogate.m, len(x))
@@ -36,7 +31,7 @@ def mean_reduction(
     falls = [
         stage(_one_draw, latent, weights)[: len(candidates)] for stage, latent in latent_points
     ]
-    return moments.checked(np.mean(falls, axis=0)), var.mean(axis=0)
+    return moments.checked(np.mean(falls, axis=0))
 
 
 def _one_draw(

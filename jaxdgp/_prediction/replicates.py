@@ -14,11 +14,9 @@ _SURE = 0.1  # the share of the draws that may find less noise than that
 
 
 def repeats_exact_run(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
-    """(r, q): whether each coded point is a run whose output would come out the same again."""
-    data = surrogate.data
-    rows = np.flatnonzero(data.real)
-    runs, points = (each / data.sides for each in (data.x[rows], data.split(x).x))
-    gaps, nearest = tree(runs).query(points, p=np.inf)
+    """(r, q): whether each row of inputs is a run whose output would come out the same again."""
+    data, rows = surrogate.data, np.flatnonzero(surrogate.data.real)
+    gaps, nearest = tree(data.x[rows] / data.sides).query(surrogate.inputs.encode(x), p=np.inf)
     return np.less_equal(gaps, _SAME)[:, None] & ~_noisy(surrogate)[rows[nearest]]
 
 

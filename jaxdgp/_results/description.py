@@ -13,7 +13,7 @@ _MOST_MEMBERS_SHOWN = 8
 def describe(fit: MultiOutputFit) -> str:
     if fit.is_one_model:
         return _one_model(fit.members[0])
-    runs, basis, members = fit.runs, fit.basis, fit.members
+    runs, basis, members = fit.runs, fit.basis, [blend.lead for blend in fit.blends]
     if isinstance(basis, Basis):
         how = f"{len(members)} basis functions, each with a model of its weight"
         subjects = [f"function {k + 1}" for k in range(len(members))]

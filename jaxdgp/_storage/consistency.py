@@ -25,6 +25,16 @@ def check(fit: MultiOutputFit) -> None:
     """Raises a ValueError that names the first entry which does not fit."""
     for member in fit.members:
         _member(member)
+    for blend in fit.blends:
+        weights, runs = np.array(blend.weights), blend.lead.runs
+        if (
+            len(weights) != len(blend.members)
+            or weights.min() <= 0
+            or not np.isclose(weights.sum(), 1)
+        ):
+            raise ValueError("its weights do not fit its members")
+        if any(each.runs.y.shape != runs.y.shape for each in blend.members):
+            raise ValueError("its members have different runs")
     if fit.is_one_model:
         return
     runs, basis = fit.runs, fit.basis
@@ -38,8 +48,8 @@ def check(fit: MultiOutputFit) -> None:
         valid = np.isin(basis.source, range(-1, components)).all()
         if not (valid and np.isin(basis.columns, range(*each)).all()):
             raise ValueError("its components are out of range")
-    for member, rows in zip(fit.members, fit.members_rows(), strict=True):
-        if not np.array_equal(member.runs.x, runs.x[rows]):
+    for blend, rows in zip(fit.blends, fit.blends_rows(), strict=True):
+        if not np.array_equal(blend.lead.runs.x, runs.x[rows]):
             raise ValueError("the runs of its members are not those of its table")
 
 

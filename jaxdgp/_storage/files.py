@@ -10,7 +10,7 @@ from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._runtime.devices import leads
 from jaxdgp._storage import atomic, consistency
 from jaxdgp._storage.archive import Archive, TooLargeError
-from jaxdgp._storage.format import FIT, VERSION, WHOLE
+from jaxdgp._storage.format import BLEND, VERSION, WHOLE
 from jaxdgp._storage.migrations import MIGRATIONS
 from jaxdgp._storage.schema import Arrays, SavedArrays
 
@@ -76,7 +76,7 @@ def _contents(file: IO[bytes], name: object) -> Contents:
 def _written(fit: MultiOutputFit, name: str, arrays: Arrays) -> dict[str, Any]:
     """The JSON of a fit, and of the cheaper ones below it. Their arrays' names start so."""
     if fit.is_one_model:
-        described = FIT.write(fit.members[0], name, arrays)
+        described = BLEND.write(fit.blends[0], name, arrays)
     else:
         described = WHOLE.write(fit, name, arrays)
     if fit.runs.low_fidelity is not None:
@@ -85,10 +85,10 @@ def _written(fit: MultiOutputFit, name: str, arrays: Arrays) -> dict[str, Any]:
 
 
 def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> MultiOutputFit:
-    if "members" in described:
+    if "blends" in described:
         fit = WHOLE.read(described, name, arrays)
     else:
-        fit = MultiOutputFit.of(FIT.read(described, name, arrays))
+        fit = MultiOutputFit.of(BLEND.read(described, name, arrays))
     if fit.runs.low_fidelity is not None:
         fit = fit.with_lower(_read(described["lower"], _below(name), arrays))
     consistency.check(fit)

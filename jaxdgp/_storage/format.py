@@ -17,6 +17,7 @@ from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data, Features, Gradients
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import VALIDATION_KINDS, FitState, Schedule, TableNotes, Validation
@@ -272,7 +273,7 @@ def _fit_state(model: dict[str, Any], pooled: tuple[Draw, ...], **attributes: An
     return FitState(model=Model(**model, engine=engine), draws=draws, **attributes)
 
 
-FIT = Record(
+_FIT = Record(
     _fit_state,
     candidate=Converted(TEXT, to_stored=lambda each: each.name, from_stored=candidate.named),
     options=OPTIONS,
@@ -297,13 +298,15 @@ FIT = Record(
     score_to_beat=Optional(NUMBER),
 )
 
+BLEND = Record(Blend, members=numbered(_FIT), weights=listed(NUMBER))
+
 # A table that has several models, or one model of only some of its outputs.
 
 WHOLE = Record(
     MultiOutputFit,
     runs=_RUNS,
     options=OPTIONS,
-    members=numbered(FIT),
+    blends=numbered(BLEND),
     basis=Either(
         selection=Record(Selection, source=_INDICES, center=_FLOATS, columns=_INDICES),
         functions=Record(

@@ -167,14 +167,38 @@ def _renamed(arrays: Arrays, patterns: dict[str, str | None]) -> Arrays:
     return result
 
 
-def _from_version_2(header: Header, arrays: Arrays, prefix: str = "") -> tuple[Header, Arrays]:
-    """Names each model's candidate and traits, and parts its features from its inputs."""
-    for number, member in header.get("members", {}).items():
-        _from_version_2(member, arrays, f"{prefix}members.{number}.")
-    if "lower" in header:
-        _from_version_2(header["lower"], arrays, f"{prefix}lower.")
-    if "members" in header:
-        return header, arrays
+def _from_version_2(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
+    """Each model becomes a blend of one member."""
+    arrays: Arrays = {}
+    return {"origin": old.get("origin")} | _as_blends(old, old_arrays, arrays), arrays
+
+
+def _as_blends(old: Header, old_arrays: Arrays, arrays: Arrays, prefix: str = "") -> Header:
+    """The header of a fit whose arrays' old names start so. It adds them under their new names."""
+    several = "members" in old
+    for name, array in old_arrays.items():
+        own = name.removeprefix(prefix)
+        if name.startswith(prefix) and not own.startswith("lower."):
+            own = (
+                re.sub(r"^members(\.\d+)", r"blends\1.members.0", own)
+                if several
+                else f"members.0.{own}"
+            )
+            arrays[prefix + own] = array
+    if several:
+        each = old["members"].items()
+        header = old | {
+            "blends": {k: _as_blend(own, arrays, f"{prefix}blends.{k}.") for k, own in each}
+        }
+    else:
+        header = _as_blend(old, arrays, prefix)
+    if "lower" in old:
+        header["lower"] = _as_blends(old["lower"], old_arrays, arrays, f"{prefix}lower.")
+    return header
+
+
+def _as_blend(header: Header, arrays: Arrays, prefix: str) -> Header:
+    """Names a model's candidate and traits, and parts its features from its inputs."""
     model = header["model"]
     method, is_dense = model.pop("method"), model.pop("dense_mass")
     model |= dict.fromkeys(("theta_per_node", "random_ordering"), method == "ess")
@@ -186,12 +210,16 @@ def _from_version_2(header: Header, arrays: Arrays, prefix: str = "") -> tuple[H
         name = next(names, "plain")
     header["candidate"] = name
 
-    inputs, outputs, data = model["sizes"]["inputs"], model["sizes"]["outputs"], f"{prefix}data."
+    inputs, outputs, data = (
+        model["sizes"]["inputs"],
+        model["sizes"]["outputs"],
+        f"{prefix}members.0.data.",
+    )
     x, mean, var = np.split(arrays[data + "x"], [inputs, inputs + outputs], axis=1)
     arrays |= {data + "x": x, data + "sides": arrays[data + "sides"][:inputs]}
     if mean.size:
         arrays |= {data + "features.mean": mean, data + "features.var": var}
-    return header, arrays
+    return {"members": {"0": header}, "weights": [1.0]}
 
 
 # By the version that each one reads. It returns the next version.

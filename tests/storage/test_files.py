@@ -56,20 +56,23 @@ def edit_header(arrays, **changes):
 
 
 def edit_schedule(arrays, **changes):
-    edit_header(arrays, schedule=json.loads(arrays["header"].tobytes())["schedule"] | changes)
+    members = json.loads(arrays["header"].tobytes())["members"]
+    members["0"]["schedule"] |= changes
+    edit_header(arrays, members=members)
 
 
 DAMAGE = {
     "newer": lambda arrays: edit_header(arrays, version=99),
+    "its weights": lambda arrays: edit_header(arrays, weights=[0.5]),
     "not a jaxdgp file": lambda arrays: arrays.pop("header"),
-    "out of range": lambda arrays: arrays["chains.graphs.0.index"].put(5, 10**9),
-    "out of order": lambda arrays: arrays["chains.graphs.0.schedule"].sort(),
-    "blocks of rows": lambda arrays: arrays["chains.graphs.1.index"].put(5, 10**9),
-    "kernel is out": lambda arrays: arrays["draws.kernel"].put(3, 6),
-    "not finite": lambda arrays: arrays["draws.theta"].put(0, np.nan),
+    "out of range": lambda arrays: arrays["members.0.chains.graphs.0.index"].put(5, 10**9),
+    "out of order": lambda arrays: arrays["members.0.chains.graphs.0.schedule"].sort(),
+    "blocks of rows": lambda arrays: arrays["members.0.chains.graphs.1.index"].put(5, 10**9),
+    "kernel is out": lambda arrays: arrays["members.0.draws.kernel"].put(3, 6),
+    "not finite": lambda arrays: arrays["members.0.draws.theta"].put(0, np.nan),
     "lacks chains": lambda arrays: edit_schedule(arrays, chains=10**10),
-    "data.count is": lambda arrays: arrays.update({"data.count": np.ones(3)}),
-    "damaged": lambda arrays: arrays.update({"runs.x": np.array([{}], object)}),
+    "data.count is": lambda arrays: arrays.update({"members.0.data.count": np.ones(3)}),
+    "damaged": lambda arrays: arrays.update({"members.0.runs.x": np.array([{}], object)}),
 }
 
 
@@ -122,11 +125,14 @@ def test_an_unknown_entry_is_not_read(fits, tmp_path, peak_memory):
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
-        (("runs.x", (2 * 10**6, 2), 32 * 10**6), "too large to open: its entry runs.x"),
+        (
+            ("members.0.runs.x", (2 * 10**6, 2), 32 * 10**6),
+            "too large to open: its entry members.0.runs.x",
+        ),
         (("header", (10**6,), 8 * 10**6), "too large to open: its entry header"),
-        (("runs.x", (10**8, 2), 16), "runs.x does not hold"),
-        (("draws.theta", (10**8, 0), 0), "draws.theta does not hold"),
-        (("runs.x", (60, 2), 960, zipfile.ZIP_BZIP2), "runs.x is compressed"),
+        (("members.0.runs.x", (10**8, 2), 16), "runs.x does not hold"),
+        (("members.0.draws.theta", (10**8, 0), 0), "draws.theta does not hold"),
+        (("members.0.runs.x", (60, 2), 960, zipfile.ZIP_BZIP2), "runs.x is compressed"),
     ],
 )
 def test_an_entry_that_would_fill_memory_is_refused(fits, tmp_path, peak_memory, entry, message):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxdgp._data import basis
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.deep.candidate import may_be_abrupt
 from jaxdgp._fitting.candidates.networks.candidate import LEAST_ROWS
 from jaxdgp._fitting.multi_output import MultiOutputFit
@@ -25,7 +26,7 @@ from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
 
 # Fits one model. The number tells it from the others, and is the same whenever the call is.
-FitMember = Callable[[Runs, Options, int], FitState]
+FitMember = Callable[[Runs, Options, int], Blend]
 
 # With no more outputs than this, each gets the thorough fit that it would get alone.
 _FEW_OUTPUTS = 2
@@ -112,12 +113,12 @@ class Planner:
             groups += [own[each] for each in grouping.equal_groups(cube, y, max(count, 1))]
         return groups
 
-    def _members(self, each_runs: Sequence[Runs] | map, options: Options) -> list[FitState]:
+    def _members(self, each_runs: Sequence[Runs] | map, options: Options) -> list[Blend]:
         """Brief fits run side by side, after the first has compiled what they all need."""
         jobs = [(runs, options, next(self.numbers)) for runs in each_runs]
         done = itertools.count(1)
 
-        def one(job: tuple[Runs, Options, int]) -> FitState:
+        def one(job: tuple[Runs, Options, int]) -> Blend:
             member = self.fit(*job)
             self.progress.show("models", next(done), len(jobs))
             return member
@@ -128,7 +129,7 @@ class Planner:
         return [one(jobs[0]), *self.devices.map(one, jobs[1:])]
 
     def _selected(
-        self, groups: list[np.ndarray], members: list[FitState], owner: np.ndarray | None = None
+        self, groups: list[np.ndarray], members: list[Blend], owner: np.ndarray | None = None
     ) -> MultiOutputFit:
         """``owner`` has the number of each output's member, where more than one has it."""
         if owner is not None:
@@ -145,13 +146,13 @@ class Planner:
         source[columns[components]] = components
         selection = Selection(source, np.where(outputs.constant, outputs.low, 0), columns)
         return MultiOutputFit(
-            runs=self.runs, options=self.options, members=tuple(members), basis=selection
+            runs=self.runs, options=self.options, blends=tuple(members), basis=selection
         )
 
     def _with_thorough_fits(self, direct: MultiOutputFit) -> MultiOutputFit:
         """Fits the most abrupt output again with those like it, and keeps that where it wins."""
         assert isinstance(direct.basis, Selection)
-        members = list(direct.members)
+        members = list(direct.blends)
         groups = [direct.basis.columns[span] for span in direct.spans]
         owner = np.zeros(len(self.runs.outputs), int)
         for k, group in enumerate(groups):
@@ -159,8 +160,8 @@ class Planner:
         found = out_of_sample.of_table(direct, self.devices)
         scores, sizes = found.crps, np.abs(np.nan_to_num(found.surprise))
         # Networks may gain on any output, once there are runs enough for them.
-        hopeful = np.array([self._may_be_abrupt(member) for member in members])
-        hopeful = hopeful[owner] | (members[0].rows >= LEAST_ROWS)
+        hopeful = np.array([self._may_be_abrupt(member.lead) for member in members])
+        hopeful = hopeful[owner] | (members[0].lead.rows >= LEAST_ROWS)
         waiting = self.varying[hopeful[self.varying]]
         for _ in range(1 + (len(self.varying) < _SECOND_THOROUGH)):
             if not len(waiting):
@@ -168,7 +169,7 @@ class Planner:
             group = self._like_the_most_abrupt(waiting, sizes)
             waiting = np.setdiff1d(waiting, group)
             (member,) = self._members([self.runs.of_outputs(group)], self.options)
-            better = out_of_sample.of_model(member, self.devices).crps < scores[group]
+            better = out_of_sample.of_model(member.lead, self.devices).crps < scores[group]
             owner[group[better]] = len(members)
             groups.append(group)
             members.append(member)
@@ -229,14 +230,14 @@ class Planner:
             each_runs = runs.of_components(current, range(len(members), count))
             members += self._members(each_runs, self.usual)
             squares = np.array(
-                [out_of_sample.of_model(each, self.devices).rmse[0] ** 2 for each in members]
+                [out_of_sample.of_model(each.lead, self.devices).rmse[0] ** 2 for each in members]
             )
             if (
                 count == len(bases)
                 or self._added_share(current, current.covariance(squares)) < _ENOUGH
             ):
                 fit = MultiOutputFit(
-                    runs=runs, options=self.options, members=tuple(members), basis=current
+                    runs=runs, options=self.options, blends=tuple(members), basis=current
                 )
                 return calibrated(fit, self.devices)
 

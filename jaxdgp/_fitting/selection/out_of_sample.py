@@ -80,12 +80,10 @@ class OutOfSample:
 
 def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
     """The runs that any member has predicted unseen. An output that was not is NaN there."""
-    each_member = [of_model(member, devices) for member in fit.members]
+    each_member = [of_model(blend.lead, devices) for blend in fit.blends]
     if fit.is_one_model:
         return each_member[0]
-    each_rows = [
-        own[found.rows] for own, found in zip(fit.members_rows(), each_member, strict=True)
-    ]
+    each_rows = [own[found.rows] for own, found in zip(fit.blends_rows(), each_member, strict=True)]
     rows = np.unique(np.concatenate(each_rows))
     basis, outputs, spans = fit.basis, fit.outputs, fit.spans
     mean, var, noise = np.full((3, len(rows), spans[-1][-1] + 1), np.nan)

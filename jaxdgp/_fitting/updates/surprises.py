@@ -10,7 +10,6 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.progress import Progress
 
 # A run is wild if it misses by this many standard deviations, and by this many times a large miss
 # of the fit's own verdict. The second test spares a fit whose errors have heavy tails.
@@ -25,7 +24,7 @@ def warn(old: MultiOutputFit, runs: Runs, devices: Devices) -> None:
     x, y = runs.x[first:], runs.y[first:]
     if not len(x):
         return
-    mean, var = old.predictor.moments(x, True, devices, Progress(False))
+    mean, var = old.predictor.moments(x, True, devices)
     if runs.noise is not None:
         var = var + runs.noise[first:].reshape(y.shape)
     outputs, misses = old.runs.outputs, np.abs(y - mean)

@@ -10,7 +10,6 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.progress import Progress
 from jaxdgp.vecchia._neighbors import tree
 
 _SAME = 1e-3  # A dear run this close to a cheap one, as a share of each range, is at its point.
@@ -29,7 +28,7 @@ def joined(runs: Runs, lower: MultiOutputFit | None, devices: Devices) -> Runs:
     outputs = low_fidelity.matched_outputs(runs.outputs, lower.runs.outputs)
     x = low_fidelity.points(runs.x, runs.inputs, lower.runs.inputs, inputs)
     lower.runs.inputs.warn_of_unseen(x, "For lower, x")
-    mean, var = lower.predictor.moments(x, False, devices, Progress(False))
+    mean, var = lower.predictor.moments(x, False, devices)
     error, error_var = _unseen_errors(lower, x, outputs, devices)
     found = LowFidelity(
         fit=lower,

@@ -62,7 +62,7 @@ class Comparison(NamedTuple):
         assert runs.gradients is not None
         surrogate, x = state.with_few_draws(_MOST_DRAWS).surrogate, runs.x[first:]
         predicted = np.zeros(runs.x.shape)
-        predicted[first:] = derivatives.gradient(surrogate, x, devices)[:, :, 0]
+        predicted[first:] = derivatives.gradient(surrogate, x)[:, :, 0]
 
         mean = moments.each_draw(surrogate, surrogate.encode(x), devices).mean.mean(axis=0)
         errors = [mean - surrogate.outputs.encode(runs.y[first:])]
@@ -170,7 +170,9 @@ def with_new_runs(old: FitState, runs: Runs, devices: Devices) -> np.ndarray | N
 def warn(fit: MultiOutputFit, first: int = 0) -> None:
     """Names the doubted derivatives among those of the runs from the ``first`` on."""
     said: dict[tuple[str, str], list[int]] = {}
-    each_member = zip(fit.members, fit.members_rows(), fit.spans, strict=True)
+    each_member = zip(
+        (blend.lead for blend in fit.blends), fit.blends_rows(), fit.spans, strict=True
+    )
     for member, rows, span in each_member:
         if member.rejected is None or member.runs.gradients is None:
             continue
