@@ -362,7 +362,8 @@ class Posterior:
             path: The file's exact name. No suffix is added.
 
         Raises:
-            ValueError: If its folder is missing or read-only.
+            ValueError: If its folder is missing, if it is read-only, or if it holds anything but a
+                model.
         """
         files.save(self._fit, path)
 

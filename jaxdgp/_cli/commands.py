@@ -5,7 +5,6 @@ Importing JAX takes seconds, so what can be refused without it is checked first,
 
 import contextlib
 import errno
-import io
 import os
 import sys
 import warnings
@@ -26,8 +25,6 @@ _TABLES = ("train", "table", "responses")  # the options that name one
 
 def run(options: Namespace) -> int:
     """Runs the command that was parsed, and returns its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        _keep_every_letter(stream)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
@@ -43,13 +40,6 @@ def run(options: Namespace) -> int:
         _say(error)
         return 1
     return 0
-
-
-def _keep_every_letter(stream: object) -> None:
-    """A file or a pipe gets UTF-8, since a column's name may not fit the system's code page."""
-    if isinstance(stream, io.TextIOWrapper):
-        encoding = stream.encoding if stream.isatty() else "utf-8"
-        stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _is_broken_pipe(error: OSError) -> bool:

@@ -18,6 +18,9 @@ from jaxdgp._storage import atomic
 
 
 def update(options: Namespace, table: Table) -> None:
+    copy = f"{options.output}.bak"
+    if os.path.isfile(options.output):
+        atomic.require_replaceable(copy, atomic.MODEL)
     posterior = jaxdgp.load(options.model)
     table.keep_rows(table.filled_rows)
     noise = _known_noise(table, posterior, options.noise)
@@ -38,7 +41,7 @@ def update(options: Namespace, table: Table) -> None:
         updated = posterior.update(*runs, **settings)
     if os.path.realpath(options.output) == os.path.realpath(options.model):
         _refuse_to_spoil(posterior, updated)
-    _keep_a_copy(options.output)
+    _keep_a_copy(options.output, copy)
     updated.save(options.output)
     print(updated)
     modeling.judge(updated)
@@ -115,12 +118,10 @@ def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:
         )
 
 
-def _keep_a_copy(path: str) -> None:
+def _keep_a_copy(path: str, copy: str) -> None:
     """The model that an update replaces may be the only one without a wrong run."""
     if not (os.path.isfile(path) and os.path.getsize(path)):
         return
-    copy = f"{path}.bak"
-    atomic.require_replaceable(copy, atomic.MODEL)
     if not os.path.exists(copy):  # It must be as private as the model, from its first byte on.
         os.close(os.open(copy, os.O_CREAT | os.O_WRONLY, 0o600))
     shutil.copymode(path, copy)
