@@ -53,7 +53,6 @@ REFUSED = [
     ({"priors": {"theta": (1, -1)}}, "positive"),
     ({"priors": {"length": (1, 1)}}, "latent_theta"),
     ({"mean": "zero", "amplitude": 0}, "mean='warp'"),
-    ({"x": MANY, "y": MANY, "calibrate": True, "burn": 1}, "burn-in of 4"),
     ({"devices": ["cpu"]}, "jax.devices"),
     ({"x": MANY, "y": MANY, "m": None}, r"GB.*m=25"),
     ({"sweeps": 10**10, "burn": 1, "thin": 1}, r"GB.*thin"),

@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import jaxdgp
+from jaxdgp._data.pooling import Points
 from jaxdgp._model import likelihood
 from jaxdgp._model.parts import Envelope, Warp, warp
 from jaxdgp._model.parts.envelope import DEGREE
@@ -36,7 +37,7 @@ def test_pooled_replicates_give_the_unpooled_likelihood():
     model = replace(state.model, noise="varying", parts=(Envelope(),))
     draw = replace(draw, weights=weights, fields=(noise,), scale=np.array([1.7]))
     size, (draw, data) = (
-        np.exp(Envelope().log_size(weights, x, np.ones(2))),
+        np.exp(Envelope().log_size(weights, Points(x, np.ones(2), None, None))),
         jax.device_put((draw, state.data)),
     )
     covariance = np.outer(size, size) * oracles.correlation(x, x, np.array(draw.theta))
@@ -62,7 +63,7 @@ def test_known_noise_predicts_as_dense_kriging_with_those_variances():
 
 def test_the_envelope_is_bounded_whatever_its_weights():
     weights, x = {"envelope": np.full((1, DEGREE), 50.0)}, np.linspace(-5, 5, 99)[:, None]
-    assert 2.9 < np.abs(Envelope().log_size(weights, x, np.ones(1))).max() < 3
+    assert 2.9 < np.abs(Envelope().log_size(weights, Points(x, np.ones(1), None, None))).max() < 3
 
 
 def test_the_warp_is_the_integral_of_its_slope_and_goes_on_straight():

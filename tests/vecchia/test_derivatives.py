@@ -51,7 +51,9 @@ def test_the_sums_are_the_conditional_density_and_have_its_gradient():
     def parts(k, y):
         return (k, y), (k[:-own, :-own], y[:-own])
 
-    np.testing.assert_allclose(_derivatives.sums(k, y, own), dense(k, y), rtol=1e-10)
+    np.testing.assert_allclose(
+        _derivatives.sums(*jax.device_put((k, y)), own), dense(k, y), rtol=1e-10
+    )
     weights = np.array([0.7, -0.4])
     in_k, in_y = jax.jit(jax.grad(lambda *a: _derivatives.sums(*a, own) @ weights, (0, 1)))(k, y)
     expected = oracles.finite_difference(lambda k: dense(k, y) @ weights, k, step=1e-7)
