@@ -18,7 +18,7 @@ from jaxdgp._data.reading import extend_runs
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.multi_output import MultiOutputFit
-from jaxdgp._fitting.selection import calibration, cross_validation, out_of_sample
+from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend
 from jaxdgp._prediction import Prediction, latent_space
@@ -393,17 +393,15 @@ def load(path: str | os.PathLike) -> Posterior:
     if len(saved.members) > 1 or not saved.is_one_model:
         return Posterior(saved)
     (state,) = saved.members
-    if state.done >= state.schedule.last:
-        return Posterior(replace(state, score_to_beat=None))
-    if state.done <= state.schedule.burn or not state.pooled:
-        raise ValueError(
-            f"{path} is a checkpoint that has kept no draws yet. "
-            "Repeat the call to fit that made it, and it will carry on."
-        )
-    state = replace(state.with_schedule(sweeps=state.done), score_to_beat=None)
-    if cross_validation.at_the_end(state):
-        state = calibration.conclude(state, in_float64(state.predict_unseen)(Devices()))
-    return Posterior(state)
+    if state.done < state.schedule.last:
+        if state.done <= state.schedule.burn or not state.pooled:
+            raise ValueError(
+                f"{path} is a checkpoint that has kept no draws yet. "
+                "Repeat the call to fit that made it, and it will carry on."
+            )
+        state = state.with_schedule(sweeps=state.done)
+    state = in_float64(driver.validated)(replace(state, score_to_beat=None), Devices())
+    return Posterior(saved.each_member(lambda _: state))
 
 
 def _from_bytes(contents: bytes) -> Posterior:

@@ -17,7 +17,6 @@ from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.outputs import planner
 from jaxdgp._fitting.selection.contest import Contest
-from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend, surprises, warm_start
 from jaxdgp._runtime import blas
 from jaxdgp._runtime.devices import Devices, in_float64
@@ -61,7 +60,7 @@ def _fitted(
     preparation.check_extras(runs, options)
     goes_on_as_one = runs.fit_one_model and holds_one_model(checkpoint)
     if goes_on_as_one or not planner.are_needed(runs, options):
-        earlier = start.members[0] if start and start.is_one_model else None
+        earlier = start.blends[0] if start and start.is_one_model else None
         return MultiOutputFit.of(_one_model(runs, options, earlier, checkpoint, devices, progress))
 
     checkpoints = MemberCheckpoints(checkpoint, runs, options)
@@ -80,22 +79,28 @@ def _fitted(
 def _one_model(
     runs: Runs,
     options: Options,
-    start: FitState | None,
+    start: Blend | None,
     checkpoint: str | os.PathLike | None,
     devices: Devices,
     progress: Progress,
 ) -> Blend:
-    warm = start and warm_start.prepare_like(start, runs, options, devices)
+    earlier = start.members if start else ()
+    warm = [warm_start.prepare_like(each, runs, options, devices) for each in earlier]
     with (
         _on_the_cores(runs, options, devices),
         Checkpoint(checkpoint, runs, options, start) as keep,
     ):
-        state = keep.found()
-        if state is None and start and warm:
-            state = warm_start.initialize(warm, start, devices)
-        elif state is None or state.score_to_beat is not None:
-            state = Contest(runs, options, devices, progress, keep, unfinished=state).winner()
-        return Blend((driver.finish(state, devices, progress, keep),))
+        blend = keep.found()
+        if blend is None and start and all(warm):
+            pairs = zip(warm, earlier, strict=True)
+            members = [warm_start.initialize(new, old, devices) for new, old in pairs if new]
+            blend = replace(start, members=tuple(members))
+        elif blend is None or blend.lead.score_to_beat is not None:
+            blend = Contest(runs, options, devices, progress, keep, blend and blend.lead).blend()
+        sole = keep if len(blend.members) == 1 else None
+        blend = blend.each_member(lambda member: driver.finish(member, devices, progress, sole))
+        keep(blend)
+        return blend
 
 
 def _on_the_cores(
@@ -131,14 +136,12 @@ def _updated(
     old: MultiOutputFit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
 ) -> MultiOutputFit:
     def updated(blend: Blend, own: Runs) -> Blend:
-        return blend.each_member(lambda member: with_runs(member, own))
-
-    def with_runs(member: FitState, own: Runs) -> FitState:
-        if len(own.x) == len(member.runs.x):
-            return replace(member, runs=replace(member.runs, failed=own.failed))
-        with _on_the_cores(own, member.options, devices):
-            state = extend.add_runs(member, own, sweeps, devices, progress)
-            return driver.finish(state, devices, progress)
+        if len(own.x) == len(blend.lead.runs.x):
+            return blend.each_member(
+                lambda each: replace(each, runs=replace(each.runs, failed=own.failed))
+            )
+        with _on_the_cores(own, blend.lead.options, devices):
+            return extend.add_runs(blend, own, sweeps, devices, progress)
 
     if old.is_one_model and runs.fit_one_model:
         return MultiOutputFit.of(updated(old.blends[0], runs))

@@ -44,8 +44,15 @@ class Kernel(eqx.Module):
     def __call__(self, x: ArrayLike, other: ArrayLike | None = None) -> Float[Array, "n k"]:
         """The correlations between the rows of ``x`` and those of ``other``, by default ``x``."""
         left = self.rescale(x)
-        right = left if other is None else self.rescale(other)
+        return self._between(left, left if other is None else self.rescale(other))
+
+    def _between(self, left: Array, right: Array) -> Float[Array, "n k"]:
+        """For points in lengthscales. A kernel that is no function of the distance overrides it."""
         return self.correlation(jnp.sum((left[:, None] - right[None]) ** 2, axis=-1))
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return type(self)._between is Kernel._between
 
     def rescale(self, x: ArrayLike) -> Float[Array, "n d"]:
         """The points ``x``, of shape (n, d) or (n,), measured in lengthscales."""

@@ -32,11 +32,14 @@ def rmspe(y: ArrayLike, mean: ArrayLike) -> float:
 
 def crps(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     """The continuous ranked probability score of a normal prediction. Lower is better."""
-    error, std = _error_and_std(y, mean, std)
+    return float(np.mean(_each_crps(*_error_and_std(y, mean, std))))
+
+
+def _each_crps(error: np.ndarray, std: np.ndarray) -> np.ndarray:
     # With no spread z is infinite, and the score is the absolute error.
     z = np.divide(error, std, out=np.full_like(error, np.inf), where=std > 0)
     spread = std * (np.sqrt(2) * np.exp(-(np.minimum(z, _FAR) ** 2) / 2) - 1) / np.sqrt(np.pi)
-    return float(np.mean(error * (2 * ndtr(z) - 1) + spread))
+    return error * (2 * ndtr(z) - 1) + spread
 
 
 def log_score(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:

@@ -15,11 +15,19 @@ _DIGITS = 6  # of an input's range. Single precision keeps about so many.
 
 def on_a_grid(runs: Runs) -> np.ndarray:
     """(d,): whether each input is a number with a few values, each shared by several points."""
-    ranges = np.ptp(runs.x, axis=0)
-    rounded = np.round((runs.x - runs.x.min(axis=0)) / np.where(ranges > 0, ranges, 1), _DIGITS)
-    levels = np.array([len(np.unique(column)) for column in rounded.T])
-    is_number = np.array([not each for each in runs.inputs.levels])
-    found = is_number & (levels > 1) & (levels <= _MOST_LEVELS)
-    if not found.any():
-        return found
-    return found & (levels * _POINTS_PER_LEVEL <= len(np.unique(rounded[:, is_number], axis=0)))
+    inputs = runs.inputs
+    axes = list(levels(inputs.encode(runs.x), inputs.quantities))
+    return np.isin(np.arange(len(inputs)), inputs.owners[axes])
+
+
+def levels(cube: np.ndarray, quantities: np.ndarray) -> dict[int, np.ndarray]:
+    """By column, the values of each such input. The mask ``quantities`` leaves out categories."""
+    cube = snapped(cube)
+    found = {int(j): np.unique(cube[:, j]) for j in np.flatnonzero(quantities)}
+    found = {j: values for j, values in found.items() if len(values) <= _MOST_LEVELS}
+    points = len(np.unique(cube[:, quantities], axis=0)) if found else 0
+    return {j: values for j, values in found.items() if _POINTS_PER_LEVEL * len(values) <= points}
+
+
+def snapped(cube: np.ndarray) -> np.ndarray:
+    return np.round(cube, _DIGITS)

@@ -76,6 +76,11 @@ class Inputs(Columns):
         return np.concatenate([single, *([j] * len(self.levels[j]) for j in self.indicated)])
 
     @property
+    def quantities(self) -> np.ndarray:
+        """Whether each coded column is a number, and not part of a category."""
+        return np.array([not self.levels[j] for j in self.owners])
+
+    @property
     def width(self) -> int:
         """The number of coded columns."""
         return len(self.owners)
@@ -132,11 +137,10 @@ class Inputs(Columns):
 
     def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:
         """From gradients in the coded columns, (r, width, q), to those in the inputs ``x``."""
-        quantities = np.array([not self.levels[j] for j in self.owners])
-        own = self.owners[quantities]
+        own = self.owners[self.quantities]
         slopes = self.slopes(x)[:, np.searchsorted(self.varying, own), None]
         gradient = np.zeros((len(x), len(self), coded.shape[2]))
-        gradient[:, own] = coded[:, quantities] * slopes
+        gradient[:, own] = coded[:, self.quantities] * slopes
         return gradient
 
     def moved_constants(self, x: np.ndarray) -> np.ndarray:

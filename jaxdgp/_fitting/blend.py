@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,22 @@ from jaxdgp._fitting.state import FitState
 from jaxdgp._prediction.mixture import Mixture
 
 
+class Result(NamedTuple):
+    """How an entry did in the contest. One that was given up early may have an infinite score."""
+
+    name: str
+    score: float
+    weight: float
+    seconds: float
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blend:
     """Fits of the same runs, heaviest first. Each has its own transform of the response."""
 
     members: tuple[FitState, ...]
     weights: tuple[float, ...] = (1.0,)
+    results: tuple[Result, ...] = ()
 
     @property
     def lead(self) -> FitState:

@@ -9,8 +9,7 @@ from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import calibration, cross_validation
-from jaxdgp._fitting.state import FitState, Schedule, Validation
+from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.state import Chain
@@ -23,13 +22,12 @@ class Start(NamedTuple):
     """One way for a candidate to begin.
 
     Attributes:
-        launch: Returns the fit, ready for its first sweep.
-        mode: The fit with its mode as the only draw. If given, it is scored before any sweep is
-            run.
+        fit: The prepared fit. If it has a mode as its only draw, it is scored before any sweep.
+        launch: Makes that fit ready for its first sweep.
     """
 
-    launch: Callable[[], FitState]
-    mode: FitState | None = None
+    fit: FitState
+    launch: Callable[[FitState], FitState]
 
 
 class Candidate:
@@ -42,8 +40,8 @@ class Candidate:
         resets: The shares of the burn-in after which the neighbors and the mass are found again.
         reviews: By the share of the burn-in, how far behind the fit or a chain may be to go on.
         has_one_mode: Whether all its chains start alike, and so may share a prediction's work.
-        memorizes: Whether it fits its own rows far better than new ones, so that held-out rows must
-            never join its likelihood.
+        memorizes: Whether it fits its own rows far better than new ones, so that it is judged on
+            rows that it was never shown.
     """
 
     name: ClassVar[str]
@@ -67,10 +65,6 @@ class Candidate:
         """About how many times a plain GP's time it takes. Cheaper candidates are tried first."""
         return 1.0
 
-    def forecast(self, contest: "Contest") -> float:
-        """A score that it is sure to reach, if a short trial can tell. Rivals must beat that."""
-        return np.inf
-
     # What it is, and how it starts.
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
@@ -86,8 +80,8 @@ class Candidate:
         raise NotImplementedError
 
     def enter(self, contest: "Contest") -> None:
-        """Adds its entries to those of the contest."""
-        contest.entries += contest.judged(self.start(contest), rivals=contest.entries)
+        """Offers its starts to the contest."""
+        contest.offer(self.start(contest))
 
     # How it takes a step.
 
@@ -101,21 +95,9 @@ class Candidate:
 
     # How it is judged.
 
-    def predict_unseen(self, state: FitState, devices: Devices) -> Validation:
-        """Predictions of rows that the state's present draws have not seen."""
-        return cross_validation.predict(state, devices)
-
-    def variance_factor(self, state: FitState, squares: np.ndarray) -> np.ndarray:
-        """Each output's calibration, from those predictions' squared standardized errors."""
-        return calibration.covering_factor(squares)
-
-    def handicap(self, state: FitState) -> float:
-        """The factor on its score that makes up for how those predictions flatter it."""
-        return 1.0
-
-    def may_overfit(self, state: FitState) -> bool:
-        """Whether its score can be far too good, so that no rival should be dropped for it."""
-        return False
+    def unseen_points(self, state: FitState, rows: np.ndarray) -> np.ndarray:
+        """These rows as it would meet them if they were new. Cross-validation predicts them."""
+        return state.data.points[rows]
 
     # How it goes on with other runs.
 
@@ -130,6 +112,10 @@ class Candidate:
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
         """The prepared fit ``new``, with chains that start from the last draws of ``old``."""
         raise NotImplementedError
+
+    def title(self, state: FitState) -> str:
+        """What a table of a contest's entries calls this fit."""
+        return self.name
 
     def words(self, model: Model) -> str:
         """What a posterior's description calls it."""

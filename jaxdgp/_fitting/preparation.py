@@ -11,7 +11,6 @@ import numpy as np
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import priors
 from jaxdgp._model.likelihood import LEAST_NUGGET
@@ -47,7 +46,7 @@ def prepare(
     schedule = candidate.schedule(options, inputs, rows)
     has_rivals = options.leaves_a_choice or runs.has_extras
     if has_rivals or (options.calibrates and schedule.has_chains):
-        schedule = replace(schedule, validation=cross_validation.kind_for(rows))
+        schedule = replace(schedule, validation="folds")
     noise = _noise(options, known=runs.noise is not None)
     levels = tuple(len(runs.inputs.levels[j]) for j in runs.inputs.indicated)
     plain = Model(
@@ -72,6 +71,7 @@ def prepare(
         data=data,
         used=data.real,
         inflation=np.ones(len(runs.outputs)),
+        noise_inflation=np.ones(len(runs.outputs)),
     )
     check(state)
     return state

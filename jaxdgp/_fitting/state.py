@@ -13,14 +13,15 @@ from jaxdgp._model.network import Network
 from jaxdgp._model.part import Part
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain
 
 if TYPE_CHECKING:
     from jaxdgp._fitting.candidate import Candidate
 
-ValidationKind = Literal["none", "held_out", "leave_one_out"]
+ValidationKind = Literal[
+    "none", "folds", "held_out", "leave_one_out"
+]  # The last two are in old files.
 VALIDATION_KINDS: tuple[ValidationKind, ...] = get_args(ValidationKind)
 # Fresh fits whenever the rows have grown by this factor cost, together, three times the last one.
 GROWTH = 1.5
@@ -97,12 +98,20 @@ class Validation:
 
     Attributes:
         rows: Their numbers in ``data``.
-        mean, var: (rows, q), of the mean response of the runs in each.
+        axes: For each, the coded input whose value was hidden with it, or −1. A row may repeat.
+        mean, var, noise: (rows, q), of the mean response of the runs in each. ``var`` is the
+            model's own.
     """
 
     rows: np.ndarray
+    axes: np.ndarray
     mean: np.ndarray
     var: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([self.mean, self.var, self.noise]).all())
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,13 +125,15 @@ class FitState:
         used: Whether each row of ``data`` is conditioned on: not padding, and not held out.
         draws: Those that each chain has kept.
         done: The sweeps that each chain has taken.
-        inflation: The factor on each output's predictive variance.
+        inflation, noise_inflation: The factors on each output's own variance, and on its noise.
         parts_off: The names of the model's parts whose weights stay at zero.
         network: If there is one, it gives the features of ``data``.
         rejected: (runs, d): whether each of the runs' derivatives contradicts their responses.
         disputed: The inputs of a grid whose derivatives are used, though the responses differ.
-        trial_rows: The held-out rows that are predicted, to validate the fit.
-        score_to_beat: While this fit is one candidate of several, the best score of the others.
+        trial_rows: Rows that its validation must score: those of updates, or those that a
+            candidate which memorizes was never shown.
+        score_to_beat: While this fit is one candidate of several, the worst score that would get
+            any weight.
         beaten: Whether it fell so far behind that score that it was given up.
     """
 
@@ -134,6 +145,7 @@ class FitState:
     data: Data
     used: np.ndarray
     inflation: np.ndarray
+    noise_inflation: np.ndarray
     chains: tuple[Chain, ...] = ()
     draws: tuple[tuple[Draw, ...], ...] = ()
     done: int = 0
@@ -171,6 +183,7 @@ class FitState:
             has_repeats=len(self.runs.x) > self.rows,
             draws=self.pooled,
             inflation=self.inflation,
+            noise_inflation=self.noise_inflation,
             m=sizes.prediction_m,
             latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,
@@ -189,8 +202,14 @@ class FitState:
     def is_on(self, part: type[Part]) -> bool:
         return part() in self.model.parts and part.name not in self.parts_off
 
-    def predict_unseen(self, devices: Devices) -> Validation:
-        return self.candidate.predict_unseen(self, devices)
+    @property
+    def title(self) -> str:
+        """What tells it from the other entries of a contest."""
+        return self.candidate.title(self)
+
+    def uncalibrated(self) -> "FitState":
+        ones = np.ones_like(self.inflation)
+        return dataclasses.replace(self, inflation=ones, noise_inflation=ones)
 
     def with_data(self, runs: Runs, data: Data) -> "FitState":
         return dataclasses.replace(self, runs=runs, data=data)
@@ -202,7 +221,7 @@ class FitState:
     def with_few_draws(self, most: int) -> "FitState":
         """The fit with about this many draws at most, for work that is done draw by draw."""
         thin = -(-len(self.pooled) // most)
-        if thin == 1:
+        if thin <= 1:
             return self
         return dataclasses.replace(self, draws=tuple(draws[::thin] for draws in self.draws))
 

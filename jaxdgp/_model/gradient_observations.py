@@ -33,7 +33,7 @@ def observed(model: Model, data: Data, draw: Draw) -> Observed:
     assert slopes is not None
 
     def seen(x: Array, y: Array) -> tuple[Array, Array]:
-        points = draw.outer_kernel().rescale(layers.through_parts(model, data, draw, x))
+        points = model.outer_kernel(draw).rescale(layers.through_parts(model, data, draw, x))
         offset, size = outer.link(model, data, draw, x)
         return points, ((outer.transformed(model, data, draw, y)[0] - offset) / size)[:, 0]
 

@@ -46,7 +46,7 @@ def row_nuggets(model: Model, data: Data, draw: Draw) -> Array:
 def points_in_lengthscales(model: Model, data: Data, draw: Draw) -> Array:
     """The training rows as the outer layer sees them."""
     points = layers.outer_inputs(model, data, draw, data.points, draw.field_values)
-    return draw.outer_kernel().rescale(points)
+    return model.outer_kernel(draw).rescale(points)
 
 
 def link(model: Model, data: Data, draw: Draw, x: Array) -> Link:
@@ -65,7 +65,7 @@ def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
     nuggets += row_nuggets(model, data, draw)
     offset, size = link(model, data, draw, data.points)
     return OuterGP(
-        kernel=draw.outer_kernel(),
+        kernel=model.outer_kernel(draw),
         points=layers.outer_inputs(model, data, draw, data.points, draw.field_values),
         nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
         values=(transformed(model, data, draw, data.y)[0] - offset) / size,

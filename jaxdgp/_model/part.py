@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxdgp._data.pooling import Points
 from jaxdgp._model.priors import Prior
+from jaxdgp.kernels import Kernel
 
 # The weights of every part of a model, by the name of their block.
 Weights = dict[str, Any]
@@ -106,6 +107,10 @@ class Part:
     def more_coordinates(self, weights: Weights, at: Points) -> Float[Array, "n more"]:
         """What it appends to the points, after all parts' moves."""
         return at.x[:, :0]
+
+    def outer_kernel(self, usual: Kernel) -> Kernel:
+        """The kernel of the outer GP."""
+        return usual
 
     def offset(self, weights: Weights, at: Points) -> Float[Array, "#n #q"]:
         """What it adds to the standardized response."""

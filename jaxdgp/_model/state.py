@@ -1,6 +1,7 @@
 """What a model is, and what one value of its unknowns is."""
 
 import dataclasses
+import functools
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
@@ -109,6 +110,11 @@ class Model:
         """The kernel of a field."""
         return BUILT_IN[self.kernel](theta)
 
+    def outer_kernel(self, draw: "Draw", theta: Array | float | None = None) -> Kernel:
+        """The outer layer's kernel, by default with the draw's own ``theta``."""
+        kernel = _Selected(draw.theta if theta is None else theta, draw.kernel)
+        return functools.reduce(lambda usual, part: part.outer_kernel(usual), self.parts, kernel)
+
     def first_draw(self) -> "Draw":
         """A draw with no fields, no weights, and ones for all else."""
         blocks = self.blocks.items()
@@ -157,10 +163,6 @@ class Draw(eqx.Module):
     @property
     def field_values(self) -> list[Array]:
         return [field.values for field in self.fields]
-
-    def outer_kernel(self, theta: Array | float | None = None) -> Kernel:
-        """The outer layer's kernel, by default with the draw's own ``theta``."""
-        return _Selected(self.theta if theta is None else theta, self.kernel)
 
     def with_field(self, k: int, **changes: Any) -> "Draw":
         """The draw with some attributes of field ``k`` replaced."""

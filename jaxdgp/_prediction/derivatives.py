@@ -63,8 +63,12 @@ def _shares(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> np.ndarray
     # Calibration moves each draw's mean with the center of them all.
     stretch = np.sqrt(inflation)
     in_mean = stretch * in_mean + (1 - stretch) * in_mean.mean(axis=0)
-    in_var = inflation * in_var
-    return np.stack([in_mean, in_var, in_var], axis=2).swapaxes(0, 1) / draws
+    return (
+        np.stack(
+            [in_mean, inflation * in_var, surrogate.noise_inflation * in_var], axis=2
+        ).swapaxes(0, 1)
+        / draws
+    )
 
 
 def _gradient(

@@ -189,5 +189,5 @@ def _layers(
     gp = outer.outer_gp(model, data, draw)
     last = Layer(gp.points, draw.theta[None], gp.nuggets, gp.values[None])
     if exact[-1]:
-        last = last.factorized(model.engine, draw.outer_kernel(1.0), used)
+        last = last.factorized(model.engine, model.outer_kernel(draw, 1.0), used)
     return (*found, last)

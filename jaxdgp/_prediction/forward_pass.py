@@ -108,7 +108,7 @@ def moments(model: Model, stack: DrawStack, latent: LatentPoints) -> Float[Array
 
 def _moments(model: Model, stack: DrawStack, latent: LatentPoints) -> Float[Array, "r draws 3 q"]:
     x, least = latent.x, model.least_nugget
-    kernel = _Selected(1.0, stack.draws.kernel[0])  # No move changes it.
+    kernel: Any = model.outer_kernel(jax.tree.map(lambda each: each[0], stack.draws), 1.0)
     queries = outer_inputs(model, stack, latent)
     index = _for_real_draws(stack, latent.sets[-1])
     mean, var = kriging.krige(model.engine, kernel, stack.layers[-1], queries, index, least)

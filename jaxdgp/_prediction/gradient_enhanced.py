@@ -60,7 +60,6 @@ class _LeftOut(NamedTuple):
         var, var_given_values: Those of the GP, given all else in the set or only its other values.
     """
 
-    error: Array
     var: Array
     var_given_values: Array
 
@@ -123,17 +122,6 @@ def whitened_cross(model: Model, data: Data, draw: Draw, sets: GradientSets, new
     return _linalg.solve_lower(exact.lower, cross)
 
 
-def left_out(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[np.ndarray, np.ndarray]:
-    """The coded mean and variance of each row's response, (n, 1), given the other rows."""
-    if surrogate.cells is None:
-        sets = set_of_all(surrogate)
-        own = sets.index
-    else:
-        sets, own = _cells(surrogate, draw, devices)
-    arguments = surrogate.data, draw, sets, own
-    return devices.call(_each_row, surrogate.model, *arguments, static=(surrogate.cells is None,))
-
-
 def _cells(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[GradientSets, np.ndarray]:
     data, sizes = surrogate.data, surrogate.cells
     assert data.gradients is not None and sizes is not None
@@ -168,27 +156,6 @@ def _solved_cells(
     return Cells(rows.points, cell_of_row, sets.index, weights, pulls, _share(probed, probes >= 0))
 
 
-def _each_row(
-    model: Model, exact: bool, data: Data, draw: Draw, sets: GradientSets, own: Array
-) -> tuple[Array, Array]:
-    rows = gradient_observations.observed(model, data, draw)
-
-    def cell(arguments: tuple[Array, Array]) -> _LeftOut:
-        index, own = arguments
-        return _left_out(_solved(model, draw, rows.of_set(index, sets.g)), index, own)
-
-    found = lax.map(cell, (sets.index, own))
-    var = found.var if exact else _share(found, own >= 0) * found.var_given_values
-
-    def by_row(values: Array) -> Array:
-        places = jnp.where(own >= 0, own, len(data.x))
-        return jnp.zeros(len(data.x)).at[places].set(values, mode="drop")
-
-    offset, size = outer.link(model, data, draw, data.points)
-    mean = offset + size * (rows.values - by_row(found.error))[:, None]
-    return mean, size**2 * draw.scale[None] * (by_row(var) + rows.nuggets)[:, None]
-
-
 def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> _LeftOut:
     """For these rows of the set. A row's errors are ``P⁻¹`` times its weights, with P from K⁻¹."""
     width, (g, directions) = len(solved.lower), solved.rows.slopes.shape
@@ -209,7 +176,6 @@ def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> 
     first_row = _linalg.cho_solve(_linalg.cholesky(precision), first)
     nuggets = solved.rows.nuggets[places[:, 0]]
     return _LeftOut(
-        error=jnp.sum(first_row * jnp.append(solved.weights, 0)[entries], axis=1),
         var=jnp.maximum(first_row[:, 0] - nuggets, 0),
         # The values come first, so the top of the factor is theirs alone.
         var_given_values=jnp.maximum(1 / jnp.sum(root[: len(index), :, 0] ** 2, 0) - nuggets, 0),

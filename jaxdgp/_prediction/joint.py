@@ -76,7 +76,7 @@ def outer_points(
     model: Model, data: Data, draw: Draw, x: Array, fields: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """The training rows and the new points as the outer layer sees them, in lengthscales."""
-    kernel = draw.outer_kernel()
+    kernel = model.outer_kernel(draw)
     old = layers.outer_inputs(model, data, draw, data.points, draw.field_values)
     new = layers.outer_inputs(model, data, draw, x, fields)
     return kernel.rescale(old), kernel.rescale(new)
@@ -90,7 +90,7 @@ def outer_problem(
     gp = outer.outer_gp(model, data, draw)
     return {
         "engine": model.engine,
-        "kernel": draw.outer_kernel(1.0),
+        "kernel": model.outer_kernel(draw, 1.0),
         "x": old,
         "y": gp.values,
         "x_new": new,
@@ -107,7 +107,9 @@ def whitened_cross(
         return gradient_enhanced.whitened_cross(model, data, draw, sets.with_gradients, new)
     old = outer.points_in_lengthscales(model, data, draw)
     nuggets = outer.outer_gp(model, data, draw).nuggets
-    return _conditional.whitened_cross(draw.outer_kernel(1.0), old, nuggets, sets.index, new)[1]
+    return _conditional.whitened_cross(
+        model.outer_kernel(draw, 1.0), old, nuggets, sets.index, new
+    )[1]
 
 
 def draw_fields(

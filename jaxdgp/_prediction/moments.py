@@ -70,7 +70,9 @@ def calibrated(each: Moments, surrogate: Surrogate) -> Moments:
     center = each.mean.mean(axis=0)[None]
     stretched = center + np.sqrt(factor) * (each.mean - center)
     var = (each.var * factor).clip(max=surrogate.outputs.most_variance[None, None])
-    return Moments(mean=stretched, var=var, noise=each.noise * factor)
+    return Moments(
+        mean=stretched, var=var, noise=each.noise * surrogate.noise_inflation[None, None]
+    )
 
 
 def mixture(means: Any, variances: Any) -> tuple[Any, Any]:

@@ -41,7 +41,7 @@ def _one_draw(
     count = len(weights)
     _, new = joint.outer_points(model, data, draw, latent.x, latent.fields)
     reference, candidates = new[:count], new[count:]
-    kernel = draw.outer_kernel(1.0)
+    kernel = model.outer_kernel(draw, 1.0)
     size = outer.link(model, data, draw, latent.x).size[:, 0]
     noise = outer.run_nuggets(model, draw, latent.fields, len(new)) / size**2
     noise = jnp.maximum(noise[count:], model.least_nugget)

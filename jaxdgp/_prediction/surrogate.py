@@ -30,7 +30,7 @@ class Surrogate:
     Attributes:
         used: Whether each row of ``data`` may be conditioned on.
         has_repeats: Whether any input was run twice, even if ``data`` counts the copies once.
-        inflation: The factor on each output's predictive variance, from calibration.
+        inflation, noise_inflation: The factors on each output's own variance, and on its noise.
         m, latent_m: How many rows a new point conditions on, in the outer layer and in the
             latent ones. None is all of them.
         network, low_fidelity: What gives the features, if the model has any.
@@ -49,6 +49,7 @@ class Surrogate:
     has_repeats: bool
     draws: tuple[Draw, ...]
     inflation: np.ndarray
+    noise_inflation: np.ndarray
     m: int | None
     latent_m: int | None
     seed: int

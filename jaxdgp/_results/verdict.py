@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SOURCES: dict[Source, str] = {
+    "folds": "These figures are from predicting {} runs, each by a fit that had left it out.",
     "held_out": "These figures are from {} runs that were held out while the model was chosen. "
     "The finished fit uses them too, so it tends to do a little better.",
     "leave_one_out": "These figures are from predicting each of {} runs from all the others.",

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
@@ -28,7 +29,7 @@ class Checkpoint:
     """A context that is told of each state of a fit, and saves the last one however it ends."""
 
     def __init__(
-        self, path: str | os.PathLike | None, runs: Runs, options: Options, start: FitState | None
+        self, path: str | os.PathLike | None, runs: Runs, options: Options, start: Blend | None
     ) -> None:
         """``start`` is the fit that this one goes on from.
 
@@ -40,22 +41,21 @@ class Checkpoint:
         self._runs = runs
         self._options = options
         self._origin = None if path is None else _digest(runs, options, start)
-        self._unsaved: FitState | None = None
+        self._unsaved: FitState | Blend | None = None
         self._due = 0.0
 
-    def found(self) -> FitState | None:
+    def found(self) -> Blend | None:
         """The fit as the same call left it, or None if it has not been made before."""
         if self._path is None or not _is_written(self._path):
             return None
         fit, origin = files.load(self._path)
-        state = fit.members[0]
         if origin == self._origin and _same_lower(fit.runs, self._runs):
-            return state
-        if origin == UNKNOWN_ORIGIN and _alike(state, self._runs, self._options):
-            return state
+            return fit.blends[0]
+        if origin == UNKNOWN_ORIGIN and _alike(fit.members[0], self._runs, self._options):
+            return fit.blends[0]
         raise _of_another_call(self._path)
 
-    def __call__(self, state: FitState) -> None:
+    def __call__(self, state: FitState | Blend) -> None:
         self._unsaved = state
         if time.monotonic() >= self._due:
             self._save()
@@ -135,12 +135,12 @@ def _saved(fit: MultiOutputFit, path: str | os.PathLike, origin: str | None) -> 
     return True
 
 
-def _digest(runs: Runs, options: Options, start: FitState | None) -> str:
+def _digest(runs: Runs, options: Options, start: Blend | None) -> str:
     """Of all that decides a fit. A file holds its cheaper fit whole: see `_same_lower`."""
     columns = [runs.inputs.names, runs.inputs.levels, runs.outputs.names]
     described = [OPTIONS.write(options, "", {}), runs.x.shape, *columns]
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
-    earlier = None if start is None else start.pooled
+    earlier = None if start is None else [member.pooled for member in start.members]
     extras = runs.gradients, runs.low_fidelity and runs.low_fidelity.responses
     for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras)):
         digest.update(array.tobytes())

@@ -102,10 +102,12 @@ def _member(state: FitState) -> None:
     _runs(runs)
     _attributes("data", state.data, x=(rows, inputs), y=(rows, outputs), scatter=(rows, outputs))
     _attributes("data", state.data, sides=(inputs,), count=(rows,), noise=(rows,))
-    _attributes("the fit", state, used=(rows,), inflation=(outputs,))
+    _attributes("the fit", state, used=(rows,), inflation=(outputs,), noise_inflation=(outputs,))
     if (found := state.validation) is not None:
         each_row = len(found.rows), outputs
-        _attributes("validation", found, mean=each_row, var=each_row)
+        _attributes(
+            "validation", found, axes=each_row[:1], mean=each_row, var=each_row, noise=each_row
+        )
     for numbers in (state.trial_rows, found and found.rows):
         if numbers is not None and not ((numbers >= 0) & (numbers < rows)).all():
             raise ValueError("its held-out rows are out of range")

@@ -17,7 +17,7 @@ from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data, Features, Gradients
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
-from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.blend import Blend, Result
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import VALIDATION_KINDS, FitState, Schedule, TableNotes, Validation
@@ -285,6 +285,7 @@ _FIT = Record(
     doubted=("rejected", Optional(_MASK)),
     disputed=listed(COUNT),
     inflation=_FLOATS,
+    noise_inflation=_FLOATS,
     chains=_several(_CHAIN),
     draws=("pooled", _several(_DRAW)),
     done=COUNT,
@@ -294,11 +295,14 @@ _FIT = Record(
         Record(Network, members=numbered(Record(Perceptron, matrices=numbered(_FLOATS))))
     ),
     trial_rows=Optional(_INDICES),
-    validation=Optional(Record(Validation, rows=_INDICES, mean=_FLOATS, var=_FLOATS)),
+    validation=Optional(
+        Record(Validation, rows=_INDICES, axes=_INDICES, mean=_FLOATS, var=_FLOATS, noise=_FLOATS)
+    ),
     score_to_beat=Optional(NUMBER),
 )
 
-BLEND = Record(Blend, members=numbered(_FIT), weights=listed(NUMBER))
+_RESULT = Plain(lambda saved, _: Result(str(saved[0]), *map(float, saved[1:])))
+BLEND = Record(Blend, members=numbered(_FIT), weights=listed(NUMBER), results=listed(_RESULT))
 
 # A table that has several models, or one model of only some of its outputs.
 

@@ -219,7 +219,12 @@ def _as_blend(header: Header, arrays: Arrays, prefix: str) -> Header:
     arrays |= {data + "x": x, data + "sides": arrays[data + "sides"][:inputs]}
     if mean.size:
         arrays |= {data + "features.mean": mean, data + "features.var": var}
-    return {"members": {"0": header}, "weights": [1.0]}
+    own = f"{prefix}members.0."
+    arrays[own + "noise_inflation"] = arrays[own + "inflation"]
+    if own + "validation.rows" in arrays:  # Its variances hold the noise too.
+        arrays[own + "validation.axes"] = np.full_like(arrays[own + "validation.rows"], -1)
+        arrays[own + "validation.noise"] = np.zeros_like(arrays[own + "validation.var"])
+    return {"members": {"0": header}, "weights": [1.0], "results": []}
 
 
 # By the version that each one reads. It returns the next version.

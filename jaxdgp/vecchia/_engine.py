@@ -55,7 +55,7 @@ class Engine:
     def solve(self, u: Array, neighbors: Neighbors, b: Array, forward: bool) -> Array:
         """``U⁻ᵀb`` forward, or ``U⁻¹b`` backward. It has no derivative."""
         graph = [jnp.asarray(a) for a in (neighbors.index, neighbors.schedule, neighbors.level)]
-        return self._module.solve(u, *graph, b, forward)
+        return self._module().solve(u, *graph, b, forward)
 
     def color(
         self, kernel: Kernel, x: Array, nugget: Any, graph: Graph, z: Float[Array, "n q"]
@@ -65,12 +65,14 @@ class Engine:
         if isinstance(graph, Neighbors) and not graph.dense:
             return self.solve(self.factor(kernel, x, nugget, graph), graph, z, forward=True)
         index, own = _index(graph)
-        return self._module.color(kernel, *_prepared(kernel, x, nugget), jnp.asarray(z), index, own)
+        return self._module(kernel).color(
+            kernel, *_prepared(kernel, x, nugget), jnp.asarray(z), index, own
+        )
 
     def cholesky(self, kernel: Kernel, x: Array, nugget: Any, used: Array) -> Float[Array, "n n"]:
         """The lower factor of the ``used`` rows' covariance. The others act as the identity."""
         index = jnp.where(used, jnp.arange(len(x), dtype=jnp.int32), -1)
-        return self._module.cholesky(kernel, *_prepared(kernel, x, nugget), index)
+        return self._module(kernel).cholesky(kernel, *_prepared(kernel, x, nugget), index)
 
     def krige(
         self, kernel: Kernel, x: Array, weights: Array, lower: Array | None, queries: Array
@@ -85,7 +87,7 @@ class Engine:
         """
         lower = jnp.zeros((0, len(x)), x.dtype) if lower is None else lower
         kernel, x, weights, lower = lax.stop_gradient((kernel, x, weights, lower))
-        found = self._module.krige(
+        found = self._module(kernel).krige(
             kernel, kernel.rescale(x), weights, lower, kernel.rescale(queries)
         )
         return found[:, :-1], found[:, -1]
@@ -96,7 +98,7 @@ class Engine:
         arrays = (*_prepared(kernel, x, nugget), y)
         index, own = _index(graph)
         if self.axis is None or len(index) == 1:  # Devices cannot share a single block.
-            return getattr(self._module, name)(kernel, *arrays, index, own)
+            return getattr(self._module(kernel), name)(kernel, *arrays, index, own)
         return _total(self.axis, self._on_rows(name, kernel, arrays, index, own))
 
     def _on_rows(self, name: str, kernel: Kernel, arrays: tuple, index: Array, *own: int) -> Array:
@@ -104,11 +106,11 @@ class Engine:
             arrays = _share(self.axis, arrays)
             spare = -len(index) % lax.axis_size(self.axis)
             index = _own_rows(self.axis, jnp.pad(index, ((0, spare), (0, 0)), constant_values=-1))
-        return getattr(self._module, name)(kernel, *arrays, index, *own)
+        return getattr(self._module(kernel), name)(kernel, *arrays, index, *own)
 
-    @property
-    def _module(self) -> Any:
-        return _xla if self.backend == "xla" else _native
+    def _module(self, kernel: Kernel | None = None) -> Any:
+        is_known = kernel is None or _native.supports(kernel)
+        return _native if is_known and self.backend != "xla" else _xla
 
 
 def choose(backend: str, kernel: Kernel, platform: str | None = None) -> Engine:

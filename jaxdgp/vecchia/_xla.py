@@ -41,6 +41,9 @@ def weigh(u: Float[Array, "r w"], index: Int[Array, "r w"], y: Array) -> Float[A
 
 def covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Array, "w w ..."]:
     """The covariance of the points ``index``, of shape (w, ...)."""
+    if not kernel._is_isotropic:
+        one = functools.partial(block_covariance, kernel, x, nugget)
+        return one(index) if index.ndim == 1 else jax.vmap(one, 1, 2)(index)
     along = [gather(column, index) for column in x.T]
     s = sum(((at[:, None] - at[None]) ** 2 for at in along), jnp.zeros((), x.dtype))
     real = index >= 0
@@ -108,14 +111,20 @@ def krige(
     kernel: Kernel, x: Float[Array, "n d"], weights: Array, lower: Array, queries: Array
 ) -> Float[Array, "r k"]:
     """For each query with correlations k: ``kᵀ weights``, and then ``‖lower⁻¹k‖²``."""
-    cross = kernel.correlation(jnp.sum((x.T[:, :, None] - queries.T[:, None]) ** 2, axis=0))
+    if kernel._is_isotropic:
+        cross = kernel.correlation(jnp.sum((x.T[:, :, None] - queries.T[:, None]) ** 2, axis=0))
+    else:
+        cross = kernel._between(x, queries)
     return jnp.column_stack(_linalg.krige(lower, weights, cross))
 
 
 def block_covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
     """`covariance` for one block. Its program does not grow with the number of inputs."""
     points, real = gather(x, index), index >= 0
-    between = kernel.correlation(_block_algebra.squared_distances(points))
+    if kernel._is_isotropic:
+        between = kernel.correlation(_block_algebra.squared_distances(points))
+    else:
+        between = kernel._between(points, points)
     between = jnp.where(real[:, None] & real[None], between, 0)
     return jnp.where(jnp.eye(len(index), dtype=bool), 1 + gather(nugget, index)[None], between)
 

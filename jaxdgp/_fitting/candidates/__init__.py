@@ -1,5 +1,6 @@
 """The candidates that come with the package. Each follows `jaxdgp._fitting.candidate`."""
 
+from jaxdgp._fitting.candidates.additive import Additive
 from jaxdgp._fitting.candidates.deep.candidate import Deep
 from jaxdgp._fitting.candidates.deep.published import Published
 from jaxdgp._fitting.candidates.fidelities.candidate import MultiFidelity
@@ -9,4 +10,14 @@ from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.scaled_vecchia import ScaledVecchia
 from jaxdgp._fitting.candidates.smooth import Smooth
 
-BUILT_IN = Plain, Smooth, GradientEnhanced, MultiFidelity, Deep, Networks, Published, ScaledVecchia
+BUILT_IN = (
+    Plain,
+    Smooth,
+    Additive,
+    GradientEnhanced,
+    MultiFidelity,
+    Deep,
+    Networks,
+    Published,
+    ScaledVecchia,
+)

@@ -3,7 +3,6 @@
 Such a model has few unknowns. Its mode is found first, and short Hamiltonian chains start there.
 """
 
-import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,16 +13,15 @@ from jaxdgp._data.pooling import capacity
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Candidate, Start
-from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.inference.mode_search import Found, Search
 from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import calibration
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
+from jaxdgp._model import parts
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._sampler import coordinates
 from jaxdgp._sampler.state import Chain
 
 if TYPE_CHECKING:
@@ -32,10 +30,6 @@ if TYPE_CHECKING:
 # Rounding in a Cholesky factor grows with its size, by about this much a row.
 _NUGGET_PER_ROW = 1e-14
 _RESTART_ITERATIONS = 30  # from a draw of the old posterior to the mode of the new one
-# Leaving one out flatters such a model, whose few draws cannot be reweighted far enough. Its
-# variance gains this factor, and a further share for each unknown that it has per response.
-_FLATTERY = 1.4
-_FLATTERY_PER_UNKNOWN = 0.6
 
 
 class Plain(Candidate):
@@ -44,7 +38,7 @@ class Plain(Candidate):
     def supports(self, runs: Runs, options: Options) -> bool:
         if options.method == "map":  # It is what the models with extra data must beat.
             return runs.has_extras
-        return not (options.leaves_a_choice or options.asks_for_fields)
+        return not options.asks_for_fields
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """The chains start at the mode, and need little burn-in."""
@@ -64,7 +58,7 @@ class Plain(Candidate):
         m = schedule.conditioning.prediction_m
         largest_factor = capacity(schedule.first_rows) if m is None else 2 * m
         return replace(
-            plain,
+            with_gentle_parts(plain, options),
             kernel="matern52",  # It has no field to use one.
             amplitude="zero",
             soft_floor=True,
@@ -78,32 +72,24 @@ class Plain(Candidate):
         search = self.search(prepared, devices)
         for found in self.modes(search):
             at_mode = replace(found.state, draws=((found.mode.draw,),))
-            yield Start(functools.partial(search.chains_at, found), at_mode)
+            yield Start(at_mode, lambda _, found=found: search.chains_at(found))
 
     def search(self, prepared: FitState, devices: Devices) -> Search:
         return Search(prepared, devices)
 
     def modes(self, search: Search) -> Iterator[Found]:
         """Those that are worth judging on unseen rows, likeliest winner first."""
-        plain = search.plain(search.prepared)
-        yield search.best_kernel(plain)
-        yield from search.rough_modes(plain)
+        yield search.best_kernel(search.plain(search.prepared))
 
     def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
         def one(number: int) -> Chain:
             chain = state.chains[number]
             objective = Objective(state.model, state.data, chain.graphs[-1], devices)
-            return objective.advance(chain, driver.streams(state, number, stop), driver.gain(state))
+            return objective.advance(
+                chain, sweeping.streams(state, number, stop), sweeping.gain(state)
+            )
 
         return devices.map(one, range(len(state.chains)))
-
-    def variance_factor(self, state: FitState, squares: np.ndarray) -> np.ndarray:
-        if state.schedule.validation != "leave_one_out":
-            return super().variance_factor(state, squares)
-        steps = coordinates.typical_steps(state.model, state.parts_off)
-        unknowns = np.count_nonzero(coordinates.flatten(steps))
-        factor = calibration.mean_square_factor(squares)
-        return factor * _FLATTERY * (1 + _FLATTERY_PER_UNKNOWN * unknowns / squares.size)
 
     def may_restart(self, old: FitState, rows: int) -> bool:
         """It is quick to fit, and with many more rows the model should be chosen again."""
@@ -123,7 +109,19 @@ class Plain(Candidate):
         return replace(new, chains=tuple(replace(chain, steps=own.steps) for chain, own in pairs))
 
     def words(self, model: Model) -> str:
-        return "a plain GP, 1 layer" if model.layers == 1 else "a smooth GP, no latent layer"
+        return "a plain GP, 1 layer"
+
+
+def with_gentle_parts(model: Model, options: Options) -> Model:
+    """In a contest it has the smooth candidate's parts, all off, so that both share a program."""
+    if not options.leaves_a_choice:
+        return model
+    own = [parts.CategoryEmbedding()] * bool(model.sizes.levels)
+    own += [parts.PolynomialWarp(), parts.Lengthscales(), parts.Ridges(), parts.ConstantMean()]
+    own += [parts.QuadraticEnvelope()] * (options.envelope is not False)
+    # Known variances are in the response's own units.
+    own += [parts.OutputWarp()] * (model.noise != "known")
+    return replace(model, layers=2, parts=(*model.parts, *own))
 
 
 def least_nugget(largest_factor: int) -> float:

@@ -44,7 +44,7 @@ class ScaledVecchia(Candidate):
     def start(self, contest: "Contest") -> Iterable[Start]:
         state = contest.prepare(self)
         draw = mode(state, state.model, np.random.default_rng(state.options.seed), contest.devices)
-        return [Start(lambda: replace(state, draws=((draw,),)))]
+        return [Start(replace(state, draws=((draw,),)), launch=lambda fit: fit)]
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
         draw, rng = (

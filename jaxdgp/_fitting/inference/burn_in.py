@@ -17,7 +17,7 @@ from jaxdgp._runtime.devices import Devices
 
 
 class Limits(NamedTuple):
-    """How many times the best score a review allows: to the whole fit, and to one of its chains."""
+    """A review's slack: on the score that the fit must beat, and on its best chain's."""
 
     fit: float
     chain: float
@@ -28,18 +28,15 @@ class Events(NamedTuple):
 
     Attributes:
         resets: The neighbors and the Hamiltonian mass are found again.
-        trials: A draw is kept for the next review, or for the release.
+        trials: A draw is kept for the next review.
         reviews: Those draws are scored.
-        release: The held-out rows are predicted, and join the fit.
     """
 
     resets: set[int]
     trials: set[int]
     reviews: dict[int, Limits]
-    release: int | None
 
 
-RELEASE = 0.75  # the share of the burn-in after which the held-out rows join the fit
 # A review tries the draws of this last share of the sweeps so far.
 _WINDOW = 0.27
 _TRIAL_DRAWS = 6  # of each chain
@@ -48,7 +45,7 @@ _TRIAL_DRAWS = 6  # of each chain
 def events(state: FitState) -> Events:
     schedule, candidate = state.schedule, state.candidate
     if schedule.warm:
-        return Events(resets=set(), trials=set(), reviews={}, release=None)
+        return Events(resets=set(), trials=set(), reviews={})
     resets = {int(share * schedule.burn) for share in candidate.resets} - {0}
     reviews = {}
     if schedule.validation != "none":
@@ -59,20 +56,16 @@ def events(state: FitState) -> Events:
             if share * schedule.burn >= 2
             and not (alone and (schedule.chains == 1 or limits.chain == np.inf))
         }
-    release = None
-    if schedule.validation == "held_out" and not cross_validation.holds_to_the_end(state):
-        release = int(RELEASE * schedule.burn)
-        resets.add(release)
-    ends = {*reviews, release} - {None}
-    windows = [np.linspace(end, (1 - _WINDOW) * end, _TRIAL_DRAWS) for end in ends if end]
+    windows = [np.linspace(end, (1 - _WINDOW) * end, _TRIAL_DRAWS) for end in reviews]
     trials = {int(np.ceil(sweep)) for window in windows for sweep in window}
-    return Events(resets=resets, trials=trials, reviews=reviews, release=release)
+    return Events(resets=resets, trials=trials, reviews=reviews)
 
 
 def review(state: FitState, limits: Limits, devices: Devices) -> FitState:
     """The fit with its losing chains replaced, or marked as beaten."""
     alone = [replace(state, draws=(draws,)) for draws in state.draws]
-    scores = [calibration.score(each, each.predict_unseen(devices)) for each in alone]
+    each_chain = [cross_validation.predict(each, devices, forget=False) for each in alone]
+    scores = [calibration.score(state, found) for found in each_chain]
     best = int(np.argmin(scores))
     if state.score_to_beat is not None and scores[best] > limits.fit * state.score_to_beat:
         return replace(state, beaten=True)

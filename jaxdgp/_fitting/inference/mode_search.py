@@ -4,7 +4,6 @@ A part is off while its weights stay at zero, and the kernel is a number in the 
 compiled program serves the whole search.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ from jaxdgp._common.vocabulary import KERNELS, KernelName
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.inference.objective import Mode, Objective
-from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.part import Part
 from jaxdgp._model.state import Draw, kernel_code
@@ -115,13 +113,6 @@ class Search:
             )
         return self.refine(state, draw, self.iterations)
 
-    def rough_modes(self, found: Found) -> Iterator[Found]:
-        """The likelihood sees near neighbors alone, and says little about the gaps in a design."""
-        state = self.prepared
-        may_be_rough = state.options.kernel == "auto" and state.data.gradients is None
-        if may_be_rough and not self.brief and splits.has_gaps(state.data):
-            yield from (self._with_kernel(found, name) for name in ("matern12", "matern32"))
-
     def _with_kernel(self, found: Found, name: KernelName) -> Found:
         draw = replace(found.mode.draw, kernel=kernel_code(name))
         return self.refine(found.state, draw, self.iterations)
@@ -157,6 +148,8 @@ class Search:
     def chains_at(self, found: Found) -> FitState:
         """`launch`, once the mode is found again under the sets that the chains will have."""
         state, draw = found.state, found.mode.draw
+        if not state.schedule.has_chains:
+            return replace(state, draws=((draw,),))
         conditioning = state.schedule.conditioning
         # For a rough kernel the search's sets are as good, and a brief fit makes do with them.
         if draw.kernel <= KERNELS.index(_FIRST_KERNEL) or self.brief:

@@ -169,7 +169,7 @@ class Planner:
             group = self._like_the_most_abrupt(waiting, sizes)
             waiting = np.setdiff1d(waiting, group)
             (member,) = self._members([self.runs.of_outputs(group)], self.options)
-            better = out_of_sample.of_model(member.lead, self.devices).crps < scores[group]
+            better = out_of_sample.of_blend(member, self.devices).crps < scores[group]
             owner[group[better]] = len(members)
             groups.append(group)
             members.append(member)
@@ -177,9 +177,7 @@ class Planner:
 
     def _may_be_abrupt(self, member: FitState) -> bool:
         found = member.validation
-        return found is None or may_be_abrupt(
-            member, calibration.score(member, found), self.devices
-        )
+        return found is None or may_be_abrupt(member, calibration.score(member, found))
 
     def _like_the_most_abrupt(self, outputs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """``sizes`` has those of the out-of-sample errors, in standard deviations."""
@@ -230,7 +228,7 @@ class Planner:
             each_runs = runs.of_components(current, range(len(members), count))
             members += self._members(each_runs, self.usual)
             squares = np.array(
-                [out_of_sample.of_model(each.lead, self.devices).rmse[0] ** 2 for each in members]
+                [out_of_sample.of_blend(each, self.devices).rmse[0] ** 2 for each in members]
             )
             if (
                 count == len(bases)
@@ -247,5 +245,5 @@ def calibrated(fit: MultiOutputFit, devices: Devices) -> MultiOutputFit:
     if not (fit.options.calibrates and isinstance(fit.basis, Basis)):
         return fit
     plain = replace(fit, basis=replace(fit.basis, inflation=np.ones(len(fit.outputs))))
-    factor = calibration.covering_factor(out_of_sample.of_table(plain, devices).surprise ** 2)
+    factor = calibration.variance_factor(out_of_sample.of_table(plain, devices).surprise ** 2)
     return replace(fit, basis=replace(fit.basis, inflation=np.fmax(factor, 1)))

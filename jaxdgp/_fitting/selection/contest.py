@@ -1,53 +1,47 @@
-"""Chooses the candidate that predicts unseen runs best. It knows none of them by name.
+"""Races the candidates on unseen rows, and blends the survivors. It knows none of them by name.
 
-They are tried one after another, cheapest first, and the best so far sets the score that the next
-must beat. A long burn-in is reviewed along the way, and is given up if it is far behind.
+Each candidate first offers its starts, and a start with a mode is scored there, which is cheap. The
+chains then run, best start first, unless it is too far behind to get any weight. A long burn-in is
+reviewed along the way, and is given up if it falls as far behind.
 """
 
+import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import candidates, preparation
+from jaxdgp._fitting.blend import Blend, Result
 from jaxdgp._fitting.candidate import Candidate, Start, named
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import calibration, cross_validation
-from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.selection import blending, calibration, cross_validation
+from jaxdgp._fitting.state import FitState, Validation
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
 
-# A mode has seen the rows that it leaves out, and flatters itself. One that still scores this much
-# worse than the best so far gets no chains.
-_HOPELESS_MODE = 1.15
-# On held-out rows a mode scores a little worse than its chains will.
-_GAIN_FROM_CHAINS = 0.97
 # Extra data can cut the score to less than this share, which no model without them would reach.
 _OUT_OF_REACH = 0.15
 
 
 class Entry(NamedTuple):
-    """A fit with draws and their validation, and how to get its chains if it wins."""
+    """A fit with its score, and the seconds that it took. It is finished, unless it has lost."""
 
     score: float
     fit: FitState
-    chains: Callable[[], FitState]
-
-    def noting(self, **attributes: Any) -> "Entry":
-        """The entry with these attributes set in its fit, if it wins."""
-        return self._replace(chains=lambda: replace(self.chains(), **attributes))
+    seconds: float
 
 
 class Contest:
-    """The candidates for one model's runs.
+    """The candidates for one table of runs.
 
     Attributes:
-        entries: The fits that have been judged so far.
-        waiting: The candidates that have yet to be tried.
+        waiting: The candidates that have yet to offer their starts, cheapest first.
+        losers: The entries that were given up.
     """
 
     def __init__(
@@ -68,80 +62,105 @@ class Contest:
         self.unfinished = unfinished
         self.data = pool(self.runs)
         self.rows = int(self.data.real.sum())
-        self.entries: list[Entry] = []
         offered = map(named, options.candidates or (each.name for each in candidates.BUILT_IN))
         able = (each for each in offered if each.supports(self.runs, options))
         self.waiting = sorted(able, key=lambda each: each.cost(self.rows))
-        self._forecasts: dict[str, float] = {}
+        self.has_rivals = len(self.waiting) > 1 or options.leaves_a_choice
+        self.losers: list[Entry] = []
+        self._finished: list[Entry] = []
+        self._offered: list[tuple[Entry, Start]] = []
 
-    def winner(self) -> FitState:
-        """The best entry's fit, which may have sweeps left to run."""
+    def blend(self) -> Blend:
         while self.waiting:
             candidate = self.waiting.pop(0)
             self.progress.stage(f"{candidate.name} model")
             candidate.enter(self)
-        return self.best().chains()
+        entries = sorted(self.entries, key=lambda entry: entry.score)
+        weights = blending.weights([entry.score for entry in entries], self.rows)
+        weighed = list(zip(entries + self.losers, weights + [0.0] * len(self.losers), strict=True))
+        results = [Result(each.fit.title, each.score, own, each.seconds) for each, own in weighed]
+        members = [each.fit for each, weight in weighed if weight]
+        return Blend(tuple(members), tuple(weights[: len(members)]), tuple(results))
 
     def prepare(self, candidate: Candidate, runs: Runs | None = None) -> FitState:
-        """Its fit with no chains, perhaps of recoded runs. Every fit holds out the same rows."""
+        """Its fit with no chains, perhaps of recoded runs."""
         runs, data = (self.runs, self.data) if runs is None else (runs, pool(runs))
-        state = preparation.prepare(candidate, runs, data, self.options, self.devices)
-        return cross_validation.hold_out(state)
+        return preparation.prepare(candidate, runs, data, self.options, self.devices)
+
+    def offer(self, starts: Iterable[Start]) -> None:
+        """Their chains run once the entries are asked for."""
+        self._offered += self._scored(starts)
+
+    @property
+    def entries(self) -> list[Entry]:
+        """The finished fits."""
+        offered, self._offered = self._offered, []
+        self._finished += self._raced(offered, self._finished)
+        return self._finished
 
     def judged(self, starts: Iterable[Start], rivals: list[Entry]) -> list[Entry]:
-        """An entry for each start, but for those that fall far behind the others or the rivals."""
-        found: list[Entry] = []
-        for launch, mode in starts:
-            if mode is None:
-                found += self._run(self.unfinished or launch(), self.keep)
-                continue
-            if mode.schedule.validation == "none":
-                return [Entry(np.inf, mode, launch)]
-            predicted = mode.predict_unseen(self.devices)
-            score = calibration.score(mode, predicted)
-            if not mode.schedule.has_chains:
-                fit = calibration.conclude(mode, predicted)
-                found.append(Entry(score, fit, lambda fit=fit: fit))
-            elif mode.schedule.validation == "held_out":
-                found.append(
-                    Entry(_GAIN_FROM_CHAINS * score, replace(mode, validation=predicted), launch)
-                )
-            elif score <= _HOPELESS_MODE * self.trusted_score(rivals + found):
-                found += self._run(launch(), keep=lambda _: None)
-        return found
+        """Finished fits from these starts, for a candidate that decides itself what to enter."""
+        return self._raced(self._scored(starts), rivals)
 
     def displace(self, entries: list[Entry]) -> None:
         """Puts entries with extra data in the others' place. Far ahead, they end the contest."""
         if self.best(entries).score < _OUT_OF_REACH * self.best().score:
             self.waiting = []
-        self.entries = entries
+        self._finished = entries
 
     def best(self, entries: list[Entry] | None = None) -> Entry:
         return min(self.entries if entries is None else entries, key=lambda entry: entry.score)
 
-    def trusted(self, entries: list[Entry]) -> list[Entry]:
-        return [each for each in entries if not each.fit.candidate.may_overfit(each.fit)]
+    def score_to_beat(self, entries: list[Entry]) -> float:
+        """A fit that scores worse than this would get no weight beside these."""
+        return min((each.score for each in entries), default=np.inf) * blending.reach(self.rows)
 
-    def trusted_score(self, entries: list[Entry]) -> float:
-        return min((each.score for each in self.trusted(entries)), default=np.inf)
+    def _scored(self, starts: Iterable[Start]) -> list[tuple[Entry, Start]]:
+        found, began = [], time.perf_counter()
+        for start in starts:
+            score = np.inf
+            if self.has_rivals and start.fit.pooled:
+                predicted = cross_validation.predict(start.fit, self.devices, forget=False)
+                score = self._score(start.fit, predicted)
+            found.append((Entry(score, start.fit, time.perf_counter() - began), start))
+            began = time.perf_counter()
+        return found
 
-    def forecast(self, candidate: Candidate) -> float:
-        if candidate.name not in self._forecasts:
-            self._forecasts[candidate.name] = candidate.forecast(self)
-        return self._forecasts[candidate.name]
+    def _raced(self, offered: list[tuple[Entry, Start]], rivals: list[Entry]) -> list[Entry]:
+        found: list[Entry] = []
+        for entry, start in sorted(offered, key=lambda pair: pair[0].score):
+            began, to_beat = time.perf_counter(), self.score_to_beat(rivals + found)
+            is_behind = bool(start.fit.pooled) and entry.score > to_beat
+            fit = start.fit if is_behind else self._run(start, to_beat)
+            entry = Entry(entry.score, fit, entry.seconds + time.perf_counter() - began)
+            if is_behind or fit.beaten:
+                self.losers.append(entry)
+            else:
+                found.append(entry._replace(score=self._score(fit, fit.validation)))
+        return found
 
-    def score_to_beat(self) -> float:
-        """The best that has been reached, or that a waiting candidate is sure to reach."""
-        return min([self.best().score, *map(self.forecast, self.waiting)])
+    def _run(self, start: Start, to_beat: float) -> FitState:
+        """Chains from a mode are quick to run again, so only a sole entry's are kept as they go."""
+        is_long = not (self.has_rivals and start.fit.pooled)
+        rival = None if not self.has_rivals else min(to_beat, np.finfo(float).max)
+        if is_long and self.unfinished and self.unfinished.candidate is start.fit.candidate:
+            state = self.unfinished
+        else:
+            state = start.launch(replace(start.fit, score_to_beat=rival))
+        state = replace(state, score_to_beat=rival)
+        state = driver.finish(state, self.devices, self.progress, self.keep if is_long else None)
+        return replace(state, score_to_beat=None)
 
-    def _run(self, state: FitState, keep: Callable[[FitState], None]) -> list[Entry]:
-        """The entry whose chains have run to its validation. There is none if it is beaten."""
-        while state.validation is None and not state.beaten and state.done < state.schedule.last:
-            keep(state)
-            driver.show_sweeps(state, self.progress)
-            state = driver.step(state, self.devices)
-        if state.beaten:
-            return []
-        score = np.inf if state.validation is None else calibration.score(state, state.validation)
-        fit = replace(state, score_to_beat=None)
-        return [Entry(score, fit, lambda: fit)]
+    def _score(self, fit: FitState, found: Validation | None) -> float:
+        """A fit that predicts only some of the rows is compared on those with the best one."""
+        if found is None:
+            return np.inf
+        others = [each for each in self._finished if each.fit.validation is not None]
+        if not (fit.candidate.memorizes and others):
+            return calibration.score(fit, found)
+        best = self.best(others)
+        theirs = best.fit.validation
+        assert theirs is not None
+        common = np.isin(theirs.rows, found.rows) & (theirs.axes < 0)
+        ratio = calibration.score(fit, found) / calibration.losses(best.fit, theirs)[common].mean()
+        return best.score * ratio

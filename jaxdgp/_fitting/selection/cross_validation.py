@@ -1,77 +1,77 @@
-"""Out-of-sample predictions. They choose among models, and they calibrate the winner's variance.
+"""Predicts rows that a fit has not seen, by the same predictor that users call.
 
-With many rows, some are held out of the likelihood until they have been predicted. With few, none
-can be spared, and each is predicted from the others.
+The draws have learned from every row. So for each fold the chains first go on for a few sweeps
+without its rows, and forget them.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from jaxdgp._data.pooling import Data
+from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.selection import splits
-from jaxdgp._fitting.state import FitState, Validation, ValidationKind
-from jaxdgp._prediction import leave_one_out, moments
-from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._fitting.selection.splits import Fold
+from jaxdgp._fitting.state import FitState, Validation
+from jaxdgp._prediction import draw_stack, moments
 from jaxdgp._runtime.devices import Devices
 
-# With fewer rows, a share that can be spared says too little about a 95% interval.
-LEAST_ROWS = 300
-_LEAST_BURN = 4
-# From this many rows on, those held out are so small a share that the chain can do without them.
-MANY_ROWS = 50_000
+_SHARE = 0.25  # of a fit's sweeps, which its folds take again between them
+_STREAM = 2**20  # The folds' sweeps are numbered this far apart, for random numbers of their own.
 
 
-def kind_for(rows: int) -> ValidationKind:
-    return "leave_one_out" if rows < LEAST_ROWS else "held_out"
+def folds_of(state: FitState) -> list[Fold]:
+    data, seed = state.data, state.options.seed
+    if state.candidate.memorizes and state.trial_rows is not None:
+        return [Fold(np.isin(np.arange(len(data.x)), state.trial_rows), state.trial_rows)]
+    by_levels = splits.levels(data, state.runs.inputs.quantities, seed)
+    return splits.scattered(data, seed, state.trial_rows) + by_levels
 
 
-def hold_out(state: FitState) -> FitState:
-    """Takes some rows out of the likelihood, if the schedule validates so."""
-    if state.schedule.validation != "held_out" or state.trial_rows is not None:
+def predict(state: FitState, devices: Devices, forget: bool = True) -> Validation:
+    """Without ``forget`` the draws stay as they are, which is quick and flatters them."""
+    folds = folds_of(state)
+    uncalibrated = state.uncalibrated()
+    forgets = forget and bool(state.chains) and not state.candidate.memorizes
+
+    def one(number: int) -> tuple[np.ndarray, ...]:
+        fold = folds[number]
+        own = replace(uncalibrated, used=state.data.real & ~fold.hidden)
+        own = _forgetting(own, number, len(folds), devices) if forgets else own
+        points = state.candidate.unseen_points(state, fold.rows)
+        try:
+            each = moments.each_draw(own.with_few_draws(draw_stack.SIZE).surrogate, points, devices)
+        except FloatingPointError:  # This candidate loses, and the others go on.
+            return (state.data.y[fold.rows] * np.nan,) * 3
+        return *moments.mixture(each.mean, each.var), each.noise.mean(axis=0)
+
+    # The first fold compiles what the others need.
+    found = [one(0), *devices.map(one, range(1, len(folds)))]
+    mean, var, noise = (np.concatenate(each) for each in zip(*found, strict=True))
+    rows = np.concatenate([fold.rows for fold in folds])
+    return Validation(
+        rows=rows,
+        axes=np.concatenate([np.full(len(fold.rows), fold.axis, np.int32) for fold in folds]),
+        mean=mean,
+        var=var,
+        noise=noise / state.data.count[rows, None] + state.data.noise[rows, None],
+    )
+
+
+def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> FitState:
+    """The fit with the draws of a few more sweeps. Chains from one mode take the folds in turn."""
+    own = state.chains
+    if state.candidate.has_one_mode:
+        own = (own[number % len(own)],)
+    sweeps = int(_SHARE * state.schedule.effort * len(state.chains) / (folds * len(own)))
+    if not sweeps:
         return state
-    rng = np.random.default_rng([state.options.seed, state.rows])
-    used, trial_rows = splits.choose(state.data, rng)
-    return replace(state, used=used, trial_rows=trial_rows)
-
-
-def holds_to_the_end(state: FitState) -> bool:
-    """A chain grows more confident as it runs, so the kept draws are the best ones to try.
-
-    A very short burn-in has no draws of its own to try.
-    """
-    can_spare = state.candidate.memorizes or state.rows >= MANY_ROWS
-    schedule = state.schedule
-    return schedule.validation == "held_out" and (can_spare or schedule.burn < _LEAST_BURN)
-
-
-def at_the_end(state: FitState) -> bool:
-    """Whether the kept draws are validated, and not some from the burn-in."""
-    return state.schedule.validation == "leave_one_out" or holds_to_the_end(state)
-
-
-def predict(state: FitState, devices: Devices) -> Validation:
-    """The out-of-sample predictions of the draws that the state has now."""
-    data = state.data
-    if state.schedule.validation == "leave_one_out":
-        rows = np.flatnonzero(data.real).astype(np.int32)
-        mean, var = leave_one_out.predict(state.surrogate, devices)
-        return Validation(rows=rows, mean=mean[rows], var=var[rows])
-    rows = state.trial_rows
-    assert rows is not None
-    unseen = state.used.copy()
-    unseen[rows] = False
-    return predict_rows(replace(state.surrogate, used=unseen), data, rows, devices)
-
-
-def predict_rows(
-    surrogate: Surrogate, data: Data, rows: np.ndarray, devices: Devices
-) -> Validation:
-    """A surrogate's predictions of these rows of ``data``, before calibration."""
-    uncorrected = replace(surrogate, inflation=np.ones_like(surrogate.inflation))
-    try:
-        each = moments.all_components(uncorrected, data.points[rows], devices)
-    except FloatingPointError:  # This candidate loses, and the others go on.
-        return Validation(rows=rows, mean=data.y[rows] * np.nan, var=data.y[rows] * np.nan)
-    mean, var = moments.mixture(each.mean, each.var + each.noise / data.count[None, rows, None])
-    return Validation(rows=rows, mean=mean, var=var + data.noise[rows, None])
+    first = state.done + (1 + number) * _STREAM
+    state = sweeping.reconnect(replace(state, chains=own, done=first), devices)
+    kept = []
+    for stop in np.unique(
+        np.ceil(np.linspace(sweeps, sweeps / 3, max(draw_stack.SIZE // len(own), 1)))
+    ):
+        moved = tuple(state.candidate.step(state, first + int(stop), devices))
+        state = replace(state, chains=moved, done=first + int(stop))
+        kept.append([chain.draw for chain in moved])
+    return replace(state, draws=tuple(zip(*kept, strict=True)))

@@ -13,13 +13,14 @@ from jaxdgp._data.basis import Basis
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import rows_of
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
-from jaxdgp._fitting.selection import cross_validation, splits
-from jaxdgp._fitting.state import FitState, Validation
+from jaxdgp._fitting.selection import cross_validation
+from jaxdgp._fitting.state import FitState
 from jaxdgp._prediction import moments
 from jaxdgp._runtime.devices import Devices
 
-Source = Literal["held_out", "leave_one_out", "before_update", "afterwards"]
+Source = Literal["folds", "held_out", "leave_one_out", "before_update", "afterwards"]
 
 _MOST_DRAWS = 48
 
@@ -80,7 +81,7 @@ class OutOfSample:
 
 def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
     """The runs that any member has predicted unseen. An output that was not is NaN there."""
-    each_member = [of_model(blend.lead, devices) for blend in fit.blends]
+    each_member = [of_blend(blend, devices) for blend in fit.blends]
     if fit.is_one_model:
         return each_member[0]
     each_rows = [own[found.rows] for own, found in zip(fit.blends_rows(), each_member, strict=True)]
@@ -114,28 +115,52 @@ def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
     )
 
 
-def of_model(state: FitState, devices: Devices) -> OutOfSample:
-    """The runs at the validated rows. The model pools replicates, and here each stands alone."""
-    few = state.with_few_draws(_MOST_DRAWS)
-    found, source = _stored(state) or _made_now(few, devices)
-    numbers, places = _runs_at(state, found.rows)
-    rows, data = found.rows[places], state.data
+def of_blend(blend: Blend, devices: Devices) -> OutOfSample:
+    """The runs that the heaviest member has predicted, with each other member that has too."""
+    each_member = [_of_model(member, devices) for member in blend.members]
+    lead, outputs = each_member[0], blend.outputs
+    mean, var, noise, weights = np.zeros((4, len(each_member), *lead.mean.shape))
+    for k, (found, weight) in enumerate(zip(each_member, blend.weights, strict=True)):
+        _, places, own = np.intersect1d(lead.rows, found.rows, return_indices=True)
+        decode = found.outputs.in_units_of(outputs).decode_moments
+        mean[k, places], var[k, places] = decode(found.mean[own], found.var[own])
+        noise[k, places], weights[k, places] = decode(found.mean[own], found.noise[own])[1], weight
+    center = np.average(mean, 0, weights)
+    var, noise = np.average(var + (mean - center) ** 2, 0, weights), np.average(noise, 0, weights)
+    return replace(lead, outputs=outputs, mean=center, var=var, noise=noise)
 
-    each = moments.each_draw(few.surrogate, data.points[found.rows], devices)
-    noise = each.noise.mean(axis=0)[places]
-    var = found.var[places] + noise * (1 - 1 / data.count[rows, None])
+
+def _of_model(state: FitState, devices: Devices) -> OutOfSample:
+    """The runs at the validated rows. The model pools replicates, and here each stands alone."""
+    few, data = state.with_few_draws(_MOST_DRAWS), state.data
+    found, source = state.validation, state.schedule.validation
+    if found is None:
+        found, source = cross_validation.predict(few, devices, forget=False), "afterwards"
+        moments.checked(found.mean + found.var)
+    # A row that was predicted twice counts with the later fold, in which its whole level was
+    # hidden.
+    place_of_row = np.full(len(data.x), -1)
+    place_of_row[found.rows] = np.arange(len(found.rows))
+    places = place_of_row[rows_of(state.runs, data)]
+    numbers = np.flatnonzero(places >= 0)
+    places, rows = places[numbers], found.rows[places[numbers]]
+
+    noise = moments.each_draw(few.surrogate, data.points[found.rows], devices).noise.mean(axis=0)[
+        places
+    ]
+    of_a_run = found.noise[places] + noise * (1 - 1 / data.count[rows, None])
     if (known := state.runs.coded_noise) is not None:
         noise = known[numbers, None]
-        var += np.maximum(noise - data.noise[rows, None], 0)
+        of_a_run += np.maximum(noise - data.noise[rows, None], 0)
     return OutOfSample(
         outputs=state.runs.outputs,
         rows=numbers,
         places=state.runs.places[numbers],
         observed=state.runs.y[numbers],
         mean=found.mean[places],
-        var=var * state.inflation,
+        var=found.var[places] * state.inflation + of_a_run * state.noise_inflation,
         noise=noise,
-        source=source,
+        source="before_update" if source == "none" else source,
         calibrated=state.validation is not None and state.options.calibrate is not False,
         gridded=_gridded(state.runs),
     )
@@ -144,35 +169,3 @@ def of_model(state: FitState, devices: Devices) -> OutOfSample:
 def _gridded(table: Runs) -> str:
     inputs = np.flatnonzero(grids.on_a_grid(table))
     return table.inputs.labels(inputs) if len(inputs) else ""
-
-
-def _stored(state: FitState) -> tuple[Validation, Source] | None:
-    if state.validation is None:
-        return None
-    kind = state.schedule.validation
-    return state.validation, "before_update" if kind == "none" else kind
-
-
-def _made_now(state: FitState, devices: Devices) -> tuple[Validation, Source]:
-    if state.rows < cross_validation.LEAST_ROWS:
-        state = state.with_schedule(validation="leave_one_out")
-        source = "leave_one_out" if len(state.pooled) > 1 else "afterwards"
-    else:
-        rng = np.random.default_rng(state.options.seed)
-        _, trial_rows = splits.choose(state.data, rng)
-        if state.trial_rows is not None:  # These are the rows of its updates.
-            trial_rows = np.union1d(trial_rows, state.trial_rows)
-        state = replace(state.with_schedule(validation="held_out"), trial_rows=trial_rows)
-        source = "afterwards"
-    found = state.predict_unseen(devices)
-    moments.checked(found.mean + found.var)
-    return found, source
-
-
-def _runs_at(state: FitState, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the runs that were pooled into these rows, and each one's place among them."""
-    place_of_row = np.full(len(state.data.x), -1)
-    place_of_row[rows] = np.arange(len(rows))
-    places = place_of_row[rows_of(state.runs, state.data)]
-    numbers = np.flatnonzero(places >= 0)
-    return numbers, places[numbers]

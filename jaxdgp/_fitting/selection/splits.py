@@ -1,65 +1,74 @@
-"""Chooses the rows to hold out of a fit.
+"""Divides the rows into folds, so that an unseen row is about as hard to predict as a new point.
 
-Scattered rows show how well a fit predicts among its runs. Where the design has gaps, as a map has
-under clouds, users will ask about the gaps too, and a fit that is best nearby can be poor there. So
-clumps of rows, about as large as the gaps, are held out as well.
+A new point seldom has a run right beside it. So a row leaves together with its near twins, such as
+an optimizer's last steps, and only one of those is scored. Where an input takes a few values, a new
+point may lie between them, and further folds each hide all the rows of one value.
 """
 
-import numpy as np
-from scipy.spatial import KDTree
+from typing import NamedTuple
 
+import numpy as np
+
+from jaxdgp._data import grids
 from jaxdgp._data.pooling import Data
 from jaxdgp.vecchia._neighbors import tree
 
-_SHARE = 0.15
-_MOST_SCATTERED = 1500
-# With more inputs or fewer rows, most of any design is a gap.
-_MOST_INPUTS = 3
-_LEAST_ROWS = 2000
-_PROBES = 2000
-# A point lies in a gap if its nearest run is this many times farther than a run's fourth nearest.
-_GAP = 2.5
-_LEAST_GAPS = 0.03  # of the box
-_CLUMPS = 40
-_CLUMPS_SHARE = 0.1  # of the rows, at most
+_FOLDS = 10
+# Folds are taken until they score the first number of rows, and none scores more than the second.
+_SCORED = 500, 1500
+# Twins are closer than half the distance that this share of new points have from the runs.
+_NEAR = 0.75
 
 
-def choose(data: Data, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each row stays in the fit, and the numbers of the held-out rows to predict."""
-    rows = np.flatnonzero(data.real)
-    count = min(int(_SHARE * len(rows)), _MOST_SCATTERED)
-    clumped = rows[_clumps((data.x / data.sides)[rows], rng)]
-    used = data.real.copy()
-    used[clumped] = False
-    from_clumps = rng.permutation(clumped)[: count // 2] if len(clumped) else clumped
-    scattered = rng.choice(np.flatnonzero(used), count - len(from_clumps), replace=False)
-    used[scattered] = False
-    return used, np.union1d(scattered, from_clumps).astype(np.int32)
+class Fold(NamedTuple):
+    """Rows that are predicted together.
+
+    Attributes:
+        hidden: Whether each row of the data is left out. The scored ``rows`` are among those.
+        axis: The coded input of which one value is hidden, or −1.
+    """
+
+    hidden: np.ndarray
+    rows: np.ndarray
+    axis: int = -1
 
 
-def has_gaps(data: Data) -> bool:
-    cube = (data.x / data.sides)[data.real]
-    return _gap_radius(cube) is not None
+def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[Fold]:
+    """Folds of random rows, and of those in ``include``. The same rows always get the same."""
+    cube = (data.x / data.sides)[data.real].round(8)
+    rng, runs = np.random.default_rng([seed, len(cube)]), tree(cube)
+    size = min(-(-len(cube) // _FOLDS), _SCORED[1])
+    order = rng.permutation(len(cube))[: size * -(-_SCORED[0] // size)]
+    # Points halfway between two runs stand for new ones, since they keep to the design's shape.
+    first = rng.integers(len(cube), size=_SCORED[0])
+    second = (first + rng.integers(1, len(cube), size=len(first))) % len(cube)
+    gaps = np.asarray(runs.query((cube[first] + cube[second]) / 2)[0])
+    radius = np.quantile(gaps, _NEAR) / 2
+
+    is_covered, twins = np.zeros(len(cube), bool), {}
+    order = order if include is None else np.append(include[-size:], order)
+    for row in order:
+        if not is_covered[row]:
+            near = np.array(runs.query_ball_point(cube[row], radius), int)
+            twins[row] = near[~is_covered[near]]
+            is_covered[near] = True
+    folds = []
+    for rows in np.array_split(list(twins), min(-(-len(order) // size), len(twins), _FOLDS)):
+        hidden = np.zeros(len(data.x), bool)
+        hidden[np.concatenate([twins[row] for row in rows])] = True
+        folds.append(Fold(hidden, np.sort(rows).astype(np.int32)))
+    return folds
 
 
-def _clumps(cube: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The rows within a gap's radius of some random ones, or none if the design has no gaps."""
-    radius = _gap_radius(cube)
-    if radius is None:
-        return np.zeros(0, int)
-    largest = int(_CLUMPS_SHARE * len(cube) / _CLUMPS)
-    centers = cube[rng.choice(len(cube), _CLUMPS, replace=False)]
-    distances, near = tree(cube).query(centers, largest)
-    return np.unique(np.asarray(near)[distances <= radius])
-
-
-def _gap_radius(cube: np.ndarray) -> float | None:
-    count, inputs = cube.shape
-    if inputs > _MOST_INPUTS or count < _LEAST_ROWS:
-        return None
-    runs: KDTree = tree(cube)
-    spacing = np.median(runs.query(cube[:: count // _PROBES], 5)[0][:, -1])  # pyright: ignore
-    depths = np.asarray(runs.query(np.random.default_rng(0).random((_PROBES, inputs)))[0])
-    in_gaps = depths[depths > _GAP * spacing]
-    # The median point of a round gap lies at a third of the radius from its edge.
-    return 3 * float(np.median(in_gaps)) if len(in_gaps) > _LEAST_GAPS * _PROBES else None
+def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:
+    """For each of the ``quantities`` that has a few values, folds that each hide an inner one."""
+    cube, rng = data.x / data.sides, np.random.default_rng(seed)
+    each_axis = grids.levels(cube[data.real], quantities)
+    each_axis = {axis: values[1:-1] for axis, values in each_axis.items() if len(values) > 2}
+    folds = []
+    for axis, values in each_axis.items():
+        for value in rng.permutation(values)[: max(_FOLDS // (2 * len(each_axis)), 1)]:
+            hidden = data.real & (grids.snapped(cube[:, axis]) == value)
+            rows = rng.permutation(np.flatnonzero(hidden))[: _SCORED[0]]
+            folds.append(Fold(hidden, np.sort(rows).astype(np.int32), axis))
+    return [fold for fold in folds if 2 * fold.hidden.sum() <= data.real.sum()]

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdgp._common.checks import whole
+from jaxdgp._data import pooling
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import preparation
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.gradients import screening
 from jaxdgp._fitting.inference import driver
-from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._fitting.selection.contest import Contest
-from jaxdgp._fitting.state import GROWTH, FitState, Schedule, Validation
+from jaxdgp._fitting.state import GROWTH, FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
@@ -27,6 +28,8 @@ def add_sweeps(state: FitState, sweeps: int, recondition: bool, devices: Devices
     if not state.schedule.has_chains:
         raise ValueError("method='map' has no chain to resume. Fit with method='auto'.")
     state = state.with_schedule(sweeps=state.schedule.sweeps + whole(sweeps, "sweeps"))
+    if state.schedule.validation != "none":
+        state = replace(state, validation=None)
     preparation.check_memory(state)
     if recondition:
         state = state.candidate.tune(driver.reconnect(state, devices), devices)
@@ -34,19 +37,31 @@ def add_sweeps(state: FitState, sweeps: int, recondition: bool, devices: Devices
 
 
 def add_runs(
-    old: FitState, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
-) -> FitState:
-    """A fit of ``runs``, which include the old ones. It has sweeps left to run."""
+    old: Blend, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
+) -> Blend:
+    """A finished fit of ``runs``, which include the old ones. The members keep their weights."""
     sweeps = None if sweeps is None else whole(sweeps, "sweeps")
+    if _is_outgrown(old.lead, runs) or not all(runs.coded_like(each.runs) for each in old.members):
+        fresh = Contest(runs, old.lead.options, devices, progress).blend()
+        return fresh.each_member(lambda member: replace(member, table=old.lead.table))
+    return old.each_member(
+        lambda each: driver.finish(_with_runs(each, runs, sweeps, devices), devices, progress)
+    )
+
+
+def _with_runs(old: FitState, runs: Runs, sweeps: int | None, devices: Devices) -> FitState:
+    """The fit with sweeps left to run, after which it is validated again, on the new rows too."""
     coded = runs.coded_like(old.runs)
-    if coded is None or _is_outgrown(old, coded):
-        return replace(Contest(runs, old.options, devices, progress).winner(), table=old.table)
+    assert coded is not None
     rejected = screening.with_new_runs(old, coded, devices)
     new = old.candidate.with_runs(replace(old, rejected=rejected), coded)
-    schedule = _short(old.schedule, sweeps, new.rows) if old.schedule.has_chains else old.schedule
-    new = replace(new, schedule=schedule, used=new.data.real, chains=(), draws=(), done=0)
+    schedule = _short(old.schedule, sweeps) if old.schedule.has_chains else old.schedule
+    if old.validation is not None:
+        schedule = replace(schedule, validation="folds")
+    added = np.unique(pooling.rows_of(coded, new.data)[len(old.runs.x) :])
+    new = replace(new, schedule=schedule, used=new.data.real, validation=None, trial_rows=added)
     preparation.check(new)
-    return warm_start.initialize(_with_new_trials(new, old, devices), old, devices)
+    return warm_start.initialize(replace(new, chains=(), draws=(), done=0), old, devices)
 
 
 def _is_outgrown(old: FitState, runs: Runs) -> bool:
@@ -59,35 +74,10 @@ def _is_outgrown(old: FitState, runs: Runs) -> bool:
     return bool(has_grown and (old.options.adapts or runs.has_extras))
 
 
-def _with_new_trials(new: FitState, old: FitState, devices: Devices) -> FitState:
-    """The old fit has not seen the new rows, so its predictions of them join the verdict's."""
-    known = new.data.rows_at(old.data.x[old.data.real])
-    added = np.setdiff1d(np.flatnonzero(new.data.real), known).astype(np.int32)
-    if old.validation is None:  # The verdict is made when it is asked for, and tries these too.
-        earlier = (
-            added[:0] if old.trial_rows is None else new.data.rows_at(old.data.x[old.trial_rows])
-        )
-        return replace(new, trial_rows=np.union1d(earlier, added))
-    mean, var = old.validation.mean, old.validation.var
-    if len(added):
-        found = cross_validation.predict_rows(old.surrogate, new.data, added, devices)
-        mean, var = np.vstack([mean, found.mean]), np.vstack([var, found.var])
-    before, after = old.runs.outputs, new.runs.outputs
-    moved = Validation(
-        rows=np.append(new.data.rows_at(old.data.x[old.validation.rows]), added),
-        mean=(mean * before.unit + before.origin - after.origin) / after.unit,
-        var=var * (before.unit / after.unit) ** 2,
-    )
-    return replace(new, trial_rows=None, validation=moved)
-
-
-def _short(schedule: Schedule, sweeps: int | None, rows: int) -> Schedule:
+def _short(schedule: Schedule, sweeps: int | None) -> Schedule:
     """The schedule of an update."""
     sweeps = sweeps or max(_LEAST_UPDATE, round(_UPDATE_SHARE * schedule.effort))
     burn = sweeps // 3
     after_burn = sweeps - burn
     thin = max(1, min(after_burn, after_burn * schedule.chains // _UPDATE_DRAWS))
-    # Leaving one out costs no rows, so it is done again. Otherwise the old calibration stands.
-    again = schedule.validation == "leave_one_out" and rows < 2 * cross_validation.LEAST_ROWS
-    kind = "leave_one_out" if again else "none"
-    return replace(schedule, sweeps=sweeps, burn=burn, thin=thin, validation=kind, warm=True)
+    return replace(schedule, sweeps=sweeps, burn=burn, thin=thin, warm=True)

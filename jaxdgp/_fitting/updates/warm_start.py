@@ -8,7 +8,6 @@ from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import preparation
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.state import Draw, Model, kernel_code
 from jaxdgp._runtime.devices import Devices
@@ -57,9 +56,9 @@ def _unknowns(model: Model) -> tuple:
 
 def initialize(new: FitState, old: FitState, devices: Devices) -> FitState:
     """The prepared fit ``new``, ready for its first sweep. Both fits code their columns alike."""
-    new = cross_validation.hold_out(new.with_schedule(generation=old.schedule.generation + 1))
+    new = new.with_schedule(generation=old.schedule.generation + 1)
     if new.options.calibrate is not False:  # A fit that is not validated keeps this factor.
-        new = replace(new, inflation=old.inflation)
+        new = replace(new, inflation=old.inflation, noise_inflation=old.noise_inflation)
     return new.candidate.restart(new, old, devices)
 
 

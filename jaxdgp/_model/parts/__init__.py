@@ -4,6 +4,7 @@ from jaxdgp._model.parts.category_embedding import CategoryEmbedding
 from jaxdgp._model.parts.constant_mean import ConstantMean
 from jaxdgp._model.parts.envelope import Envelope
 from jaxdgp._model.parts.gradient_noise import GradientNoise
+from jaxdgp._model.parts.interactions import Interactions
 from jaxdgp._model.parts.lengthscales import Lengthscales
 from jaxdgp._model.parts.low_fidelity_input import LowFidelityInput
 from jaxdgp._model.parts.low_fidelity_mean import LowFidelityMean
@@ -20,6 +21,7 @@ __all__ = [
     "ConstantMean",
     "Envelope",
     "GradientNoise",
+    "Interactions",
     "Lengthscales",
     "LowFidelityInput",
     "LowFidelityMean",

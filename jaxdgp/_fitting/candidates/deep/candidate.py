@@ -12,9 +12,9 @@ from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.deep import coarse_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
-from jaxdgp._fitting.inference.burn_in import RELEASE, Limits
+from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import calibration, cross_validation
+from jaxdgp._fitting.selection import calibration
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
@@ -32,9 +32,8 @@ _EXACT_ROWS = 128  # The chains factorize the outer layer some 30,000 times.
 # Two inputs with few runs gain from spare nodes, through which the latent layer can fold them.
 _SPARE_NODES = 4
 _SPARE_NODES_ROWS = 300
-# It can bend to a few rows in ways that no reweighting undoes. When rows are left out one by one,
-# its variance and its score are raised by this number over the rows.
-_FLATTERY = 12
+# From this many rows on, a second chain gains too little for its time.
+_MANY_ROWS = 50_000
 
 # Normal errors have a kurtosis of 3. Kinks, fronts and changing scales give heavier tails.
 _HEAVY_TAILS = 4.5
@@ -56,11 +55,7 @@ class Deep(Gibbs):
     block = 2
     resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
     # A chain has much left to gain at first, above all one that started straight.
-    reviews: ClassVar = {
-        0.14: Limits(2.0, np.inf),
-        0.4: Limits(1.4, 2.0),
-        RELEASE: Limits(1.2, 1.4),
-    }
+    reviews: ClassVar = {0.14: Limits(1.5, np.inf), 0.4: Limits(1.0, 2.0), 0.75: Limits(1.0, 1.4)}
 
     def supports(self, runs: Runs, options: Options) -> bool:
         is_asked_for = options.method == "auto" and options.asks_for_fields
@@ -77,9 +72,7 @@ class Deep(Gibbs):
             conditioning = Conditioning.exact()._replace(latent_m=budget.USUAL_M)
         sweeps = options.sweeps or max(_usual_sweeps(inputs, rows), 2 * (options.burn or 0))
         burn = sweeps // 2 if options.burn is None else options.burn
-        # A second chain improves the error bars most, and with many rows those held out see to
-        # them.
-        chains = options.chains or (2 if rows < cross_validation.MANY_ROWS else 1)
+        chains = options.chains or (2 if rows < _MANY_ROWS else 1)
         thin = self.thinning(burn, chains)
         if coarse_start.is_worthwhile(options, rows):
             burn, draws = coarse_start.burn_and_draws(rows)
@@ -104,25 +97,15 @@ class Deep(Gibbs):
     def start(self, contest: "Contest") -> Iterable[Start]:
         if not contest.entries:
             return super().start(contest)
-        smooth = contest.best(
-            [each for each in contest.entries if not each.fit.candidate.memorizes]
-        )
-        if not may_be_abrupt(smooth.fit, smooth.score, contest.devices):
+        best = contest.best()
+        if not may_be_abrupt(best.fit, best.score):
             return []
         # A response over many decades stays a logarithm. A milder skew is the envelope's work.
-        runs = contest.best().fit.runs
-        runs = runs.with_poles(np.where(runs.outputs.poles == 0, 0.0, np.nan))
-        state = replace(contest.prepare(self, runs), score_to_beat=contest.score_to_beat())
-        return [Start(lambda: self.launch(state, contest.devices, contest.progress))]
+        runs = best.fit.runs.with_poles(np.where(best.fit.runs.outputs.poles == 0, 0.0, np.nan))
+        return [self.start_from(contest.prepare(self, runs), contest)]
 
     def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
         return coarse_start.initialize(state, devices, progress)
-
-    def variance_factor(self, state: FitState, squares: np.ndarray) -> np.ndarray:
-        return super().variance_factor(state, squares) * self.handicap(state)
-
-    def handicap(self, state: FitState) -> float:
-        return 1 + (state.schedule.validation == "leave_one_out") * _FLATTERY / state.rows
 
 
 def _usual_sweeps(inputs: int, rows: int) -> int:
@@ -132,7 +115,7 @@ def _usual_sweeps(inputs: int, rows: int) -> int:
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
 
 
-def may_be_abrupt(state: FitState, score: float, devices: Devices) -> bool:
+def may_be_abrupt(state: FitState, score: float) -> bool:
     """Whether the deep model might do better than this smooth fit. It is by far the slower."""
     draw, found, rows = state.pooled[-1], state.validation, state.rows
     smooth_kernel = draw.kernel > KERNELS.index("matern52")
@@ -140,15 +123,12 @@ def may_be_abrupt(state: FitState, score: float, devices: Devices) -> bool:
         return True
     if smooth_kernel and score < _NEARLY_EXACT:
         return False
-    # A few held-out rows can miss a narrow feature.
-    if len(found.rows) < rows <= budget.EXACT_CHAINS and state.data.gradients is None:
-        found = state.with_schedule(validation="leave_one_out").predict_unseen(devices)
     errors = calibration.standardized_errors(state, found)
     kurtosis = np.mean(errors**4, axis=0) / np.mean(errors**2, axis=0) ** 2
     noise = draw.nugget * draw.scale * np.mean(1 / state.data.count[found.rows])
     if state.model.noise == "known":
         noise = state.data.noise[found.rows].mean()
-    noise_share = noise / np.mean(errors**2 * found.var, axis=0)
+    noise_share = noise / np.mean(errors**2 * (found.var + found.noise)[found.axes < 0], axis=0)
     if not smooth_kernel:
         return not (len(found.rows) >= _MANY_ERRORS and kurtosis.max() < _NORMAL_TAILS)
     sparse = rows < _DENSE_RUNS * state.model.sizes.inputs

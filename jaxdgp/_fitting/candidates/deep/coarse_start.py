@@ -49,10 +49,8 @@ def initialize(state: FitState, devices: Devices, progress: Progress) -> FitStat
 
 def _subset(state: FitState) -> FitState:
     """The same fit of a random few of its used rows, with the burn-in that suits those."""
-    data, used = state.data, np.flatnonzero(state.used)
-    trial_rows = np.zeros(0, np.int32) if state.trial_rows is None else state.trial_rows
-    few = np.random.default_rng(state.options.seed).choice(used, _SUBSET_ROWS, replace=False)
-    rows = np.union1d(few, trial_rows)
+    data, rng = state.data, np.random.default_rng(state.options.seed)
+    rows = np.sort(rng.choice(state.rows, _SUBSET_ROWS, replace=False))
 
     def subset(array: np.ndarray) -> np.ndarray:
         return padded(array[rows], capacity(len(rows)))
@@ -64,7 +62,6 @@ def _subset(state: FitState) -> FitState:
         schedule=replace(state.schedule, sweeps=schedule.sweeps, burn=schedule.burn),
         data=replace(jax.tree.map(subset, replace(data, sides=None)), sides=data.sides),
         used=subset(state.used),
-        trial_rows=np.searchsorted(rows, trial_rows).astype(np.int32),
         # Its rivals have seen all the rows, and an error falls about with the root of their number.
-        score_to_beat=to_beat and to_beat * (len(used) / len(few)) ** 0.5,
+        score_to_beat=to_beat and to_beat / (len(rows) / state.rows) ** 0.5,
     )

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxdgp._data.pooling import capacity, padded
 from jaxdgp._fitting.candidate import Candidate, Start
-from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.inference import driver, sweeping
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
@@ -42,18 +42,21 @@ class Gibbs(Candidate):
         return replace(plain, layers=layers, parts=plain.parts + own)
 
     def start(self, contest: "Contest") -> Iterable[Start]:
-        return [
-            Start(lambda: self.launch(contest.prepare(self), contest.devices, contest.progress))
-        ]
+        return [self.start_from(contest.prepare(self), contest)]
+
+    def start_from(self, state: FitState, contest: "Contest") -> Start:
+        return Start(state, lambda fit: self.launch(fit, contest.devices, contest.progress))
 
     def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
         """The prepared fit, ready for its first sweep, or marked as beaten."""
         raise NotImplementedError
 
     def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
-        keyed = list(zip(state.chains, driver.key_words(state, driver.Purpose.SWEEPS), strict=True))
+        keyed = list(
+            zip(state.chains, sweeping.key_words(state, sweeping.Purpose.SWEEPS), strict=True)
+        )
         span = state.done, stop
-        results = devices.each(_advance, state.model, keyed, state.data, span, driver.gain(state))
+        results = devices.each(_advance, state.model, keyed, state.data, span, sweeping.gain(state))
         pairs = zip(state.chains, results, strict=True)
         return [replace(chain, draw=draw, steps=steps) for chain, (draw, steps) in pairs]
 
@@ -64,7 +67,7 @@ class Gibbs(Candidate):
         # With no mass among its arguments, the first call's program serves the later ones.
         bare = [replace(chain, mass=None) for chain in state.chains]
         keyed = list(
-            zip(bare, driver.key_words(state, driver.Purpose.MASS, state.done), strict=True)
+            zip(bare, sweeping.key_words(state, sweeping.Purpose.MASS, state.done), strict=True)
         )
         results = devices.each(_tune, state.model, keyed, state.data, float(jolt))
         pairs = zip(bare, results, strict=True)
@@ -95,21 +98,12 @@ def _old_rows(old: FitState, new: FitState) -> np.ndarray:
     return np.where(gaps == 0, known[nearest], -1)
 
 
-def _forgetting_held_rows(old: FitState, new: FitState) -> FitState:
-    """Rows that ``new`` holds out lose their latent values, which had seen their responses."""
-    held = _old_rows(old, new)[~new.used[new.data.real]]
-    used = old.used.copy()
-    used[held[held >= 0]] = False
-    return replace(old, used=used) if used.any() else old
-
-
 def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
     """Known rows keep their latent values, and the others get a joint draw given those.
 
     The fields on the inputs keep their ordering, with the new rows after it, so that the values
     are as likely under the new conditioning sets as they were under the old.
     """
-    old = _forgetting_held_rows(old, new)
     old_rows = _old_rows(old, new)
     known = np.flatnonzero(old_rows >= 0)
     fresh = np.flatnonzero(old_rows < 0)

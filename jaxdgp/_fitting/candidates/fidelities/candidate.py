@@ -9,15 +9,13 @@ import numpy as np
 from jaxdgp._data import pooling
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.candidate import Start
-from jaxdgp._fitting.candidates.smooth import Smooth, may_be_warped
+from jaxdgp._fitting.candidates.smooth import Smooth
 from jaxdgp._fitting.inference.mode_search import Found, Search
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.state import FitState, Schedule, Validation
+from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.parts import LowFidelityInput, PolynomialWarp, Ridges
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import moments
-from jaxdgp._runtime.devices import Devices
 
 if TYPE_CHECKING:
     from jaxdgp._fitting.selection.contest import Contest
@@ -25,9 +23,6 @@ if TYPE_CHECKING:
 # A response of one sign that spans this ratio may be off by a factor, and is tried as a logarithm.
 _LEAST_RATIO = 2
 _RIDGE = 1e-2
-# A cheaper fit adds unknowns, with which a useless one could win by chance. It must gain this much.
-_HANDICAP = 1.15
-_LEAST_STEP = 1e-3  # of a finite difference, in standard deviations of the cheaper simulator
 
 
 class MultiFidelity(Smooth):
@@ -54,10 +49,7 @@ class MultiFidelity(Smooth):
         return self.starts_of(self.with_runs(contest.prepare(self), contest.runs), contest.devices)
 
     def enter(self, contest: "Contest") -> None:
-        """Once it has beaten the trusted entries without it, the others cannot displace it."""
-        found = contest.judged(self.start(contest), rivals=contest.entries)
-        has_won = contest.trusted_score(found) < contest.trusted_score(contest.entries) < np.inf
-        contest.displace(found if has_won else contest.entries + found)
+        contest.displace(contest.entries + contest.judged(self.start(contest), contest.entries))
 
     def modes(self, search: Search) -> Iterator[Found]:
         def straight_link(state: FitState) -> Found:
@@ -82,40 +74,17 @@ class MultiFidelity(Smooth):
             curved = search.best_kernel(search.switched_on(afresh, LowFidelityInput))
             yield curved
             likeliest = max(likeliest, curved, key=lambda each: each.mode.log_posterior)
-        if search.has(PolynomialWarp) and may_be_warped(state) and not search.brief:
+        if search.has(PolynomialWarp) and not search.brief:
             warped = search.best_kernel(search.switched_on(likeliest, PolynomialWarp))
             yield search.switched_on(warped, Ridges) if state.model.sizes.inputs > 1 else warped
 
-    def predict_unseen(self, state: FitState, devices: Devices) -> Validation:
-        """Adds the errors of the cheaper fit that a new point would meet, and these rows have not.
-
-        Where it has runs of its own it is exact, which would flatter it. And leaving one out takes
-        its predictions for certain.
-        """
-        found, data, lower = (
-            super().predict_unseen(state, devices),
-            state.data,
-            state.runs.low_fidelity,
-        )
+    def unseen_points(self, state: FitState, rows: np.ndarray) -> np.ndarray:
+        """Where the cheaper fit has runs of its own it is exact, so its errors nearby are added."""
+        lower, run_of_row = state.runs.low_fidelity, np.zeros(len(state.data.x), int)
         assert lower is not None
-        run_of_row = np.zeros(len(data.x), int)
-        run_of_row[pooling.rows_of(state.runs, data)] = np.arange(len(state.runs.x))
-        runs, at = run_of_row[found.rows], data.split(data.points[found.rows])
-        mean, var = lower.features(lower.mean[runs] + lower.error[runs], lower.error_var[runs])
-        if state.schedule.validation == "leave_one_out":
-            var = var + at.feature_var
-        step = np.sqrt(var) + _LEAST_STEP
-        both = np.block([[at.x, at.feature_mean + sign * step, at.feature_var] for sign in (1, -1)])
-        try:
-            means = moments.each_draw(state.with_few_draws(8).surrogate, both, devices).mean
-        except FloatingPointError:
-            return replace(found, mean=found.mean * np.nan)
-        slope = np.subtract(*np.split(means.mean(axis=0), 2)) / (2 * step)
-        shift = slope * (mean - at.feature_mean)
-        return replace(found, mean=found.mean + shift, var=found.var + slope**2 * var)
-
-    def handicap(self, state: FitState) -> float:
-        return _HANDICAP * super().handicap(state)
+        run_of_row[pooling.rows_of(state.runs, state.data)] = np.arange(len(state.runs.x))
+        features = lower.features(lower.mean + lower.error, lower.var + lower.error_var)
+        return np.hstack([state.data.x[rows], *(each[run_of_row[rows]] for each in features)])
 
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         data, lower = pooling.pool(runs), runs.low_fidelity

@@ -61,8 +61,7 @@ class GradientEnhanced(Smooth):
         on_grid = grids.on_a_grid(runs) & ~np.isnan(runs.gradients).all(axis=(0, 2))
         by_values = Comparison.of(contest.best().fit, runs, devices)
         misscaled = on_grid & by_values.misscaled_inputs(runs)
-        is_flattered = (on_grid & ~misscaled).any() and prepared.schedule.validation != "held_out"
-        trusted = [] if is_flattered else contest.trusted(of_values)
+        trusted = [] if (on_grid & ~misscaled).any() else of_values
         disputed = tuple(
             np.flatnonzero(on_grid & ~misscaled & by_values.differing_inputs(runs)).tolist()
         )
@@ -77,7 +76,10 @@ class GradientEnhanced(Smooth):
             rejected = Comparison.of(judge.fit, runs, devices).rejected(runs, on_grid, misscaled)
         # A fit may do well enough with wrong derivatives, by taking them for noise. It is not kept.
         kept = tried.get(rejected.tobytes(), [*tried.values()][-1])
-        without = [each.noting(rejected=rejected) for each in (trusted if kept else of_values)]
+        without = [
+            each._replace(fit=replace(each.fit, rejected=rejected))
+            for each in (trusted if kept else of_values)
+        ]
         contest.displace(without + kept)
 
     def _shortened(self, state: FitState) -> Schedule:

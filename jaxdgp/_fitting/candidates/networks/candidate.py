@@ -18,6 +18,7 @@ from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference.mode_search import Search
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.network import Network
@@ -53,17 +54,6 @@ class Networks(Plain):
     def cost(self, rows: int) -> float:
         return 20 if rows >= _CHEAP_FROM else 40
 
-    def forecast(self, contest: "Contest") -> float:
-        if contest.rows < LEAST_ROWS or contest.best().score < _FINEST_SCORE:
-            return np.inf
-        state = contest.prepare(self)
-        outputs, spread, rows = state.runs.outputs, state.runs.y.std(axis=0), state.trial_rows
-        predicted, _ = _trained(state, _TRIAL_STEPS, contest).features(state.data.x[rows])
-        if not np.isfinite(predicted).all():
-            return np.inf
-        actual, predicted = (outputs.decode(y) / spread for y in (state.data.y[rows], predicted))
-        return _CRPS_PER_ERROR * metrics.crps(actual, predicted, 0)
-
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """What the networks leave is rough, so a few neighbors say all that there is to say."""
         schedule = super().schedule(options, inputs, rows)
@@ -75,13 +65,16 @@ class Networks(Plain):
         return replace(super().model(plain, options, schedule), layers=2, parts=plain.parts + own)
 
     def start(self, contest: "Contest") -> Iterable[Start]:
-        if contest.forecast(self) == np.inf:
+        if contest.rows < LEAST_ROWS or (contest.entries and contest.best().score < _FINEST_SCORE):
             return []
         state = contest.prepare(self)
-        if (
-            contest.forecast(self)
-            >= np.interp(state.used.sum(), _ROWS, _GAINS) * contest.best().score
-        ):
+        held = splits.scattered(state.data, state.options.seed)[:2]
+        used = state.data.real & ~np.any([fold.hidden for fold in held], axis=0)
+        state = replace(
+            state, used=used, trial_rows=np.sort(np.concatenate([fold.rows for fold in held]))
+        )
+        to_beat = min((entry.score for entry in contest.entries), default=np.inf)
+        if _trial(state, contest) >= np.interp(used.sum(), _ROWS, _GAINS) * to_beat:
             return []
         network = _trained(state, int(np.interp(state.used.sum(), _ROWS, _STEPS)), contest)
         state = self.with_runs(replace(state, network=network), state.runs)
@@ -105,17 +98,32 @@ class Networks(Plain):
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
         """Rows that the networks never saw stay out of the likelihood, and set the variance."""
-        seen = np.setdiff1d(np.flatnonzero(old.data.real), np.asarray(old.trial_rows))
+        seen = np.setdiff1d(np.flatnonzero(old.data.real), _held_out(old))
         used = np.isin(np.arange(len(new.data.x)), new.data.rows_at(old.data.x[seen]))
         trial_rows = np.flatnonzero(new.data.real & ~used).astype(np.int32)
-        new = replace(new.with_schedule(validation="held_out"), used=used, trial_rows=trial_rows)
+        new = replace(new, used=used, trial_rows=trial_rows)
         return super().restart(new, old, devices)
 
     def words(self, model: Model) -> str:
         return "a GP around the mean of small networks"
 
 
+def _trial(state: FitState, contest: "Contest") -> float:
+    """About the score of briefly trained networks alone."""
+    outputs, spread, rows = state.runs.outputs, state.runs.y.std(axis=0), state.trial_rows
+    predicted, _ = _trained(state, _TRIAL_STEPS, contest).features(state.data.x[rows])
+    if not np.isfinite(predicted).all():
+        return np.inf
+    actual, predicted = (outputs.decode(y) / spread for y in (state.data.y[rows], predicted))
+    return _CRPS_PER_ERROR * metrics.crps(actual, predicted, 0)
+
+
 def _trained(state: FitState, steps: int, contest: "Contest") -> Network:
     from jaxdgp._fitting.candidates.networks import training  # Only this needs Optax.
 
     return training.train(state, steps, contest.devices, contest.progress)
+
+
+def _held_out(state: FitState) -> np.ndarray:
+    assert state.trial_rows is not None
+    return state.trial_rows

@@ -1,0 +1,64 @@
+"""Makes the outer GP additive: a sum of one curve for each input, and of the products of those.
+
+With a one-dimensional correlation kⱼ and a weight wⱼ for each input, the kernel is
+``(∏ (1 + wⱼ kⱼ) − 1) / (∏ (1 + wⱼ) − 1)``. Small weights leave the main effects alone, and large
+ones give the product of all the kⱼ. See Duvenaud, Nickisch and Rasmussen (2011).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxdgp._data.pooling import Points
+from jaxdgp._model.part import Block, Part, Sizes, Weights
+from jaxdgp.kernels import Kernel, _Selected
+
+_COMMON_SPREAD = 3.0
+_OWN_SPREAD = 2.0
+
+
+class Interactions(Part):
+    """The logarithm of wⱼ is the block ``interactions`` plus the input's ``importances``.
+
+    The weights reach the kernel as further coordinates, which are the same for every point.
+    """
+
+    name = "interactions"
+
+    def blocks(self, sizes: Sizes) -> dict[str, Block]:
+        return {
+            "interactions": Block(shape=(1, 1), first_spread=_COMMON_SPREAD),
+            "importances": Block(shape=(1, sizes.inputs), first_spread=_OWN_SPREAD),
+        }
+
+    def start_steps(self, block: str, detail: int) -> float:
+        return 1 / (_COMMON_SPREAD if block == "interactions" else _OWN_SPREAD)
+
+    def more_coordinates(self, weights: Weights, at: Points) -> Float[Array, "n d"]:
+        each_input = jnp.exp(weights["interactions"] + weights["importances"]) / at.x.shape[1]
+        return jnp.broadcast_to(each_input, at.x.shape)
+
+    def outer_kernel(self, usual: Kernel) -> Kernel:
+        assert isinstance(usual, _Selected)
+        return _Additive(usual.theta, usual.code)
+
+
+class _Additive(_Selected):
+    def _between(self, left: Array, right: Array) -> Float[Array, "n k"]:
+        inputs = left.shape[1] // 2
+        # Padding has zeros in place of the weights, and a set may be all padding.
+        weights = jnp.maximum(right[:, inputs:].max(axis=0), jnp.finfo(right.dtype).eps)
+
+        @jax.checkpoint
+        def times(excess: Array, own: tuple[Any, ...]) -> tuple[Array, None]:
+            weight, a, b = own
+            # The lengthscales are sized for a distance over all the inputs, and this is along one.
+            k = self.correlation(inputs * (a[:, None] - b[None]) ** 2)
+            return excess + weight * k * (1 + excess), None
+
+        start = jnp.zeros_like(left, shape=(len(left), len(right)))
+        excess, _ = lax.scan(times, start, (weights, left.T[:inputs], right.T[:inputs]))
+        return excess / jnp.expm1(jnp.log1p(weights).sum())
