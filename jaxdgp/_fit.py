@@ -9,6 +9,7 @@ from jaxdgp._common.checks import TableLike
 from jaxdgp._common.vocabulary import (
     Auto,
     Backend,
+    Effort,
     KernelName,
     LatentMean,
     Method,
@@ -24,6 +25,8 @@ from jaxdgp._runtime.progress import Progress
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
+Limits = tuple[float | None, float | None]
+
 
 def fit(
     x: TableLike,
@@ -33,6 +36,9 @@ def fit(
     missing: Missing = "raise",
     gradients: TableLike | None = None,
     lower: Posterior | None = None,
+    limits: Limits | Mapping[str | int, Limits] | None = None,
+    effort: Effort = "normal",
+    candidates: Sequence[str] | None = None,
     layers: int | None = None,
     nodes: int | None = None,
     kernel: KernelName | Auto = "auto",
@@ -60,9 +66,10 @@ def fit(
 ) -> Posterior:
     """Fits a surrogate to n runs of a simulator, in float64.
 
-    By default it tries smooth Gaussian processes, a deep one and, with many runs, small networks.
-    It keeps the one that best predicts runs which it has not seen, and calibrates its error bars on
-    them. An option that is given is obeyed, and ``repr`` of the result says what was chosen.
+    By default it tries plain, smooth, additive and deep Gaussian processes, and small networks. It
+    blends them by how well they predict runs which they have not seen, and calibrates its error
+    bars on those. An option that is given is obeyed, and ``repr`` of the result says what was
+    chosen.
 
     Args:
         x: (n, d) or (n,), the inputs in any units: an array, a list, or a pandas or polars frame.
@@ -77,6 +84,12 @@ def fit(
             ``dlift/dmach``. Those that contradict ``y`` are left out, and named in a warning.
         lower: The fit of a cheaper simulator of the same outputs. It is used if it helps to predict
             unseen runs. The result holds it, so one file has all the levels.
+        limits: The range that a response cannot leave, such as ``(0, 1)`` or ``(0, None)``, or a
+            dictionary of those by output. No mean, interval or path then leaves it.
+        effort: ``"quick"`` tries only the cheapest models. ``"thorough"`` tries all of them, and
+            runs their chains until they agree, or warns that they do not.
+        candidates: The models to try, of ``"plain"``, ``"smooth"``, ``"additive"``, ``"deep"``,
+            ``"varying_noise"`` and ``"networks"``. Each is tried, whatever it costs.
         layers: 1 is a plain GP with one lengthscale per input, and 2 or more a deep GP.
         nodes: The width of a deep GP's latent layers. Usually it is the number of inputs.
         kernel: ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` or
@@ -146,6 +159,8 @@ def fit(
         calibrate=calibrate,
         backend=backend,
         seed=seed,
+        effort=effort,
+        candidates=candidates,  # pyright: ignore[reportArgumentType]
     )
     for name, given in (("start", start), ("lower", lower)):
         if not (given is None or isinstance(given, Posterior)):
@@ -162,6 +177,7 @@ def fit(
         missing=missing,
         like=earlier.runs if earlier else None,
         gradients=gradients,
+        limits=limits,
     )
     where = Devices.of(devices)
     with Progress(progress and leads()) as bar:

@@ -5,7 +5,7 @@ import io
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxdgp import _workflow
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._common.vocabulary import Missing
+from jaxdgp._data import limits
 from jaxdgp._data.reading import extend_runs
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.inference import driver
@@ -22,16 +23,20 @@ from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend
 from jaxdgp._prediction import Prediction, latent_space
+from jaxdgp._prediction.mixture import ratio
+from jaxdgp._prediction.moments import mixture
 from jaxdgp._prediction.predictor import Predictor
 from jaxdgp._prediction.surrogate import Size
-from jaxdgp._results import diagnostics
-from jaxdgp._results.description import describe
+from jaxdgp._results import caveats, description, diagnostics
 from jaxdgp._results.diagnostics import Summary
 from jaxdgp._results.verdict import OutOfSample, Verdict
 from jaxdgp._runtime.devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._runtime.process import require_memory
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import files
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _QUICK_POINTS = 10_000  # A prediction of no more points than this needs no progress bar.
 
@@ -151,6 +156,7 @@ class Posterior:
             raise ValueError(f"q is {q!r}. Give probabilities between 0 and 1, such as 0.975.")
         predictor = self._fit.predictor.with_size(m)
         found = predictor.quantiles(predictor.read(x_new), levels.ravel(), noise)
+        found = limits.clip(found, predictor.outputs.limits)
         return predictor.outputs.shaped(found.reshape(*levels.shape, *found.shape[1:]))
 
     @in_float64
@@ -172,7 +178,7 @@ class Posterior:
         predictor = self._fit.predictor.with_size(m)
         count, seed = whole(draws, "draws"), whole(seed, "seed", least=0)
         found = predictor.paths(predictor.read(x_new), count, seed, bool(noise))
-        return predictor.outputs.shaped(found)
+        return predictor.outputs.shaped(limits.clip(found, predictor.outputs.limits))
 
     @in_float64
     def warp(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
@@ -195,7 +201,12 @@ class Posterior:
             (r, d), in units of ``y`` per unit of each input. It is zero for a category.
         """
         predictor = self._fit.predictor.with_size(m)
-        return predictor.outputs.shaped(predictor.gradient(predictor.read(x_new)))
+        x, ends = predictor.read(x_new), predictor.outputs.limits
+        found = predictor.gradient(x)
+        if not np.isnan(ends).all():  # The prediction is flat where it is clipped.
+            mean, _ = predictor.moments(x, noisy=True)
+            found *= (limits.clip(mean, ends) == mean)[:, None]
+        return predictor.outputs.shaped(found)
 
     def as_function(
         self, *, m: Size = "auto", noise: bool = True
@@ -319,11 +330,21 @@ class Posterior:
             >>> posterior.validate().grade
             'very good'
         """
-        return Verdict(self._unseen)
+        return Verdict(*self._unseen)
 
     @functools.cached_property
-    def _unseen(self) -> OutOfSample:
-        return out_of_sample.of_table(self._fit, Devices())
+    def _unseen(self) -> tuple[OutOfSample, list[str]]:
+        return out_of_sample.of_table(self._fit, Devices()), caveats.of(self._fit)
+
+    def candidates(self) -> "pd.DataFrame":
+        """The models that the fit tried, with the losers, best first.
+
+        Returns:
+            A row for each, with its ``score``, ``weight`` and ``seconds``. The score is its CRPS on
+            unseen runs over the response's standard deviation, or NaN if it was not judged. With
+            several blends, the column ``blend`` numbers them. An old file has no rows.
+        """
+        return description.candidates(self._fit)
 
     @in_float64
     def summary(self) -> Summary:
@@ -373,7 +394,7 @@ class Posterior:
         return _from_bytes, (file.getvalue(),)
 
     def __repr__(self) -> str:
-        return describe(self._fit)
+        return description.describe(self._fit)
 
 
 def load(path: str | os.PathLike) -> Posterior:
@@ -410,9 +431,23 @@ def _from_bytes(contents: bytes) -> Posterior:
 
 
 def _prediction(predictor: Predictor, mean: np.ndarray, var: np.ndarray) -> Prediction:
+    """From the model's moments, of the prediction or of each draw, to those within the limits."""
     outputs = predictor.outputs
-    return Prediction(
+    found = Prediction(
         outputs.shaped(mean), outputs.shaped(var), _poles=outputs.shaped(outputs.poles)
+    )
+    if np.isnan(outputs.limits).all():
+        return found
+    pooled = mixture(mean, var) if mean.ndim == 3 else (mean, var)
+    center, left = limits.moments(*pooled, outputs.limits)
+    # Near a limit each draw has the clipped moments, so that they still add up to the prediction.
+    is_near = ~np.isclose(left, pooled[1], rtol=1e-9, atol=0)
+    mean, var = (
+        limits.clip(np.where(is_near, center, mean), outputs.limits),
+        np.where(is_near, left, var),
+    )
+    return Prediction(
+        outputs.shaped(mean), outputs.shaped(var), _clipped=(found, outputs.shaped(outputs.limits))
     )
 
 
@@ -427,5 +462,12 @@ def _joint(
     found = [predictor.covariance(rows, noisy, devices) for rows in blocks]
     mean = np.concatenate([mean for mean, _ in found])
     var = np.concatenate([np.diagonal(cov).T for _, cov in found])
-    covs = [outputs.shaped(cov) for _, cov in found]
-    return replace(_prediction(predictor, mean, var), cov=covs if block else covs[0])
+    prediction = _prediction(predictor, mean, var)
+    shrinkage = np.split(
+        np.sqrt(ratio(prediction.var.reshape(var.shape), var)), range(size, len(x), size)
+    )
+    covs = [
+        outputs.shaped(cov * own[:, None] * own)
+        for (_, cov), own in zip(found, shrinkage, strict=True)
+    ]
+    return replace(prediction, cov=covs if block else covs[0])

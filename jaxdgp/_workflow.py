@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._common.checks import caller_level
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import preparation
@@ -17,7 +19,9 @@ from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.outputs import planner
 from jaxdgp._fitting.selection.contest import Contest
+from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend, surprises, warm_start
+from jaxdgp._results import caveats, diagnostics
 from jaxdgp._runtime import blas
 from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp._runtime.progress import Progress
@@ -29,6 +33,7 @@ from jaxdgp.vecchia._engine import for_a_fit
 _MISSED = 5.0
 
 _FEW_DERIVATIVES = 700
+_MOST_DOUBLINGS = 3  # of a thorough fit's chains
 
 
 @in_float64
@@ -45,8 +50,29 @@ def fit(
     """`jaxdgp.fit`, once its arguments are checked."""
     runs = joining.joined(runs, lower, devices)
     result = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
+    if options.effort == "thorough":
+        result = _until_content(result, devices, progress or Progress(False))
     screening.warn(result)
+    for sentence in caveats.held_constant(result):
+        warnings.warn(sentence, stacklevel=caller_level())
     return result
+
+
+def _until_content(fit: MultiOutputFit, devices: Devices, progress: Progress) -> MultiOutputFit:
+    """Doubles the length of chains that disagree, unless the user has set that length."""
+
+    def longer(member: FitState) -> FitState:
+        for _ in range(_MOST_DOUBLINGS * fit.options.leaves_the_length):
+            if diagnostics.summarize([member]).converged:
+                break
+            member = extend.add_sweeps(member, member.schedule.sweeps, False, devices)
+            member = driver.finish(member, devices, progress)
+        return member
+
+    fit = fit.each_member(longer)
+    if not (summary := diagnostics.summarize(fit.members)).converged:
+        warnings.warn(f"The chains have not settled. {summary.advice}", stacklevel=caller_level())
+    return fit
 
 
 def _fitted(

@@ -20,6 +20,7 @@ from jaxdgp._common.checks import TableLike, column_names, unmasked
 from jaxdgp._common.vocabulary import (
     Auto,
     Backend,
+    Effort,
     KernelName,
     LatentMean,
     Method,
@@ -51,6 +52,9 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         categorical: Sequence[int | str] | None = None,
         missing: Missing = "raise",
         lower: Posterior | None = None,
+        limits: Any = None,
+        effort: Effort = "normal",
+        candidates: Sequence[str] | None = None,
         layers: int | None = None,
         nodes: int | None = None,
         kernel: KernelName | Auto = "auto",
@@ -79,6 +83,9 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         self.categorical = categorical
         self.missing = missing
         self.lower = lower
+        self.limits = limits
+        self.effort = effort
+        self.candidates = candidates
         self.layers = layers
         self.nodes = nodes
         self.kernel = kernel

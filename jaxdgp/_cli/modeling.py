@@ -26,6 +26,11 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         settings[name] = jaxdgp.load(settings[name])
     if "priors" in settings:
         settings["priors"] = dict(settings["priors"])
+    if "limits" in settings:  # A range with no name is that of every response.
+        pairs = settings["limits"]
+        settings["limits"] = {
+            each: ends for name, ends in pairs for each in ([name] if name else training.y.columns)
+        }
     _interface.check_options(**settings)
     print(columns.summary(table, training), end="\n\n", flush=True)
     x, y = training.x, training.y

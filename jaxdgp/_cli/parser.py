@@ -50,6 +50,15 @@ def bounds(text: str) -> tuple[str, tuple[float, float]]:
     return name, (ends[0], ends[-1])
 
 
+def limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, numbers = text.rpartition("=")
+    try:
+        low, high = (float(end) if end else None for end in numbers.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like y=0:1, y=0: or 0:1") from None
+    return name, (low, high)
+
+
 def bounds_or_levels(text: str) -> tuple[str, tuple[float, float] | list[str]]:
     """A pair of numbers, or a list of levels."""
     name, _, entry = text.rpartition("=")
@@ -66,6 +75,19 @@ def bounds_or_levels(text: str) -> tuple[str, tuple[float, float] | list[str]]:
 _SWITCH = argparse.BooleanOptionalAction
 # The options that go to `fit` under their own names.
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
+    "limits": {
+        "type": limits,
+        "nargs": "+",
+        "metavar": "NAME=LOW:HIGH",
+        "help": "the range that a response cannot leave; an end may be left empty",
+    },
+    "effort": {"choices": vocabulary.EFFORTS, "help": "how much to try (default: normal)"},
+    "candidates": {
+        "choices": vocabulary.CANDIDATES,
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": f"the models to try, of {', '.join(vocabulary.CANDIDATES)}",
+    },
     "layers": {"type": int, "help": "1 is a plain GP, 2 or more a deep one (default: chosen)"},
     "nodes": {"type": int, "help": "width of the latent layers (default: the number of inputs)"},
     "kernel": {"choices": ("auto", *vocabulary.KERNELS), "help": "(default: chosen)"},

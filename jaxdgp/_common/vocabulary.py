@@ -10,12 +10,16 @@ KernelName = Literal[
 LatentMean = Literal["zero", "identity", "warp"]
 NuggetWord = Literal["estimate", "varying"]
 Backend = Literal["auto", "native", "xla"]
+Effort = Literal["quick", "normal", "thorough"]
 
 METHODS: tuple[Method, ...] = get_args(Method)
 KERNELS: tuple[KernelName, ...] = get_args(KernelName)
 LATENT_MEANS: tuple[LatentMean, ...] = get_args(LatentMean)
 NUGGET_WORDS: tuple[NuggetWord, ...] = get_args(NuggetWord)
 BACKENDS: tuple[Backend, ...] = get_args(Backend)
+EFFORTS: tuple[Effort, ...] = get_args(Effort)
+# The candidates that a user may pick among. The others follow from the runs and the method.
+CANDIDATES = ("plain", "smooth", "additive", "deep", "varying_noise", "networks")
 PRIOR_NAMES = ("theta", "latent_theta", "nugget", "amplitude", "scale")
 
 Goal = Literal["predict", "minimize", "maximize", "limit"]

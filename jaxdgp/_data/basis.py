@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp._data.columns import along
+
 _MOST_ROWS = 1500  # The basis functions are found from no more runs than this.
 _FOLDS = 5
 _FILLINGS = 12  # rounds in which gaps are filled from the basis functions
@@ -41,10 +43,10 @@ class Selection:
     def changes(self, values: Any) -> Any:
         """The outputs' changes for these of the components. The arrays are NumPy's or JAX's."""
         xp = values.__array_namespace__()
-        return xp.where(_along(self.source >= 0, values), values[..., self.source], 0)
+        return xp.where(along(self.source >= 0, values), values[..., self.source], 0)
 
     def mean(self, values: Any) -> Any:
-        return self.changes(values) + _along(self.center, values)
+        return self.changes(values) + along(self.center, values)
 
     def covariance(self, values: Any) -> Any:
         """From the components' covariances between two points."""
@@ -124,14 +126,14 @@ class Basis:
         return values @ self.loadings
 
     def mean(self, values: Any) -> Any:
-        return self.changes(values) + _along(self.center, values)
+        return self.changes(values) + along(self.center, values)
 
     def covariance(self, values: Any) -> Any:
         """From the components' covariances between two points."""
         return values @ (self.loadings**2 * self.inflation)
 
     def variance(self, values: Any) -> Any:
-        return self.covariance(values) + _along(self.left_out * self.inflation, values)
+        return self.covariance(values) + along(self.left_out * self.inflation, values)
 
     def weights(self, output: int) -> np.ndarray:
         """How much of each component the output has."""
@@ -193,8 +195,3 @@ def _filled(coded: np.ndarray, most: int) -> np.ndarray:
         for _ in range(_FILLINGS):
             filled = np.where(gaps, filled @ functions.T @ functions, filled)
     return filled
-
-
-def _along(each_output: np.ndarray, values: Any) -> np.ndarray:
-    """It gains the leading axes of ``values``, since JAX may be set to refuse to add them."""
-    return np.expand_dims(each_output, tuple(range(values.ndim - 1)))

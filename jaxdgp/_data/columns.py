@@ -123,3 +123,8 @@ def place(column: object, titles: tuple[str, ...], argument: str) -> int:
     if isinstance(column, int | np.integer) and -len(titles) <= column < len(titles):
         return int(column) % len(titles)
     raise ValueError(f"{argument} names {column!r}, and the fit has only {listed(titles)}.")
+
+
+def along(each_output: np.ndarray, values: Any) -> np.ndarray:
+    """It gains the leading axes of ``values``, since JAX may be set to refuse to add them."""
+    return np.expand_dims(each_output, tuple(range(values.ndim - 1)))

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._common.checks import TableLike, listed, numbers
-from jaxdgp._data import frames
-from jaxdgp._data.columns import Columns, distinct_names, span_of
+from jaxdgp._data import frames, limits
+from jaxdgp._data.columns import Columns, along, distinct_names, span_of
 
 # The square of a response's range must be a float64 too.
 _WIDEST = 1e150
-# Far from the runs, a logarithm's variance and mean are held under these, so that the response's
-# stay finite. The 95% interval then still spans three decades.
-_MOST_LOG_VARIANCE = 4.0
-_MOST_LOG = 340.0
+# The exponential of a doubtful logarithm explodes. So its median, and as far as it can the top of
+# its interval, stay within this many times the farthest run's distance from the pole.
+_REACH = 10.0
+_LOG_VARIANCES = 0.25, 4.0  # The variance is never cut below the first, nor left above the second.
+_STEP = 1e-5  # of a finite difference, in coded units
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,11 +30,15 @@ class Outputs(Columns):
 
     Attributes:
         flat: Whether ``y`` had one dimension. Results then have no axis for the outputs.
+        limits: See `jaxdgp._data.limits`. Coding and decoding ignore them.
+        is_declared: Whether the user gave each output's limits. Otherwise the runs show them.
     """
 
     word = "output"
 
     flat: bool
+    limits: np.ndarray
+    is_declared: np.ndarray
 
     @classmethod
     def of(cls, y: np.ndarray, names: tuple[str, ...] | None, flat: bool) -> "Outputs":
@@ -63,7 +68,29 @@ class Outputs(Columns):
             origin=np.where(varies, origin, np.nanmin(y, axis=0)),
             unit=np.where(varies, np.nanstd(y, axis=0), 1),
             flat=flat,
+            limits=limits.noticed(y),
+            is_declared=np.zeros(len(span), bool),
         )
+
+    def anew(self, y: np.ndarray) -> "Outputs":
+        """Describes other rows of the same columns."""
+        own = {int(k): self.limits[:, k] for k in np.flatnonzero(self.is_declared)}
+        return Outputs.of(y, self.names, self.flat).with_limits(y, own)
+
+    def with_limits(self, y: np.ndarray, declared: dict[int, np.ndarray]) -> "Outputs":
+        ends = self.limits.copy()
+        for k, own in declared.items():
+            ends[:, k] = own
+        limits.require_within(y, ends, self.titles)
+        return replace(self, limits=ends, is_declared=np.isin(range(len(self)), list(declared)))
+
+    def remarks_on_limits(self) -> list[str]:
+        """A clause for each floor and ceiling that the runs show."""
+        words = "a floor", "a ceiling"
+        ends = np.argwhere(~np.isnan(self.limits.T) & ~self.is_declared[:, None])
+        return [
+            f"{self.titles[k]} has {words[end]} of {self.limits[end, k]:.8g}" for k, end in ends
+        ]
 
     @property
     def constant(self) -> np.ndarray:
@@ -89,6 +116,8 @@ class Outputs(Columns):
             pole=self.pole[columns],
             origin=self.origin[columns],
             unit=self.unit[columns],
+            limits=self.limits[:, columns],
+            is_declared=self.is_declared[columns],
             flat=False,
         )
 
@@ -100,7 +129,7 @@ class Outputs(Columns):
         return replace(columns, origin=straight.mean(axis=0), unit=straight.std(axis=0))
 
     def in_units_of(self, coding: "Outputs") -> "Outputs":
-        """The same transforms, for responses that ``coding`` has coded.
+        """The same transforms, for responses that ``coding`` has coded. It leaves out the limits.
 
         Where ``coding`` takes a logarithm, these columns must take the same one.
         """
@@ -115,6 +144,7 @@ class Outputs(Columns):
             pole=np.where(stays, (self.pole - coding.origin) / coding.unit, 0),
             origin=np.where(stays, self.origin - self.side * np.log(coding.unit), shifted),
             unit=np.where(stays, self.unit, self.unit / coding.unit),
+            limits=self.limits * np.nan,
             flat=False,
         )
 
@@ -175,7 +205,11 @@ class Outputs(Columns):
     @property
     def most_variance(self) -> np.ndarray:
         """The largest coded variance that a prediction of each output is given."""
-        return np.where(self.logged, _MOST_LOG_VARIANCE / self.unit**2, np.inf)
+        return np.where(self.logged, _LOG_VARIANCES[1] / self.unit**2, np.inf)
+
+    def coded_errors(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """From coded responses and predictions. One that passes a limit predicts a run on it."""
+        return y - limits.clip(mean, self.encode(self.limits))
 
     def decode(self, coded: Any) -> Any:
         """Responses, or their quantiles, in the user's units. The outputs are the last axis."""
@@ -183,34 +217,51 @@ class Outputs(Columns):
 
     def decode_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
         """The mean and the variance of the response, from those of a coded normal one."""
-        axes = tuple(range(mean.ndim - 1))
-        origin, unit = np.expand_dims(self.origin, axes), np.expand_dims(self.unit, axes)
-        mean = origin + unit * mean
-        var = unit**2 * var
+        mean, var = self._straight_moments(mean, var)
         if not self.logged.any():
             return mean, var
         xp = mean.__array_namespace__()
-        logged, side, pole = (np.expand_dims(a, axes) for a in (self.logged, self.side, self.pole))
-        log_var = xp.minimum(var, _MOST_LOG_VARIANCE)
-        distance = xp.exp(xp.minimum(side * mean + log_var / 2, _MOST_LOG))
+        logged, side, pole = (along(each, mean) for each in (self.logged, self.side, self.pole))
+        log_mean, log_var = xp.where(logged, side * mean, 0), xp.where(logged, var, 0)
+        distance = xp.exp(log_mean + log_var / 2)
         return (
             xp.where(logged, pole + side * distance, mean),
             xp.where(logged, distance**2 * xp.expm1(log_var), var),
         )
 
+    def _straight_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
+        """Those of the response, or of its increasing logarithm, which is kept within reach."""
+        unit, xp = along(self.unit, mean), mean.__array_namespace__()
+        mean, var = along(self.origin, mean) + unit * mean, unit**2 * var
+        if not self.logged.any():
+            return mean, var
+        farthest = np.where(self.logged, np.abs([self.low, self.high] - self.pole).max(axis=0), 1)
+        top, side, logged = (
+            along(each, mean) for each in (np.log(_REACH * farthest), self.side, self.logged)
+        )
+        most_var = (xp.maximum(top - side * mean, 0) ** 2 / 4).clip(*_LOG_VARIANCES)
+        mean = xp.where(logged, side * xp.minimum(side * mean, top), mean)
+        return mean, xp.where(logged, xp.minimum(var, most_var), var)
+
     def mean_slopes(self, mean: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of the response's mean in a coded normal's mean, and in its variance."""
-        from_pole = self.decode_moments(mean, var)[0] - self.pole
-        uncapped = self.logged & (var < self.most_variance)
-        in_mean = self.unit * np.where(self.logged, np.abs(from_pole), 1)
-        return in_mean, np.where(uncapped, from_pole * self.unit**2 / 2, 0)
+        about_poles = replace(
+            self, low=self.low - self.pole, high=self.high - self.pole, pole=0 * self.pole
+        )
+
+        def slope(of_mean: float, of_var: float) -> np.ndarray:
+            after, before = (
+                about_poles.decode_moments(mean + s * of_mean, var + s * of_var)[0] for s in (1, -1)
+            )
+            return (after - before) / (2 * _STEP)
+
+        return np.where(self.logged, slope(_STEP, 0), self.unit), slope(0, _STEP)
 
     def decode_covariance(
         self, mean: np.ndarray, var: np.ndarray, correlation: np.ndarray
     ) -> np.ndarray:
         """(r, r, q), from the (r, q) moments of coded normals and their (r, r) correlation."""
-        std = self.unit * np.sqrt(var)
-        std = np.where(self.logged, np.minimum(std, np.sqrt(_MOST_LOG_VARIANCE)), std)
+        std = np.sqrt(self._straight_moments(mean, var)[1])
         covariance = correlation[:, :, None] * std[:, None] * std[None]
         distance = np.abs(self.decode_moments(mean, var)[0] - self.pole)[:, self.logged]
         of_logs = covariance[..., self.logged]

@@ -1,17 +1,27 @@
 """Checks the tables that a user gives, and makes runs of them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxdgp._common.checks import TableLike, as_array, column_names, listed, numbers, one_of
+from jaxdgp._common.checks import (
+    TableLike,
+    as_array,
+    caller_level,
+    column_names,
+    listed,
+    numbers,
+    one_of,
+)
 from jaxdgp._common.vocabulary import MISSING, Missing
 from jaxdgp._data import categories, failures, frames
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import place
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.limits import declared
 from jaxdgp._data.outputs import Outputs, responses
 from jaxdgp._data.runs import Runs
 
@@ -25,6 +35,7 @@ def read_runs(
     missing: Missing = "raise",
     like: Runs | None = None,
     gradients: TableLike | None = None,
+    limits: Any = None,
 ) -> Runs:
     """Checks a user's tables. Their columns are matched to those of ``like``, if given."""
     frames.check_row_labels(x=x, y=y, noise=noise, gradients=gradients)
@@ -46,6 +57,14 @@ def read_runs(
     variances = _variances(noise, matrix, output_names)
     failures.warn_of_codes(y, matrix)
     outputs = Outputs.of(matrix, output_names, flat=values.ndim == 1)
+    outputs = outputs.with_limits(matrix, declared(limits, outputs.titles))
+    if remarks := outputs.remarks_on_limits():
+        more = f" It has found {len(remarks) - 1:,} more such ends." * (len(remarks) > 1)
+        warnings.warn(
+            f"Many runs give exactly the same value, so the fit takes it that {remarks[0]}.{more} "
+            "No prediction will pass it. Give limits to confirm that, or to change it.",
+            stacklevel=caller_level(),
+        )
     x, kept = _without_failed(x, y, matrix)
     if like is None:
         points, levels = _first_inputs(x, categorical)
@@ -104,7 +123,7 @@ def extend_runs(
         y=all_y,
         noise=all_noise,
         inputs=runs.inputs.anew(all_x),
-        outputs=Outputs.of(all_y, runs.outputs.names, runs.outputs.flat),
+        outputs=runs.outputs.anew(all_y),
         failed=(*runs.failed, *failed.tolist()),
     )
 

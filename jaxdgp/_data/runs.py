@@ -122,7 +122,7 @@ class Runs:
             noise=None if self.noise is None else self.noise[order],
             gradients=None if self.gradients is None else self.gradients[order],
             inputs=self.inputs.anew(x),
-            outputs=Outputs.of(y, self.outputs.names, self.outputs.flat),
+            outputs=self.outputs.anew(y),
             failed=self.failed,
         )
 

@@ -1,20 +1,32 @@
-"""The sizes of conditioning sets and schedules that several candidates share."""
+"""What a fit can afford: which candidates, and how large their conditioning sets and schedules."""
 
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import Schedule
 from jaxdgp._sampler.graphs import Conditioning
 
+# The most that a candidate may cost, in fits of a plain GP.
+QUICK = 5
+NORMAL = 50
+# A fit with a smaller score than this leaves nothing for a costly candidate to find.
+NEARLY_EXACT = 5e-4
+
 USUAL_M = 25  # the paper's
 # The most rows for which each computation is exact. They follow how often it is made: a thousand
 # times in the search for a mode, hundreds in the short chains from it, and once for each draw in a
 # prediction.
-_EXACT_SEARCH = 512
+EXACT_SEARCH = 512
 EXACT_CHAINS = 1152
 _EXACT_PREDICTION = 2560
 # A model with no latent values has few unknowns, which this many rows' densities pin down.
 _MOST_SCORED_ROWS = 6000
 # With fewer rows, draws differ too much to share the work of a prediction.
 LEAST_SHARING_ROWS = 300
+
+
+def allowance(options: Options) -> float:
+    if options.effort == "thorough":
+        return float("inf")
+    return QUICK if options.brief else NORMAL
 
 
 def row_conditioning(options: Options) -> Conditioning:
@@ -26,7 +38,7 @@ def search_conditioning(options: Options, inputs: int, rows: int) -> Conditionin
     """For the search for a mode, which may be coarser than the chains from it."""
     if options.m != "auto":
         return Conditioning.of_rows(options.m)
-    return Conditioning.exact() if rows <= _EXACT_SEARCH else blocks(16 if inputs <= 3 else 32)
+    return Conditioning.exact() if rows <= EXACT_SEARCH else blocks(16 if inputs <= 3 else 32)
 
 
 def chain_conditioning(options: Options, inputs: int, rows: int) -> Conditioning:

@@ -15,7 +15,7 @@ from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.state import Chain
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
+    from jaxdgp._fitting.selection.contest import Contest, Entry
 
 
 class Start(NamedTuple):
@@ -23,7 +23,7 @@ class Start(NamedTuple):
 
     Attributes:
         fit: The prepared fit. If it has a mode as its only draw, it is scored before any sweep.
-        launch: Makes that fit ready for its first sweep.
+        launch: Gives that fit its chains, by `driver.launch`.
     """
 
     fit: FitState
@@ -36,24 +36,33 @@ class Candidate:
     Attributes:
         name: What options and saved files call it. Defining the class is enough for them to find
             it.
+        needs: What `supports` asks for, in a sentence for the user.
         block: The most sweeps between two looks at the clock and the keyboard.
         resets: The shares of the burn-in after which the neighbors and the mass are found again.
         reviews: By the share of the burn-in, how far behind the fit or a chain may be to go on.
         has_one_mode: Whether all its chains start alike, and so may share a prediction's work.
         memorizes: Whether it fits its own rows far better than new ones, so that it is judged on
-            rows that it was never shown.
+            rows that it was never shown. Its start must put those in ``trial_rows``, and leave
+            them out of ``used``.
+        optimism: How many times too small its own variance is after cross-validation, in which
+            a few sweeps cannot make it forget all that it learned from a fold.
     """
 
     name: ClassVar[str]
+    needs: ClassVar[str] = "It needs options that leave the choice of the model to the fit."
     block: ClassVar[int] = 5
     resets: ClassVar[tuple[float, ...]] = ()
     reviews: ClassVar[Mapping[float, Limits]] = {}
     has_one_mode: ClassVar[bool] = True
     memorizes: ClassVar[bool] = False
+    optimism: ClassVar[float] = 1.0
 
     def __init_subclass__(cls) -> None:
-        if "name" in vars(cls):
-            _BY_NAME[cls.name] = cls()
+        name = vars(cls).get("name")
+        if name in _BY_NAME and type(_BY_NAME[name]).__qualname__ != cls.__qualname__:
+            raise TypeError(f"A candidate is already called {name!r}. Give this one another name.")
+        if name:
+            _BY_NAME[name] = cls()
 
     # Whether and when it is tried.
 
@@ -61,9 +70,13 @@ class Candidate:
         """Whether it can use these runs, and obey these options."""
         return options.leaves_a_choice
 
-    def cost(self, rows: int) -> float:
-        """About how many times a plain GP's time it takes. Cheaper candidates are tried first."""
+    def cost(self, rows: int, inputs: int) -> float:
+        """About how many times a plain GP's time it takes. `budget` has what a fit affords."""
         return 1.0
+
+    def is_promising(self, entries: "list[Entry]") -> bool:
+        """Whether it may gain on these finished fits, best first. Only a costly one is asked."""
+        return True
 
     # What it is, and how it starts.
 
@@ -80,17 +93,24 @@ class Candidate:
         raise NotImplementedError
 
     def enter(self, contest: "Contest") -> None:
-        """Offers its starts to the contest."""
+        """Offers its starts. One that must see their scores first calls ``contest.judged``."""
         contest.offer(self.start(contest))
 
     # How it takes a step.
 
     def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
-        """Each chain after the sweeps from ``state.done`` to ``stop``."""
+        """Each chain after the sweeps from ``state.done`` to ``stop``.
+
+        It reads only the rows in ``state.used``. Its random numbers follow from the sweep's number,
+        as those of `sweeping.streams` do.
+        """
         raise NotImplementedError
 
     def tune(self, state: FitState, devices: Devices, jolt: bool = False) -> FitState:
-        """Fits the sampler to where the chains are, at their launch and at each reset."""
+        """Fits the sampler to where the chains are, at their launch and at each reset.
+
+        With ``jolt`` it also moves each chain a little, away from a start that is too regular.
+        """
         return state
 
     # How it is judged.
@@ -110,8 +130,13 @@ class Candidate:
         return True
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
-        """The prepared fit ``new``, with chains that start from the last draws of ``old``."""
+        """The prepared fit ``new``, with chains that start from the last draws of ``old``.
+
+        Every update calls this, whatever `may_restart` says.
+        """
         raise NotImplementedError
+
+    # What it is called.
 
     def title(self, state: FitState) -> str:
         """What a table of a contest's entries calls this fit."""
@@ -123,6 +148,10 @@ class Candidate:
 
 
 _BY_NAME: dict[str, Candidate] = {}
+
+
+def is_defined(name: str) -> bool:
+    return name in _BY_NAME
 
 
 def named(name: str) -> Candidate:

@@ -1,14 +1,22 @@
 """The options of `jaxdgp.fit` that decide its result, checked once."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxdgp._common import vocabulary
 from jaxdgp._common.checks import not_negative, one_of, whole
-from jaxdgp._common.vocabulary import Auto, Backend, KernelName, LatentMean, Method, NuggetWord
+from jaxdgp._common.vocabulary import (
+    Auto,
+    Backend,
+    Effort,
+    KernelName,
+    LatentMean,
+    Method,
+    NuggetWord,
+)
 from jaxdgp._model.likelihood import LEAST_NUGGET
 from jaxdgp._model.part import Part
 from jaxdgp._model.priors import FAMILIES, Prior
@@ -19,10 +27,9 @@ class Options:
     """What the user asked for. `jaxdgp.fit` explains each, and None or "auto" leaves it to us.
 
     Attributes:
-        candidates: The names of those that may be tried. By default, the built-in ones.
         extra_parts: Parts to add to the model. `jaxdgp.fit` does not offer this one.
-        brief: Whether this is one of many fits, and so tries one smooth setting, with one short
-            chain. `jaxdgp.fit` does not offer this one either.
+        brief: Whether this fit is quick, or one of many, and so tries one smooth setting, with one
+            short chain. `jaxdgp.fit` does not offer this one either.
     """
 
     layers: int | None = None
@@ -44,6 +51,7 @@ class Options:
     calibrate: bool | None = None
     backend: Backend = "auto"
     seed: int = 0
+    effort: Effort = "normal"
     candidates: tuple[str, ...] | None = None
     extra_parts: tuple[Part, ...] = ()
     brief: bool = False
@@ -102,8 +110,11 @@ class Options:
             "priors": _priors(self.priors),
             "recondition": bool(self.recondition),
             "prescale": bool(self.prescale),
-            "brief": bool(self.brief),
+            "effort": one_of(self.effort, "effort", vocabulary.EFFORTS),
+            "brief": bool(self.brief) or self.effort == "quick",
         }
+        if self.candidates is not None:
+            values["candidates"] = _names(self.candidates)
         for name in ("layers", "nodes", "m", "sweeps", "burn", "thin", "chains"):
             if getattr(self, name) is not None and (name, str(self.m)) != ("m", "auto"):
                 values[name] = whole(getattr(self, name), name, least=0 if name == "burn" else 1)
@@ -136,6 +147,13 @@ class Options:
         given = [name for name in of_chains if getattr(self, name) is not None]
         if given:
             raise ValueError(f"method='map' runs no chain. Leave out {', '.join(given)}.")
+
+
+def _names(given: object) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise ValueError(f"candidates is {given!r}. Give a list of names, like ['plain', 'deep'].")
+    return tuple(dict.fromkeys(map(str, names)))
 
 
 def _priors(given: object) -> dict[str, Prior]:

@@ -34,6 +34,11 @@ def check_extras(runs: Runs, options: Options) -> None:
             "Leave out method='ess', layers above 1, nodes, mean, amplitude, envelope=True, "
             f"nugget='varying' and the priors of layers, or leave out {given}."
         )
+    if runs.has_extras and not {"plain", "smooth"} & set(options.candidates or ["plain"]):
+        raise ValueError(
+            "A fit that learns from gradients or lower is judged against one without them. "
+            "Add 'plain' or 'smooth' to candidates."
+        )
     if runs.gradients is not None and options.kernel == "matern12":
         raise ValueError("The kernel matern12 has no derivatives. With gradients, give another.")
 

@@ -12,6 +12,7 @@ from jaxdgp._fitting.options import Options
 from jaxdgp._model.network import Network
 from jaxdgp._model.part import Part
 from jaxdgp._model.state import Draw, Model
+from jaxdgp._prediction.gaps import Gaps
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain
@@ -184,6 +185,7 @@ class FitState:
             draws=self.pooled,
             inflation=self.inflation,
             noise_inflation=self.noise_inflation,
+            gaps=self._gaps(),
             m=sizes.prediction_m,
             latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,
@@ -207,9 +209,18 @@ class FitState:
         """What tells it from the other entries of a contest."""
         return self.candidate.title(self)
 
+    def errors(self, found: Validation) -> np.ndarray:
+        return self.runs.outputs.coded_errors(self.data.y[found.rows], found.mean)
+
+    def _gaps(self) -> Gaps:
+        found, is_wanted = self.validation, self.options.calibrate is not False
+        if found is None or self.schedule.validation != "folds" or not is_wanted:
+            return Gaps()
+        return Gaps.of(self.data, found.axes, self.errors(found))
+
     def uncalibrated(self) -> "FitState":
         ones = np.ones_like(self.inflation)
-        return dataclasses.replace(self, inflation=ones, noise_inflation=ones)
+        return dataclasses.replace(self, inflation=ones, noise_inflation=ones, validation=None)
 
     def with_data(self, runs: Runs, data: Data) -> "FitState":
         return dataclasses.replace(self, runs=runs, data=data)

@@ -89,7 +89,7 @@ def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[Array], tuple[Ar
 
     def function(coded: Array) -> tuple[Array, Array]:
         found = _each_draw(surrogate.model, surrogate.sizes, every_stack, rows, coded)[:, real]
-        each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate)
+        each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate, coded)
         return moments.mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy)))
 
     return function

@@ -61,15 +61,21 @@ def checked(values: np.ndarray) -> np.ndarray:
 def components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Iterator[Moments]:
     """For each portion, the calibrated moments of every draw, (draws, rows, q), in coded units."""
     for rows in portions(surrogate, x):
-        yield calibrated(each_draw(surrogate, rows, devices), surrogate)
+        yield calibrated(each_draw(surrogate, rows, devices), surrogate, rows)
 
 
-def calibrated(each: Moments, surrogate: Surrogate) -> Moments:
+def calibrated(each: Moments, surrogate: Surrogate, x: Any) -> Moments:
     """Stretches the mixture of the draws about its mean. The arrays are NumPy's or JAX's."""
     factor = surrogate.inflation[None, None]
     center = each.mean.mean(axis=0)[None]
     stretched = center + np.sqrt(factor) * (each.mean - center)
-    var = (each.var * factor).clip(max=surrogate.outputs.most_variance[None, None])
+    outputs, at = surrogate.outputs, surrogate.data.split(x)
+    unseen = surrogate.gaps.variance(at.x / at.sides[None]).clip(
+        max=outputs.most_variance[None] / 4
+    )
+    # A wider logarithm would raise the response's mean, so its own mean falls by as much.
+    stretched -= unseen[None] * (outputs.logged * outputs.side * outputs.unit / 2)[None, None]
+    var = (each.var * factor + unseen[None]).clip(max=outputs.most_variance[None, None])
     return Moments(
         mean=stretched, var=var, noise=each.noise * surrogate.noise_inflation[None, None]
     )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxdgp._common.checks import TableLike
-from jaxdgp._data import low_fidelity
+from jaxdgp._data import limits, low_fidelity
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import LowFidelity
@@ -29,7 +29,10 @@ _STEP = 1e-5  # of a finite difference, as a share of an input's range
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Predictor:
-    """Points are checked matrices of inputs. Results are in the user's units, with outputs last."""
+    """Points are checked matrices of inputs. Results are in the user's units, with outputs last.
+
+    Only `as_function` clips them to the outputs' limits.
+    """
 
     inputs: Inputs
     outputs: Outputs
@@ -169,7 +172,7 @@ class Predictor:
                 raise ValueError(
                     f"x has shape {x.shape}, and its last axis must be {columns} long."
                 )
-            mean, var = on_rows(x.reshape(-1, columns))
+            mean, var = limits.moments(*on_rows(x.reshape(-1, columns)), self.outputs.limits)
             shape = (*(x.shape if bare else x.shape[:-1]), -1)
             return self.outputs.shaped(mean.reshape(shape)), self.outputs.shaped(var.reshape(shape))
 

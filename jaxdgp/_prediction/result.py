@@ -23,6 +23,10 @@ class Prediction:
     cov: np.ndarray | list[np.ndarray] | None = None
     # For each output that was modeled as a logarithm, the value that it cannot cross. Else NaN.
     _poles: np.ndarray | float = dataclasses.field(default=np.nan, repr=False, kw_only=True)
+    # If an output has limits: the prediction that was clipped to them, and their (2, q) ends.
+    _clipped: "tuple[Prediction, np.ndarray] | None" = dataclasses.field(
+        default=None, repr=False, kw_only=True
+    )
 
     @property
     def std(self) -> np.ndarray:
@@ -34,6 +38,7 @@ class Prediction:
 
         Where the fit took the response's logarithm, the distribution is log-normal instead. The
         interval is then wider on one side, and that of a response over many decades stays positive.
+        It never passes the response's limits.
 
         Args:
             level: The probability that the interval holds the response.
@@ -44,6 +49,10 @@ class Prediction:
         Raises:
             ValueError: If ``level`` is not between 0 and 1.
         """
+        if self._clipped is not None:
+            unclipped, (low, high) = self._clipped
+            lower, upper = np.fmin(np.fmax(unclipped.interval(level), low), high)
+            return lower, upper
         z = half_width(level)
         from_pole = self.mean - self._poles
         with np.errstate(divide="ignore", invalid="ignore"):

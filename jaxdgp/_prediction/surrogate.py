@@ -14,6 +14,7 @@ from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
+from jaxdgp._prediction.gaps import Gaps
 from jaxdgp.vecchia._gradient_sets import SetSizes
 from jaxdgp.vecchia._neighbors import tree
 
@@ -50,6 +51,7 @@ class Surrogate:
     draws: tuple[Draw, ...]
     inflation: np.ndarray
     noise_inflation: np.ndarray
+    gaps: Gaps
     m: int | None
     latent_m: int | None
     seed: int

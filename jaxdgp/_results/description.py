@@ -1,18 +1,24 @@
 """A fit in a few lines of words."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.basis import Basis
+from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.state import FitState
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_MEMBERS_SHOWN = 8
 
 
 def describe(fit: MultiOutputFit) -> str:
     if fit.is_one_model:
-        return _one_model(fit.members[0])
+        return _one_model(fit.blends[0])
     runs, basis, members = fit.runs, fit.basis, [blend.lead for blend in fit.blends]
     if isinstance(basis, Basis):
         how = f"{len(members)} basis functions, each with a model of its weight"
@@ -41,10 +47,24 @@ def describe(fit: MultiOutputFit) -> str:
     return "\n  ".join(lines)
 
 
-def _one_model(state: FitState) -> str:
+def candidates(fit: MultiOutputFit) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = [(k, *result) for k, blend in enumerate(fit.blends) for result in blend.results]
+    table = pd.DataFrame(rows, columns=["blend", "candidate", "score", "weight", "seconds"])
+    table = table.replace(np.inf, np.nan)
+    return table if len(fit.blends) > 1 else table.drop(columns="blend")
+
+
+def _one_model(blend: Blend) -> str:
+    """All but its second line are about the heaviest member."""
+    state = blend.lead
     schedule, runs = state.schedule, state.runs
     kind, kernel = state.candidate.words(state.model), KERNELS[state.pooled[0].kernel]
     lines = [f"Posterior: {kind}, {kernel}, {_sets(state)}, method={state.options.method!r}"]
+    if len(blend.members) > 1:
+        pairs = zip(blend.members, blend.weights, strict=True)
+        lines.append("blend: " + "; ".join(f"{own:.0%} {each.title}" for each, own in pairs))
     if features := _features(state):
         lines.append(f"with: {', '.join(features)}")
     lines.append(
@@ -59,9 +79,7 @@ def _one_model(state: FitState) -> str:
         )
     if (state.inflation != 1).any():
         factors = ", ".join(f"{factor:.2f}" for factor in state.inflation)
-        one_by_one = schedule.validation == "leave_one_out"
-        source = "runs left out one by one" if one_by_one else "held-out rows"
-        lines.append(f"variance times {factors}, from {source}")
+        lines.append(f"variance times {factors}, from runs that were left out")
     return "\n  ".join(lines)
 
 

@@ -1,11 +1,13 @@
 """What `Posterior.validate` returns: scores on unseen runs, and what they mean in words."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdgp import metrics
 from jaxdgp._common import formatting
+from jaxdgp._data import limits
 from jaxdgp._fitting.selection.out_of_sample import OutOfSample, Source
 
 if TYPE_CHECKING:
@@ -39,7 +41,8 @@ _LOW_COVERAGE = 0.85
 class Judgment:
     """The scores of one output over the runs that have it, and the sentences about them."""
 
-    def __init__(self, runs: OutOfSample, output: int) -> None:
+    def __init__(self, runs: OutOfSample, output: int, caveats: Sequence[str]) -> None:
+        self.caveats = caveats
         self.runs = runs
         self.output = output
         self.title = runs.outputs.titles[output]
@@ -52,6 +55,7 @@ class Judgment:
         self.is_constant = bool(runs.outputs.low[output] == runs.outputs.high[output])
 
         self.rmse = metrics.rmse(self.observed, self.mean)
+        self.median_error = float(np.median(np.abs(self.observed - self.mean)))
         self.crps = metrics.crps(self.observed, self.mean, self.std)
         self.r2 = 1.0 if self.is_constant else float(_r2(self.observed, self.mean))
         self.coverage = float(np.mean(np.abs(self.surprise) <= metrics.half_width(0.95)))
@@ -81,7 +85,7 @@ class Judgment:
         outputs, where = self.runs.outputs.only(np.array([self.output])), (self.own, self.output)
         reach = metrics.half_width(level) * np.sqrt(self.runs.var[where])
         ends = self.runs.mean[where] + np.stack([-reach, reach])
-        low, high = outputs.decode(ends[..., None])[..., 0]
+        low, high = limits.clip(outputs.decode(ends[..., None]), outputs.limits)[..., 0]
         return low, high
 
     def headline(self) -> str:
@@ -113,6 +117,7 @@ class Judgment:
                 "Typical error (RMSE)",
                 f"{formatting.number(self.rmse)} (by chance, {low} to {high})",
             ),
+            ("Median error", formatting.number(self.median_error)),
             ("Error with its error bars (CRPS)", formatting.number(self.crps)),
             ("Variation explained (R²)", formatting.number(self.r2, beside=10 * (1 - self.r2))),
             ("Runs inside their 95% interval", f"{self.coverage:.0%}"),
@@ -125,12 +130,7 @@ class Judgment:
         if len(self.rows) < _FEW_RUNS:
             said.append("With so few, the error on new runs can be twice as large, or more.")
         said.append("They cannot show a narrow feature that no run has hit.")
-        if runs.gridded:
-            said.append(
-                f"The runs take only a few values of input {runs.gridded}. Between those values "
-                "the error can be far larger than these figures and the intervals say. If you will "
-                "predict there, add runs there."
-            )
+        said += self.caveats
         if runs.calibrated:
             said.append("The intervals were sized on these same runs.")
         if self.coverage < _LOW_COVERAGE:
@@ -171,6 +171,7 @@ class Verdict:
 
     Attributes:
         rmse: The root mean squared error.
+        median_error: The miss that half of the runs stay under.
         crps: The continuous ranked probability score, an error that also judges the error bars.
         r2: The share of the response's variance that the predictions explain.
         coverage: The share of the runs inside their 95% interval.
@@ -181,9 +182,9 @@ class Verdict:
         worst: The numbers of the five runs that were missed by most standard deviations.
     """
 
-    def __init__(self, runs: OutOfSample) -> None:
+    def __init__(self, runs: OutOfSample, caveats: Sequence[str] = ()) -> None:
         self._runs = runs
-        self._judgments = [Judgment(runs, output) for output in range(len(runs.outputs))]
+        self._judgments = [Judgment(runs, output, caveats) for output in range(len(runs.outputs))]
         self.rows: np.ndarray = runs.rows
         self.mean: np.ndarray = runs.outputs.shaped(runs.decoded[0])
         self.std: np.ndarray = runs.outputs.shaped(np.sqrt(runs.decoded[1]))
@@ -191,6 +192,7 @@ class Verdict:
         worst = np.argsort(-surprise, axis=0, kind="stable")[:_WORST]
         self.worst: np.ndarray = runs.outputs.shaped(runs.rows[worst])
         self.rmse = self._gathered("rmse")
+        self.median_error = self._gathered("median_error")
         self.crps = self._gathered("crps")
         self.r2 = self._gathered("r2")
         self.coverage = self._gathered("coverage")

@@ -142,7 +142,8 @@ def _digest(runs: Runs, options: Options, start: Blend | None) -> str:
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     earlier = None if start is None else [member.pooled for member in start.members]
     extras = runs.gradients, runs.low_fidelity and runs.low_fidelity.responses
-    for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras)):
+    declared = runs.outputs.limits[:, runs.outputs.is_declared]
+    for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras, declared)):
         digest.update(array.tobytes())
     return digest.hexdigest()
 

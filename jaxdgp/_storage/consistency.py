@@ -65,6 +65,7 @@ def _runs(runs: Runs) -> None:
     for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
         each = (len(columns),)
         _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
+    _attributes("runs.outputs", runs.outputs, limits=(2, outputs), is_declared=(outputs,))
     if len(runs.inputs.levels) != len(runs.inputs) or len(runs.places) != count:
         raise ValueError("its levels or its failed runs do not fit its table")
 

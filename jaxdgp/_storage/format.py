@@ -86,6 +86,9 @@ OPTIONS = Record(
     # Only a wish for xla is kept, so that a file opens wherever the native library is missing.
     backend=Plain(lambda backend, _: "xla" if backend == "xla" else "auto"),
     seed=Plain(),
+    effort=Converted(
+        Optional(TEXT), lambda own: None if own == "normal" else own, lambda own: own or "normal"
+    ),
     candidates=Optional(listed(TEXT)),
     extra_parts=_PARTS,
     brief=FLAG,
@@ -180,7 +183,7 @@ _RUNS = Record(
     gradients=Optional(Stored(gaps=True)),
     cheap=("low_fidelity", Optional(_LOW_FIDELITY)),
     inputs=Record(Inputs, **_COLUMNS, levels=listed(listed(TEXT))),
-    outputs=Record(Outputs, **_COLUMNS, flat=FLAG),
+    outputs=Record(Outputs, **_COLUMNS, flat=FLAG, limits=Stored(gaps=True), is_declared=_MASK),
 )
 _DATA = Record(
     Data,

@@ -170,7 +170,11 @@ def _renamed(arrays: Arrays, patterns: dict[str, str | None]) -> Arrays:
 def _from_version_2(old: Header, old_arrays: Arrays) -> tuple[Header, Arrays]:
     """Each model becomes a blend of one member."""
     arrays: Arrays = {}
-    return {"origin": old.get("origin")} | _as_blends(old, old_arrays, arrays), arrays
+    header = {"origin": old.get("origin")} | _as_blends(old, old_arrays, arrays)
+    for name in [name for name in arrays if name.endswith("runs.outputs.low")]:  # None has limits.
+        arrays[name.removesuffix("low") + "limits"] = np.full((2, len(arrays[name])), np.nan)
+        arrays[name.removesuffix("low") + "is_declared"] = np.zeros(len(arrays[name]), bool)
+    return header, arrays
 
 
 def _as_blends(old: Header, old_arrays: Arrays, arrays: Arrays, prefix: str = "") -> Header:

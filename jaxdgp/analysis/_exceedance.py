@@ -82,6 +82,11 @@ def exceedance(
     k = outputs.chosen(output)
     limit = finite(limit, "limit")
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
+    low, high = outputs.limits[:, k]
+    if (
+        limit < low or limit > high or limit == (low if below else high)
+    ):  # No response passes these.
+        level = -np.inf if limit <= low else np.inf
     side = -1 if below else 1
     sampler = Sampler(posterior, inputs, k, seed).in_coded_units()
     x = sampler.region.at(sampler.batches(_BATCH))
@@ -96,12 +101,12 @@ def exceedance(
     probability = float(chances.mean())
 
     # Paths are drawn where the outcome is in doubt, and weighted to stand for all the points.
-    extra_variance = np.sqrt(chances * (1 - chances)).ravel() + _TINY
-    extra_variance /= extra_variance.sum()
+    doubt = np.sqrt(chances * (1 - chances)).ravel() + _TINY
+    doubt /= doubt.sum()
     picks, repeats = np.unique(
-        sampler.rng.choice(len(extra_variance), JOINT_POINTS, p=extra_variance), return_counts=True
+        sampler.rng.choice(len(doubt), JOINT_POINTS, p=doubt), return_counts=True
     )
-    weights = repeats / (JOINT_POINTS * len(extra_variance) * extra_variance[picks])
+    weights = repeats / (JOINT_POINTS * len(doubt) * doubt[picks])
     points = np.resize(np.concatenate(x)[picks], (JOINT_POINTS, x.shape[-1]))  # one program
     paths = sampler.paths(points)
     with warned_already():

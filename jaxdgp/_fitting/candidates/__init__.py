@@ -9,6 +9,7 @@ from jaxdgp._fitting.candidates.networks.candidate import Networks
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.scaled_vecchia import ScaledVecchia
 from jaxdgp._fitting.candidates.smooth import Smooth
+from jaxdgp._fitting.candidates.varying_noise import VaryingNoise
 
 BUILT_IN = (
     Plain,
@@ -17,6 +18,7 @@ BUILT_IN = (
     GradientEnhanced,
     MultiFidelity,
     Deep,
+    VaryingNoise,
     Networks,
     Published,
     ScaledVecchia,

@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.smooth import with_pole
 from jaxdgp._fitting.inference.mode_search import Found, Search
@@ -13,21 +17,32 @@ from jaxdgp._model import parts
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
+if TYPE_CHECKING:
+    from jaxdgp._fitting.selection.contest import Entry
+
+_ENTRIES_PER_FIT = 10_000  # of kernel matrices, which take as long as a plain GP does
+
 
 class Additive(Plain):
     name = "additive"
+    needs = (
+        f"It needs 2 inputs or more, at most {budget.EXACT_SEARCH} distinct runs or m=None, and "
+        "options that leave the choice of the model to the fit."
+    )
 
     def supports(self, runs: Runs, options: Options) -> bool:
-        """Near rows say little in such a model, so it needs all of them."""
-        return (
-            options.leaves_a_choice
-            and options.m in ("auto", None)
-            and runs.inputs.width > 1
-            and len(runs.x) <= 330
+        """Near rows say little in such a model, so each row must condition on all the others."""
+        is_exact = options.m is None or (
+            options.m == "auto" and len(np.unique(runs.x, axis=0)) <= budget.EXACT_SEARCH
         )
+        return options.leaves_a_choice and is_exact and runs.inputs.width > 1
 
-    def cost(self, rows: int) -> float:
-        return 3
+    def cost(self, rows: int, inputs: int) -> float:
+        """It has a kernel matrix for each input."""
+        return budget.QUICK + rows**2 * inputs / _ENTRIES_PER_FIT
+
+    def is_promising(self, entries: "list[Entry]") -> bool:
+        return entries[0].score > budget.NEARLY_EXACT
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         return super().schedule(replace(options, brief=True), inputs, rows)

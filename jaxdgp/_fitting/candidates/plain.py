@@ -109,11 +109,15 @@ class Plain(Candidate):
         return replace(new, chains=tuple(replace(chain, steps=own.steps) for chain, own in pairs))
 
     def words(self, model: Model) -> str:
-        return "a plain GP, 1 layer"
+        return "a plain GP, 1 layer" if type(self) is Plain else f"a GP of the kind {self.name!r}"
 
 
 def with_gentle_parts(model: Model, options: Options) -> Model:
-    """In a contest it has the smooth candidate's parts, all off, so that both share a program."""
+    """In a contest it has the smooth candidate's parts, all off, so that both share a program.
+
+    A model whose parts move the points counts as two layers, even with no latent values. A subclass
+    that wants other parts builds on ``plain.parts``, and lists `Lengthscales` among its own.
+    """
     if not options.leaves_a_choice:
         return model
     own = [parts.CategoryEmbedding()] * bool(model.sizes.levels)

@@ -25,7 +25,7 @@ class Smooth(Plain):
     def supports(self, runs: Runs, options: Options) -> bool:
         return options.leaves_a_choice
 
-    def cost(self, rows: int) -> float:
+    def cost(self, rows: int, inputs: int) -> float:
         return 2
 
     def modes(self, search: Search) -> Iterator[Found]:

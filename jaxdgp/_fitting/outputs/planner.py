@@ -15,13 +15,10 @@ from jaxdgp._data import basis
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.candidates.deep.candidate import may_be_abrupt
-from jaxdgp._fitting.candidates.networks.candidate import LEAST_ROWS
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.outputs import grouping
-from jaxdgp._fitting.selection import calibration, out_of_sample
-from jaxdgp._fitting.state import FitState
+from jaxdgp._fitting.selection import calibration, contest, out_of_sample
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
 
@@ -67,8 +64,8 @@ class Planner:
         self.progress = progress
         self.numbers = itertools.count()
         self.varying = np.flatnonzero(~runs.outputs.constant)
-        brief = options.leaves_a_choice and len(self.varying) > _FEW_OUTPUTS
-        self.usual = replace(options, brief=brief)
+        are_many = len(self.varying) > _FEW_OUTPUTS and options.effort != "thorough"
+        self.usual = replace(options, brief=options.brief or (options.leaves_a_choice and are_many))
 
     def result(self) -> MultiOutputFit:
         groups = self._groups()
@@ -83,12 +80,15 @@ class Planner:
         direct = self._selected(
             groups, self._members(map(self.runs.of_outputs, groups), self.usual)
         )
-        if not self.usual.brief:
+        if not self.options.leaves_a_choice:
             return direct
         may_have_a_basis = len(self.varying) > _MOST_MEMBERS and self.runs.low_fidelity is None
         if may_have_a_basis and (smaller := self._as_good_a_basis(direct)):
             return smaller
-        return self._with_thorough_fits(direct) if len(self.varying) <= _MOST_THOROUGH else direct
+        may_gain = self.usual.brief != self.options.brief and len(self.varying) <= _MOST_THOROUGH
+        return (
+            self._with_thorough_fits(direct) if may_gain and not self.options.candidates else direct
+        )
 
     # Outputs as they are.
 
@@ -159,9 +159,7 @@ class Planner:
             owner[group] = k
         found = out_of_sample.of_table(direct, self.devices)
         scores, sizes = found.crps, np.abs(np.nan_to_num(found.surprise))
-        # Networks may gain on any output, once there are runs enough for them.
-        hopeful = np.array([self._may_be_abrupt(member.lead) for member in members])
-        hopeful = hopeful[owner] | (members[0].lead.rows >= LEAST_ROWS)
+        hopeful = np.array([contest.may_be_bettered(each.lead) for each in members])[owner]
         waiting = self.varying[hopeful[self.varying]]
         for _ in range(1 + (len(self.varying) < _SECOND_THOROUGH)):
             if not len(waiting):
@@ -174,10 +172,6 @@ class Planner:
             groups.append(group)
             members.append(member)
         return self._selected(groups, members, owner)
-
-    def _may_be_abrupt(self, member: FitState) -> bool:
-        found = member.validation
-        return found is None or may_be_abrupt(member, calibration.score(member, found))
 
     def _like_the_most_abrupt(self, outputs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """``sizes`` has those of the out-of-sample errors, in standard deviations."""

@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdgp import metrics
+from jaxdgp._data import limits
 from jaxdgp._fitting.state import FitState, Validation
 
 _LEVEL = 0.95
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
+# The choices that were made on all the rows flatter a fit by about this many of them.
+_SPENT_ROWS = 5
+_MOSTLY = 0.7  # If noise is this share of the squared errors, no model has much left to gain.
 
 
 def conclude(state: FitState, found: Validation) -> FitState:
@@ -21,7 +25,7 @@ def conclude(state: FitState, found: Validation) -> FitState:
     if state.options.calibrate is False:
         return state
     factor = _factor(state, found)
-    return replace(state, inflation=factor, noise_inflation=factor)
+    return replace(state, inflation=factor * _flattery(state), noise_inflation=factor)
 
 
 def losses(state: FitState, found: Validation) -> np.ndarray:
@@ -32,22 +36,36 @@ def losses(state: FitState, found: Validation) -> np.ndarray:
     mean, var = outputs.decode_moments(
         found.mean, (found.var + found.noise) * _factor(state, found)
     )
+    mean, var = limits.moments(mean, var, outputs.limits)
     error = np.abs(outputs.decode(state.data.y[found.rows]) - mean)
-    return np.mean(metrics._each_crps(error / spread, np.sqrt(var) / spread), axis=1)
+    each = metrics._each_crps(error / spread, np.sqrt(var) / spread)
+    own_share = found.var.mean(axis=0) / (found.var + found.noise).mean(axis=0)
+    return np.mean(each * np.sqrt(1 + own_share * (state.candidate.optimism - 1)), axis=1)
 
 
 def score(state: FitState, found: Validation) -> float:
     """The mean loss. Folds of levels count as much as scattered ones, whatever their size."""
     each, between = losses(state, found), found.axes >= 0
     if between.any():
-        return float(np.sqrt(each[between].mean() * each[~between].mean()))
+        return float(each[between].mean() + each[~between].mean()) / 2
     return float(each.mean())
 
 
 def standardized_errors(state: FitState, found: Validation) -> np.ndarray:
     """Those of the scattered folds."""
-    errors = (state.data.y[found.rows] - found.mean) / np.sqrt(found.var + found.noise)
+    errors = state.errors(found) / np.sqrt(found.var + found.noise)
     return errors[found.axes < 0]
+
+
+def is_mostly_noise(state: FitState, found: Validation) -> bool:
+    scattered = found.axes < 0
+    squares = np.mean(state.errors(found)[scattered] ** 2, axis=0)
+    return bool(np.all(found.noise[scattered].mean(axis=0) > _MOSTLY * squares))
+
+
+def _flattery(state: FitState) -> float:
+    """How much of the model's own variance cross-validation misses. The noise is not flattered."""
+    return state.candidate.optimism * (1 + _SPENT_ROWS / state.rows)
 
 
 def _factor(state: FitState, found: Validation) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Races the candidates on unseen rows, and blends the survivors. It knows none of them by name.
 
-Each candidate first offers its starts, and a start with a mode is scored there, which is cheap. The
-chains then run, best start first, unless it is too far behind to get any weight. A long burn-in is
-reviewed along the way, and is given up if it falls as far behind.
+The cheapest candidates come first. A costly one is tried if the budget affords it, and if it is
+promising beside the entries so far. Each offers its starts, and a start with a mode is scored
+there, which is cheap. The chains then run, best start first, unless it is too far behind to get any
+weight. A long burn-in is reviewed along the way, and is given up if it falls as far behind.
 """
 
 import time
@@ -12,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdgp._common import vocabulary
+from jaxdgp._common.checks import one_of
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting import candidates, preparation
+from jaxdgp._fitting import budget, candidates, preparation
 from jaxdgp._fitting.blend import Blend, Result
-from jaxdgp._fitting.candidate import Candidate, Start, named
+from jaxdgp._fitting.candidate import Candidate, Start, is_defined, named
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.selection import blending, calibration, cross_validation
@@ -42,6 +45,7 @@ class Contest:
     Attributes:
         waiting: The candidates that have yet to offer their starts, cheapest first.
         losers: The entries that were given up.
+        insists: Whether every candidate is tried, however little it promises.
     """
 
     def __init__(
@@ -62,9 +66,9 @@ class Contest:
         self.unfinished = unfinished
         self.data = pool(self.runs)
         self.rows = int(self.data.real.sum())
-        offered = map(named, options.candidates or (each.name for each in candidates.BUILT_IN))
-        able = (each for each in offered if each.supports(self.runs, options))
-        self.waiting = sorted(able, key=lambda each: each.cost(self.rows))
+        self.waiting = sorted(_able(self.runs, options), key=self._cost)
+        self.insists = bool(options.candidates) or options.effort == "thorough"
+        self._plainest = self.waiting[0]
         self.has_rivals = len(self.waiting) > 1 or options.leaves_a_choice
         self.losers: list[Entry] = []
         self._finished: list[Entry] = []
@@ -73,14 +77,29 @@ class Contest:
     def blend(self) -> Blend:
         while self.waiting:
             candidate = self.waiting.pop(0)
-            self.progress.stage(f"{candidate.name} model")
-            candidate.enter(self)
-        entries = sorted(self.entries, key=lambda entry: entry.score)
-        weights = blending.weights([entry.score for entry in entries], self.rows)
+            if self._is_worth_trying(candidate):
+                self.progress.stage(f"{candidate.name} model")
+                candidate.enter(self)
+        entries = self.entries
+        least_variances = [self._least_variance(entry) for entry in entries]
+        weights = blending.weights([entry.score for entry in entries], least_variances, self.rows)
         weighed = list(zip(entries + self.losers, weights + [0.0] * len(self.losers), strict=True))
         results = [Result(each.fit.title, each.score, own, each.seconds) for each, own in weighed]
-        members = [each.fit for each, weight in weighed if weight]
-        return Blend(tuple(members), tuple(weights[: len(members)]), tuple(results))
+        kept = sorted((pair for pair in weighed if pair[1]), key=lambda pair: -pair[1])
+        return Blend(tuple(each.fit for each, _ in kept), tuple(w for _, w in kept), tuple(results))
+
+    def _cost(self, candidate: Candidate) -> float:
+        return candidate.cost(self.rows, len(self.data.sides))
+
+    def _is_worth_trying(self, candidate: Candidate) -> bool:
+        cost = self._cost(candidate)
+        if self.insists or cost <= budget.QUICK or candidate is self._plainest:
+            return True
+        return cost <= budget.allowance(self.options) and candidate.is_promising(self.entries)
+
+    def _least_variance(self, entry: Entry) -> float:
+        is_fallback = entry.fit.candidate is self._plainest and not self.runs.has_extras
+        return blending.fallback_share(self.rows) * is_fallback
 
     def prepare(self, candidate: Candidate, runs: Runs | None = None) -> FitState:
         """Its fit with no chains, perhaps of recoded runs."""
@@ -93,10 +112,10 @@ class Contest:
 
     @property
     def entries(self) -> list[Entry]:
-        """The finished fits."""
+        """The finished fits, best first. This runs the chains of all that has been offered."""
         offered, self._offered = self._offered, []
         self._finished += self._raced(offered, self._finished)
-        return self._finished
+        return sorted(self._finished, key=lambda entry: entry.score)
 
     def judged(self, starts: Iterable[Start], rivals: list[Entry]) -> list[Entry]:
         """Finished fits from these starts, for a candidate that decides itself what to enter."""
@@ -131,6 +150,7 @@ class Contest:
         for entry, start in sorted(offered, key=lambda pair: pair[0].score):
             began, to_beat = time.perf_counter(), self.score_to_beat(rivals + found)
             is_behind = bool(start.fit.pooled) and entry.score > to_beat
+            is_behind &= not self._least_variance(entry)
             fit = start.fit if is_behind else self._run(start, to_beat)
             entry = Entry(entry.score, fit, entry.seconds + time.perf_counter() - began)
             if is_behind or fit.beaten:
@@ -164,3 +184,30 @@ class Contest:
         common = np.isin(theirs.rows, found.rows) & (theirs.axes < 0)
         ratio = calibration.score(fit, found) / calibration.losses(best.fit, theirs)[common].mean()
         return best.score * ratio
+
+
+def may_be_bettered(brief: FitState) -> bool:
+    """Whether a candidate that a brief fit cannot afford promises to gain on it."""
+    if brief.validation is None:
+        return True
+    entries = [Entry(calibration.score(brief, brief.validation), brief, 0)]
+    size = brief.rows, brief.model.sizes.inputs
+    able = _able(brief.runs, brief.options)
+    costly = (each for each in able if budget.QUICK < each.cost(*size) <= budget.NORMAL)
+    return any(each.is_promising(entries) for each in costly)
+
+
+def _able(runs: Runs, options: Options) -> list[Candidate]:
+    """The candidates that may be tried. It refuses names that cannot be obeyed."""
+    names = [each.name for each in candidates.BUILT_IN]
+    for name in options.candidates or ():
+        if not is_defined(name) or name in set(names) - set(vocabulary.CANDIDATES):
+            one_of(name, "A name in candidates", vocabulary.CANDIDATES)
+        if not named(name).supports(runs, options):
+            raise ValueError(
+                f"The candidate {name!r} cannot be fitted to these runs with these options. "
+                f"{named(name).needs} Leave it out of candidates."
+            )
+    if options.candidates:
+        names = [*options.candidates, *(n for n in names if n not in vocabulary.CANDIDATES)]
+    return [each for each in map(named, names) if each.supports(runs, options)]

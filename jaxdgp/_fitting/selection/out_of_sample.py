@@ -8,11 +8,10 @@ from typing import Literal
 import numpy as np
 
 from jaxdgp import metrics
-from jaxdgp._data import grids
+from jaxdgp._data import limits
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import rows_of
-from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.selection import cross_validation
@@ -34,7 +33,6 @@ class OutOfSample:
         observed: The responses, in the user's units. It or ``mean`` is NaN at a gap.
         mean, var, noise: The predictions and the variance of their noise, in coded units.
         calibrated: Whether the variances were sized by these same errors.
-        gridded: The labels of the inputs that are on a grid, if any are.
     """
 
     outputs: Outputs
@@ -46,7 +44,6 @@ class OutOfSample:
     noise: np.ndarray
     source: Source
     calibrated: bool
-    gridded: str
 
     @functools.cached_property
     def coded(self) -> np.ndarray:
@@ -56,12 +53,14 @@ class OutOfSample:
     @functools.cached_property
     def decoded(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance in the user's units."""
-        return self.outputs.decode_moments(self.mean, self.var)
+        return limits.moments(
+            *self.outputs.decode_moments(self.mean, self.var), self.outputs.limits
+        )
 
     @functools.cached_property
     def surprise(self) -> np.ndarray:
         """Each error, in standard deviations of its prediction. A constant output has none."""
-        errors = self.coded - self.mean
+        errors = self.outputs.coded_errors(self.coded, self.mean)
         return np.divide(errors, np.sqrt(self.var), out=0 * errors, where=self.var > 0)
 
     @property
@@ -162,10 +161,4 @@ def _of_model(state: FitState, devices: Devices) -> OutOfSample:
         noise=noise,
         source="before_update" if source == "none" else source,
         calibrated=state.validation is not None and state.options.calibrate is not False,
-        gridded=_gridded(state.runs),
     )
-
-
-def _gridded(table: Runs) -> str:
-    inputs = np.flatnonzero(grids.on_a_grid(table))
-    return table.inputs.labels(inputs) if len(inputs) else ""

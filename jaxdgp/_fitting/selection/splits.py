@@ -60,6 +60,12 @@ def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[
     return folds
 
 
+def is_clustered(data: Data, seed: int) -> bool:
+    """Whether most rows are near twins of others."""
+    folds = scattered(data, seed)
+    return 2 * sum(len(fold.rows) for fold in folds) < sum(fold.hidden.sum() for fold in folds)
+
+
 def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:
     """For each of the ``quantities`` that has a few values, folds that each hide an inner one."""
     cube, rng = data.x / data.sides, np.random.default_rng(seed)

@@ -36,7 +36,7 @@ class Wavy(Plain):
     def supports(self, runs, options):
         return options.leaves_a_choice
 
-    def cost(self, rows):
+    def cost(self, rows, inputs):
         return 2
 
     def model(self, plain, options, schedule):

@@ -23,7 +23,7 @@ from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler.graphs import Conditioning
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
+    from jaxdgp._fitting.selection.contest import Contest, Entry
 
 # Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
 # take slice steps too.
@@ -42,16 +42,13 @@ _MANY_ERRORS = 500
 _NORMAL_TAILS = 3.5
 # A smooth model that scores worse than this has not understood the response, whatever its errors.
 _RESOLVED = 0.05
-# A smooth model that scores better than this leaves nothing for the deep one to find.
-_NEARLY_EXACT = 5e-4
 # With this many runs for each input, latent layers can pin down features that leave no outliers.
 _DENSE_RUNS = 150
-# If noise is this share of a prediction's variance, no model has much left to gain.
-_MOSTLY_NOISE = 0.7
 
 
 class Deep(Gibbs):
     name = "deep"
+    optimism = 1.5
     block = 2
     resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
     # A chain has much left to gain at first, above all one that started straight.
@@ -59,10 +56,13 @@ class Deep(Gibbs):
 
     def supports(self, runs: Runs, options: Options) -> bool:
         is_asked_for = options.method == "auto" and options.asks_for_fields
-        return is_asked_for or (options.leaves_a_choice and not options.brief)
+        return is_asked_for or options.leaves_a_choice
 
-    def cost(self, rows: int) -> float:
-        return 30
+    def cost(self, rows: int, inputs: int) -> float:
+        return budget.NORMAL
+
+    def is_promising(self, entries: "list[Entry]") -> bool:
+        return _may_be_abrupt(entries[0].fit, entries[0].score)
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
@@ -98,8 +98,6 @@ class Deep(Gibbs):
         if not contest.entries:
             return super().start(contest)
         best = contest.best()
-        if not may_be_abrupt(best.fit, best.score):
-            return []
         # A response over many decades stays a logarithm. A milder skew is the envelope's work.
         runs = best.fit.runs.with_poles(np.where(best.fit.runs.outputs.poles == 0, 0.0, np.nan))
         return [self.start_from(contest.prepare(self, runs), contest)]
@@ -115,22 +113,18 @@ def _usual_sweeps(inputs: int, rows: int) -> int:
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
 
 
-def may_be_abrupt(state: FitState, score: float) -> bool:
+def _may_be_abrupt(state: FitState, score: float) -> bool:
     """Whether the deep model might do better than this smooth fit. It is by far the slower."""
     draw, found, rows = state.pooled[-1], state.validation, state.rows
     smooth_kernel = draw.kernel > KERNELS.index("matern52")
     if found is None:
         return True
-    if smooth_kernel and score < _NEARLY_EXACT:
+    if smooth_kernel and score < budget.NEARLY_EXACT:
         return False
     errors = calibration.standardized_errors(state, found)
     kurtosis = np.mean(errors**4, axis=0) / np.mean(errors**2, axis=0) ** 2
-    noise = draw.nugget * draw.scale * np.mean(1 / state.data.count[found.rows])
-    if state.model.noise == "known":
-        noise = state.data.noise[found.rows].mean()
-    noise_share = noise / np.mean(errors**2 * (found.var + found.noise)[found.axes < 0], axis=0)
     if not smooth_kernel:
         return not (len(found.rows) >= _MANY_ERRORS and kurtosis.max() < _NORMAL_TAILS)
     sparse = rows < _DENSE_RUNS * state.model.sizes.inputs
-    explained = noise_share.min() > _MOSTLY_NOISE or (sparse and score < _RESOLVED)
+    explained = calibration.is_mostly_noise(state, found) or (sparse and score < _RESOLVED)
     return not (explained and kurtosis.max() < _HEAVY_TAILS)

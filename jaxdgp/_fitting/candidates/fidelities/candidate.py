@@ -31,7 +31,7 @@ class MultiFidelity(Smooth):
     def supports(self, runs: Runs, options: Options) -> bool:
         return runs.low_fidelity is not None
 
-    def cost(self, rows: int) -> float:
+    def cost(self, rows: int, inputs: int) -> float:
         return 3
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdgp._data import grids, pooling
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidates import plain
 from jaxdgp._fitting.candidates.gradients.screening import Comparison
 from jaxdgp._fitting.candidates.smooth import Smooth
@@ -41,8 +42,8 @@ class GradientEnhanced(Smooth):
     def supports(self, runs: Runs, options: Options) -> bool:
         return runs.has_gradients
 
-    def cost(self, rows: int) -> float:
-        return 5
+    def cost(self, rows: int, inputs: int) -> float:
+        return budget.QUICK
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         model = super().model(plain, options, schedule)

@@ -26,12 +26,12 @@ from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
+    from jaxdgp._fitting.selection.contest import Contest, Entry
 
-LEAST_ROWS = 1500
+# From the first number of rows on they gain on abrupt responses, and from the second on any.
+_LEAST_ROWS = 200, 1500
+_FEWEST_ROWS = 50  # of which a fifth are held out
 _MOST_OUTPUTS = 32
-# In float32 and in the time that they get, networks do not reach a smaller score.
-_FINEST_SCORE = 1e-3
 # A short schedule foretells the long one. A long one that is paused would mislead.
 _TRIAL_STEPS = 1400
 # The steps of the long schedule, for these numbers of rows.
@@ -46,13 +46,25 @@ _CHEAP_FROM = 25_000  # rows, from which the training takes less time than a dee
 
 class Networks(Plain):
     name = "networks"
+    needs = (
+        f"It needs {_FEWEST_ROWS} distinct runs, at most {_MOST_OUTPUTS} outputs, and options that "
+        "leave the choice of the model to the fit."
+    )
     memorizes = True
 
     def supports(self, runs: Runs, options: Options) -> bool:
-        return options.leaves_a_choice and not options.brief and len(runs.outputs) <= _MOST_OUTPUTS
+        has_rows = len(np.unique(runs.x, axis=0)) >= _FEWEST_ROWS
+        return options.leaves_a_choice and has_rows and len(runs.outputs) <= _MOST_OUTPUTS
 
-    def cost(self, rows: int) -> float:
-        return 20 if rows >= _CHEAP_FROM else 40
+    def cost(self, rows: int, inputs: int) -> float:
+        return budget.NORMAL * min(1, _CHEAP_FROM / rows) ** 0.5
+
+    def is_promising(self, entries: "list[Entry]") -> bool:
+        """A response is abrupt if a model with latent layers leads."""
+        best = entries[0]
+        least = _LEAST_ROWS[0] if best.fit.model.fields else _LEAST_ROWS[1]
+        # In float32 and in the time that they get, networks do not reach a smaller score.
+        return best.fit.rows >= least and best.score > 2 * budget.NEARLY_EXACT
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """What the networks leave is rough, so a few neighbors say all that there is to say."""
@@ -65,16 +77,17 @@ class Networks(Plain):
         return replace(super().model(plain, options, schedule), layers=2, parts=plain.parts + own)
 
     def start(self, contest: "Contest") -> Iterable[Start]:
-        if contest.rows < LEAST_ROWS or (contest.entries and contest.best().score < _FINEST_SCORE):
-            return []
         state = contest.prepare(self)
         held = splits.scattered(state.data, state.options.seed)[:2]
         used = state.data.real & ~np.any([fold.hidden for fold in held], axis=0)
         state = replace(
             state, used=used, trial_rows=np.sort(np.concatenate([fold.rows for fold in held]))
         )
-        to_beat = min((entry.score for entry in contest.entries), default=np.inf)
-        if _trial(state, contest) >= np.interp(used.sum(), _ROWS, _GAINS) * to_beat:
+        to_beat = contest.best().score if contest.entries and not contest.insists else np.inf
+        if (
+            to_beat < np.inf
+            and _trial(state, contest) >= np.interp(used.sum(), _ROWS, _GAINS) * to_beat
+        ):
             return []
         network = _trained(state, int(np.interp(state.used.sum(), _ROWS, _STEPS)), contest)
         state = self.with_runs(replace(state, network=network), state.runs)
@@ -86,7 +99,8 @@ class Networks(Plain):
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         """The networks give responses in the units that they were trained in."""
         assert state.network is not None
-        runs = replace(runs, outputs=state.runs.outputs.spanning(runs.y))
+        units = {name: getattr(state.runs.outputs, name) for name in ("origin", "unit")}
+        runs = replace(runs, outputs=replace(runs.outputs, **units))
         data = pool(runs)
         return state.with_data(
             runs, replace(data, features=Features(*state.network.features(data.x)))

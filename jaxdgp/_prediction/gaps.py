@@ -1,0 +1,59 @@
+"""The variance of what a design cannot show, and so no validation on its runs can vouch for.
+
+A model that is smooth along one input is smooth along all, and is then sure of itself between three
+values of an input, or about an interaction when no run changes two inputs at once.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdgp._data import grids
+from jaxdgp._data.pooling import Data
+
+# Interactions that no run has seen are taken to be this large, beside the main effects.
+_INTERACTIONS = 0.5
+
+
+class Gaps(NamedTuple):
+    """All is in coded units, in the unit cube.
+
+    Attributes:
+        between: For each input with few values: its place, those values, and the variance of each
+            output halfway between two of them.
+        baseline: If the runs change one input at a time, the point from which they do.
+    """
+
+    between: tuple[tuple[int, np.ndarray, np.ndarray], ...] = ()
+    baseline: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, data: Data, axes: np.ndarray, errors: np.ndarray) -> "Gaps":
+        """From the ``errors`` of unseen rows, and the input whose value was hidden with each."""
+        cube, between = grids.snapped((data.x / data.sides)[data.real]), []
+        for axis in np.unique(axes[axes >= 0]).tolist():
+            squares = np.mean(errors[axes == axis] ** 2, axis=0) - np.mean(
+                errors[axes < 0] ** 2, axis=0
+            )
+            # A hidden value leaves twice the usual gap. Halving it gains more, the smoother the
+            # response has proved: its spread is 1, and the first halvings gained this much.
+            gain = np.minimum(np.sqrt(np.maximum(squares, 0)), 1 / 4)
+            between.append((axis, np.unique(cube[:, axis]), np.maximum(squares, 0) * gain))
+        baseline = np.median(cube, axis=0)
+        is_one_at_a_time = cube.shape[1] > 1 and np.sum(cube != baseline, axis=1).max() <= 1
+        return cls(tuple(between), baseline if is_one_at_a_time else None)
+
+    def variance(self, cube: Any) -> Any:
+        """(r, #q), at rows of NumPy's or JAX's."""
+        xp = cube.__array_namespace__()
+        total = xp.zeros((len(cube), 1))
+        for axis, values, halfway in self.between:
+            share = (cube[:, axis, None] - values[None, :-1]) / np.diff(values)[None]
+            height = xp.maximum(4 * share * (1 - share), 0).sum(axis=1, keepdims=True)
+            total = total + height**2 * halfway[None]
+        if self.baseline is not None:
+            # In the box each of these terms averages to about 1 over the number of inputs.
+            each = 12 * (cube - self.baseline[None]) ** 2 / len(self.baseline)
+            pairs = (each.sum(axis=1) ** 2 - (each**2).sum(axis=1)) / 2
+            total = total + _INTERACTIONS**2 * len(self.baseline) * pairs[:, None]
+        return total
