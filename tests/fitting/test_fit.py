@@ -11,7 +11,6 @@ from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
 from jaxdgp import metrics
-from jaxdgp._fitting.selection import calibration, cross_validation
 
 
 def crps(posterior, x=X_NEW, y=Y_NEW):
@@ -73,30 +72,7 @@ def test_a_purely_per_axis_warp_has_no_latent_gp():
     )
 
 
-@pytest.mark.parametrize(("many_rows", "sweep"), [(1000, 22), (50, 60)])
-def test_held_out_rows_stay_out_until_they_have_set_the_variance(monkeypatch, many_rows, sweep):
-    seen, conclude = [], calibration.conclude
-    monkeypatch.setattr(cross_validation, "MANY_ROWS", many_rows)
-    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
-    monkeypatch.setattr(calibration, "conclude", lambda s, *a: seen.append(s) or conclude(s, *a))
-    clean = problems.fit("auto", chains=1)._state  # With two, those rows would choose between them.
-    held = np.flatnonzero(clean.used & ~seen[0].used)
-    rows = [
-        np.abs(clean.surrogate.encode(X) - clean.data.x[row]).sum(axis=1).argmin() for row in held
-    ]
-    # Swapping the held-out responses leaves the standardization, and so all that the chain sees.
-    y = Y.copy()
-    y[rows] = Y[np.roll(rows, 1)]
-    spoiled = problems.fit("auto", y=y, chains=1)._state
-    np.testing.assert_array_equal(seen[0].pooled[-1].theta, seen[1].pooled[-1].theta)
-    assert (len(held), seen[0].done) == (9, sweep)
-    assert spoiled.used.sum() == len(X)
-    assert spoiled.inflation > 2 * clean.inflation
-
-
-def test_rows_held_to_the_end_are_predicted_from_and_tried_again_on_resuming(monkeypatch):
-    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
-    monkeypatch.setattr(cross_validation, "MANY_ROWS", 50)
+def test_a_resumed_fit_is_validated_as_one_longer_fit_is():
     short, long = (problems.fit("auto", sweeps=sweeps, burn=30) for sweeps in (45, 60))
     tried = [each._state.validation.var.sum() for each in (short, long, short.resume(15))]
     assert tried[0] != tried[1] == tried[2]

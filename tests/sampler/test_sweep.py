@@ -39,7 +39,10 @@ PRIORS = {
 MODELS = {
     "published": {"method": "ess", "layers": 3},
     "deep": {"layers": 3, "nugget": "varying", "m": "auto"},
-    "smooth": {"m": "auto", "priors": {"nugget": (4, 20), "scale": (4, 4)}},
+    **{
+        name: {"candidates": [name], "m": "auto", "priors": {"nugget": (4, 20), "scale": (4, 4)}}
+        for name in ("smooth", "additive")
+    },
     "sliced warp": {"method": "ess", "mean": "warp", "amplitude": 0.5, "nugget": 0.05},
 }
 

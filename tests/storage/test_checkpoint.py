@@ -12,7 +12,6 @@ from problems import X_NEW, Y
 
 import jaxdgp
 from jaxdgp._fitting.inference import driver
-from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._storage import files
 
 
@@ -29,7 +28,6 @@ def stop_after(monkeypatch, sweep):
 
 @pytest.mark.parametrize("sweep", [0, 19, 45])
 def test_ctrl_c_loses_nothing(tmp_path, monkeypatch, sweep):
-    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)  # Sweep 19 is amid the held-out trial.
     path = tmp_path / "state.npz"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, sweep)
@@ -45,7 +43,7 @@ def test_ctrl_c_loses_nothing(tmp_path, monkeypatch, sweep):
 
 KILLED = """
 import os, signal, sys, problems
-from jaxdgp._fitting import driver
+from jaxdgp._fitting.inference import driver
 from jaxdgp._storage import checkpoint
 checkpoint._SECONDS, checkpoint._MOST_SHARE, step = 0, 1e9, driver.step
 driver.step = lambda state, on: os.kill(os.getpid(), 9) if state.done > 120 else step(state, on)
@@ -90,9 +88,7 @@ def test_a_full_disk_spares_the_last_checkpoint_and_the_fit(fits, tmp_path, monk
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [contents]
 
 
-def test_a_checkpoint_with_rows_still_held_out_opens_whole_and_updates(tmp_path, monkeypatch):
-    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
-    monkeypatch.setattr(cross_validation, "MANY_ROWS", 50)
+def test_an_unfinished_checkpoint_opens_calibrated_and_updates(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, 45)
         problems.fit("auto", checkpoint=tmp_path / "state.npz")

@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -15,7 +14,6 @@ from problems import LOW, SPAN, X_NEW
 import jaxdgp
 from jaxdgp import design, metrics
 from jaxdgp._cli import main
-from jaxdgp._fitting.candidates import smooth
 from jaxdgp._model import likelihood
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import graphs
@@ -313,14 +311,3 @@ def test_a_few_real_runs_gain_from_coarse_ones_though_a_warp_would_flatter_them(
         y, y_low, y_test = (arrays[name][:, 56] for name in ("y", "y_low", "y_test"))
     found = jaxdgp.fit(x, y, lower=jaxdgp.fit(x_low, y_low, layers=1)).predict(x_test)
     assert metrics.crps(y_test, found.mean, found.std) < 0.0015  # Without them it is 0.0033.
-
-
-def test_a_few_runs_of_outputs_that_share_a_model_get_no_warp():
-    state = fitted("alone")._state
-
-    def may_be_warped(**sizes):
-        model = replace(state.model, sizes=state.model.sizes._replace(**sizes))
-        return smooth.may_be_warped(replace(state, model=model))
-
-    assert may_be_warped() and may_be_warped(outputs=6, inputs=1)
-    assert not may_be_warped(outputs=6)

@@ -9,7 +9,6 @@ import pytest
 
 import jaxdgp
 from jaxdgp import functions, metrics
-from jaxdgp._fitting.candidates.deep import candidate as deep
 from jaxdgp._fitting.candidates.networks import candidate, training
 
 X = functions.latin_hypercube(1000, 6)
@@ -25,10 +24,8 @@ def folded(x):
 @pytest.fixture(scope="module")
 def posterior():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(candidate, "LEAST_ROWS", 500)
         patch.setattr(candidate, "_STEPS", (2400, 2400, 2400))
-        patch.setattr(deep, "may_be_abrupt", lambda *_: False)  # The deep model loses, slowly.
-        return jaxdgp.fit(X, folded(X), sweeps=12)
+        return jaxdgp.fit(X, folded(X), sweeps=12, candidates=["plain", "networks"])
 
 
 def test_it_wins_and_its_intervals_hold_although_it_has_seen_its_rows(posterior):

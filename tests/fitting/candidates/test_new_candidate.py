@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from problems import X_NEW, X, growth
 
 import jaxdgp
-from jaxdgp import _workflow, metrics
-from jaxdgp._data.reading import read_runs
+from jaxdgp import metrics
 from jaxdgp._fitting.candidates.plain import Plain
-from jaxdgp._fitting.options import Options
+from jaxdgp._model import parts
 from jaxdgp._model.part import Block, Part
 
 
@@ -40,7 +40,8 @@ class Wavy(Plain):
         return 2
 
     def model(self, plain, options, schedule):
-        return replace(super().model(plain, options, schedule), parts=(Wave(),))
+        own = parts.Lengthscales(), parts.ConstantMean(), Wave()
+        return replace(super().model(plain, options, schedule), parts=(*plain.parts, *own))
 
     def words(self, model):
         return "a GP with a wave"
@@ -52,8 +53,7 @@ def wavy(x):
 
 
 def contest(y):
-    options = Options(candidates=("smooth", "wavy"))
-    return jaxdgp.Posterior(_workflow.fit(read_runs(X, y, None), options))
+    return jaxdgp.fit(X, y, candidates=["smooth", "wavy"])
 
 
 def test_it_wins_where_it_is_right_and_is_then_saved_updated_and_resumed(tmp_path):
@@ -65,4 +65,9 @@ def test_it_wins_where_it_is_right_and_is_then_saved_updated_and_resumed(tmp_pat
 
 
 def test_it_loses_elsewhere():
-    assert "a GP with a wave" not in repr(contest(growth(X)))
+    assert contest(growth(X)).candidates().set_index("candidate").weight["wavy"] == 0
+
+
+def test_it_cannot_take_the_name_of_another():
+    with pytest.raises(TypeError, match="already called 'deep'"):
+        type("Impostor", (Plain,), {"name": "deep"})

@@ -127,7 +127,7 @@ def test_the_function_adds_up_the_basis():
 
 def no_fresh_fit():
     """Every fresh fit of a model holds a contest."""
-    return mock.patch.object(_workflow.Contest, "winner", side_effect=AssertionError("afresh"))
+    return mock.patch.object(_workflow.Contest, "blend", side_effect=AssertionError("afresh"))
 
 
 def test_an_output_that_many_runs_lack_does_not_make_every_update_a_fresh_fit():

@@ -8,11 +8,8 @@ from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
 from jaxdgp import functions, metrics
-from jaxdgp._data.pooling import pool
-from jaxdgp._data.reading import read_runs
 from jaxdgp._fitting.candidates.deep import candidate, coarse_start
 from jaxdgp._fitting.inference import driver
-from jaxdgp._fitting.selection import splits
 
 U = functions.latin_hypercube(60, 2)
 V = functions.latin_hypercube(200, 2, seed=9)
@@ -166,18 +163,6 @@ def test_a_response_that_crosses_the_pole_is_coded_afresh(fits):
     assert later.y[-1] == -1 != Y[-1]
 
 
-def test_clumps_are_held_out_only_where_the_design_has_gaps():
-    x = np.random.default_rng(0).random((20_000, 2))
-    for gap, clumped in ((0.0, False), (0.15, True)):
-        kept = x[np.linalg.norm(x - 0.5, axis=1) > gap]
-        data = pool(read_runs(kept, kept[:, 0], None))
-        used, rows = splits.choose(data, np.random.default_rng(0))
-        assert len(rows) == 1500
-        assert not used[rows].any()
-        depths = jaxdgp.vecchia._neighbors.tree(data.x[used]).query(data.x[rows])[0]
-        assert (np.quantile(depths, 0.9) > 0.012) == clumped
-
-
 def test_a_deep_fit_of_many_rows_starts_from_a_subset(monkeypatch):
     monkeypatch.setattr(coarse_start, "_LEAST_ROWS", 60)
     monkeypatch.setattr(coarse_start, "_SUBSET_ROWS", 40)
@@ -191,6 +176,5 @@ def test_a_deep_fit_of_many_rows_starts_from_a_subset(monkeypatch):
 def test_a_very_short_burn_in_still_gets_a_contest_and_a_calibration(options):
     u = functions.latin_hypercube(300, 2)
     posterior = jaxdgp.fit(u, wavy(u), **options)
-    assert "from held-out rows" in repr(posterior)
-    assert "held out while the model was chosen" in " ".join(repr(posterior.validate()).split())
+    assert "variance times" in repr(posterior) and posterior.candidates().score.count() > 1
     assert coverage(posterior, V, wavy(V)) > 0.85

@@ -6,7 +6,6 @@ import pytest
 from problems import X_NEW, Y_NEW, X, Y
 
 from jaxdgp import metrics
-from jaxdgp._fitting.selection import cross_validation
 
 
 @pytest.mark.parametrize(("name", "burn"), [("auto", 30), ("ess", 200), ("deep", 20)])
@@ -95,8 +94,7 @@ def test_runs_far_outside_the_range_give_a_fresh_fit(fits, name):
         assert scores(later, X_NEW, Y_NEW)[1] >= 0.85
 
 
-def test_a_start_is_calibrated_on_old_rows_too_unless_that_is_turned_off(monkeypatch):
-    monkeypatch.setattr(cross_validation, "LEAST_ROWS", 50)
+def test_a_start_is_calibrated_on_old_rows_too_unless_that_is_turned_off():
     first = problems.fit("auto")
     again = problems.fit("auto", start=first)
     assert 1 != again._state.inflation != first._state.inflation
