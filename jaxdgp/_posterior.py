@@ -420,9 +420,8 @@ def load(path: str | os.PathLike) -> Posterior:
                 f"{path} is a checkpoint that has kept no draws yet. "
                 "Repeat the call to fit that made it, and it will carry on."
             )
-        state = state.with_schedule(sweeps=state.done)
-    state = in_float64(driver.validated)(replace(state, score_to_beat=None), Devices())
-    return Posterior(saved.each_member(lambda _: state))
+        state = in_float64(driver.validated)(state.with_schedule(sweeps=state.done), Devices())
+    return Posterior(saved.each_member(lambda _: replace(state, score_to_beat=None)))
 
 
 def _from_bytes(contents: bytes) -> Posterior:

@@ -20,9 +20,8 @@ from jaxdgp._sampler.state import Chain
 if TYPE_CHECKING:
     from jaxdgp._fitting.candidate import Candidate
 
-ValidationKind = Literal[
-    "none", "folds", "held_out", "leave_one_out"
-]  # The last two are in old files.
+# The last two kinds are in old files.
+ValidationKind = Literal["none", "folds", "held_out", "leave_one_out"]
 VALIDATION_KINDS: tuple[ValidationKind, ...] = get_args(ValidationKind)
 # Fresh fits whenever the rows have grown by this factor cost, together, three times the last one.
 GROWTH = 1.5

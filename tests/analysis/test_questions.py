@@ -17,7 +17,9 @@ from scipy.spatial.distance import cdist, pdist
 
 import jaxdgp
 from jaxdgp import _interface, analysis, design, metrics
+from jaxdgp._data import pooling
 from jaxdgp._data.region import Region
+from jaxdgp._fitting.selection import cross_validation
 
 BOUNDS = np.column_stack([LOW, LOW + SPAN])
 FRAME = pd.DataFrame(X, columns=["a", "b"])
@@ -46,15 +48,21 @@ def test_validation_is_about_what_a_test_set_says(fits):
     assert "may flatter" in " ".join(str(verdict).split())
 
 
-def test_each_run_is_predicted_from_the_others_and_a_replicate_has_its_own_noise():
+def test_each_run_is_predicted_from_the_other_folds_and_a_replicate_has_its_own_noise():
     x, y = np.vstack([X, X[:1]]), np.append(problems.NOISY, problems.NOISY[0] + 0.4)
     posterior = problems.fit("map", x, y)
     old, _, _, _, nugget, scale = problems.outer_layer(posterior, 0, X[:1])
     verdict = posterior.validate()
-    for run, others in ((0, np.arange(1, 60)), (60, np.arange(1, 60)), (7, np.r_[:7, 8:61])):
+    state = posterior._state
+    row_of_run = pooling.rows_of(state.runs, state.data)
+    assert {0, 60} <= set(verdict.rows)
+    for place in (0, -1, 7):
+        run = verdict.rows[place]
+        (fold,) = (f for f in cross_validation.folds_of(state) if row_of_run[run] in f.rows)
+        others = ~fold.hidden[row_of_run]
         mean, cov = oracles.condition(old[others], y[others] - y.mean(), old[[run]], 1.0, nugget)
-        assert verdict.mean[run] == pytest.approx(y.mean() + mean[0], rel=1e-6)
-        assert verdict.std[run] ** 2 == pytest.approx(scale * (cov[0, 0] + nugget), rel=1e-4)
+        assert verdict.mean[place] == pytest.approx(y.mean() + mean[0], rel=1e-6)
+        assert verdict.std[place] ** 2 == pytest.approx(scale * (cov[0, 0] + nugget), rel=1e-4)
 
 
 def test_noise_is_called_a_failure_and_a_mistyped_run_is_named():

@@ -1,6 +1,6 @@
 """A GP that is a sum of one curve for each input, and of their products as far as the data ask."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
+from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.smooth import with_pole
 from jaxdgp._fitting.inference.mode_search import Found, Search
@@ -18,7 +19,7 @@ from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Entry
+    from jaxdgp._fitting.selection.contest import Contest, Entry
 
 _ENTRIES_PER_FIT = 10_000  # of kernel matrices, which take as long as a plain GP does
 
@@ -53,11 +54,16 @@ class Additive(Plain):
         model = super().model(plain, options, schedule)
         return replace(model, layers=2, parts=(*plain.parts, *own))
 
+    def start(self, contest: "Contest") -> Iterable[Start]:
+        return self.starts_of(contest.prepare(self, contest.runs_as_led()), contest.devices)
+
     def search(self, prepared: FitState, devices: Devices) -> Search:
         return Search(prepared, devices, brief=True)
 
     def modes(self, search: Search) -> Iterator[Found]:
-        found = search.switched_on(search.plain(search.prepared), parts.OutputWarp)
+        found = search.plain(search.prepared)
+        if not found.state.runs.outputs.logged.any():
+            found = search.switched_on(found, parts.OutputWarp)
         yield with_pole(search, search.best_kernel(found))
 
     def words(self, model: Model) -> str:

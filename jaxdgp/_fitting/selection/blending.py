@@ -6,7 +6,7 @@ several times better than the others. The power grows as more rows make the scor
 
 With few rows a flexible model may only seem that much better. So the plainest one stays as a
 fallback, with a weight that falls as the square of its score. Its variance grows as that square,
-and so keeps a fixed share of the blend's.
+and so keeps a fixed share of the blend's, until it is ten times behind.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 # The power is the first of these up to the first number of rows, and so on.
 _ROWS, _POWERS = (100, 400, 1500), (3, 6, 10)
 _LEAST_SHARE = 0.05  # of the largest weight. A lighter member would cost time and change little.
+_FALLBACK_REACH = 10  # Further behind, it would only add a rare and wild tail.
 _FALLBACK_ROWS = 50  # With more, the fallback's share of the variance falls in proportion.
 
 
@@ -34,5 +35,6 @@ def weights(scores: list[float], least_variances: list[float], rows: int) -> lis
         return [1.0] + [0.0] * (len(scores) - 1)
     ratios = scores[0] / np.array(scores)
     shares = np.where(ratios * reach(rows) >= 1, ratios ** np.interp(rows, _ROWS, _POWERS), 0)
-    shares = np.maximum(shares, np.array(least_variances) * ratios**2)
+    is_near = ratios * _FALLBACK_REACH >= 1
+    shares = np.maximum(shares, np.array(least_variances) * ratios**2 * is_near)
     return (shares / shares.sum()).tolist()

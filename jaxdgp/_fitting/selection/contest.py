@@ -82,7 +82,11 @@ class Contest:
                 candidate.enter(self)
         entries = self.entries
         least_variances = [self._least_variance(entry) for entry in entries]
-        weights = blending.weights([entry.score for entry in entries], least_variances, self.rows)
+        # Beside a response over many decades, another scale's errors would swamp its small values.
+        wide = entries[0].fit.runs.outputs.poles == 0
+        alike = [(entry.fit.runs.outputs.poles[wide] == 0).all() for entry in entries]
+        scores = [each.score if own else np.inf for each, own in zip(entries, alike, strict=True)]
+        weights = blending.weights(scores, least_variances, self.rows)
         weighed = list(zip(entries + self.losers, weights + [0.0] * len(self.losers), strict=True))
         results = [Result(each.fit.title, each.score, own, each.seconds) for each, own in weighed]
         kept = sorted((pair for pair in weighed if pair[1]), key=lambda pair: -pair[1])
@@ -105,6 +109,13 @@ class Contest:
         """Its fit with no chains, perhaps of recoded runs."""
         runs, data = (self.runs, self.data) if runs is None else (runs, pool(runs))
         return preparation.prepare(candidate, runs, data, self.options, self.devices)
+
+    def runs_as_led(self) -> Runs:
+        """The runs, with the logarithm of a response if the best entry takes its plain one."""
+        if not self.entries:
+            return self.runs
+        runs = self.best().fit.runs
+        return runs.with_poles(np.where(runs.outputs.poles == 0, 0.0, np.nan))
 
     def offer(self, starts: Iterable[Start]) -> None:
         """Their chains run once the entries are asked for."""

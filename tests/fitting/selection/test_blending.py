@@ -25,18 +25,18 @@ def test_weights_sum_to_one_and_fall_with_the_score(scores, rows):
     assert all(w == 0 for w, s in zip(weights, sorted(scores), strict=True) if s > 3 * min(scores))
 
 
-def test_the_fallback_keeps_its_share_of_the_variance_however_far_behind_it_is():
-    for behind in (5, 1000):
+def test_the_fallback_keeps_its_share_of_the_variance_until_it_is_far_behind():
+    for behind in (4, 9):
         best, fallback = blending.weights([1, behind], [0, blending.fallback_share(100)], 100)
         assert fallback * behind**2 == pytest.approx(best / 2)
-    assert blending.fallback_share(10_000) == 0
+    assert blending.fallback_share(10_000) == blending.weights([1, 11], [0, 1], 10)[1] == 0
 
 
 def test_the_table_of_candidates_has_the_weights_and_the_losers_and_is_saved(fits, tmp_path):
     table = fits("smooth").candidates()
     assert table.weight.sum() == pytest.approx(1) and (table.weight == 0).any()
     assert table.weight.idxmax() == table.score.idxmin() == 0 and (table.seconds > 0).all()
-    assert table.set_index("candidate").weight["plain"] > 0
+    assert "plain" in tried(fits("smooth"))
     fits("smooth").save(tmp_path / "model")
     assert jaxdgp.load(tmp_path / "model").candidates().equals(table)
 

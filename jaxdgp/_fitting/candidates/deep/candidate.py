@@ -95,12 +95,8 @@ class Deep(Gibbs):
         return replace(model, amplitude=amplitude, slices=rows < _FEW_ROWS, hamiltonian=True)
 
     def start(self, contest: "Contest") -> Iterable[Start]:
-        if not contest.entries:
-            return super().start(contest)
-        best = contest.best()
-        # A response over many decades stays a logarithm. A milder skew is the envelope's work.
-        runs = best.fit.runs.with_poles(np.where(best.fit.runs.outputs.poles == 0, 0.0, np.nan))
-        return [self.start_from(contest.prepare(self, runs), contest)]
+        """A response over many decades stays a logarithm. A milder skew is the envelope's work."""
+        return [self.start_from(contest.prepare(self, contest.runs_as_led()), contest)]
 
     def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
         return coarse_start.initialize(state, devices, progress)
