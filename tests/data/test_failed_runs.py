@@ -71,7 +71,7 @@ def test_a_frequent_value_of_the_wrong_sign_is_named_though_it_is_near():
 @pytest.mark.filterwarnings("error")
 def test_floors_counts_and_two_regimes_are_no_failure_codes():
     columns = np.maximum(Y, 100), np.round(Y), Y + 1000 * (Y > 105), np.linspace(0, 999, 60)
-    read_runs(X, np.column_stack(columns), None)
+    read_runs(X, np.column_stack(columns), None, limits=(None, None))
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class Contest:
         self.rows = int(self.data.real.sum())
         self.waiting = sorted(_able(self.runs, options), key=self._cost)
         self.insists = bool(options.candidates) or options.effort == "thorough"
-        self._plainest = self.waiting[0]
+        self._fallback: Candidate | None = self.waiting[0]
         self.has_rivals = len(self.waiting) > 1 or options.leaves_a_choice
         self.losers: list[Entry] = []
         self._finished: list[Entry] = []
@@ -81,29 +81,33 @@ class Contest:
                 self.progress.stage(f"{candidate.name} model")
                 candidate.enter(self)
         entries = self.entries
-        least_variances = [self._least_variance(entry) for entry in entries]
-        # Beside a response over many decades, another scale's errors would swamp its small values.
-        wide = entries[0].fit.runs.outputs.poles == 0
-        alike = [(entry.fit.runs.outputs.poles[wide] == 0).all() for entry in entries]
-        scores = [each.score if own else np.inf for each, own in zip(entries, alike, strict=True)]
-        weights = blending.weights(scores, least_variances, self.rows)
+        weights = self._weights(entries)
         weighed = list(zip(entries + self.losers, weights + [0.0] * len(self.losers), strict=True))
         results = [Result(each.fit.title, each.score, own, each.seconds) for each, own in weighed]
         kept = sorted((pair for pair in weighed if pair[1]), key=lambda pair: -pair[1])
         return Blend(tuple(each.fit for each, _ in kept), tuple(w for _, w in kept), tuple(results))
+
+    def _weights(self, entries: list[Entry]) -> list[float]:
+        """Where the options settle the kind of model, there is one."""
+        # Beside a response over many decades, another scale's errors would swamp its small values.
+        wide = entries[0].fit.runs.outputs.poles == 0
+        scores = [entries[0].score]
+        for score, fit, _ in entries[1:]:
+            may_join = self.options.leaves_a_choice and (fit.runs.outputs.poles[wide] == 0).all()
+            scores.append(score if may_join else np.inf)
+        return blending.weights(scores, list(map(self._least_variance, entries)), self.rows)
 
     def _cost(self, candidate: Candidate) -> float:
         return candidate.cost(self.rows, len(self.data.sides))
 
     def _is_worth_trying(self, candidate: Candidate) -> bool:
         cost = self._cost(candidate)
-        if self.insists or cost <= budget.QUICK or candidate is self._plainest:
+        if self.insists or cost <= budget.QUICK or candidate is self._fallback:
             return True
         return cost <= budget.allowance(self.options) and candidate.is_promising(self.entries)
 
     def _least_variance(self, entry: Entry) -> float:
-        is_fallback = entry.fit.candidate is self._plainest and not self.runs.has_extras
-        return blending.fallback_share(self.rows) * is_fallback
+        return blending.fallback_share(self.rows) * (entry.fit.candidate is self._fallback)
 
     def prepare(self, candidate: Candidate, runs: Runs | None = None) -> FitState:
         """Its fit with no chains, perhaps of recoded runs."""
@@ -136,7 +140,7 @@ class Contest:
         """Puts entries with extra data in the others' place. Far ahead, they end the contest."""
         if self.best(entries).score < _OUT_OF_REACH * self.best().score:
             self.waiting = []
-        self._finished = entries
+        self._finished, self._fallback = entries, None
 
     def best(self, entries: list[Entry] | None = None) -> Entry:
         return min(self.entries if entries is None else entries, key=lambda entry: entry.score)

@@ -150,9 +150,9 @@ def test_one_new_run_with_wrong_derivatives_is_named_and_left_out():
 
 
 def test_the_derivatives_pass_through_the_warp_and_the_transform():
-    posterior = fitted("gradients")
-    assert posterior._state.runs.outputs.logged.all()
-    assert "a gentle warp" in repr(posterior)
+    (member,) = (m for m in fitted("gradients")._fit.members if "gradients (warp" in m.title)
+    posterior = jaxdgp.Posterior(member)
+    assert member.runs.outputs.logged.all() and "a gentle warp" in repr(posterior)
     misses = (posterior.gradient(X) - DY) / np.abs(DY).mean(axis=0, keepdims=True)
     assert np.abs(misses).max() < 0.01
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # A response of one sign that spans this ratio may be off by a factor, and is tried as a logarithm.
 _LEAST_RATIO = 2
 _RIDGE = 1e-2
+_LEAST_GAIN = 1.15
 
 
 class MultiFidelity(Smooth):
@@ -49,7 +50,12 @@ class MultiFidelity(Smooth):
         return self.starts_of(self.with_runs(contest.prepare(self), contest.runs), contest.devices)
 
     def enter(self, contest: "Contest") -> None:
-        contest.displace(contest.entries + contest.judged(self.start(contest), contest.entries))
+        """Every prediction would call the cheaper fit too, so that must clearly help."""
+        own = contest.judged(self.start(contest), contest.entries)
+        if own and _LEAST_GAIN * contest.best(own).score < contest.best().score:
+            contest.displace(contest.entries + own)
+        else:
+            contest.losers += own
 
     def modes(self, search: Search) -> Iterator[Found]:
         def straight_link(state: FitState) -> Found:
