@@ -132,8 +132,7 @@ class FitState:
         disputed: The inputs of a grid whose derivatives are used, though the responses differ.
         trial_rows: Rows that its validation must score: those of updates, or those that a
             candidate which memorizes was never shown.
-        score_to_beat: While this fit is one candidate of several, the worst score that would get
-            any weight.
+        score_to_beat: While this fit is one candidate of several, the best score of the others.
         beaten: Whether it fell so far behind that score that it was given up.
     """
 

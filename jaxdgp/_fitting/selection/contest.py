@@ -3,7 +3,7 @@
 The cheapest candidates come first. A costly one is tried if the budget affords it, and if it is
 promising beside the entries so far. Each offers its starts, and a start with a mode is scored
 there, which is cheap. The chains then run, best start first, unless it is too far behind to get any
-weight. A long burn-in is reviewed along the way, and is given up if it falls as far behind.
+weight. A long burn-in is reviewed along the way, and is given up once it seems unlikely to lead.
 """
 
 import time
@@ -145,10 +145,6 @@ class Contest:
     def best(self, entries: list[Entry] | None = None) -> Entry:
         return min(self.entries if entries is None else entries, key=lambda entry: entry.score)
 
-    def score_to_beat(self, entries: list[Entry]) -> float:
-        """A fit that scores worse than this would get no weight beside these."""
-        return min((each.score for each in entries), default=np.inf) * blending.reach(self.rows)
-
     def _scored(self, starts: Iterable[Start]) -> list[tuple[Entry, Start]]:
         found, began = [], time.perf_counter()
         for start in starts:
@@ -163,8 +159,9 @@ class Contest:
     def _raced(self, offered: list[tuple[Entry, Start]], rivals: list[Entry]) -> list[Entry]:
         found: list[Entry] = []
         for entry, start in sorted(offered, key=lambda pair: pair[0].score):
-            began, to_beat = time.perf_counter(), self.score_to_beat(rivals + found)
-            is_behind = bool(start.fit.pooled) and entry.score > to_beat
+            began = time.perf_counter()
+            to_beat = min((each.score for each in rivals + found), default=np.inf)
+            is_behind = bool(start.fit.pooled) and entry.score > to_beat * blending.reach(self.rows)
             is_behind &= not self._least_variance(entry)
             fit = start.fit if is_behind else self._run(start, to_beat)
             entry = Entry(entry.score, fit, entry.seconds + time.perf_counter() - began)

@@ -52,7 +52,7 @@ class Deep(Gibbs):
     block = 2
     resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
     # A chain has much left to gain at first, above all one that started straight.
-    reviews: ClassVar = {0.14: Limits(1.5, np.inf), 0.4: Limits(1.0, 2.0), 0.75: Limits(1.0, 1.4)}
+    reviews: ClassVar = {0.14: Limits(1.7, np.inf), 0.4: Limits(1.2, 2.0), 0.75: Limits(1.0, 1.4)}
 
     def supports(self, runs: Runs, options: Options) -> bool:
         is_asked_for = options.method == "auto" and options.asks_for_fields
