@@ -172,7 +172,7 @@ def coded_draws(posterior: Posterior, x: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     points = posterior._fit.predictor.read(x, "candidates")
     mean, var = in_float64(in_coded_units(posterior)._fit.predictor.each_draw)(points, False)
-    var = np.minimum(var, outputs(posterior).most_variance)
+    mean, var = outputs(posterior).within_reach(mean, var)
     return mean, np.maximum(np.sqrt(var), np.finfo(float).eps)
 
 

@@ -99,9 +99,9 @@ FIT = {
 def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
     not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
-    not_options |= {"gradients", "lower"}
-    assert fields - {"candidates", "extra_parts", "brief"} == set(FIT) - not_options
-    for name in fields - {"candidates", "extra_parts", "brief", "priors"}:
+    not_options |= {"gradients", "lower", "limits"}
+    assert fields - {"extra_parts", "brief"} == set(FIT) - not_options
+    for name in fields - {"extra_parts", "brief", "priors"}:
         assert getattr(Options(), name) == FIT[name], name
     assert {attribute for attribute, _ in format.OPTIONS.entries.values()} == fields
     assert tuple(kernels.BUILT_IN) == vocabulary.KERNELS

@@ -229,6 +229,14 @@ class Outputs(Columns):
             xp.where(logged, distance**2 * xp.expm1(log_var), var),
         )
 
+    def within_reach(self, mean: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Coded moments, with a logarithm's kept as `decode_moments` keeps them."""
+        own_mean, own_var = self._straight_moments(mean, var)
+        return (
+            np.where(self.logged, (own_mean - self.origin) / self.unit, mean),
+            np.where(self.logged, own_var / self.unit**2, var),
+        )
+
     def _straight_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
         """Those of the response, or of its increasing logarithm, which is kept within reach."""
         unit, xp = along(self.unit, mean), mean.__array_namespace__()

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
@@ -118,6 +119,10 @@ class Candidate:
     def unseen_points(self, state: FitState, rows: np.ndarray) -> np.ndarray:
         """These rows as it would meet them if they were new. Cross-validation predicts them."""
         return state.data.points[rows]
+
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+        """The chains from which it forgets this fold, whose rows ``state.used`` leaves out."""
+        return sweeping.reconnect(state, devices)
 
     # How it goes on with other runs.
 

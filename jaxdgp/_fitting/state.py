@@ -214,7 +214,8 @@ class FitState:
         found, is_wanted = self.validation, self.options.calibrate is not False
         if found is None or self.schedule.validation != "folds" or not is_wanted:
             return Gaps()
-        return Gaps.of(self.data, found.axes, self.errors(found))
+        given = found.var * self.inflation + found.noise * self.noise_inflation
+        return Gaps.of(self.data, found.axes, self.errors(found) ** 2 - given)
 
     def uncalibrated(self) -> "FitState":
         ones = np.ones_like(self.inflation)

@@ -28,17 +28,18 @@ class Gaps(NamedTuple):
     baseline: np.ndarray | None = None
 
     @classmethod
-    def of(cls, data: Data, axes: np.ndarray, errors: np.ndarray) -> "Gaps":
-        """From the ``errors`` of unseen rows, and the input whose value was hidden with each."""
+    def of(cls, data: Data, axes: np.ndarray, excess: np.ndarray) -> "Gaps":
+        """``excess`` is each unseen row's squared error, less the variance that it was given.
+
+        ``axes`` has the input whose value was hidden with each row, or −1.
+        """
         cube, between = grids.snapped((data.x / data.sides)[data.real]), []
         for axis in np.unique(axes[axes >= 0]).tolist():
-            squares = np.mean(errors[axes == axis] ** 2, axis=0) - np.mean(
-                errors[axes < 0] ** 2, axis=0
-            )
+            squares = np.maximum(excess[axes == axis].mean(axis=0), 0)
             # A hidden value leaves twice the usual gap. Halving it gains more, the smoother the
             # response has proved: its spread is 1, and the first halvings gained this much.
-            gain = np.minimum(np.sqrt(np.maximum(squares, 0)), 1 / 4)
-            between.append((axis, np.unique(cube[:, axis]), np.maximum(squares, 0) * gain))
+            gain = np.minimum(np.sqrt(squares), 1 / 4)
+            between.append((axis, np.unique(cube[:, axis]), squares * gain))
         baseline = np.median(cube, axis=0)
         is_one_at_a_time = cube.shape[1] > 1 and np.sum(cube != baseline, axis=1).max() <= 1
         return cls(tuple(between), baseline if is_one_at_a_time else None)

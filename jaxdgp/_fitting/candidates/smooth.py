@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference.mode_search import POLISH, Found, Search
@@ -12,9 +13,11 @@ from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.parts import OutputWarp, PolynomialWarp, QuadraticEnvelope, Ridges, output_warp
 from jaxdgp._model.state import Model
+from jaxdgp._runtime.devices import Devices
 
 # A response of one sign that spans this ratio is tried as a plain logarithm too.
 _DECADES = 100
+_FEW_ROWS = 128  # With more, a search for each fold would take most of the fit's time.
 
 
 class Smooth(Plain):
@@ -46,6 +49,22 @@ class Smooth(Plain):
         if search.has(QuadraticEnvelope):
             for coding in [plain] + [likelier] * (likelier is not plain):
                 yield search.best_kernel(search.switched_on(coding, QuadraticEnvelope))
+
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+        """A warp can pass through a few rows, and no chain would leave that mode.
+
+        So every second fold seeks it anew. That errs the other way, since the search is shorter.
+        """
+        if not state.is_on(PolynomialWarp) or state.rows > _FEW_ROWS or fold % 2:
+            return super().without_a_fold(state, fold, devices)
+        search, (chain,) = self.search(state, devices), state.chains
+        found = search.switched_on(search.straightened(state, chain.draw), PolynomialWarp)
+        found = search.toward_kernel(found, KERNELS[chain.draw.kernel])
+        if state.is_on(Ridges):
+            found = search.switched_on(found, Ridges)
+        found = search.refine(found.state, found.mode.draw, search.iterations)
+        (fresh, *_) = search.launch(found._replace(state=state.with_schedule(chains=1))).chains
+        return replace(state, chains=(replace(fresh, steps=chain.steps),))
 
     def title(self, state: FitState) -> str:
         traits = {"warp": state.is_on(PolynomialWarp), "envelope": state.is_on(QuadraticEnvelope)}

@@ -15,6 +15,7 @@ from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.inference.objective import Mode, Objective
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.part import Part
+from jaxdgp._model.parts import PolynomialWarp, Ridges
 from jaxdgp._model.state import Draw, kernel_code
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import coordinates, dense
@@ -90,6 +91,21 @@ class Search:
         narrow = wide | {"stretch": wide["stretch"] * _NARROW} if "stretch" in wide else wide
         draw = self.refine(state, replace(draw, spreads=narrow), _FIRST_ITERATIONS).mode.draw
         return self.refine(state, replace(draw, spreads=wide), _FIRST_ITERATIONS)
+
+    def straightened(self, state: FitState, draw: Draw) -> Found:
+        """A first mode with no warp and no oblique directions, from this draw's other weights."""
+        first, weights = self.first_draw(state), dict(draw.weights)
+        for part in (PolynomialWarp(), Ridges()):
+            weights |= {name: first.weights[name] for name in part.blocks(state.model.sizes)}
+        state = replace(state, parts_off=(*state.parts_off, PolynomialWarp.name, Ridges.name))
+        return self.refine(state, replace(first, weights=weights), _FIRST_ITERATIONS)
+
+    def toward_kernel(self, found: Found, name: KernelName) -> Found:
+        """The mode under this kernel, by the route that `best_kernel` would take."""
+        route = next((each for each in _KERNEL_ROUTES if name in each), ())
+        for each in route[: route.index(name) + 1] if route else ():
+            found = self._with_kernel(found, each)
+        return found
 
     def first_draw(self, state: FitState) -> Draw:
         model, options = state.model, state.options

@@ -11,8 +11,6 @@ from jaxdgp._fitting.state import FitState, Validation
 _LEVEL = 0.95
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
-# The choices that were made on all the rows flatter a fit by about this many of them.
-_SPENT_ROWS = 5
 _MOSTLY = 0.7  # If noise is this share of the squared errors, no model has much left to gain.
 
 
@@ -25,7 +23,8 @@ def conclude(state: FitState, found: Validation) -> FitState:
     if state.options.calibrate is False:
         return state
     factor = _factor(state, found)
-    return replace(state, inflation=factor * _flattery(state), noise_inflation=factor)
+    # Cross-validation flatters the model's own variance, and not the noise.
+    return replace(state, inflation=factor * state.candidate.optimism, noise_inflation=factor)
 
 
 def losses(state: FitState, found: Validation) -> np.ndarray:
@@ -61,11 +60,6 @@ def is_mostly_noise(state: FitState, found: Validation) -> bool:
     scattered = found.axes < 0
     squares = np.mean(state.errors(found)[scattered] ** 2, axis=0)
     return bool(np.all(found.noise[scattered].mean(axis=0) > _MOSTLY * squares))
-
-
-def _flattery(state: FitState) -> float:
-    """How much of the model's own variance cross-validation misses. The noise is not flattered."""
-    return state.candidate.optimism * (1 + _SPENT_ROWS / state.rows)
 
 
 def _factor(state: FitState, found: Validation) -> np.ndarray:

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Validation
@@ -62,11 +61,12 @@ def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> F
     own = state.chains
     if state.candidate.has_one_mode:
         own = (own[number % len(own)],)
-    sweeps = int(_SHARE * state.schedule.effort * len(state.chains) / (folds * len(own)))
+    length = max(state.schedule.effort, state.schedule.sweeps)
+    sweeps = int(_SHARE * length * len(state.chains) / (folds * len(own)))
     if not sweeps:
         return state
     first = state.done + (1 + number) * _STREAM
-    state = sweeping.reconnect(replace(state, chains=own, done=first), devices)
+    state = state.candidate.without_a_fold(replace(state, chains=own, done=first), number, devices)
     kept = []
     for stop in np.unique(
         np.ceil(np.linspace(sweeps, sweeps / 3, max(draw_stack.SIZE // len(own), 1)))

@@ -1,8 +1,9 @@
 """Divides the rows into folds, so that an unseen row is about as hard to predict as a new point.
 
 A new point seldom has a run right beside it. So a row leaves together with its near twins, such as
-an optimizer's last steps, and only one of those is scored. Where an input takes a few values, a new
-point may lie between them, and further folds each hide all the rows of one value.
+an optimizer's last steps. If most rows are twins, only one of each group is scored. Where an input
+takes a few values, a new point may lie between them, and further folds each hide all the rows of
+one value.
 """
 
 from typing import NamedTuple
@@ -52,18 +53,18 @@ def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[
             near = np.array(runs.query_ball_point(cube[row], radius), int)
             twins[row] = near[~is_covered[near]]
             is_covered[near] = True
-    folds = []
+    folds, are_clustered = [], 2 * len(twins) < is_covered.sum()
     for rows in np.array_split(list(twins), min(-(-len(order) // size), len(twins), _FOLDS)):
         hidden = np.zeros(len(data.x), bool)
         hidden[np.concatenate([twins[row] for row in rows])] = True
-        folds.append(Fold(hidden, np.sort(rows).astype(np.int32)))
+        rows = np.sort(rows) if are_clustered else np.flatnonzero(hidden)
+        folds.append(Fold(hidden, rows.astype(np.int32)))
     return folds
 
 
 def is_clustered(data: Data, seed: int) -> bool:
     """Whether most rows are near twins of others."""
-    folds = scattered(data, seed)
-    return 2 * sum(len(fold.rows) for fold in folds) < sum(fold.hidden.sum() for fold in folds)
+    return any(len(fold.rows) < fold.hidden.sum() for fold in scattered(data, seed))
 
 
 def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:

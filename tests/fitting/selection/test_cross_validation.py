@@ -44,7 +44,7 @@ def test_near_twins_leave_together_and_count_once():
 def test_an_inner_level_of_a_grid_leaves_whole():
     x = np.column_stack([np.tile([0, 1, 2, 3], 15), np.random.default_rng(0).random(60)])
     data = pooled(x)
-    folds = splits.levels(data, np.arange(2), 0)
+    folds = splits.levels(data, np.ones(2, bool), 0)
     hidden = sorted(np.unique((data.x / data.sides)[fold.hidden, 0]).tolist() for fold in folds)
     np.testing.assert_allclose(hidden, [[1 / 3], [2 / 3]])
     assert [fold.hidden.sum() for fold in folds] == [15, 15]
