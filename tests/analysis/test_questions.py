@@ -50,7 +50,7 @@ def test_validation_is_about_what_a_test_set_says(fits):
 
 def test_each_run_is_predicted_from_the_other_folds_and_a_replicate_has_its_own_noise():
     x, y = np.vstack([X, X[:1]]), np.append(problems.NOISY, problems.NOISY[0] + 0.4)
-    posterior = problems.fit("map", x, y)
+    posterior = problems.fit("map", x, y, m=None)
     old, _, _, _, nugget, scale = problems.outer_layer(posterior, 0, X[:1])
     verdict = posterior.validate()
     state = posterior._state

@@ -109,8 +109,11 @@ def test_all_answers_describe_one_distribution(name):
     paths = posterior.sample(x, 2000)
     agrees(paths.mean(axis=0), paths.var(axis=0), 0.12)
     low, high = posterior.quantile(x, [0.1, 0.9])
-    inside = np.mean((low <= paths) & (paths <= high), axis=0)[found.std > 0]
-    assert np.abs(inside - 0.8).max() < 0.06
+    if "basis functions" in repr(posterior):  # Their sum is taken to be normal.
+        np.testing.assert_allclose([low, high], found.interval(0.8))
+    else:
+        inside = np.mean((low <= paths) & (paths <= high), axis=0)[found.std > 0]
+        assert np.abs(inside - 0.8).max() < 0.06
 
     step = 1e-5 * SPAN * [1, 0]
     slope = (TRUTHS[name](x + step) - TRUTHS[name](x - step))[:, :4] / (2 * step[0])

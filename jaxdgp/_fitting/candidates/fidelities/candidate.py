@@ -51,9 +51,11 @@ class MultiFidelity(Smooth):
 
     def enter(self, contest: "Contest") -> None:
         """Every prediction would call the cheaper fit too, so that must clearly help."""
-        own = contest.judged(self.start(contest), contest.entries)
+        without = contest.entries
+        own = contest.judged(self.start(contest), without)
         if own and _LEAST_GAIN * contest.best(own).score < contest.best().score:
-            contest.displace(contest.entries + own)
+            contest.displace(own)
+            contest.losers += without
         else:
             contest.losers += own
 
