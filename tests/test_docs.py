@@ -17,6 +17,7 @@ PAGES = examples.PAGES
 @pytest.mark.parametrize(
     "name", [name for name, page in PAGES.items() if examples.EXAMPLE.search(page.read_text())]
 )
+@pytest.mark.slow
 def test_the_examples_run(name, tmp_path):
     with jax.numpy_rank_promotion("allow"):
         examples.run(PAGES[name], figures=tmp_path)

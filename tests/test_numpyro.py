@@ -23,6 +23,8 @@ from jaxdgp import kernels, vecchia
 from jaxdgp.distributions import VecchiaGP, VecchiaTransform
 from jaxdgp.infer import EllipticalSlice, vecchia_sites
 
+pytestmark = pytest.mark.slow
+
 KEY, RNG, N = jax.random.key(0), np.random.default_rng(0), 8
 X = RNG.random((N, 2))
 FULL, KERNEL = vecchia.find_neighbors(X, N), kernels.Matern52(0.5)

@@ -100,6 +100,7 @@ DESIGNS = {
 
 @pytest.mark.parametrize("method", ["auto", "ess", "smooth"])
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_ties_and_repeats_are_fitted(name, method):
     x = DESIGNS[name]
     prediction = problems.fit(method, x, problems.front(x)).predict(X_NEW)
@@ -116,6 +117,7 @@ def test_identical_columns_are_one_input():
     ("n", "d", "name"),
     [(2, 2, "auto"), (9, 2, "auto"), (3, 8, "map"), (2, 2, "smooth"), (5, 2, "smooth")],
 )
+@pytest.mark.slow
 def test_very_few_rows(n, d, name):
     rng = np.random.default_rng(0)
     x, y = rng.random((n, d)), rng.normal(size=n)

@@ -15,6 +15,8 @@ from jaxdgp._data.reading import read_runs
 from jaxdgp.functions import latin_hypercube
 from jaxdgp.sklearn import DeepGPRegressor
 
+pytestmark = pytest.mark.slow
+
 OFFSETS = {"steel": 0.0, "cork": 2.0, "iron": 0.1, "balsa": 1.9}
 
 

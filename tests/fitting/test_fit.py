@@ -64,6 +64,7 @@ def test_a_prior_moves_the_posterior():
     np.testing.assert_allclose(draws[0].theta, 7, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_purely_per_axis_warp_has_no_latent_gp():
     posterior = problems.fit("auto", amplitude=0)
     corners = posterior.warp([X[0], [X[0, 0], X[1, 1]], [X[1, 0], X[0, 1]], X[1]])
@@ -107,6 +108,7 @@ def test_a_terminal_shows_the_stage_and_the_time_left(fits, capsys, monkeypatch)
     assert "a deep GP, 2 layers" in repr(fits("auto"))
 
 
+@pytest.mark.slow
 def test_the_published_sampler_reaches_the_r_packages_score(shared):
     train, test = (
         pd.read_csv(shared / f"data/schaffer_500_{part}.csv") for part in ("train", "test")

@@ -17,6 +17,8 @@ from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import sweep
 from jaxdgp.vecchia._engine import for_a_fit
 
+pytestmark = pytest.mark.slow
+
 
 def launch(*arguments, devices=1):
     settings = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}

@@ -28,6 +28,8 @@ from jaxdgp._sampler import coordinates, moves, sweep
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.mcmc import _metropolis
 
+pytestmark = pytest.mark.slow
+
 CHAINS, ROUNDS, LIMIT = 400, 8, 4.2  # The limit is in standard errors, for some 20 statistics.
 PRIORS = {
     "theta": (4, 4),

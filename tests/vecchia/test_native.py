@@ -116,6 +116,7 @@ def test_one_core_is_enough():
     assert done.stdout.split() == ["native", "native", "1.0"], done.stderr
 
 
+@pytest.mark.slow
 def test_a_library_from_other_sources_is_not_used_and_one_warning_says_so(tmp_path):
     shutil.copytree(Path(jaxdgp.__file__).parent, tmp_path / "jaxdgp")
     with open(tmp_path / "jaxdgp/vecchia/cpp/rows.h", "a") as source:

@@ -15,6 +15,8 @@ from jaxdgp import kernels, vecchia
 from jaxdgp.vecchia._blocks import find_blocks
 from jaxdgp.vecchia._engine import Engine
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 X, Y, X_NEW = RNG.random((12, 2)), RNG.normal(size=12), RNG.random((3, 2))
 SPARSE, DENSE = vecchia.find_neighbors(X, 3), vecchia.find_neighbors(X, None)

@@ -20,6 +20,8 @@ from jaxdgp._sampler import graphs
 from jaxdgp.functions import latin_hypercube
 from jaxdgp.vecchia._gradient_sets import SetSizes
 
+pytestmark = pytest.mark.slow
+
 X = LOW + SPAN * latin_hypercube(14, 2, seed=3)
 MORE = LOW + SPAN * latin_hypercube(2, 2, seed=4)
 PLAIN = {"layers": 1, "method": "map", "kernel": "squared_exponential", "calibrate": False}

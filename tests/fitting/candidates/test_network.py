@@ -11,6 +11,8 @@ import jaxdgp
 from jaxdgp import functions, metrics
 from jaxdgp._fitting.candidates.networks import candidate, training
 
+pytestmark = pytest.mark.slow
+
 X = functions.latin_hypercube(1000, 6)
 X_NEW = functions.latin_hypercube(500, 6, seed=1)
 

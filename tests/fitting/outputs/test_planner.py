@@ -17,7 +17,7 @@ from jaxdgp._data import basis
 from jaxdgp._fitting.outputs import grouping
 from jaxdgp._runtime.progress import Progress
 
-pytestmark = pytest.mark.filterwarnings("ignore:Runs that lack some outputs")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Runs that lack some outputs")]
 
 
 def unlike(x):

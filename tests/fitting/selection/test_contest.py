@@ -11,6 +11,8 @@ from jaxdgp import functions, metrics
 from jaxdgp._fitting.candidates.deep import candidate, coarse_start
 from jaxdgp._fitting.inference import driver
 
+pytestmark = pytest.mark.slow
+
 U = functions.latin_hypercube(60, 2)
 V = functions.latin_hypercube(200, 2, seed=9)
 

@@ -45,6 +45,7 @@ def test_an_update_learns_the_new_runs(fits, name):
     assert updated._state.done <= fits(name)._state.done / 5
 
 
+@pytest.mark.slow
 def test_single_additions_compile_only_when_the_rows_outgrow_their_array(compilations):
     x, y = np.vstack([X, X_NEW]), np.append(Y, Y_NEW)
     posterior, compiled_at = problems.fit("auto", x[:58], y[:58]).update(x[58:59], y[58]), []
