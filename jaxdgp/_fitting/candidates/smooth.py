@@ -54,8 +54,10 @@ class Smooth(Plain):
         """A warp can pass through a few rows, and no chain would leave that mode.
 
         So every second fold seeks it anew. That errs the other way, since the search is shorter.
+        Outputs that share a model are alike, and overrule the warp's prior, so there all folds do.
         """
-        if not state.is_on(PolynomialWarp) or state.rows > _FEW_ROWS or fold % 2:
+        is_due = fold % 2 == 0 or state.model.sizes.outputs > 1
+        if not (is_due and state.is_on(PolynomialWarp) and state.rows <= _FEW_ROWS):
             return super().without_a_fold(state, fold, devices)
         search, (chain,) = self.search(state, devices), state.chains
         found = search.switched_on(search.straightened(state, chain.draw), PolynomialWarp)
