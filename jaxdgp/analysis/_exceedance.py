@@ -1,6 +1,7 @@
 """The chance that the response passes a limit."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from scipy.special import ndtr
 
 from jaxdgp import _interface
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import finite
+from jaxdgp._common.checks import caller_level, finite
 from jaxdgp._data.region import RegionLike, warned_already
 from jaxdgp._posterior import Posterior
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, Sampler, half_width
@@ -83,10 +84,16 @@ def exceedance(
     limit = finite(limit, "limit")
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
     low, high = outputs.limits[:, k]
-    if (
-        limit < low or limit > high or limit == (low if below else high)
-    ):  # No response passes these.
+    # No response passes its own limits.
+    if limit < low or limit > high or limit == (low if below else high):
         level = -np.inf if limit <= low else np.inf
+    elif limit == low == outputs.low[k] or limit == high == outputs.high[k]:
+        warnings.warn(
+            f"Runs sit exactly on {limit:g}, and the fit cannot tell those from a response just "
+            "beside it. So this chance may be far too high, and its interval too narrow. Ask about "
+            "a value a little further in.",
+            stacklevel=caller_level(),
+        )
     side = -1 if below else 1
     sampler = Sampler(posterior, inputs, k, seed).in_coded_units()
     x = sampler.region.at(sampler.batches(_BATCH))

@@ -11,6 +11,7 @@ from problems import X_NEW, Y
 from scipy import stats
 
 import jaxdgp
+from jaxdgp import analysis
 from jaxdgp._data import limits
 
 SHARE = np.clip((Y - 96) / 10, 0, 1)
@@ -46,6 +47,14 @@ def test_a_floor_is_noticed_and_said_and_can_be_denied():
     assert min(np.min(each) for each in answers(posterior)) == 0
     assert "floor of 0" in " ".join(repr(posterior.validate()).split())
     assert problems.fit("map", y=y, limits=(None, None)).predict(X_NEW).interval()[0].min() < 0
+
+
+def test_no_chance_lies_beyond_a_limit_and_one_on_it_comes_with_a_warning():
+    posterior = problems.fit("map", y=SHARE, limits=(0, 1))
+    assert analysis.exceedance(posterior, 0, below=True).probability == 0
+    assert analysis.exceedance(posterior, -0.1).probability == 1
+    with pytest.warns(UserWarning, match="may be far too high"):
+        analysis.exceedance(posterior, 0)
 
 
 def test_the_ends_of_a_rounded_response_are_no_limits():
