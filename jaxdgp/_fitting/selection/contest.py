@@ -123,7 +123,8 @@ class Contest:
 
     def offer(self, starts: Iterable[Start]) -> None:
         """Their chains run once the entries are asked for."""
-        self._offered += self._scored(starts)
+        scored = self._scored(starts)  # A start may ask for the entries, which empties the list.
+        self._offered += scored
 
     @property
     def entries(self) -> list[Entry]:

@@ -32,6 +32,7 @@ def posterior():
 
 def test_it_wins_and_its_intervals_hold_although_it_has_seen_its_rows(posterior):
     assert "networks" in repr(posterior)
+    assert posterior.candidates().candidate.tolist() == ["networks", "plain"]
     found, plain = posterior.predict(X_NEW), jaxdgp.fit(X, folded(X), method="map").predict(X_NEW)
     scores = [metrics.crps(folded(X_NEW), each.mean, each.std) for each in (found, plain)]
     assert scores[0] < 0.5 * scores[1]

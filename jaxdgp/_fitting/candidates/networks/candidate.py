@@ -88,10 +88,10 @@ class Networks(Plain):
             to_beat < np.inf
             and _trial(state, contest) >= np.interp(used.sum(), _ROWS, _GAINS) * to_beat
         ):
-            return []
+            return
         network = _trained(state, int(np.interp(state.used.sum(), _ROWS, _STEPS)), contest)
         state = self.with_runs(replace(state, network=network), state.runs)
-        return self.starts_of(state, contest.devices)
+        yield from self.starts_of(state, contest.devices)
 
     def search(self, prepared: FitState, devices: Devices) -> Search:
         return Search(prepared, devices, prepared.schedule.conditioning)
