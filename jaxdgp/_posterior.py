@@ -22,16 +22,12 @@ from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend
-from jaxdgp._prediction import Prediction, latent_space
-from jaxdgp._prediction.mixture import ratio
-from jaxdgp._prediction.moments import mixture
-from jaxdgp._prediction.predictor import Predictor
+from jaxdgp._prediction import Prediction, assembly, latent_space
 from jaxdgp._prediction.surrogate import Size
 from jaxdgp._results import caveats, description, diagnostics
 from jaxdgp._results.diagnostics import Summary
 from jaxdgp._results.verdict import OutOfSample, Verdict
 from jaxdgp._runtime.devices import Devices, DevicesLike, in_float64, leads
-from jaxdgp._runtime.process import require_memory
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import files
 
@@ -114,12 +110,12 @@ class Posterior:
         predictor = self._fit.predictor.with_size(m)
         x = predictor.read(x_new)
         if joint:
-            return _joint(predictor, x, block, bool(noise), Devices.of(devices))
+            return assembly.joint(predictor, x, block, bool(noise), Devices.of(devices))
         if block is not None:
             raise ValueError("block is for joint predictions. Give joint=True with it.")
         with Progress(progress and len(x) > _QUICK_POINTS and leads(), fleeting=True) as bar:
             mean, var = predictor.moments(x, noise, Devices.of(devices), bar)
-        return _prediction(predictor, mean, var)
+        return assembly.from_moments(predictor, mean, var)
 
     @in_float64
     def predict_draws(
@@ -134,7 +130,7 @@ class Posterior:
             ValueError: If that would not fit in memory.
         """
         predictor = self._fit.predictor.with_size(m)
-        return _prediction(predictor, *predictor.each_draw(predictor.read(x_new), noise))
+        return assembly.from_moments(predictor, *predictor.each_draw(predictor.read(x_new), noise))
 
     @in_float64
     def quantile(
@@ -427,46 +423,3 @@ def load(path: str | os.PathLike) -> Posterior:
 def _from_bytes(contents: bytes) -> Posterior:
     """Pickles name this function, so it must stay in this module."""
     return Posterior(files.read(io.BytesIO(contents), "The pickle").fit)
-
-
-def _prediction(predictor: Predictor, mean: np.ndarray, var: np.ndarray) -> Prediction:
-    """From the model's moments, of the prediction or of each draw, to those within the limits."""
-    outputs = predictor.outputs
-    found = Prediction(
-        outputs.shaped(mean), outputs.shaped(var), _poles=outputs.shaped(outputs.poles)
-    )
-    if np.isnan(outputs.limits).all():
-        return found
-    pooled = mixture(mean, var) if mean.ndim == 3 else (mean, var)
-    center, left = limits.moments(*pooled, outputs.limits)
-    # Near a limit each draw has the clipped moments, so that they still add up to the prediction.
-    is_near = ~np.isclose(left, pooled[1], rtol=1e-9, atol=0)
-    mean, var = (
-        limits.clip(np.where(is_near, center, mean), outputs.limits),
-        np.where(is_near, left, var),
-    )
-    return Prediction(
-        outputs.shaped(mean), outputs.shaped(var), _clipped=(found, outputs.shaped(outputs.limits))
-    )
-
-
-def _joint(
-    predictor: Predictor, x: np.ndarray, block: int | None, noisy: bool, devices: Devices
-) -> Prediction:
-    outputs = predictor.outputs
-    size = len(x) if block is None else whole(block, "block")
-    if size < len(x):
-        require_memory(len(x) * size * len(outputs), "These blocks", "Give a smaller block.")
-    blocks = [x[start : start + size] for start in range(0, len(x), size)]
-    found = [predictor.covariance(rows, noisy, devices) for rows in blocks]
-    mean = np.concatenate([mean for mean, _ in found])
-    var = np.concatenate([np.diagonal(cov).T for _, cov in found])
-    prediction = _prediction(predictor, mean, var)
-    shrinkage = np.split(
-        np.sqrt(ratio(prediction.var.reshape(var.shape), var)), range(size, len(x), size)
-    )
-    covs = [
-        outputs.shaped(cov * own[:, None] * own)
-        for (_, cov), own in zip(found, shrinkage, strict=True)
-    ]
-    return replace(prediction, cov=covs if block else covs[0])
