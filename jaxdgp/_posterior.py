@@ -57,7 +57,7 @@ class Posterior:
 
     @property
     def _state(self) -> FitState:
-        """The first model, which is the only one unless there are several outputs."""
+        """The heaviest member of the first blend."""
         return self._fit.members[0]
 
     @property
@@ -333,7 +333,7 @@ class Posterior:
         return out_of_sample.of_table(self._fit, Devices()), caveats.of(self._fit)
 
     def candidates(self) -> "pd.DataFrame":
-        """The models that the fit tried, with the losers, best first.
+        """The models that the fit tried: those that it finished, best first, then the others.
 
         Returns:
             A row for each, with its ``score``, ``weight`` and ``seconds``. The score is its CRPS on

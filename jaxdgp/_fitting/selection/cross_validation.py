@@ -1,7 +1,7 @@
 """Predicts rows that a fit has not seen, by the same predictor that users call.
 
 The draws have learned from every row. So for each fold the chains first go on for a few sweeps
-without its rows, and forget them.
+without its rows, and forget them. Chains that are too short to spare a sweep for each fold do not.
 """
 
 from dataclasses import replace
