@@ -25,6 +25,9 @@ _Tree = TypeVar("_Tree")
 # What a user may give as ``devices``.
 DevicesLike = Sequence[jax.Device] | jax.Device | None  # pyright: ignore
 
+_QUICKLY_PASSED = 2**17  # numbers, which a program on a CPU takes faster than `put` copies them
+_SELDOM_RUN: set[Callable] = set()
+
 
 def in_float64(function: _Function) -> _Function:
     """Each call gets a context of its own: one that threads shared could restore a wrong value."""
@@ -78,6 +81,16 @@ class Devices:
             with jax.default_device(self.members[0] if self.members else _default_device()):
                 return _local(_compiled(function, model, static)(*arguments))
         return _local(_sharded(function, model, static, self._mesh(1))(None, arguments))
+
+    def bound(self, function: Callable, model: Model, *constants: Any) -> Callable[..., np.ndarray]:
+        """`call` with its first arguments fixed, for thousands of calls that each give an array."""
+        if len(self.members) > 1:
+            return functools.partial(self.call, function, model, *constants)
+        leaves, structure = jax.tree.flatten(constants)
+        if self.members or self.platform != "cpu" or sum(map(np.size, leaves)) > _QUICKLY_PASSED:
+            leaves = self.put(leaves)
+        program = _compiled_on_leaves(function, model, structure)
+        return lambda *arguments: np.asarray(program(leaves, *arguments))
 
     def each(self, function: Callable, model: Model, chains: list[tuple], *shared: Any) -> list:
         """``function(model, *chain, *shared)`` for each chain. Spare devices share its rows."""
@@ -151,22 +164,55 @@ def _compiled_before(function: Callable, model: Model, *arguments: Any) -> bool:
     return seen
 
 
+def seldom_run(function: _Function) -> _Function:
+    """Marks a program that takes longer to compile than all its calls take to run."""
+    _SELDOM_RUN.add(function)
+    return function
+
+
+def _options(function: Callable, model: Model) -> dict[str, Any]:
+    """The ``xla`` backend does its heavy work in XLA's own code, which must be optimized."""
+    is_light = function in _SELDOM_RUN and model.engine.backend == "native"
+    return _known_options(optimization_level=0 if is_light else 1)
+
+
 @functools.cache
-def _options() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles a sweep in 60% of the time. Not every XLA has it."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _known_options(optimization_level: int) -> dict[str, Any]:
+    """On a CPU, these compile our programs in 40% of the time, and they run as fast.
+
+    The level 0 compiles three times faster again, and runs up to twice as long.
+    """
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_backend_optimization_level": optimization_level,
+    }
+    if jax.default_backend() != "cpu":
+        return {}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except Exception:  # An unknown option's error differs from version to version.
+    except Exception:  # Not every XLA has them, and the error differs from version to version.
         return {}
     return options
 
 
 @functools.cache
 def _compiled(function: Callable, model: Model, static: tuple) -> Callable:
-    program: Any = functools.partial(function, model, *static)
+    return _jit(function, model, functools.partial(function, model, *static))
+
+
+@functools.cache
+def _compiled_on_leaves(function: Callable, model: Model, structure: Any) -> Callable:
+    def program(leaves: list, *arguments: Any) -> Any:
+        return function(model, *structure.unflatten(leaves), *arguments)
+
+    return _jit(function, model, program)
+
+
+def _jit(function: Callable, model: Model, program: Any) -> Callable:
     program.__name__ = function.__name__  # for profiles, and for the files of the cache
-    return jax.jit(program, compiler_options=_options())
+    return jax.jit(program, compiler_options=_options(function, model))
 
 
 @functools.cache
@@ -184,6 +230,7 @@ def _sharded(function: Callable, model: Model, static: tuple, mesh: Mesh) -> Cal
     specs = PartitionSpec("chains"), whole
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
     everywhere = NamedSharding(mesh, whole)
+    options = _options(function, model)
     return jax.jit(
-        mapped, in_shardings=everywhere, out_shardings=everywhere, compiler_options=_options()
+        mapped, in_shardings=everywhere, out_shardings=everywhere, compiler_options=options
     )

@@ -83,6 +83,6 @@ def refine(
     detail: int = 0,
 ) -> Draw:
     """Finds the neighbors in the space of a draw with no fields, and moves it toward its mode."""
-    objective = Objective.near(replace(state, model=model), draw, rng, devices)
+    objective = Objective.near(replace(state, model=model), draw, rng, devices, is_rough=True)
     steps = coordinates.typical_steps(model, detail=detail, moves_spreads=False)
     return objective.maximize(draw, steps, _STEPS).draw

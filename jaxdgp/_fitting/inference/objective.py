@@ -1,14 +1,11 @@
 """The posterior of a model with no latent fields: its mode, its curvature, and chains on it."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy import optimize
 
 from jaxdgp._data.pooling import Data
@@ -45,36 +42,47 @@ class Objective:
     """The log posterior as a function of flat coordinates, with one compiled program behind it."""
 
     def __init__(
-        self, model: Model, data: Data, graph: Graph | GradientGraph, devices: Devices
+        self,
+        model: Model,
+        data: Data,
+        graph: Graph | GradientGraph,
+        devices: Devices,
+        is_rough: bool = False,
     ) -> None:
+        """``is_rough`` says that this model will be evaluated only a few hundred times."""
         self.model = model
         self.data = data
         self.devices = devices if len(data.x) >= SHARED_ROWS else devices.single()
         self.graph = graph
-        self._constants = self.devices.put((data, graph))
+        self.is_rough = is_rough
 
     @classmethod
     def near(
-        cls, state: FitState, draw: Draw, rng: np.random.Generator, devices: Devices
+        cls,
+        state: FitState,
+        draw: Draw,
+        rng: np.random.Generator,
+        devices: Devices,
+        is_rough: bool = False,
     ) -> "Objective":
         """That of a fit's used rows, with their neighbors in the space of this draw."""
         sizes = state.schedule.conditioning
         (graph,) = graphs.find(state.model, state.data, draw, state.used, sizes, rng, devices)
-        return cls(state.model, state.data, graph, devices)
+        return cls(state.model, state.data, graph, devices, is_rough)
 
     def maximize(self, draw: Draw, typical_steps: Point, iterations: int) -> Mode:
         """L-BFGS from ``draw``. A coordinate whose typical step is zero stays as it is."""
-        origin = self._flat(draw)
+        origin, program = self._flat(draw), self._program(draw)
         scale = coordinates.flatten(typical_steps)
         free = np.flatnonzero(scale)
-        best = self._evaluate(draw, origin)
+        best = dense.evaluate(program, origin)
         history = []
 
         def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best
             flat = origin.copy()
             flat[free] += scale[free] * shift
-            found = self._evaluate(draw, flat)
+            found = dense.evaluate(program, flat)
             if found.value > best.value:
                 best = found
             if found.value == -np.inf:
@@ -100,10 +108,10 @@ class Objective:
 
     def advance(self, chain: Chain, streams: Iterable[np.random.Generator], gain: float) -> Chain:
         """The chain after a sweep with each of these streams of random numbers."""
-        evaluate = functools.partial(self._evaluate, chain.draw)
-        current, step = evaluate(self._flat(chain.draw)), float(chain.steps["hamiltonian"])
+        program, step = self._program(chain.draw, chain.root), float(chain.steps["hamiltonian"])
+        current = dense.evaluate(program, self._flat(chain.draw))
         for rng in streams:
-            current, step = dense.sweep(rng, evaluate, current, chain.root, step, gain)
+            current, step = dense.sweep(rng, program, current, chain.root, step, gain)
         draw = self._draw_at(chain.draw, current)
         return replace(chain, draw=draw, steps={"hamiltonian": np.asarray(step)})
 
@@ -112,14 +120,14 @@ class Objective:
 
         It comes from differences of the gradient, in the coordinates that have a typical step.
         """
-        origin = self._flat(draw)
+        origin, program = self._flat(draw), self._program(draw)
         free = np.flatnonzero(coordinates.flatten(typical_steps))
         prior_std = coordinates.flatten(coordinates.prior_stds(self.model))[free]
 
         def gradient(which: int, step: float) -> np.ndarray:
             flat = origin.copy()
             flat[free[which]] += step * prior_std[which]
-            return self._evaluate(draw, flat).gradient[free] * prior_std
+            return dense.evaluate(program, flat).gradient[free] * prior_std
 
         here = gradient(0, 0)
 
@@ -159,37 +167,16 @@ class Objective:
     def _draw_at(self, draw: Draw, found: Evaluation) -> Draw:
         point = coordinates.unflatten(self.model, found.flat)
         moved = coordinates.to_draw(self._sweep_state(draw), point)
-        moved = replace(moved, scale=found.scale, log_likelihood=found.log_likelihood)
+        if found.value > -np.inf:
+            moved = replace(moved, scale=found.scale, log_likelihood=found.log_likelihood)
         return jax.tree.map(np.asarray, moved)
 
     def _flat(self, draw: Draw) -> np.ndarray:
         return coordinates.flatten(coordinates.to_point(self._sweep_state(draw)))
 
-    def _evaluate(self, draw: Draw, flat: np.ndarray) -> Evaluation:
-        fixed = draw.kernel, draw.nugget
-        packed = self.devices.call(_packed_evaluation, self.model, *self._constants, *fixed, flat)
-        if not np.isfinite(packed).all():
-            return Evaluation(flat, -np.inf, np.zeros_like(flat), draw.scale, draw.log_likelihood)
-        return Evaluation(
-            flat=flat,
-            value=float(packed[0]),
-            gradient=packed[2 : 2 + len(flat)],
-            scale=packed[2 + len(flat) :],
-            log_likelihood=np.asarray(packed[1]),
-        )
-
-
-def _packed_evaluation(
-    model: Model,
-    data: Data,
-    graph: Graph | GradientGraph,
-    kernel: Array,
-    nugget: Array,
-    flat: Array,
-) -> Array:
-    """An `Evaluation` as one vector. Thousands are made, and each further array costs time."""
-    draw = replace(model.first_draw(), kernel=kernel, nugget=nugget)
-    state = SweepState(model=model, data=data, draw=draw, graphs=(graph,), factors={})
-    log_posterior = functools.partial(coordinates.flat_log_posterior, state)
-    (value, draw), gradient = jax.value_and_grad(log_posterior, has_aux=True)(flat)
-    return jnp.concatenate([jnp.stack([value, draw.log_likelihood]), gradient, draw.scale])
+    def _program(self, draw: Draw, root: np.ndarray | None = None) -> dense.Program:
+        """The draw gives what has no coordinate. Without a ``root`` the program only evaluates."""
+        root = np.zeros((len(self._flat(draw)),) * 2) if root is None else root
+        function = dense.seldom_leapfrogs if self.is_rough else dense.leapfrogs
+        constants = self.data, self.graph, draw.kernel, draw.nugget, root
+        return self.devices.bound(function, self.model, *constants)

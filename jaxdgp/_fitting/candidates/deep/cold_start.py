@@ -13,7 +13,7 @@ from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import layers, priors
 from jaxdgp._model.state import Draw, Field, Model
-from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.devices import Devices, seldom_run
 from jaxdgp._sampler import sweep
 from jaxdgp._sampler.state import Chain
 
@@ -133,5 +133,6 @@ def _with_fields(state: FitState, draw: Draw, devices: Devices) -> Draw:
     return replace(draw, fields=tuple(fields))
 
 
+@seldom_run
 def _first_mean(model: Model, data: Data, draw: Draw) -> Array:
     return layers.prior_mean(model, data, draw, 0, data.x)

@@ -18,7 +18,7 @@ from jaxdgp._model import parts
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint, paths
 from jaxdgp._prediction.search import Joint
-from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.devices import Devices, seldom_run
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler import sweep
 from jaxdgp._sampler.state import Chain, Mass
@@ -87,6 +87,7 @@ def _advance(model: Model, chain: Chain, words: Array, *rest: Any) -> tuple[Draw
     return sweep.advance(model, chain, jax.random.wrap_key_data(words, impl="threefry2x32"), *rest)
 
 
+@seldom_run
 def _tune(model: Model, chain: Chain, words: Array, *rest: Any) -> tuple[Draw, Mass]:
     return sweep.tune(model, chain, jax.random.wrap_key_data(words, impl="threefry2x32"), *rest)
 
