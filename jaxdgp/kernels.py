@@ -13,6 +13,7 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -148,6 +149,28 @@ def _correlation(s: Any, code: Any) -> Any:
     xp = s.__array_namespace__()
     r = xp.minimum(xp.where(code == _SQUARED_EXPONENTIAL, s, distance((2 * code + 1) * s)), _FAR)
     return _horner(_POLYNOMIALS, code, r) * xp.exp(-r)
+
+
+@jax.custom_jvp
+def _of_gaps(gaps: Array, code: Array) -> Array:
+    """`_correlation` along one input. It needs no root, and its derivative is in closed form."""
+    r = _exponent(gaps, code)
+    return _horner(_POLYNOMIALS, code, r) * jnp.exp(-r)
+
+
+@_of_gaps.defjvp
+def _of_gaps_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    gaps, code = primals
+    r = _exponent(gaps, code)
+    matern = jnp.where(code == 0, jnp.sign(gaps), (2 * code + 1) * _horner(_FIRST, code, r) * gaps)
+    slope = -jnp.where(code == _SQUARED_EXPONENTIAL, 2 * gaps, matern) * jnp.exp(-r)
+    return _of_gaps(gaps, code), slope * tangents[0]
+
+
+def _exponent(gaps: Array, code: Array) -> Array:
+    factor = jnp.sqrt((2 * code + 1).astype(gaps.dtype))
+    r = jnp.where(code == _SQUARED_EXPONENTIAL, gaps**2, factor * jnp.abs(gaps))
+    return jnp.minimum(r, _FAR)
 
 
 class _Selected(Kernel):

@@ -5,8 +5,6 @@ With a one-dimensional correlation kⱼ and a weight wⱼ for each input, the ke
 ones give the product of all the kⱼ. See Duvenaud, Nickisch and Rasmussen (2011).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxdgp._data.pooling import Points
 from jaxdgp._model.part import Block, Part, Sizes, Weights
-from jaxdgp.kernels import Kernel, _Selected
+from jaxdgp.kernels import Kernel, _of_gaps, _Selected
 
 _COMMON_SPREAD = 3.0
 _OWN_SPREAD = 2.0
@@ -52,13 +50,24 @@ class _Additive(_Selected):
         # Padding has zeros in place of the weights, and a set may be all padding.
         weights = jnp.maximum(right[:, inputs:].max(axis=0), jnp.finfo(right.dtype).eps)
 
-        @jax.checkpoint
-        def times(excess: Array, own: tuple[Any, ...]) -> tuple[Array, None]:
-            weight, a, b = own
-            # The lengthscales are sized for a distance over all the inputs, and this is along one.
-            k = self.correlation(inputs * (a[:, None] - b[None]) ** 2)
-            return excess + weight * k * (1 + excess), None
+        # The lengthscales are sized for a distance over all the inputs, and each k is along one.
+        along = (inputs**0.5 * points.T[:inputs] for points in (left, right))
+        code = jnp.asarray(self.code)
+        each_k = lax.map(lambda own: _of_gaps(own[0][:, None] - own[1][None], code), tuple(along))
+        return _excess(weights[:, None, None] * each_k) / jnp.expm1(jnp.log1p(weights).sum())
 
-        start = jnp.zeros_like(left, shape=(len(left), len(right)))
-        excess, _ = lax.scan(times, start, (weights, left.T[:inputs], right.T[:inputs]))
-        return excess / jnp.expm1(jnp.log1p(weights).sum())
+
+@jax.custom_jvp
+def _excess(terms: Float[Array, "d n k"]) -> Float[Array, "n k"]:
+    """``∏ (1 + terms) − 1``, without the cancellation that small terms would suffer."""
+
+    def times(excess: Array, term: Array) -> tuple[Array, None]:
+        return excess + term * (1 + excess), None
+
+    return lax.scan(times, jnp.zeros_like(terms[0]), terms)[0]
+
+
+@_excess.defjvp
+def _excess_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    excess = _excess(*primals)
+    return excess, (1 + excess) * jnp.sum(tangents[0] / (1 + primals[0]), axis=0)
