@@ -39,6 +39,20 @@ class Features(NamedTuple):
     var: Float[Any, "n #q"]
 
 
+class Sites(NamedTuple):
+    """Normal stand-ins for the rows on a limit, of which only the side is known.
+
+    Attributes:
+        shift: From the limit to the stand-in's value. It and ``nugget`` are zero in other rows.
+        nugget: The stand-in's variance, as a share of the scale.
+        unseen: How much less than one run it says about the scale.
+    """
+
+    shift: Float[Any, " n"]
+    nugget: Float[Any, " n"]
+    unseen: Float[Any, " n"]
+
+
 class Points(NamedTuple):
     """Coded inputs, the sides of their box, and their features, which may have no columns."""
 
@@ -58,7 +72,7 @@ class Data(eqx.Module):
         count: The runs pooled in each row, which is zero for padding.
         scatter: The sum of their squared differences from the mean.
         noise: The known variance of ``y``, or zero.
-        gradients, features: These are there if the model learns from them.
+        gradients, features, sites: These are there if the model learns from them.
     """
 
     x: Float[Any, "n d"]
@@ -69,6 +83,7 @@ class Data(eqx.Module):
     noise: Float[Any, " n"]
     gradients: Gradients | None = None
     features: Features | None = None
+    sites: Sites | None = None
 
     @property
     def real(self) -> Any:

@@ -131,7 +131,8 @@ def _remainder(model: Model, data: Data, draw: Draw, graph: Graph | GradientGrap
     log_diagonal += jnp.sum((count * used)[:, None] * log_slope, axis=0)
     scatter = data.scatter * jnp.exp(2 * log_slope)  # to first order
     squares = jnp.sum(jnp.where(used[:, None], scatter / single[:, None], 0), axis=0)
-    return _Remainder(runs=jnp.sum(count * used), log_diagonal=log_diagonal, squares=squares)
+    runs = count if data.sites is None else count - data.sites.unseen
+    return _Remainder(runs=jnp.sum(runs * used), log_diagonal=log_diagonal, squares=squares)
 
 
 def _scale_posterior(model: Model, runs: Array, squares: Array) -> tuple[Array, Array]:

@@ -63,12 +63,16 @@ def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
     single = run_nuggets(model, draw, draw.field_values, len(data.x))
     nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
     nuggets += row_nuggets(model, data, draw)
+    values, _ = transformed(model, data, draw, data.y)
+    if data.sites is not None:
+        nuggets += data.sites.nugget
+        values += data.sites.shift[:, None]
     offset, size = link(model, data, draw, data.points)
     return OuterGP(
         kernel=model.outer_kernel(draw),
         points=layers.outer_inputs(model, data, draw, data.points, draw.field_values),
         nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
-        values=(transformed(model, data, draw, data.y)[0] - offset) / size,
+        values=(values - offset) / size,
     )
 
 

@@ -14,7 +14,7 @@ from jaxdgp._data.columns import KINDS
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._data.pooling import Data, Features, Gradients
+from jaxdgp._data.pooling import Data, Features, Gradients, Sites
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
 from jaxdgp._fitting.blend import Blend, Result
@@ -198,6 +198,7 @@ _DATA = Record(
         Optional(Record(Gradients, values=_FLOATS, known=_MASK, directions=_FLOATS)),
     ),
     features=Optional(Record(Features, mean=_FLOATS, var=_FLOATS)),
+    sites=Optional(Record(Sites, shift=_FLOATS, nugget=_FLOATS, unseen=_FLOATS)),
 )
 _TABLE = Record(
     TableNotes,

@@ -1,6 +1,7 @@
 """The candidates that come with the package. Each follows `jaxdgp._fitting.candidate`."""
 
 from jaxdgp._fitting.candidates.additive import Additive
+from jaxdgp._fitting.candidates.censored import Censored
 from jaxdgp._fitting.candidates.deep.candidate import Deep
 from jaxdgp._fitting.candidates.deep.published import Published
 from jaxdgp._fitting.candidates.fidelities.candidate import MultiFidelity
@@ -14,6 +15,7 @@ from jaxdgp._fitting.candidates.varying_noise import VaryingNoise
 BUILT_IN = (
     Plain,
     Smooth,
+    Censored,
     Additive,
     GradientEnhanced,
     MultiFidelity,
