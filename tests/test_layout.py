@@ -100,8 +100,8 @@ def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
     not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
     not_options |= {"gradients", "lower", "limits"}
-    assert fields - {"extra_parts", "brief"} == set(FIT) - not_options
-    for name in fields - {"extra_parts", "brief", "priors"}:
+    assert fields - {"extra_parts", "brief", "share"} == set(FIT) - not_options
+    for name in fields - {"extra_parts", "brief", "share", "priors"}:
         assert getattr(Options(), name) == FIT[name], name
     assert {attribute for attribute, _ in format.OPTIONS.entries.values()} == fields
     assert tuple(kernels.BUILT_IN) == vocabulary.KERNELS

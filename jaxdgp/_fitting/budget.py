@@ -4,11 +4,11 @@ from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import Schedule
 from jaxdgp._sampler.graphs import Conditioning
 
-# The most that a candidate may cost, in fits of a plain GP.
-QUICK = 5
-NORMAL = 50
-# A fit with a smaller score than this leaves nothing for a costly candidate to find.
-NEARLY_EXACT = 5e-4
+# Costs are in fits of a plain GP. Every fit affords the first, and a promising one the second too.
+CHEAP = 5
+_NORMAL = 50
+# A fit is as promising as any once its room, times the runs for each input, is this large.
+_PROMISING = 4.0
 
 USUAL_M = 25  # the paper's
 # The most rows for which each computation is exact. They follow how often it is made: a thousand
@@ -23,10 +23,16 @@ _MOST_SCORED_ROWS = 6000
 LEAST_SHARING_ROWS = 300
 
 
-def allowance(options: Options) -> float:
+def allowance(options: Options, room: float, runs_per_input: float) -> float:
+    """The most that a candidate may cost, if it could take ``room`` off the best score.
+
+    A large error is worth more time. So is one that remains in spite of many runs: those would
+    have removed it if the model were right, and they let a more flexible model learn.
+    """
     if options.effort == "thorough":
         return float("inf")
-    return QUICK if options.brief else NORMAL
+    promise = min(1, room * runs_per_input / _PROMISING)
+    return CHEAP + _NORMAL * options.share * promise * (options.effort != "quick")
 
 
 def row_conditioning(options: Options) -> Conditioning:

@@ -75,9 +75,9 @@ class Candidate:
         """About how many times a plain GP's time it takes. `budget` has what a fit affords."""
         return 1.0
 
-    def is_promising(self, entries: "list[Entry]") -> bool:
-        """Whether it may gain on these finished fits, best first. Only a costly one is asked."""
-        return True
+    def room(self, leader: "Entry") -> float:
+        """The most that it could take off the best score so far. That decides what it may cost."""
+        return leader.score
 
     # What it is, and how it starts.
 

@@ -30,6 +30,7 @@ class Options:
         extra_parts: Parts to add to the model. `jaxdgp.fit` does not offer this one.
         brief: Whether this fit is quick, or one of many, and so tries one smooth setting, with one
             short chain. `jaxdgp.fit` does not offer this one either.
+        share: The part of the table's budget that this fit has. Nor does it offer this.
     """
 
     layers: int | None = None
@@ -55,6 +56,7 @@ class Options:
     candidates: tuple[str, ...] | None = None
     extra_parts: tuple[Part, ...] = ()
     brief: bool = False
+    share: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in self._checked_values().items():
@@ -113,6 +115,7 @@ class Options:
             "effort": one_of(self.effort, "effort", vocabulary.EFFORTS),
             "brief": bool(self.brief) or self.effort == "quick",
         }
+        values["share"] = not_negative(self.share, "share")
         if self.candidates is not None:
             values["candidates"] = _names(self.candidates)
         for name in ("layers", "nodes", "m", "sweeps", "burn", "thin", "chains"):

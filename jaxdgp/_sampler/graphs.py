@@ -112,7 +112,10 @@ def _outer_graph(
     """The exact model needs no points, and so no program to find them."""
     rows = np.flatnonzero(used).astype(np.int32)
     if sizes.m is None and sizes.block != 1:
-        return Blocks(padded(rows, len(used), -1)[None], len(used))
+        # Near rows are near in the data, so evenly spaced ones fill the space.
+        size = min(len(used), sizes.most_rows or len(used))
+        rows = np.intersect1d(rows, np.linspace(0, len(used) - 1, size).astype(np.int32))
+        return Blocks(padded(rows, size, -1)[None], size)
     if sizes.m is None or sizes.block == 1:
         return _graph(model, points(), used, sizes.m, rng)
     every = -(-len(used) // (sizes.most_rows or len(used)))

@@ -92,6 +92,9 @@ OPTIONS = Record(
     candidates=Optional(listed(TEXT)),
     extra_parts=_PARTS,
     brief=FLAG,
+    share=Converted(
+        Optional(NUMBER), lambda own: None if own == 1 else own, lambda own: own or 1.0
+    ),
 )
 _MODEL = Record(
     dict,  # It lacks an engine, which belongs to the machine.

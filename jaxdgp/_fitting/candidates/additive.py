@@ -19,34 +19,33 @@ from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest, Entry
+    from jaxdgp._fitting.selection.contest import Contest
 
-_ENTRIES_PER_FIT = 10_000  # of kernel matrices, which take as long as a plain GP does
+# It has a kernel matrix for each input. Its likelihood takes as many rows as give so many entries.
+_ENTRIES = 400_000
 
 
 class Additive(Plain):
     name = "additive"
     needs = (
-        f"It needs 2 inputs or more, at most {budget.EXACT_SEARCH} distinct runs or m=None, and "
+        f"It needs 2 inputs or more, at most {budget.EXACT_CHAINS:,} distinct runs or m=None, and "
         "options that leave the choice of the model to the fit."
     )
 
     def supports(self, runs: Runs, options: Options) -> bool:
         """Near rows say little in such a model, so each row must condition on all the others."""
         is_exact = options.m is None or (
-            options.m == "auto" and len(np.unique(runs.x, axis=0)) <= budget.EXACT_SEARCH
+            options.m == "auto" and len(np.unique(runs.x, axis=0)) <= budget.EXACT_CHAINS
         )
         return options.leaves_a_choice and is_exact and runs.inputs.width > 1
 
     def cost(self, rows: int, inputs: int) -> float:
-        """It has a kernel matrix for each input."""
-        return budget.QUICK + rows**2 * inputs / _ENTRIES_PER_FIT
-
-    def is_promising(self, entries: "list[Entry]") -> bool:
-        return entries[0].score > budget.NEARLY_EXACT
+        return budget.CHEAP * (1 + rows**2 * inputs / _ENTRIES)
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
-        return super().schedule(replace(options, brief=True), inputs, rows)
+        schedule = super().schedule(replace(options, brief=True), inputs, rows)
+        most_rows = options.m and round((_ENTRIES / inputs) ** 0.5)
+        return replace(schedule, conditioning=schedule.conditioning._replace(most_rows=most_rows))
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         own = [parts.Lengthscales(), parts.Interactions(), parts.ConstantMean()]
@@ -58,7 +57,7 @@ class Additive(Plain):
         return self.starts_of(contest.prepare(self, contest.runs_as_led()), contest.devices)
 
     def search(self, prepared: FitState, devices: Devices) -> Search:
-        return Search(prepared, devices, brief=True)
+        return Search(prepared, devices, prepared.schedule.conditioning, brief=True)
 
     def modes(self, search: Search) -> Iterator[Found]:
         found = search.plain(search.prepared)

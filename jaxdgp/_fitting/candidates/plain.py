@@ -46,7 +46,7 @@ class Plain(Candidate):
             return budget.of_a_mode(options, rows)
         conditioning = budget.chain_conditioning(options, inputs, rows)
         usual = int(
-            np.interp(rows, (150, 450, 1000), (40, 16, 8) if options.brief else (100, 48, 8))
+            np.interp(rows, (150, 450, 1000), (40, 16, 8) if options.brief else (60, 32, 8))
         )
         sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
         burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn

@@ -17,7 +17,7 @@ from jaxdgp._runtime.devices import Devices
 
 # A response of one sign that spans this ratio is tried as a plain logarithm too.
 _DECADES = 100
-_FEW_ROWS = 128  # With more, a search for each fold would take most of the fit's time.
+_FEW_ROWS = 128  # With more, a search costs more and forgetting matters less.
 
 
 class Smooth(Plain):
@@ -40,12 +40,8 @@ class Smooth(Plain):
         yield warped
         if search.brief:
             return
-        yield with_pole(
-            search,
-            search.best_kernel(
-                likelier if likelier is not plain else search.switched_on(plain, OutputWarp)
-            ),
-        )
+        other = likelier if likelier is not plain else _noisy(search)
+        yield with_pole(search, search.best_kernel(other))
         if search.has(QuadraticEnvelope):
             for coding in [plain] + [likelier] * (likelier is not plain):
                 yield search.best_kernel(search.switched_on(coding, QuadraticEnvelope))
@@ -54,10 +50,10 @@ class Smooth(Plain):
         """A warp can pass through a few rows, and no chain would leave that mode.
 
         So every second fold seeks it anew. That errs the other way, since the search is shorter.
-        Outputs that share a model are alike, and overrule the warp's prior, so there all folds do.
+        With more rows, fewer folds do.
         """
-        is_due = fold % 2 == 0 or state.model.sizes.outputs > 1
-        if not (is_due and state.is_on(PolynomialWarp) and state.rows <= _FEW_ROWS):
+        is_due = fold % 2 == 0 and fold + 1 < 10 * (_FEW_ROWS / state.rows) ** 2
+        if not (is_due and state.is_on(PolynomialWarp)):
             return super().without_a_fold(state, fold, devices)
         search, (chain,) = self.search(state, devices), state.chains
         found = search.switched_on(search.straightened(state, chain.draw), PolynomialWarp)
@@ -76,6 +72,15 @@ class Smooth(Plain):
 
     def words(self, model: Model) -> str:
         return "a plain GP, 1 layer" if model.layers == 1 else "a smooth GP, no latent layer"
+
+
+def _noisy(search: Search) -> Found:
+    """A mode from a start with much noise. The usual start may end by passing through the runs."""
+    state = search.prepared
+    draw = search.first_draw(state)
+    if state.model.noise == "estimate":
+        draw = replace(draw, nugget=100 * draw.nugget)
+    return search.switched_on(search.plain(state, draw), OutputWarp)
 
 
 def _warped(search: Search, plain: Found) -> tuple[Found, Found]:

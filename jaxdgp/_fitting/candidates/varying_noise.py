@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.candidates.deep.candidate import Deep
@@ -16,8 +15,6 @@ from jaxdgp._model.state import Model
 if TYPE_CHECKING:
     from jaxdgp._fitting.selection.contest import Entry
 
-_FALSE_ALARMS = 0.001  # the share of tables with constant noise on which it is tried
-
 
 class VaryingNoise(Deep):
     name = "varying_noise"
@@ -26,18 +23,21 @@ class VaryingNoise(Deep):
     def supports(self, runs: Runs, options: Options) -> bool:
         return options.leaves_a_choice and options.nugget == "estimate" and runs.noise is None
 
-    def is_promising(self, entries: "list[Entry]") -> bool:
-        """Whether the errors are mostly noise, and their ranks by size follow some input."""
-        fit, found = entries[0].fit, entries[0].fit.validation
-        if found is None or not calibration.is_mostly_noise(fit, found):
-            return False
+    def room(self, leader: "Entry") -> float:
+        """The noise's part of the score, as far as the errors' sizes follow an input."""
+        fit, found = leader.fit, leader.fit.validation
+        if found is None:
+            return 0
+        scattered = found.axes < 0
         sizes = np.abs(calibration.standardized_errors(fit, found)).mean(axis=1)
-        x = fit.data.x[found.rows[found.axes < 0]]
+        x = fit.data.x[found.rows[scattered]]
         trends = np.hstack([x, (x - x.mean(axis=0)) ** 2])
         trends = trends[:, trends.std(axis=0) > 0]
         likeness = np.corrcoef(sizes.argsort().argsort(), trends.T)[0, 1:]
-        limit = -ndtri(_FALSE_ALARMS / (2 * len(likeness))) / np.sqrt(len(sizes))
-        return bool(np.abs(likeness).max() > limit)
+        # By chance alone, the largest of so many squared correlations is about this.
+        by_chance = 2 * np.log(2 * trends.shape[1] + 1) / len(sizes)
+        of_noise = np.mean((found.noise / (found.var + found.noise))[scattered])
+        return leader.score * of_noise * max(np.max(likeness**2, initial=0) - by_chance, 0)
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         return super().model(replace(plain, noise="varying"), options, schedule)

@@ -11,7 +11,6 @@ from jaxdgp._fitting.state import FitState, Validation
 _LEVEL = 0.95
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
-_MOSTLY = 0.7  # If noise is this share of the squared errors, no model has much left to gain.
 
 
 def conclude(state: FitState, found: Validation) -> FitState:
@@ -54,12 +53,6 @@ def standardized_errors(state: FitState, found: Validation) -> np.ndarray:
     """Those of the scattered folds."""
     errors = state.errors(found) / np.sqrt(found.var + found.noise)
     return errors[found.axes < 0]
-
-
-def is_mostly_noise(state: FitState, found: Validation) -> bool:
-    scattered = found.axes < 0
-    squares = np.mean(state.errors(found)[scattered] ** 2, axis=0)
-    return bool(np.all(found.noise[scattered].mean(axis=0) > _MOSTLY * squares))
 
 
 def _factor(state: FitState, found: Validation) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Races the candidates on unseen rows, and blends the survivors. It knows none of them by name.
 
-The cheapest candidates come first. A costly one is tried if the budget affords it, and if it is
-promising beside the entries so far. Each offers its starts, and a start with a mode is scored
-there, which is cheap. The chains then run, best start first, unless it is too far behind to get any
-weight. A long burn-in is reviewed along the way, and is given up once it seems unlikely to lead.
+The cheapest candidates come first. Each one that the budget affords offers its starts, and a start
+with a mode is scored there, which is cheap. The chains then run, best start first, unless it is too
+far behind to get any weight. A long burn-in is reviewed along the way, and is given up once it
+seems unlikely to lead.
 """
 
 import time
@@ -101,10 +101,11 @@ class Contest:
         return candidate.cost(self.rows, len(self.data.sides))
 
     def _is_worth_trying(self, candidate: Candidate) -> bool:
-        cost = self._cost(candidate)
-        if self.insists or cost <= budget.QUICK or candidate is self._fallback:
+        """Scores at modes flatter, so a candidate that they refuse waits for the final ones."""
+        if self.insists or candidate is self._fallback or self._cost(candidate) <= budget.CHEAP:
             return True
-        return cost <= budget.allowance(self.options) and candidate.is_promising(self.entries)
+        is_clear = _is_afforded(candidate, self.favorite, self.options)
+        return is_clear or _is_afforded(candidate, self.best(), self.options)
 
     def _least_variance(self, entry: Entry) -> float:
         return blending.fallback_share(self.rows) * (entry.fit.candidate is self._fallback)
@@ -115,11 +116,16 @@ class Contest:
         return preparation.prepare(candidate, runs, data, self.options, self.devices)
 
     def runs_as_led(self) -> Runs:
-        """The runs, with the logarithm of a response if the best entry takes its plain one."""
-        if not self.entries:
+        """The runs, with the logarithm of a response if the `favorite` takes its plain one."""
+        if not (self._finished or self._offered):
             return self.runs
-        runs = self.best().fit.runs
+        runs = self.favorite.fit.runs
         return runs.with_poles(np.where(runs.outputs.poles == 0, 0.0, np.nan))
+
+    @property
+    def favorite(self) -> Entry:
+        """The best entry so far, finished or at its mode. This runs no chains."""
+        return self.best(self._finished + [entry for entry, _ in self._offered])
 
     def offer(self, starts: Iterable[Start]) -> None:
         """Their chains run once the entries are asked for."""
@@ -199,15 +205,21 @@ class Contest:
         return best.score * ratio
 
 
-def may_be_bettered(brief: FitState) -> bool:
-    """Whether a candidate that a brief fit cannot afford promises to gain on it."""
-    if brief.validation is None:
+def _is_afforded(candidate: Candidate, leader: Entry, options: Options) -> bool:
+    rows, inputs = leader.fit.rows, leader.fit.model.sizes.inputs
+    allowance = budget.allowance(options, candidate.room(leader), rows / inputs)
+    return candidate.cost(rows, inputs) <= allowance
+
+
+def may_be_bettered(fit: FitState, options: Options) -> bool:
+    """Whether these options afford a candidate against this fit which its own do not."""
+    if fit.validation is None:
         return True
-    entries = [Entry(calibration.score(brief, brief.validation), brief, 0)]
-    size = brief.rows, brief.model.sizes.inputs
-    able = _able(brief.runs, brief.options)
-    costly = (each for each in able if budget.QUICK < each.cost(*size) <= budget.NORMAL)
-    return any(each.is_promising(entries) for each in costly)
+    leader = Entry(calibration.score(fit, fit.validation), fit, 0)
+    return any(
+        _is_afforded(each, leader, options) and not _is_afforded(each, leader, fit.options)
+        for each in _able(fit.runs, options)
+    )
 
 
 def _able(runs: Runs, options: Options) -> list[Candidate]:

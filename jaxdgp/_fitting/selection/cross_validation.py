@@ -1,9 +1,10 @@
 """Predicts rows that a fit has not seen, by the same predictor that users call.
 
 The draws have learned from every row. So for each fold the chains first go on for a few sweeps
-without its rows, and forget them. Chains that are too short to spare a sweep for each fold do not.
+without its rows, and forget them.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -62,9 +63,7 @@ def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> F
     if state.candidate.has_one_mode:
         own = (own[number % len(own)],)
     length = max(state.schedule.effort, state.schedule.sweeps)
-    sweeps = int(_SHARE * length * len(state.chains) / (folds * len(own)))
-    if not sweeps:
-        return state
+    sweeps = math.ceil(_SHARE * length * len(state.chains) / (folds * len(own)))
     first = state.done + (1 + number) * _STREAM
     state = state.candidate.without_a_fold(replace(state, chains=own, done=first), number, devices)
     kept = []

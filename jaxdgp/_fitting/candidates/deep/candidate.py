@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Start
@@ -14,7 +13,6 @@ from jaxdgp._fitting.candidates.deep import coarse_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
 from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import calibration
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
@@ -23,7 +21,7 @@ from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler.graphs import Conditioning
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest, Entry
+    from jaxdgp._fitting.selection.contest import Contest
 
 # Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
 # take slice steps too.
@@ -34,16 +32,6 @@ _SPARE_NODES = 4
 _SPARE_NODES_ROWS = 300
 # From this many rows on, a second chain gains too little for its time.
 _MANY_ROWS = 50_000
-
-# Normal errors have a kurtosis of 3. Kinks, fronts and changing scales give heavier tails.
-_HEAVY_TAILS = 4.5
-# So many errors with tails as light as this show that the response is alike everywhere.
-_MANY_ERRORS = 500
-_NORMAL_TAILS = 3.5
-# A smooth model that scores worse than this has not understood the response, whatever its errors.
-_RESOLVED = 0.05
-# With this many runs for each input, latent layers can pin down features that leave no outliers.
-_DENSE_RUNS = 150
 
 
 class Deep(Gibbs):
@@ -59,10 +47,7 @@ class Deep(Gibbs):
         return is_asked_for or options.leaves_a_choice
 
     def cost(self, rows: int, inputs: int) -> float:
-        return budget.NORMAL
-
-    def is_promising(self, entries: "list[Entry]") -> bool:
-        return _may_be_abrupt(entries[0].fit, entries[0].score)
+        return 3 * budget.CHEAP
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
@@ -107,20 +92,3 @@ def _usual_sweeps(inputs: int, rows: int) -> int:
     if rows < _FEW_ROWS:
         return int(np.interp(rows, (150, _FEW_ROWS), (200 if inputs == 1 else 600, 130)))
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
-
-
-def _may_be_abrupt(state: FitState, score: float) -> bool:
-    """Whether the deep model might do better than this smooth fit. It is by far the slower."""
-    draw, found, rows = state.pooled[-1], state.validation, state.rows
-    smooth_kernel = draw.kernel > KERNELS.index("matern52")
-    if found is None:
-        return True
-    if smooth_kernel and score < budget.NEARLY_EXACT:
-        return False
-    errors = calibration.standardized_errors(state, found)
-    kurtosis = np.mean(errors**4, axis=0) / np.mean(errors**2, axis=0) ** 2
-    if not smooth_kernel:
-        return not (len(found.rows) >= _MANY_ERRORS and kurtosis.max() < _NORMAL_TAILS)
-    sparse = rows < _DENSE_RUNS * state.model.sizes.inputs
-    explained = calibration.is_mostly_noise(state, found) or (sparse and score < _RESOLVED)
-    return not (explained and kurtosis.max() < _HEAVY_TAILS)

@@ -43,7 +43,7 @@ class GradientEnhanced(Smooth):
         return runs.has_gradients
 
     def cost(self, rows: int, inputs: int) -> float:
-        return budget.QUICK
+        return budget.CHEAP
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         model = super().model(plain, options, schedule)

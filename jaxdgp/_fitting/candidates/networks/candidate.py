@@ -26,10 +26,8 @@ from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest, Entry
+    from jaxdgp._fitting.selection.contest import Contest
 
-# From the first number of rows on they gain on abrupt responses, and from the second on any.
-_LEAST_ROWS = 200, 1500
 _FEWEST_ROWS = 50  # of which a fifth are held out
 _MOST_OUTPUTS = 32
 # A short schedule foretells the long one. A long one that is paused would mislead.
@@ -41,7 +39,6 @@ _STEPS = (7000, 20_000, 60_000)
 _GAINS = (1.5, 4.0, 10.0)
 # The CRPS of a calibrated normal prediction, over its mean absolute error.
 _CRPS_PER_ERROR = 0.5**0.5
-_CHEAP_FROM = 25_000  # rows, from which the training takes less time than a deep model does
 
 
 class Networks(Plain):
@@ -57,14 +54,8 @@ class Networks(Plain):
         return options.leaves_a_choice and has_rows and len(runs.outputs) <= _MOST_OUTPUTS
 
     def cost(self, rows: int, inputs: int) -> float:
-        return budget.NORMAL * min(1, _CHEAP_FROM / rows) ** 0.5
-
-    def is_promising(self, entries: "list[Entry]") -> bool:
-        """A response is abrupt if a model with latent layers leads."""
-        best = entries[0]
-        least = _LEAST_ROWS[0] if best.fit.model.fields else _LEAST_ROWS[1]
-        # In float32 and in the time that they get, networks do not reach a smaller score.
-        return best.fit.rows >= least and best.score > 2 * budget.NEARLY_EXACT
+        """Their training hardly grows with the rows, and a plain GP's time does."""
+        return 2 * budget.CHEAP + 10_000 / rows
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """What the networks leave is rough, so a few neighbors say all that there is to say."""
