@@ -19,11 +19,9 @@ _NUGGETS = np.logspace(-10, 0, 6)
 def equal_groups(cube: np.ndarray, y: np.ndarray, count: int) -> list[np.ndarray]:
     """The numbers of the columns of ``y`` in so many groups. ``cube`` has the coded inputs.
 
-    Some groups name their first output twice, so that all are of one size and share a program.
+    Their sizes differ by one at most, so that two programs serve them all.
     """
-    groups = _split(np.arange(y.shape[1]), _signatures(cube, y), count)
-    size = max(map(len, groups))
-    return [np.resize(group, size) for group in groups]
+    return _split(np.arange(y.shape[1]), _signatures(cube, y), count)
 
 
 def _signatures(cube: np.ndarray, y: np.ndarray) -> np.ndarray:

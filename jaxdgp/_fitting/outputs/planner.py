@@ -25,10 +25,7 @@ from jaxdgp._runtime.progress import Progress
 # Fits one model. The number tells it from the others, and is the same whenever the call is.
 FitMember = Callable[[Runs, Options, int], Blend]
 
-# With no more outputs than this, each gets the thorough fit that it would get alone.
-_FEW_OUTPUTS = 2
 _MOST_MEMBERS = 32
-_GROUPS = 16
 # Each output in a group costs time in every prediction, so with more than this there is a basis.
 _MOST_GROUPED = 1024
 # A basis has enough functions once what it leaves out adds no more than this share to the errors.
@@ -38,10 +35,6 @@ _BASIS_ALLOWANCE = 0.05
 _FUNCTIONS_AT_ONCE = 4
 # Outputs whose errors are large in the same runs, by this correlation, share abrupt features.
 _ALIKE = 0.3
-# With fewer outputs than this, there is time for a second thorough fit.
-_SECOND_THOROUGH = 8
-# With more than this, a thorough fit of a few dozen changes too little to be worth its time.
-_MOST_THOROUGH = 128
 
 
 def are_needed(runs: Runs, options: Options) -> bool:
@@ -64,8 +57,10 @@ class Planner:
         self.progress = progress
         self.numbers = itertools.count()
         self.varying = np.flatnonzero(~runs.outputs.constant)
-        are_many = len(self.varying) > _FEW_OUTPUTS and options.effort != "thorough"
-        self.usual = replace(options, brief=options.brief or (options.leaves_a_choice and are_many))
+        self.usual = options
+        if options.leaves_a_choice and options.effort != "thorough":
+            share = 1 / min(len(self.varying), _MOST_MEMBERS)
+            self.usual = replace(options, brief=options.brief or share < 1 / 2, share=share)
 
     def result(self) -> MultiOutputFit:
         groups = self._groups()
@@ -85,10 +80,8 @@ class Planner:
         may_have_a_basis = len(self.varying) > _MOST_MEMBERS and self.runs.low_fidelity is None
         if may_have_a_basis and (smaller := self._as_good_a_basis(direct)):
             return smaller
-        may_gain = self.usual.brief != self.options.brief and len(self.varying) <= _MOST_THOROUGH
-        return (
-            self._with_thorough_fits(direct) if may_gain and not self.options.candidates else direct
-        )
+        may_gain = self.usual.brief != self.options.brief and not self.options.candidates
+        return self._with_a_thorough_fit(direct) if may_gain else direct
 
     # Outputs as they are.
 
@@ -105,10 +98,11 @@ class Planner:
         gaps, pattern = np.unique(np.isnan(runs.y[:, varying]), axis=1, return_inverse=True)
         if gaps.shape[1] > _MOST_MEMBERS:
             return None
-        groups = []
+        # Groups cost more than single outputs, so their number falls to half as they grow.
+        groups, total = [], max(2 * _MOST_MEMBERS - len(varying), _MOST_MEMBERS // 2)
         for k, missing in enumerate(gaps.T):
             own = varying[pattern.ravel() == k]
-            count = round(_GROUPS * len(own) / len(varying)) if self.options.leaves_a_choice else 1
+            count = round(total * len(own) / len(varying)) if self.options.leaves_a_choice else 1
             cube, y = runs.inputs.encode(runs.x[~missing]), runs.y[np.ix_(~missing, own)]
             groups += [own[each] for each in grouping.equal_groups(cube, y, max(count, 1))]
         return groups
@@ -149,7 +143,7 @@ class Planner:
             runs=self.runs, options=self.options, blends=tuple(members), basis=selection
         )
 
-    def _with_thorough_fits(self, direct: MultiOutputFit) -> MultiOutputFit:
+    def _with_a_thorough_fit(self, direct: MultiOutputFit) -> MultiOutputFit:
         """Fits the most abrupt output again with those like it, and keeps that where it wins."""
         assert isinstance(direct.basis, Selection)
         members = list(direct.blends)
@@ -157,21 +151,18 @@ class Planner:
         owner = np.zeros(len(self.runs.outputs), int)
         for k, group in enumerate(groups):
             owner[group] = k
+        # It serves only so many outputs, and has their share of the budget.
+        options = replace(self.options, share=min(1, _MOST_MEMBERS / len(self.varying)))
+        hopeful = np.array([contest.may_be_bettered(each.lead, options) for each in members])[owner]
+        if not len(waiting := self.varying[hopeful[self.varying]]):
+            return direct
+
         found = out_of_sample.of_table(direct, self.devices)
-        scores, sizes = found.crps, np.abs(np.nan_to_num(found.surprise))
-        hopeful = np.array([contest.may_be_bettered(each.lead) for each in members])[owner]
-        waiting = self.varying[hopeful[self.varying]]
-        for _ in range(1 + (len(self.varying) < _SECOND_THOROUGH)):
-            if not len(waiting):
-                break
-            group = self._like_the_most_abrupt(waiting, sizes)
-            waiting = np.setdiff1d(waiting, group)
-            (member,) = self._members([self.runs.of_outputs(group)], self.options)
-            better = out_of_sample.of_blend(member, self.devices).crps < scores[group]
-            owner[group[better]] = len(members)
-            groups.append(group)
-            members.append(member)
-        return self._selected(groups, members, owner)
+        group = self._like_the_most_abrupt(waiting, np.abs(np.nan_to_num(found.surprise)))
+        (member,) = self._members([self.runs.of_outputs(group)], options)
+        better = out_of_sample.of_blend(member, self.devices).crps < found.crps[group]
+        owner[group[better]] = len(members)
+        return self._selected([*groups, group], [*members, member], owner)
 
     def _like_the_most_abrupt(self, outputs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """``sizes`` has those of the out-of-sample errors, in standard deviations."""
@@ -196,7 +187,7 @@ class Planner:
 
     def _as_good_a_basis(self, direct: MultiOutputFit) -> MultiOutputFit | None:
         errors = out_of_sample.of_table(direct, self.devices)
-        bases = self._bases()[:_GROUPS]
+        bases = self._bases()[: _MOST_MEMBERS // 2]
         if self._added_share(bases[-1], errors.rmse**2) > _BASIS_ALLOWANCE:
             return None
         other = self._on_a_basis(bases)
