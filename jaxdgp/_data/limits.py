@@ -96,5 +96,18 @@ def moments(mean: Any, var: Any, limits: np.ndarray) -> tuple[Any, Any]:
     return clip(mean, limits), var * share.clip(_LEAST_LEFT, 1)
 
 
+def drawn_in(mean: Any, var: Any, limits: np.ndarray) -> tuple[Any, Any]:
+    """The moments of a normal that lies within the limits, and has about the same `moments`.
+
+    Two models that are both sure of a floor agree, however far below it each one goes. So they are
+    drawn in before they are mixed.
+    """
+    if np.isnan(limits).all():
+        return mean, var
+    center, left = moments(mean, var, limits)
+    spread = var + (var == 0)
+    return center, left * spread / moments(center, spread, limits)[1]
+
+
 def _ends(limits: np.ndarray, like: Any) -> list[np.ndarray]:
     return [along(end, like) for end in np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from jaxdgp._data import limits
 from jaxdgp._prediction import derivatives, moments, paths, reduction
 from jaxdgp._prediction.surrogate import Size, Surrogate
 from jaxdgp._runtime.devices import Devices
@@ -47,9 +48,14 @@ class Mixture:
     def average(self, each_member: Iterable[Any]) -> Any:
         return sum(weight * own for weight, own in zip(self.weights, each_member, strict=True))
 
+    @property
+    def _limits(self) -> np.ndarray:
+        """Those to which the members are drawn in. A sole member is left as it is."""
+        return self.members[0].outputs.limits * (1 if len(self.members) > 1 else np.nan)
+
     def pooled(self, each_member: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:
         """The mean and the variance from the members' own, by the law of total variance."""
-        pairs = list(each_member)
+        pairs = [limits.drawn_in(*each, self._limits) for each in each_member]
         mean = self.average(own for own, _ in pairs)
         return mean, self.average(var + (own - mean) ** 2 for own, var in pairs)
 
@@ -108,7 +114,12 @@ class Mixture:
 
     def covariance(self, query: Query, noisy: bool, devices: Devices) -> tuple[np.ndarray, ...]:
         """The mean, (r, q), and the covariance, (r, r, q)."""
-        found = [paths.covariance(*each, noisy, devices) for each in self.coded(query)]
+        found = []
+        for each in self.coded(query):
+            mean, cov = paths.covariance(*each, noisy, devices)
+            mean, var = limits.drawn_in(mean, np.diagonal(cov).T, self._limits)
+            shrinkage = np.sqrt(ratio(var, np.diagonal(cov).T))
+            found.append((mean, cov * shrinkage[:, None] * shrinkage))
         mean = self.average(own for own, _ in found)
         return mean, self.average(cov + (own - mean)[:, None] * (own - mean) for own, cov in found)
 
@@ -126,9 +137,12 @@ class Mixture:
 
     def gradient(self, query: Query, lower_slopes: tuple[Any, Any] | None) -> np.ndarray:
         """(r, d, q). ``lower_slopes`` are the derivatives of ``query.lower`` in the inputs."""
-        return self.average(
-            derivatives.gradient(each, *query, lower_slopes) for each in self.members
-        )
+        found = [derivatives.gradient(each, *query, lower_slopes) for each in self.members]
+        if not np.isnan(self._limits).all():  # A member is flat where it is drawn in.
+            for slopes, each in zip(found, self.coded(query), strict=True):
+                mean, _ = moments.predict(*each, True, Devices(), Progress(False))
+                slopes *= (limits.clip(mean, self._limits) == mean)[:, None]
+        return self.average(found)
 
     def as_function(self, noisy: bool) -> Callable[[Query], tuple[Any, Any]]:
         """`moments`, for JAX's arrays."""

@@ -124,6 +124,8 @@ def of_blend(blend: Blend, devices: Devices) -> OutOfSample:
         decode = found.outputs.in_units_of(outputs).decode_moments
         mean[k, places], var[k, places] = decode(found.mean[own], found.var[own])
         noise[k, places], weights[k, places] = decode(found.mean[own], found.noise[own])[1], weight
+    if len(each_member) > 1:
+        mean, var = limits.drawn_in(mean, var, outputs.encode(outputs.limits))
     center = np.average(mean, 0, weights)
     var, noise = np.average(var + (mean - center) ** 2, 0, weights), np.average(noise, 0, weights)
     return replace(lead, outputs=outputs, mean=center, var=var, noise=noise)
