@@ -77,7 +77,7 @@ def main() -> None:
     describe_machine()
     warnings.simplefilter("ignore")
     header("Without", "CRPS, geometric mean", "At worst", "On")
-    with mock.patch.object(deep.Deep, "is_promising", lambda *_: False):
+    with mock.patch.object(deep.Deep, "room", lambda *_: 0):
         fit = log_scores()
         for words, ablation in ABLATIONS.items():
             with ablation():

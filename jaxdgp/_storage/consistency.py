@@ -94,6 +94,8 @@ def _member(state: FitState) -> None:
     if (slopes := state.data.gradients) is not None:
         each = rows, len(slopes.directions)
         _attributes("data.slopes", slopes, values=each, known=each, directions=(each[1], inputs))
+    if (sites := state.data.sites) is not None:
+        _attributes("data.sites", sites, shift=(rows,), nugget=(rows,), unseen=(rows,))
     if state.rejected is not None:
         _attributes("the fit", state, rejected=runs.x.shape)
     if (inputs, outputs) != (model.sizes.inputs, model.sizes.outputs):

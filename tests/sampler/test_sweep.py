@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
-from jaxdgp._data.pooling import Features
+from jaxdgp._data.pooling import Features, Sites
 from jaxdgp._data.reading import read_runs
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.inference.objective import Objective
@@ -43,7 +43,7 @@ MODELS = {
     "deep": {"layers": 3, "nugget": "varying", "m": "auto"},
     **{
         name: {"candidates": [name], "m": "auto", "priors": {"nugget": (4, 20), "scale": (4, 4)}}
-        for name in ("smooth", "additive")
+        for name in ("smooth", "additive", "censored")
     },
     "sliced warp": {"method": "ess", "mean": "warp", "amplitude": 0.5, "nugget": 0.05},
 }
@@ -54,6 +54,8 @@ def small_fit(options):
     x = rng.random((6, 2))[[0, 0, 0, 1, 1, 2, 3, 4, 5]]
     options = Options(**{"m": 2, "priors": PRIORS, "chains": 1} | options)
     y = x.sum(axis=1) + 0.1 * rng.normal(size=len(x))
+    is_censored = options.candidates == ("censored",)
+    y = np.maximum(y, np.median(y)) if is_censored else y
     contest = Contest(read_runs(x, y, None), options, Devices(), Progress(False))
     prepared = contest.prepare(contest.waiting[0])
     if prepared.model.fields:
@@ -65,6 +67,9 @@ def small_fit(options):
     model = replace(prepared.model, parts=parts, sizes=sizes)
     features = Features(prepared.data.x[:, :1], prepared.data.x[:, 1:] / 1e4)
     data = replace(prepared.data, features=features)
+    if is_censored:  # Its chains hold the sites still, and those are runs with more noise.
+        zeros = np.zeros(len(data.x))
+        data = replace(data, sites=Sites(zeros, nugget=0.5 * (data.count == 1), unseen=zeros))
     moving = coordinates.flatten(coordinates.typical_steps(model, parts_off=["skew"])) > 0
     root = np.diag(0.4 * moving * coordinates.flatten(coordinates.prior_stds(model)))
     steps = {"hamiltonian": np.log(0.3)}
