@@ -89,6 +89,6 @@ class Deep(Gibbs):
 
 def _usual_sweeps(inputs: int, rows: int) -> int:
     # A sweep costs about the same in any dimension, and more inputs leave more to learn.
-    if rows < _FEW_ROWS:
-        return int(np.interp(rows, (150, _FEW_ROWS), (200 if inputs == 1 else 600, 130)))
+    if rows < _FEW_ROWS:  # More rows bring more unknowns at first, and then pin them down.
+        return int(np.interp(rows, (20, 150, _FEW_ROWS), (160, 200 if inputs == 1 else 600, 130)))
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))
