@@ -1,6 +1,7 @@
 """What a fit can afford: which candidates, and how large their conditioning sets and schedules."""
 
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.state import Schedule
 from jaxdgp._sampler.graphs import Conditioning
 
@@ -19,6 +20,8 @@ EXACT_CHAINS = 1152
 _EXACT_PREDICTION = 2560
 # A model with no latent values has few unknowns, which this many rows' densities pin down.
 _MOST_SCORED_ROWS = 6000
+# With no more rows than this, a flexible model can pass through them all, and is cheap to refit.
+FEW_ROWS = 128
 # With fewer rows, draws differ too much to share the work of a prediction.
 LEAST_SHARING_ROWS = 300
 
@@ -33,6 +36,20 @@ def allowance(options: Options, room: float, runs_per_input: float) -> float:
         return float("inf")
     promise = min(1, room * runs_per_input / _PROMISING)
     return CHEAP + _NORMAL * options.share * promise * (options.effort != "quick")
+
+
+def overfitting(rows: int) -> float:
+    """How freely a flexible model can fit its own rows. Above 1, a chain cannot forget them."""
+    return (FEW_ROWS / rows) ** 2
+
+
+def starts_anew(fold: int, rows: int) -> bool:
+    """Whether a flexible model is fitted from its start for this fold of a cross-validation.
+
+    A warp can pass through a few rows, and no chain would leave that mode. A fit from the start is
+    shorter than the real one and errs the other way, so at most every second fold has one.
+    """
+    return fold % 2 == 0 and fold + 1 < splits.FOLDS * overfitting(rows)
 
 
 def row_conditioning(options: Options) -> Conditioning:

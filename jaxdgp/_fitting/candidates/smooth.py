@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference.mode_search import POLISH, Found, Search
 from jaxdgp._fitting.options import Options
@@ -17,7 +18,6 @@ from jaxdgp._runtime.devices import Devices
 
 # A response of one sign that spans this ratio is tried as a plain logarithm too.
 _DECADES = 100
-_FEW_ROWS = 128  # With more, a search costs more and forgetting matters less.
 
 
 class Smooth(Plain):
@@ -47,13 +47,7 @@ class Smooth(Plain):
                 yield search.best_kernel(search.switched_on(coding, QuadraticEnvelope))
 
     def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
-        """A warp can pass through a few rows, and no chain would leave that mode.
-
-        So every second fold seeks it anew. That errs the other way, since the search is shorter.
-        With more rows, fewer folds do.
-        """
-        is_due = fold % 2 == 0 and fold + 1 < 10 * (_FEW_ROWS / state.rows) ** 2
-        if not (is_due and state.is_on(PolynomialWarp)):
+        if not (budget.starts_anew(fold, state.rows) and state.is_on(PolynomialWarp)):
             return super().without_a_fold(state, fold, devices)
         search, (chain,) = self.search(state, devices), state.chains
         found = search.switched_on(search.straightened(state, chain.draw), PolynomialWarp)

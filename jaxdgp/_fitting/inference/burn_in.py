@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdgp._fitting import budget
 from jaxdgp._fitting.selection import calibration, cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._runtime.devices import Devices
@@ -69,9 +70,10 @@ def review(state: FitState, limits: Limits, devices: Devices) -> FitState:
     best = int(np.argmin(scores))
     if state.score_to_beat is not None and scores[best] > limits.fit * state.score_to_beat:
         return replace(state, beaten=True)
-    kept = [
-        best if score > limits.chain * scores[best] else own for own, score in enumerate(scores)
-    ]
+    # The chains have seen the rows that score them, so with few rows the best may only overfit.
+    slack = 1 + budget.overfitting(state.rows)
+    is_lost = (np.array(scores) / scores[best]) ** (1 / slack) > limits.chain
+    kept = np.where(is_lost, best, range(len(scores)))
     return replace(
         state,
         chains=tuple(state.chains[number] for number in kept),

@@ -37,7 +37,7 @@ def predict(state: FitState, devices: Devices, forget: bool = True) -> Validatio
         fold = folds[number]
         own = replace(uncalibrated, used=state.data.real & ~fold.hidden)
         own = _forgetting(own, number, len(folds), devices) if forgets else own
-        points = state.candidate.unseen_points(state, fold.rows)
+        points = state.candidate.unseen_points(own, fold.rows)
         try:
             each = moments.each_draw(own.with_few_draws(draw_stack.SIZE).surrogate, points, devices)
         except FloatingPointError:  # This candidate loses, and the others go on.

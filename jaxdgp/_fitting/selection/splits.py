@@ -14,7 +14,7 @@ from jaxdgp._data import grids
 from jaxdgp._data.pooling import Data
 from jaxdgp.vecchia._neighbors import tree
 
-_FOLDS = 10
+FOLDS = 10
 # Folds are taken until they score the first number of rows, and none scores more than the second.
 _SCORED = 500, 1500
 # Twins are closer than half the distance that this share of new points have from the runs.
@@ -38,7 +38,7 @@ def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[
     """Folds of random rows, and of those in ``include``. The same rows always get the same."""
     cube = (data.x / data.sides)[data.real].round(8)
     rng, runs = np.random.default_rng([seed, len(cube)]), tree(cube)
-    size = min(-(-len(cube) // _FOLDS), _SCORED[1])
+    size = min(-(-len(cube) // FOLDS), _SCORED[1])
     order = rng.permutation(len(cube))[: size * -(-_SCORED[0] // size)]
     # Points halfway between two runs stand for new ones, since they keep to the design's shape.
     first = rng.integers(len(cube), size=_SCORED[0])
@@ -54,7 +54,7 @@ def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[
             twins[row] = near[~is_covered[near]]
             is_covered[near] = True
     folds, are_clustered = [], 2 * len(twins) < is_covered.sum()
-    for rows in np.array_split(list(twins), min(-(-len(order) // size), len(twins), _FOLDS)):
+    for rows in np.array_split(list(twins), min(-(-len(order) // size), len(twins), FOLDS)):
         hidden = np.zeros(len(data.x), bool)
         hidden[np.concatenate([twins[row] for row in rows])] = True
         rows = np.sort(rows) if are_clustered else np.flatnonzero(hidden)
@@ -74,7 +74,7 @@ def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:
     each_axis = {axis: values[1:-1] for axis, values in each_axis.items() if len(values) > 2}
     folds = []
     for axis, values in each_axis.items():
-        for value in rng.permutation(values)[: max(_FOLDS // (2 * len(each_axis)), 1)]:
+        for value in rng.permutation(values)[: max(FOLDS // (2 * len(each_axis)), 1)]:
             hidden = data.real & (grids.snapped(cube[:, axis]) == value)
             rows = rng.permutation(np.flatnonzero(hidden))[: _SCORED[0]]
             folds.append(Fold(hidden, np.sort(rows).astype(np.int32), axis))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Start
-from jaxdgp._fitting.candidates.deep import coarse_start
+from jaxdgp._fitting.candidates.deep import coarse_start, cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
 from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 # Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
 # take slice steps too.
 _FEW_ROWS = 1000
-_EXACT_ROWS = 128  # The chains factorize the outer layer some 30,000 times.
 # Two inputs with few runs gain from spare nodes, through which the latent layer can fold them.
 _SPARE_NODES = 4
 _SPARE_NODES_ROWS = 300
@@ -53,7 +52,7 @@ class Deep(Gibbs):
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
         if options.m != "auto":
             conditioning = budget.row_conditioning(options)
-        elif rows <= _EXACT_ROWS:
+        elif rows <= budget.FEW_ROWS:  # The chains factorize the outer layer some 30,000 times.
             conditioning = Conditioning.exact()._replace(latent_m=budget.USUAL_M)
         sweeps = options.sweeps or max(_usual_sweeps(inputs, rows), 2 * (options.burn or 0))
         burn = sweeps // 2 if options.burn is None else options.burn
@@ -85,6 +84,15 @@ class Deep(Gibbs):
 
     def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
         return coarse_start.initialize(state, devices, progress)
+
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+        if not (state.options.leaves_a_choice and budget.starts_anew(fold, state.rows)):
+            return super().without_a_fold(state, fold, devices)
+        fresh = cold_start.initialize(state, devices)
+        pairs = zip(fresh.chains, state.chains, strict=True)
+        chains = tuple(replace(chain, steps=own.steps) for chain, own in pairs)
+        # Setting the count of sweeps back gives these chains a short burn-in.
+        return replace(fresh, chains=chains, done=state.done - state.schedule.burn // 6)
 
 
 def _usual_sweeps(inputs: int, rows: int) -> int:
