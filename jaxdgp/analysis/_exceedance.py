@@ -89,9 +89,9 @@ def exceedance(
         level = -np.inf if limit <= low else np.inf
     elif limit == low == outputs.low[k] or limit == high == outputs.high[k]:
         warnings.warn(
-            f"Runs sit exactly on {limit:g}, and the fit cannot tell those from a response just "
-            "beside it. So this chance may be far too high, and its interval too narrow. Ask about "
-            "a value a little further in.",
+            f"Runs sit exactly on {limit:g}, and most models cannot tell those from a response "
+            "just beside it. So this chance may be far too high, and its interval too narrow. Ask "
+            "about a value a little further in.",
             stacklevel=caller_level(),
         )
     side = -1 if below else 1
