@@ -38,7 +38,7 @@ class Gaps(NamedTuple):
             squares = np.maximum(excess[axes == axis].mean(axis=0), 0)
             # A hidden value leaves twice the usual gap. Halving it gains more, the smoother the
             # response has proved: its spread is 1, and the first halvings gained this much.
-            gain = np.minimum(np.sqrt(squares), 1 / 4)
+            gain = np.minimum(np.sqrt(squares), 1 / 6)
             between.append((axis, np.unique(cube[:, axis]), squares * gain))
         baseline = np.median(cube, axis=0)
         is_one_at_a_time = cube.shape[1] > 1 and np.sum(cube != baseline, axis=1).max() <= 1
