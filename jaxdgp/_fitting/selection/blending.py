@@ -11,16 +11,20 @@ and so keeps a fixed share of the blend's, until it is ten times behind.
 
 import numpy as np
 
-# The power is the first of these up to the first number of rows, and so on.
-_ROWS, _POWERS = (100, 400, 1500), (3, 6, 10)
+_POWERS = 4, 10  # the least and the most
 _LEAST_SHARE = 0.05  # of the largest weight. A lighter member would cost time and change little.
 _FALLBACK_REACH = 10  # Further behind, it would only add a rare and wild tail.
 _FALLBACK_ROWS = 50  # With more, the fallback's share of the variance falls in proportion.
 
 
+def _power(rows: int) -> float:
+    """It grows as the scores' standard errors fall."""
+    return float(np.clip(np.sqrt(rows) / 3, *_POWERS))
+
+
 def reach(rows: int) -> float:
     """How many times the best score a member's may be."""
-    return _LEAST_SHARE ** (-1 / np.interp(rows, _ROWS, _POWERS))
+    return _LEAST_SHARE ** (-1 / _power(rows))
 
 
 def fallback_share(rows: int) -> float:
@@ -34,7 +38,7 @@ def weights(scores: list[float], least_variances: list[float], rows: int) -> lis
     if not 0 < scores[0] < np.inf:
         return [1.0] + [0.0] * (len(scores) - 1)
     ratios = scores[0] / np.array(scores)
-    shares = np.where(ratios * reach(rows) >= 1, ratios ** np.interp(rows, _ROWS, _POWERS), 0)
+    shares = np.where(ratios * reach(rows) >= 1, ratios ** _power(rows), 0)
     is_near = ratios * _FALLBACK_REACH >= 1
     shares = np.maximum(shares, np.array(least_variances) * ratios**2 * is_near)
     return (shares / shares.sum()).tolist()

@@ -11,6 +11,8 @@ from jaxdgp._fitting.state import FitState, Validation
 _LEVEL = 0.95
 # The correction is shrunk toward none, as if this many more rows had asked for none.
 _PRIOR_ROWS = 10
+# With this many rows, the few that lie beyond the quantile say as much as the size of all errors.
+_QUANTILE_ROWS = 500
 
 
 def conclude(state: FitState, found: Validation) -> FitState:
@@ -60,9 +62,14 @@ def _factor(state: FitState, found: Validation) -> np.ndarray:
 
 
 def variance_factor(squares: np.ndarray) -> np.ndarray:
-    """For each column of squared standardized errors, the factor that covers enough of them."""
+    """For each column of squared standardized errors, the factor that covers enough of them.
+
+    Of a few rows, one or two would settle the quantile. So those follow the mean absolute error.
+    """
     count = np.sum(~np.isnan(squares), axis=0)
-    # The factor with which each row would just be covered. A gap asks for none.
-    needed = np.nan_to_num(squares, nan=0, posinf=np.inf) / metrics.half_width(_LEVEL) ** 2
-    factor = np.quantile(needed, _LEVEL, axis=0)
+    sizes = np.sqrt(np.nan_to_num(squares, nan=0, posinf=np.inf))  # A gap asks for no correction.
+    by_quantile = np.quantile(sizes, _LEVEL, axis=0) / metrics.half_width(_LEVEL)
+    by_mean = sizes.sum(axis=0) / np.maximum(count, 1) * np.sqrt(np.pi / 2)
+    trust = count / (count + _QUANTILE_ROWS)
+    factor = (by_quantile**trust * by_mean ** (1 - trust)) ** 2
     return np.clip(factor, 0.02, 1000) ** (count / (count + _PRIOR_ROWS))

@@ -35,7 +35,7 @@ _MANY_ROWS = 50_000
 
 class Deep(Gibbs):
     name = "deep"
-    optimism = 1.5
+    optimism = 1.25
     block = 2
     resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
     # A chain has much left to gain at first, above all one that started straight.
