@@ -153,6 +153,11 @@ class Outputs(Columns):
         """Each log column's pole, and NaN for the others."""
         return np.where(self.logged, self.pole, np.nan)
 
+    @property
+    def log_units(self) -> np.ndarray:
+        """How far each log column's logarithm moves in a coded unit, and zero for the others."""
+        return self.logged * self.side * self.unit
+
     @functools.cached_property
     def titles(self) -> tuple[str, ...]:
         if self.names is None and len(self) == 1:

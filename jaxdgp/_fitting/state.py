@@ -184,6 +184,8 @@ class FitState:
             inflation=self.inflation,
             noise_inflation=self.noise_inflation,
             gaps=self._gaps(),
+            # The fits of old files widened the logarithm itself, and go on predicting as they did.
+            log_units=self.runs.outputs.log_units * (self.schedule.validation == "folds"),
             m=sizes.prediction_m,
             latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,

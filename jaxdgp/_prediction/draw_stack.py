@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 from scipy.spatial import KDTree
 
 from jaxdgp._data.pooling import Data
@@ -39,6 +39,7 @@ class DrawStack(eqx.Module):
         layers: Each field, and last the outer layer.
         deviates: For each field, the normal deviates that carry its uncertainty.
         corners: Two rows, which span the box of the runs.
+        log_units: See `Surrogate`.
         with_gradients: If the runs have derivatives, the outer GP given those too. The stack is one
             draw.
     """
@@ -48,6 +49,7 @@ class DrawStack(eqx.Module):
     layers: tuple[Layer, ...]
     deviates: tuple[Any, ...]
     corners: Data
+    log_units: Float[Any, " q"]
     with_gradients: Exact | Cells | None
     shares: bool = eqx.field(static=True)
 
@@ -138,6 +140,7 @@ def _ready(surrogate: Surrogate, numbers: np.ndarray, size: int, devices: Device
         layers=stacked,
         deviates=tuple(np.concatenate(each) for each in deviates),
         corners=_corners(surrogate.data),
+        log_units=surrogate.log_units,
         shares=shares,
     )
     theta = tuple(layer.theta[:, 0] for layer in stacked)

@@ -124,8 +124,8 @@ def _moments(model: Model, stack: DrawStack, latent: LatentPoints) -> Float[Arra
     offset, size, noise = _each_draw(around_the_gp, stack, latent.fields)
     # A shared variance is the first draw's, with its own scale: that and the lengthscales trade.
     scale = (size**2 * stack.draws.scale[None])[:, : var.shape[1]]
-    var = _with_extra_variance(model, stack, x, jnp.maximum(var, 0) * scale)
-    return jnp.stack(jnp.broadcast_arrays(offset + size * mean, var, noise), axis=2)
+    mean, var = _widened(model, stack, x, offset + size * mean, jnp.maximum(var, 0) * scale)
+    return jnp.stack(jnp.broadcast_arrays(mean, var, noise), axis=2)
 
 
 def _given_gradients(
@@ -183,17 +183,25 @@ def _each_draw(function: Callable, stack: DrawStack, points: Any) -> Any:
     return jax.vmap(function, in_axes=(0, 1), out_axes=1)(stack.draws, points)
 
 
-def _with_extra_variance(model: Model, stack: DrawStack, x: Array, var: Array) -> Array:
+def _widened(
+    model: Model, stack: DrawStack, x: Array, mean: Array, var: Array
+) -> tuple[Array, Array]:
     """Widens the variance outside the box of the runs.
 
     Warps and envelopes are learned inside it, and no held-out run can say how they go on. Parts may
     add variances of their own.
     """
     if not model.widens_outside:
-        return var
+        return mean, var
     at = stack.corners.split(x)
     low, high = stack.corners.x[:, None]
     along_each = jnp.maximum(jnp.maximum(low - at.x, at.x - high), 0) / (high - low)
     outside = distance(jnp.sum(along_each**2, axis=1, keepdims=True))
-    var *= (1 + _WIDENING * jnp.minimum(outside[:, None], _FAR)) ** 2
-    return sum((part.extra_variance(at, outside)[:, None] for part in model.parts), start=var)
+    added = var * ((1 + _WIDENING * jnp.minimum(outside[:, None], _FAR)) ** 2 - 1)
+
+    # It is the response that widens, about its mean. Its logarithm widens less, and falls.
+    log_units = stack.log_units[None, None]
+    squares = jnp.where(log_units == 0, 1, log_units**2)
+    added = jnp.where(log_units == 0, added, jnp.log1p(squares * added) / squares)
+    of_parts = sum(part.extra_variance(at, outside)[:, None] for part in model.parts)
+    return mean - log_units * added / 2, var + added + of_parts

@@ -74,7 +74,7 @@ def calibrated(each: Moments, surrogate: Surrogate, x: Any) -> Moments:
         max=outputs.most_variance[None] / 4
     )
     # A wider logarithm would raise the response's mean, so its own mean falls by as much.
-    stretched -= unseen[None] * (outputs.logged * outputs.side * outputs.unit / 2)[None, None]
+    stretched -= unseen[None] * outputs.log_units[None, None] / 2
     var = (each.var * factor + unseen[None]).clip(max=outputs.most_variance[None, None])
     return Moments(
         mean=stretched, var=var, noise=each.noise * surrogate.noise_inflation[None, None]

@@ -32,6 +32,8 @@ class Surrogate:
         used: Whether each row of ``data`` may be conditioned on.
         has_repeats: Whether any input was run twice, even if ``data`` counts the copies once.
         inflation, noise_inflation: The factors on each output's own variance, and on its noise.
+        log_units: For each output, `Outputs.log_units` if a wider variance must leave its mean in
+            place, and otherwise zero.
         m, latent_m: How many rows a new point conditions on, in the outer layer and in the
             latent ones. None is all of them.
         network, low_fidelity: What gives the features, if the model has any.
@@ -52,6 +54,7 @@ class Surrogate:
     inflation: np.ndarray
     noise_inflation: np.ndarray
     gaps: Gaps
+    log_units: np.ndarray
     m: int | None
     latent_m: int | None
     seed: int
