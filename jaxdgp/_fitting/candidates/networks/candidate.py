@@ -18,7 +18,7 @@ from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference.mode_search import Search
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import splits
+from jaxdgp._fitting.selection import calibration, splits
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.network import Network
@@ -26,7 +26,7 @@ from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
 if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
+    from jaxdgp._fitting.selection.contest import Contest, Entry
 
 _FEWEST_ROWS = 50  # of which a fifth are held out
 _MOST_OUTPUTS = 32
@@ -56,6 +56,13 @@ class Networks(Plain):
     def cost(self, rows: int, inputs: int) -> float:
         """Their training hardly grows with the rows, and a plain GP's time does."""
         return 2 * budget.CHEAP + 10_000 / rows
+
+    def room(self, leader: "Entry") -> float:
+        """They gain most where a few runs have all the error, as at a front. Those count more."""
+        if leader.fit.validation is None:
+            return leader.score
+        losses = calibration.losses(leader.fit, leader.fit.validation)
+        return float(np.sqrt(np.mean(losses**2)))
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """What the networks leave is rough, so a few neighbors say all that there is to say."""
