@@ -22,7 +22,7 @@ from jaxdgp._fitting.blend import Blend, Result
 from jaxdgp._fitting.candidate import Candidate, Start, is_defined, named
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection import blending, calibration, cross_validation
+from jaxdgp._fitting.selection import blending, blind_spots, calibration, cross_validation
 from jaxdgp._fitting.state import FitState, Validation
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
@@ -80,12 +80,23 @@ class Contest:
             if self._is_worth_trying(candidate):
                 self.progress.stage(f"{candidate.name} model")
                 candidate.enter(self)
-        entries = self.entries
+        entries = self._with_blind_spots(self.entries)
         weights = self._weights(entries)
         weighed = list(zip(entries + self.losers, weights + [0.0] * len(self.losers), strict=True))
         results = [Result(each.fit.title, each.score, own, each.seconds) for each, own in weighed]
         kept = sorted((pair for pair in weighed if pair[1]), key=lambda pair: -pair[1])
         return Blend(tuple(each.fit for each, _ in kept), tuple(w for _, w in kept), tuple(results))
+
+    def _with_blind_spots(self, entries: list[Entry]) -> list[Entry]:
+        """The entries with their final scores, best first."""
+        if len(entries) == 1:
+            return entries
+        x = blind_spots.probes(self.runs, self.options.seed)
+        rescored = (
+            each._replace(score=each.score * blind_spots.penalty(each.fit, x, self.devices))
+            for each in entries
+        )
+        return sorted(rescored, key=lambda entry: entry.score)
 
     def _weights(self, entries: list[Entry]) -> list[float]:
         """Where the options settle the kind of model, there is one."""

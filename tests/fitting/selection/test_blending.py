@@ -51,6 +51,15 @@ def test_a_sum_of_curves_goes_to_the_additive_model():
     assert tried(each[0]) == {"plain", "additive"} and tried(each[1]) == {"plain"}
 
 
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_model_that_goes_wild_in_an_empty_corner_loses_its_weight(seed):
+    def conversion(u):
+        return 1 - np.exp(-np.exp(9 * u[:, 0] - 5) * (0.3 + u[:, 1]))
+
+    x = functions.latin_hypercube(30, 2)
+    assert jaxdgp.fit(x, conversion(x), seed=seed).predict([[0.96, 0.98]]).mean < 1.1
+
+
 def test_a_quick_fit_tries_only_the_cheapest():
     assert tried(jaxdgp.fit(X, Y, effort="quick")) == {"plain", "smooth"}
 

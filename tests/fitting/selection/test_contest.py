@@ -1,5 +1,7 @@
 """What the default fit chooses, that it obeys what it is given, and its honesty at the edges."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import problems
@@ -130,6 +132,15 @@ def test_intervals_hold_on_the_bounds_and_a_little_past_them(name):
         x = V * [beyond, 1] + [1, 0]
         assert coverage(posterior, x, rising(x)) >= 0.85
         assert metrics.rmspe(rising(x), posterior.predict(x).mean) < 3
+
+
+def test_the_wide_intervals_past_the_runs_leave_a_logarithms_mean_in_place():
+    y = np.exp(5 * U[:, 0] + U[:, 1] + 0.3 * np.sin(9 * U[:, 0] + 7 * U[:, 1]))
+    state = jaxdgp.fit(U, y, effort="quick", candidates=["smooth"], calibrate=False)._state
+    unwidened = replace(state, model=replace(state.model, widens_outside=False))
+    wide, narrow = (jaxdgp.Posterior(each).predict([[-0.2, 0.5]]) for each in (state, unwidened))
+    assert state.runs.outputs.logged.all() and wide.std > 3 * narrow.std
+    assert wide.mean == pytest.approx(narrow.mean, rel=1e-3)
 
 
 def test_far_outside_one_warning_names_the_column_and_its_range():
