@@ -118,6 +118,26 @@ class Posterior:
         return assembly.from_moments(predictor, mean, var)
 
     @in_float64
+    def predict_mean(
+        self, x_new: TableLike, *, m: Size = "auto", noise: bool = True, devices: DevicesLike = None
+    ) -> np.ndarray:
+        """The mean that `predict` gives. It is quicker where that needs no variance.
+
+        Args:
+            devices: JAX devices to share the rows among.
+
+        Returns:
+            (r,), in the units of ``y``.
+
+        Example:
+            >>> posterior.predict_mean([0.25, 0.5]).shape
+            (2,)
+        """
+        predictor = self._fit.predictor.with_size(m)
+        mean = predictor.mean(predictor.read(x_new), bool(noise), Devices.of(devices))
+        return predictor.outputs.shaped(limits.clip(mean, predictor.outputs.limits))
+
+    @in_float64
     def predict_draws(
         self, x_new: TableLike, *, m: Size = "auto", noise: bool = True
     ) -> Prediction:

@@ -106,9 +106,28 @@ def moments(model: Model, stack: DrawStack, latent: LatentPoints) -> Float[Array
     return center.at[:, :, 1].add(squares / 6)
 
 
+def means(model: Model, stack: DrawStack, latent: LatentPoints) -> Float[Array, "r draws q"]:
+    """The first of the `moments`, for outputs that are not logarithms."""
+    is_exact = latent.sets[-1] is None
+    if not is_exact or model.sizes.low_fidelity or stack.with_gradients is not None:
+        return moments(model, stack, latent)[:, :, 0]
+    queries = outer_inputs(model, stack, latent)
+    mean = kriging.means_from_all_rows(
+        model.engine, _kernel(model, stack), stack.layers[-1], queries
+    )
+    offset, size = _each_draw(
+        lambda draw, _: outer.link(model, stack.corners, draw, latent.x), stack, ()
+    )
+    return offset + size * mean
+
+
+def _kernel(model: Model, stack: DrawStack) -> Any:
+    """The outer one, with a ``theta`` of 1. All the draws have the same."""
+    return model.outer_kernel(jax.tree.map(lambda each: each[0], stack.draws), 1.0)
+
+
 def _moments(model: Model, stack: DrawStack, latent: LatentPoints) -> Float[Array, "r draws 3 q"]:
-    x, least = latent.x, model.least_nugget
-    kernel: Any = model.outer_kernel(jax.tree.map(lambda each: each[0], stack.draws), 1.0)
+    x, least, kernel = latent.x, model.least_nugget, _kernel(model, stack)
     queries = outer_inputs(model, stack, latent)
     index = _for_real_draws(stack, latent.sets[-1])
     mean, var = kriging.krige(model.engine, kernel, stack.layers[-1], queries, index, least)

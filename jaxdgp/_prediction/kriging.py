@@ -72,6 +72,19 @@ def krige(
     return jnp.moveaxis(mean, 0, 2).reshape(*queries.shape[:2], -1), jnp.moveaxis(var, 0, 2)
 
 
+def means_from_all_rows(
+    engine: Engine, kernel: Kernel, layer: Layer, queries: Float[Array, "r draws d"]
+) -> Float[Array, "r draws q"]:
+    """Those of `krige`, for a layer of one group. Each takes O(n) time, and a variance O(n²)."""
+    points, queries = (
+        _scaled(each, layer.theta) for each in (layer.points, queries.swapaxes(0, 1))
+    )
+    mean, _ = _each(
+        lambda own: engine.krige(kernel, *own), (points, layer.values[:, 0], None, queries)
+    )
+    return mean.swapaxes(0, 1)
+
+
 def at_rows(array: Array, index: Int[Array, "r draws m"]) -> Array:
     """For each draw, these rows of its own entry of ``array``, or of the one for all draws."""
     draws, rows = array.shape[:2]

@@ -66,6 +66,10 @@ class Mixture:
             moments.predict(*each, noisy, devices, progress) for each in self.coded(query)
         )
 
+    def mean(self, query: Query, noisy: bool, devices: Devices) -> np.ndarray:
+        means = (moments.predict_mean(*each, noisy, devices) for each in self.coded(query))
+        return self.average(limits.clip(mean, self._limits) for mean in means)
+
     def each_draw(self, query: Query, noisy: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Those of ``count`` draws, dealt out by weight, whose even mixture has our moments."""
         found = []

@@ -100,6 +100,22 @@ def predict(
     return mean, var
 
 
+def predict_mean(surrogate: Surrogate, x: np.ndarray, noisy: bool, devices: Devices) -> np.ndarray:
+    """The mean that `predict` gives. Only that of a logarithm's exponential needs a variance."""
+    if surrogate.outputs.logged.any():
+        return predict(surrogate, x, noisy, devices, Progress(False))[0]
+
+    def work(forward: ForwardPass, batch: np.ndarray, _: object) -> np.ndarray:
+        return forward.stage(forward_pass.means, forward.to_outer_layer(batch))
+
+    def total(rows: np.ndarray) -> np.ndarray:
+        stacks = batches.each_stack(surrogate, rows, devices, work)
+        return np.sum([own.sum(axis=1) for _, own in stacks], axis=0)
+
+    totals = np.concatenate([total(rows) for rows in portions(surrogate, x)])
+    return surrogate.outputs.decode(checked(totals) / len(surrogate.draws))
+
+
 def all_components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Moments:
     """`components`, for all the points at once."""
     floats = 6 * len(surrogate.draws) * len(x) * len(surrogate.inflation)

@@ -81,6 +81,11 @@ class Predictor:
         mean, var = self._joined(Mixture.moments, x, noisy, devices, bar or Progress(False))
         return self.basis.mean(mean), self.basis.variance(var)
 
+    def mean(self, x: np.ndarray, noisy: bool, devices: Devices = _DEFAULT) -> np.ndarray:
+        """The first of the `moments`."""
+        self._require(len(x), "A prediction")
+        return self.basis.mean(self._joined(Mixture.mean, x, noisy, devices))
+
     def each_draw(self, x: np.ndarray, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
         """The means and the variances, (draws, r, q), whose even mixture has those moments."""
         self._require(self.draws * len(x), "The moments of every draw")

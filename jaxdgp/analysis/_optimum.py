@@ -187,7 +187,7 @@ class _Search:
         return values.reshape(len(values))
 
     def _mean(self, unit: np.ndarray) -> np.ndarray:
-        return self.sign * self._own(self._predict(unit).mean)
+        return self.sign * self._own(self.posterior.predict_mean(self.region.at(unit), noise=False))
 
     def _mean_and_gradient(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
         x = self.region.at(unit[None])

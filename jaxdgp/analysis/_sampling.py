@@ -62,9 +62,10 @@ class Sampler:
 
     def mean(self, x: np.ndarray, posterior: Posterior | None = None) -> np.ndarray:
         """(..., q), at inputs (..., d)."""
+        rows = x.reshape(-1, x.shape[-1])
         with warned_already():
-            found = (posterior or self.posterior).predict(x.reshape(-1, x.shape[-1]), noise=False)
-        return found.mean.reshape(*x.shape[:-1], -1)
+            found = (posterior or self.posterior).predict_mean(rows, noise=False)
+        return found.reshape(*x.shape[:-1], -1)
 
     def paths(self, x: np.ndarray) -> np.ndarray:
         """Paths without noise, (paths, ..., q). They vary about the mean of `few`."""

@@ -21,6 +21,7 @@ def answers(posterior):
     found = posterior.predict(X_NEW)
     yield from (found.mean, *found.interval(0.999), posterior.sample(X_NEW, 20))
     yield from (posterior.quantile(X_NEW, [0.001, 0.999]), posterior.predict_draws(X_NEW).mean)
+    yield posterior.predict_mean(X_NEW)
     yield jax.jit(posterior.as_function())(X_NEW)[0]
 
 

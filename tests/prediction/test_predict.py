@@ -35,6 +35,14 @@ def test_one_draw_at_full_m_is_dense_kriging(fits, m):
         np.testing.assert_allclose(joint.cov, scale * (covariance + nugget * np.eye(20)), atol=1e-6)
 
 
+@EVERY
+@pytest.mark.parametrize("options", [{}, {"m": None, "noise": False}])
+def test_the_mean_alone_is_that_of_the_prediction(fits, name, options):
+    x = np.vstack([X_NEW, X_NEW + SPAN / 10])
+    expected = fits(name).predict(x, **options).mean
+    np.testing.assert_allclose(fits(name).predict_mean(x, **options), expected, rtol=1e-8)
+
+
 def test_the_latent_layer_is_kriged_and_its_neighbors_are_found_in_the_warped_space(fits):
     posterior = fits("ess").trim(9)
     state, draw = posterior._state, posterior._state.pooled[0]
