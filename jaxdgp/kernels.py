@@ -129,7 +129,7 @@ _POLYNOMIALS = np.array(
     ]
 )
 # With r = √(cs), the derivatives in s are −(c/2) Q(r) exp(−r) and (c²/4) R(r) exp(−r) / r, where
-# Q = (P − P′) / r and R = Q − Q′. Matérn 1/2 has no derivative, and gets zeros.
+# Q = (P − P′) / r and R = Q − Q′. The Q of Matérn 1/2 is no polynomial, so its rows are zeros.
 _FIRST = np.array([np.polysub(each, np.polyder(each))[:-1] for each in _POLYNOMIALS])
 _SECOND = np.array([np.polysub(each, np.polyder(each)) for each in _FIRST])
 
@@ -146,9 +146,30 @@ def _horner(table: np.ndarray, code: Any, r: Any) -> Any:
 
 def _correlation(s: Any, code: Any) -> Any:
     """That of the kernel at position ``code`` of `BUILT_IN`. The arrays are NumPy's or JAX's."""
+    return _value(s, code) if isinstance(s, np.ndarray) else _with_slope(s, code)
+
+
+def _radius(s: Any, code: Any) -> Any:
     xp = s.__array_namespace__()
-    r = xp.minimum(xp.where(code == _SQUARED_EXPONENTIAL, s, distance((2 * code + 1) * s)), _FAR)
-    return _horner(_POLYNOMIALS, code, r) * xp.exp(-r)
+    return xp.minimum(xp.where(code == _SQUARED_EXPONENTIAL, s, distance((2 * code + 1) * s)), _FAR)
+
+
+def _value(s: Any, code: Any) -> Any:
+    r = _radius(s, code)
+    return _horner(_POLYNOMIALS, code, r) * s.__array_namespace__().exp(-r)
+
+
+def _slope(s: Array, code: Any) -> Array:
+    """The derivative in ``s``. That of Matérn 1/2 is infinite at zero, and is given as zero."""
+    r = _radius(s, code)
+    inverse = jnp.where(r == 0, 0, 1 / jnp.where(r == 0, 1, r))
+    matern = jnp.where(code == 0, inverse, (2 * code + 1) * _horner(_FIRST, code, r)) / 2
+    return -jnp.where(code == _SQUARED_EXPONENTIAL, 1, matern) * jnp.exp(-r)
+
+
+# A traced derivative would keep a matrix for each step of the formula, and this keeps one.
+_with_slope = jax.custom_jvp(_value)
+_with_slope.defjvps(lambda s_dot, _, s, code: _slope(s, code) * s_dot, None)
 
 
 @jax.custom_jvp
@@ -189,12 +210,6 @@ class _Selected(Kernel):
     ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
         """The correlation's first and second in ``s``. At zero the second only multiplies zeros."""
         code = jnp.asarray(self.code)
-        c = (2 * code + 1).astype(s.dtype)
-        r = jnp.minimum(distance(c * s), _FAR)
-        is_matern = code != _SQUARED_EXPONENTIAL
-        decay = jnp.exp(-jnp.where(is_matern, r, jnp.minimum(s, _FAR)))
-        first = jnp.where(is_matern, c / 2 * _horner(_FIRST, code, r), 1)
-        second = jnp.where(
-            is_matern, c**2 / 4 * _horner(_SECOND, code, r) / jnp.where(r == 0, 1, r), 1
-        )
-        return -first * decay, second * decay
+        c, r = (2 * code + 1).astype(s.dtype), _radius(s, code)
+        matern = c**2 / 4 * _horner(_SECOND, code, r) / jnp.where(r == 0, 1, r)
+        return _slope(s, code), jnp.where(code == _SQUARED_EXPONENTIAL, 1, matern) * jnp.exp(-r)
