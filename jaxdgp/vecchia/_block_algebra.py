@@ -17,16 +17,26 @@ from jaxdgp.vecchia import _linalg
 _UNROLLED = 4
 
 
+@jax.custom_jvp
 @jax.jit
 def squared_distances(points: Float[Array, "w d"]) -> Float[Array, "w w"]:
     """From differences: expanding the square would lose the digits that a tiny nugget needs."""
 
-    @jax.checkpoint
     def add(s: Array, along: Array) -> tuple[Array, None]:
         return s + (along[:, None] - along[None]) ** 2, None
 
     start = jnp.zeros_like(points, shape=(len(points), len(points)))
     return lax.scan(add, start, points.T, unroll=_UNROLLED)[0]
+
+
+@squared_distances.defjvp
+def _squared_distances_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The change 2 (xᵢ − xⱼ)·(ẋᵢ − ẋⱼ) is one product of thin matrices. It can spare some digits.
+    x, x_dot = primals[0] - primals[0][-1:], tangents[0]
+    own, ones = jnp.sum(x * x_dot, axis=1, keepdims=True), jnp.ones_like(x, shape=(len(x), 1))
+    fixed, moving = jnp.hstack([x, ones]), jnp.hstack([-2 * x_dot, 2 * own])
+    change = _linalg.product(fixed, moving.T) + _linalg.product(moving, fixed.T)
+    return squared_distances(*primals), change
 
 
 def sums(k: Float[Array, "w w"], y: Float[Array, "w q"], own: int) -> Float[Array, " k"]:
@@ -68,7 +78,7 @@ def from_sums(totals: Array) -> Array:
 
 
 def _factorize(k: Array, y: Array) -> tuple[Array, Array]:
-    lower = _linalg.cholesky(k)
+    lower = _linalg.cholesky(k.T)  # It is symmetric, and LAPACK takes this with no copy.
     return lower, _linalg.solve_lower(lower, y)
 
 

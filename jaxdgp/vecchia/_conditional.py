@@ -11,8 +11,8 @@ from jaxdgp.vecchia import _linalg
 from jaxdgp.vecchia._dense import packed_inverse
 from jaxdgp.vecchia._engine import Engine
 from jaxdgp.vecchia._factor import Factor
+from jaxdgp.vecchia._gathering import block_covariance, gather, weigh
 from jaxdgp.vecchia._neighbors import Neighbors
-from jaxdgp.vecchia._xla import covariance, gather, weigh
 
 # Distances held at once by a search on the device.
 _SEARCH_ENTRIES = 2**22
@@ -64,7 +64,7 @@ def whitened_cross(
     kernel: Kernel, x: Array, nuggets: Array, index: Int[Array, " m"], x_new: Array
 ) -> tuple[Float[Array, "m m"], Float[Array, "m r"]]:
     """``L`` and ``L⁻¹k``: ``LLᵀ`` is the covariance of the points ``index``, ``k`` with the new."""
-    lower = _linalg.cholesky(covariance(kernel, kernel.rescale(x), nuggets, index))
+    lower = _linalg.cholesky(block_covariance(kernel, kernel.rescale(x), nuggets, index))
     cross = jnp.where(index[:, None] >= 0, kernel(gather(x, index), x_new), 0)
     return lower, _linalg.solve_lower(lower, cross)
 

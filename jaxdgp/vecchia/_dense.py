@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _linalg
 from jaxdgp.vecchia._blocks import single_block
+from jaxdgp.vecchia._gathering import block_covariance
 from jaxdgp.vecchia._neighbors import Neighbors
-from jaxdgp.vecchia._xla import block_covariance
 
 
 def packed_inverse(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxdgp.vecchia._checks import fill_left_out
 from jaxdgp.vecchia._engine import Engine
+from jaxdgp.vecchia._gathering import weigh
 from jaxdgp.vecchia._neighbors import Neighbors
 from jaxdgp.vecchia._primitives import vary_alike
-from jaxdgp.vecchia._xla import weigh
 
 
 class Factor(eqx.Module):

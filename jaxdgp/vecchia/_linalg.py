@@ -91,12 +91,12 @@ def _cholesky_jvp(k_dot: Any, lower: Array, k: Array) -> Array:
     whitened = solve_lower(lower, solve_lower(lower, k_dot).mT)
     width = k.shape[-1]
     phi = jnp.tri(width, dtype=k.dtype) - jnp.eye(width, dtype=k.dtype) / 2
-    return _product(lower, whitened * jnp.broadcast_to(phi, k.shape))
+    return product(lower, whitened * jnp.broadcast_to(phi, k.shape))
 
 
 def _solve_jvp_in_factor(lower_dot: Any, x: Array, lower: Any, b: Any, transpose: bool) -> Array:
     change = jnp.tril(lower_dot)
-    return -solve_lower(lower, _product(change.mT if transpose else change, x), transpose)
+    return -solve_lower(lower, product(change.mT if transpose else change, x), transpose)
 
 
 def _solve_jvp_in_b(b_dot: Any, x: Array, lower: Any, b: Any, transpose: bool) -> Array:
@@ -109,7 +109,7 @@ def _solve_transpose(cotangent: Any, lower: Array, b: Any, transpose: bool) -> l
     return [None, solve_lower(lower, cotangent, not transpose)]
 
 
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 

@@ -5,21 +5,20 @@ the point itself, or else a block's conditioning set and then its ``own`` rows. 
 padding, and acts as a row of the identity.
 """
 
-import functools
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import Kernel
-from jaxdgp.vecchia import _block_algebra, _linalg
+from jaxdgp.vecchia import _block_algebra, _linalg, _xla_blocks
 from jaxdgp.vecchia._block_algebra import from_sums
+from jaxdgp.vecchia._gathering import block_covariance, gather, weigh
 from jaxdgp.vecchia._primitives import vary_alike
 
 # Covariance entries held at once: a CPU's second-level cache, or enough to fill a GPU.
-_BLOCK_ENTRIES = {"cpu": 2**18, "other": 2**25}
+_ENTRIES = {"cpu": 2**18, "other": 2**25}
 # Rows of one level that a solve takes in a step.
 _WINDOW = {"cpu": 32, "other": 4096}
 
@@ -28,45 +27,36 @@ def _tuned(table: dict[str, int]) -> int:
     return table.get(jax.default_backend(), table["other"])
 
 
-def gather(values: Array, index: Int[Array, "..."]) -> Array:
-    """The rows ``index`` of ``values``, and zeros for padding."""
-    real = (index >= 0).reshape(index.shape + (1,) * (values.ndim - 1))
-    return jnp.where(real, jnp.take(values, index, axis=0, mode="clip"), 0)
-
-
-def weigh(u: Float[Array, "r w"], index: Int[Array, "r w"], y: Array) -> Float[Array, "r q"]:
-    """``Σ_j u_ij y[index_ij]``."""
-    return jnp.sum(u[:, :, None] * gather(y, index), axis=1)
-
-
-def covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Array, "w w ..."]:
-    """The covariance of the points ``index``, of shape (w, ...)."""
-    if not kernel._is_isotropic:
-        one = functools.partial(block_covariance, kernel, x, nugget)
-        return one(index) if index.ndim == 1 else jax.vmap(one, 1, 2)(index)
-    along = [gather(column, index) for column in x.T]
-    s = sum(((at[:, None] - at[None]) ** 2 for at in along), jnp.zeros((), x.dtype))
-    real = index >= 0
-    eye = jnp.eye(len(index), dtype=bool).reshape((len(index),) * 2 + (1,) * (index.ndim - 1))
-    between = jnp.where(real[:, None] & real[None], kernel.correlation(s), 0)
-    return jnp.where(eye, 1 + gather(nugget, index)[None], between)
-
-
 @jax.jit
 def columns(
     kernel: Kernel, x: Float[Array, "n d"], nugget: Float[Array, " n"], index: Int[Array, "r w"]
 ) -> Float[Array, "r w"]:
     """Each row's column of U: ``u = L⁻ᵀe``, with ``LLᵀ`` its covariance and ``e`` the last axis."""
     rows, width = index.shape
-    size = min(rows, 2 ** max(0, (_tuned(_BLOCK_ENTRIES) // width**2).bit_length() - 1))
+    size = min(rows, 2 ** max(0, (_tuned(_ENTRIES) // width**2).bit_length() - 1))
     blocks = jnp.pad(index, ((0, -rows % size), (0, 0)), constant_values=-1)
+    # Padding reads the last column, which is all zeros.
+    table = jnp.pad(jnp.vstack([x.T, nugget, jnp.ones_like(nugget)]), ((0, 0), (0, 1)))
 
     @jax.checkpoint  # Keeping every block's matrices for the derivative would take O(nm²).
     def block(index: Array) -> Array:
-        # The kernel runs fastest with the rows on the last axis.
-        return _last_column(jnp.moveaxis(covariance(kernel, x, nugget, index.T), -1, 0))
+        if not kernel._is_isotropic:
+            return _last_column(jax.vmap(lambda i: block_covariance(kernel, x, nugget, i))(index))
+        own = jnp.take(table, jnp.where(index >= 0, index, len(x)).T, axis=1, mode="clip")
+        return _last_column(jnp.moveaxis(_covariances(kernel, own), -1, 0))
 
     return lax.map(block, blocks.reshape(-1, size, width)).reshape(-1, width)[:rows]
+
+
+def _covariances(kernel: Kernel, sets: Float[Array, "fields w r"]) -> Float[Array, "w w r"]:
+    """From the points' coordinates, their nuggets, and a one for each that is not padding.
+
+    XLA makes vector code of this because the rows are on the last axis and the masks are numbers.
+    """
+    *along, nugget, real = sets
+    s = sum(((at[:, None] - at[None]) ** 2 for at in along), jnp.zeros((), sets.dtype))
+    eye = np.eye(len(real), dtype=sets.dtype)[:, :, None]
+    return kernel.correlation(s) * real[:, None] * real[None] * (1 - eye) + eye * (1 + nugget[None])
 
 
 def sums(
@@ -74,7 +64,7 @@ def sums(
 ) -> Float[Array, " k"]:
     """``Σ log U_ii``, followed by each output's ``‖Uᵀy‖²``."""
     if own > 1:
-        return _over_blocks(_block_algebra.sums, kernel, x, nugget, y, index, own)
+        return _xla_blocks.sums(own, (kernel, x, nugget, y), index)
     u = columns(kernel, x, nugget, index)
     return jnp.append(jnp.log(u[:, -1]).sum(), jnp.sum(weigh(u, index, y) ** 2, axis=0))
 
@@ -84,7 +74,7 @@ def log_density(
 ) -> Array:
     """The log density of the columns of ``y`` at scale 1, less its constant."""
     if own > 1:
-        return _over_blocks(_block_algebra.log_density, kernel, x, nugget, y, index, own)
+        return _xla_blocks.log_density(own, vary_alike((kernel, x, nugget, y), index), index)
     return from_sums(sums(kernel, x, nugget, y, index))
 
 
@@ -116,45 +106,6 @@ def krige(
     else:
         cross = kernel._between(x, queries)
     return jnp.column_stack(_linalg.krige(lower, weights, cross))
-
-
-def block_covariance(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
-    """`covariance` for one block. Its program does not grow with the number of inputs."""
-    points, real = gather(x, index), index >= 0
-    if kernel._is_isotropic:
-        between = kernel.correlation(_block_algebra.squared_distances(points))
-    else:
-        between = kernel._between(points, points)
-    between = jnp.where(real[:, None] & real[None], between, 0)
-    return jnp.where(jnp.eye(len(index), dtype=bool), 1 + gather(nugget, index)[None], between)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 6))
-def _over_blocks(
-    function: Callable, kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int
-) -> Array:
-    """The sum of ``function(covariance, y, own)`` over the blocks."""
-
-    def one(block: Array) -> Array:
-        return function(block_covariance(kernel, x, nugget, block), gather(y, block), own)
-
-    def total(blocks: Array) -> Array:
-        return jax.vmap(one)(blocks).sum(axis=0)
-
-    count, width = index.shape
-    size = min(count, max(1, _tuned(_BLOCK_ENTRIES) // width**2))
-    if size == count:
-        return total(index)
-    batches = jnp.pad(index, ((0, -count % size), (0, 0)), constant_values=-1)
-    batches = batches.reshape(-1, size, width)
-    like = jax.eval_shape(total, batches[0])
-    zero = vary_alike(jnp.zeros(like.shape, like.dtype), kernel, x, nugget, y, index)
-
-    @jax.checkpoint  # Keeping every batch's matrices for the derivative would take O(nw²/b).
-    def unless_padding(blocks: Array) -> Array:
-        return lax.cond(jnp.any(blocks >= 0), total, lambda _: zero, blocks)
-
-    return lax.map(unless_padding, batches).sum(axis=0)
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
