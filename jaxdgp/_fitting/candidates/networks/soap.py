@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
@@ -19,16 +20,16 @@ _TINY = 1e-12
 class _Moments(NamedTuple):
     """What is remembered of one matrix. ``first`` and ``second`` are in the two bases."""
 
-    first: Float[Array, "rows columns"]
-    second: Float[Array, "rows columns"]
-    row_covariance: Float[Array, "rows rows"]
-    column_covariance: Float[Array, "columns columns"]
-    row_basis: Float[Array, "rows rows"]
-    column_basis: Float[Array, "columns columns"]
+    first: Float[Any, "rows columns"]
+    second: Float[Any, "rows columns"]
+    row_covariance: Float[Any, "rows rows"]
+    column_covariance: Float[Any, "columns columns"]
+    row_basis: Float[Any, "rows rows"]
+    column_basis: Float[Any, "columns columns"]
 
 
 class State(NamedTuple):
-    steps: Array
+    steps: Any
     moments: tuple[_Moments, ...]
 
 
@@ -37,7 +38,7 @@ def scale_by_soap() -> optax.GradientTransformation:
 
     def init(parameters: Any) -> State:
         moments = tuple(_empty(matrix) for matrix in jax.tree.leaves(parameters))
-        return State(steps=jnp.zeros((), jnp.float32), moments=moments)
+        return State(steps=np.zeros((), np.float32), moments=moments)
 
     def update(gradients: Any, state: Any, parameters: Any = None) -> tuple[Any, State]:
         matrices, structure = jax.tree.flatten(gradients)
@@ -54,12 +55,13 @@ def with_new_bases(state: State) -> State:
 
 
 def _empty(matrix: Array) -> _Moments:
-    row_basis, column_basis = (jnp.eye(size, dtype=matrix.dtype) for size in matrix.shape)
+    """It is made on the host, to compile nothing."""
+    row_basis, column_basis = (np.eye(size, dtype=matrix.dtype) for size in matrix.shape)
     return _Moments(
-        first=jnp.zeros_like(matrix),
-        second=jnp.zeros_like(matrix),
-        row_covariance=jnp.zeros_like(row_basis),
-        column_covariance=jnp.zeros_like(column_basis),
+        first=np.zeros_like(matrix),
+        second=np.zeros_like(matrix),
+        row_covariance=np.zeros_like(row_basis),
+        column_covariance=np.zeros_like(column_basis),
         row_basis=row_basis,
         column_basis=column_basis,
     )
