@@ -1,30 +1,11 @@
 """The problems of benchmarks/untuned.py are what they claim to be. Nothing is fitted."""
 
-import importlib
-import sys
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import pytest
+from from_benchmarks import accuracy_problems, designs, generated, sets, simulators
 from scipy.spatial.distance import pdist
-
-BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
-
-
-def from_benchmarks(*names):
-    """The tests have a module ``problems`` too, which must neither be found nor be replaced."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "path", [str(BENCHMARKS), *sys.path])
-        patch.delitem(sys.modules, "problems", raising=False)
-        modules = [importlib.import_module(name) for name in names]
-        sys.modules.pop("problems", None)
-    return modules
-
-
-designs, simulators, generated, sets, accuracy_problems = from_benchmarks(
-    "designs", "simulators", "untuned_generated", "untuned_sets", "problems"
-)
 
 
 def bowl(x):

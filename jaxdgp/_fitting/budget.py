@@ -8,8 +8,10 @@ from jaxdgp._sampler.graphs import Conditioning
 # Costs are in fits of a plain GP. Every fit affords the first, and a promising one the second too.
 CHEAP = 5
 _NORMAL = 50
-# A fit is as promising as any once its room, times the runs for each input, is this large.
-_PROMISING = 4.0
+# A smooth model has about this many unknowns for each input. The runs beyond those are spare.
+_UNKNOWNS = 3
+# A fit is as promising as any once its room, times the spare runs for each input, is this large.
+_PROMISING = 3.0
 
 USUAL_M = 25  # the paper's
 # The most rows for which each computation is exact. They follow how often it is made: a thousand
@@ -34,7 +36,7 @@ def allowance(options: Options, room: float, runs_per_input: float) -> float:
     """
     if options.effort == "thorough":
         return float("inf")
-    promise = min(1, room * runs_per_input / _PROMISING)
+    promise = min(1, room * max(0, runs_per_input - _UNKNOWNS) / _PROMISING)
     return CHEAP + _NORMAL * options.share * promise * (options.effort != "quick")
 
 
@@ -50,6 +52,14 @@ def starts_anew(fold: int, rows: int) -> bool:
     shorter than the real one and errs the other way, so at most every second fold has one.
     """
     return fold % 2 == 0 and fold + 1 < splits.FOLDS * overfitting(rows)
+
+
+def is_underdetermined(fold: int, rows: int, inputs: int) -> bool:
+    """Whether this fold must forget all that a smooth model has learned, lengthscales too.
+
+    As its unknowns near the rows in number, it can pass through them all.
+    """
+    return fold + 1 < splits.FOLDS * (_UNKNOWNS * inputs / rows) ** 2
 
 
 def row_conditioning(options: Options) -> Conditioning:

@@ -47,10 +47,15 @@ class Smooth(Plain):
                 yield search.best_kernel(search.switched_on(coding, QuadraticEnvelope))
 
     def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
-        if not (budget.starts_anew(fold, state.rows) and state.is_on(PolynomialWarp)):
+        search, chain = self.search(state, devices), state.chains[0]
+        flexible = [part for part in (PolynomialWarp, QuadraticEnvelope) if state.is_on(part)]
+        if flexible and budget.is_underdetermined(fold, state.rows, len(state.runs.inputs.varying)):
+            found = search.plain(state)
+        elif PolynomialWarp in flexible and budget.starts_anew(fold, state.rows):
+            found = search.straightened(state, chain.draw)
+        else:
             return super().without_a_fold(state, fold, devices)
-        search, (chain,) = self.search(state, devices), state.chains
-        found = search.switched_on(search.straightened(state, chain.draw), PolynomialWarp)
+        found = search.switched_on(found, *flexible)
         found = search.toward_kernel(found, KERNELS[chain.draw.kernel])
         if state.is_on(Ridges):
             found = search.switched_on(found, Ridges)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import problems
 import pytest
+from from_benchmarks import generated
 from problems import X_NEW, Y_NEW, X, Y
 
 import jaxdgp
@@ -120,6 +121,14 @@ def test_three_inputs_that_matter_are_found_among_24():
         return np.cos(4 * x[:, 5]) + x[:, 17] * np.exp(x[:, 9])
 
     assert crps(jaxdgp.fit(x, few(x)), x_new, few(x_new)) < 2e-3
+
+
+def test_a_model_with_more_unknowns_than_runs_does_not_flatter_itself():
+    recipe = generated.Recipe((59, 81), "extremes", 20, 50, "smooth", "latin", "exact", idle=True)
+    problem = recipe.make()
+    posterior = jaxdgp.fit(problem.x, problem.y)
+    assert coverage(posterior, problem.x_test, problem.y_test) > 0.88
+    assert crps(posterior, problem.x_test, problem.y_test) < 2 * posterior.validate().crps
 
 
 @pytest.mark.parametrize("name", ["smooth", "auto"])
