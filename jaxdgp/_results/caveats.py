@@ -38,7 +38,8 @@ def _between_values(lead: FitState) -> str:
         return "Between those values the error can be far larger than these figures say."
     return (
         "Some were predicted with all the runs of their value left out, to show the error between "
-        "the values. At the values themselves it is smaller."
+        "the values. At the values themselves it is smaller. A bump that lies wholly between two "
+        "values cannot be seen, and the error bars do not allow for it."
     )
 
 

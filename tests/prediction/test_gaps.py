@@ -32,6 +32,7 @@ def test_between_few_levels_the_intervals_hold():
 
     _, coverage, words = fitted(np.c_[V[:60, 0], np.tile(np.linspace(0, 1, 4), 15)], steep)
     assert coverage > 0.85 and "only a few values of input 1" in words
+    assert "wholly between two values cannot be seen" in words
 
 
 def test_an_optimizers_history_does_not_flatter_the_verdict():
