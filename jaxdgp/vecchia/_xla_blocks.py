@@ -41,7 +41,7 @@ def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, 
     # The value is a scalar, so its gradient comes from the same pass and serves both modes.
     value, gradient = _log_density_and_gradient(own, *primals)
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(_inexact(tangents[0])), strict=True)
-    return value, sum(jnp.sum(bar * dot) for bar, dot in pairs)
+    return value, sum((jnp.sum(bar * dot) for bar, dot in pairs), jnp.zeros_like(value))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -71,12 +71,12 @@ def _gathered(arrays: tuple, blocks: Array) -> tuple:
 
 def _total(function: Callable, own: int, gathered: tuple, blocks: Array) -> Array:
     """The sum of ``function(covariance, y, own)`` over a batch of blocks."""
-    kernel, *rows = gathered
+    kernel, points, nugget, y = gathered
 
     def one(points: Array, nugget: Array, y: Array, block: Array) -> Array:
         return function(covariance(kernel, points, nugget, block >= 0), y, own)
 
-    return jax.vmap(one)(*rows, blocks).sum(axis=0)
+    return jax.vmap(one)(points, nugget, y, blocks).sum(axis=0)
 
 
 def _accumulate(add: Callable[[Any, Array], Any], zero: Any, arrays: tuple, index: Array) -> Any:

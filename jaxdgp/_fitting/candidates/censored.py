@@ -36,7 +36,7 @@ class Censored(Smooth):
     def supports(self, runs: Runs, options: Options) -> bool:
         if not options.leaves_a_choice or runs.has_extras or len(runs.outputs) > 1:
             return False
-        return 0 < np.count_nonzero(_sides_of_runs(runs)) < len(runs.y)
+        return 0 < int(np.count_nonzero(_sides_of_runs(runs))) < len(runs.y)
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         """A transform of the response ends at a pole, and the GP must be free to pass that."""
