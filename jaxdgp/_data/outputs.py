@@ -32,6 +32,7 @@ class Outputs(Columns):
         flat: Whether ``y`` had one dimension. Results then have no axis for the outputs.
         limits: See `jaxdgp._data.limits`. Coding and decoding ignore them.
         is_declared: Whether the user gave each output's limits. Otherwise the runs show them.
+        taken_log_units: The `log_units` of the logarithms that `in_units_of` has taken already.
     """
 
     word = "output"
@@ -39,6 +40,7 @@ class Outputs(Columns):
     flat: bool
     limits: np.ndarray
     is_declared: np.ndarray
+    taken_log_units: np.ndarray | float = 0.0
 
     @classmethod
     def of(cls, y: np.ndarray, names: tuple[str, ...] | None, flat: bool) -> "Outputs":
@@ -145,6 +147,7 @@ class Outputs(Columns):
             origin=np.where(stays, self.origin - self.side * np.log(coding.unit), shifted),
             unit=np.where(stays, self.unit, self.unit / coding.unit),
             limits=self.limits * np.nan,
+            taken_log_units=self.log_units * ~stays,
             flat=False,
         )
 
@@ -156,7 +159,7 @@ class Outputs(Columns):
     @property
     def log_units(self) -> np.ndarray:
         """How far each log column's logarithm moves in a coded unit, and zero for the others."""
-        return self.logged * self.side * self.unit
+        return self.logged * self.side * self.unit + self.taken_log_units
 
     @functools.cached_property
     def titles(self) -> tuple[str, ...]:
@@ -210,7 +213,8 @@ class Outputs(Columns):
     @property
     def most_variance(self) -> np.ndarray:
         """The largest coded variance that a prediction of each output is given."""
-        return np.where(self.logged, _LOG_VARIANCES[1] / self.unit**2, np.inf)
+        with np.errstate(divide="ignore"):
+            return _LOG_VARIANCES[1] / self.log_units**2
 
     def coded_errors(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """From coded responses and predictions. One that passes a limit predicts a run on it."""
