@@ -68,7 +68,8 @@ class Comparison(NamedTuple):
         errors = [mean - surrogate.outputs.encode(runs.y[first:])]
         if (found := state.validation) is not None:
             errors.append(state.data.y[found.rows] - found.mean)
-        error = max(np.sqrt(np.mean(each**2)) for each in errors)
+        # This is the sd of normal errors, and one hard corner does not set it.
+        error = max(np.mean(np.abs(each)) for each in errors) * np.sqrt(np.pi / 2)
         per_side = len(runs.x) ** (1 / runs.inputs.width)
         return cls(
             given=runs.coded_gradients(runs.gradients[:, :, 0])[first:],
