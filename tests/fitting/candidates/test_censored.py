@@ -10,6 +10,8 @@ from scipy import stats
 
 import jaxdgp
 from jaxdgp import analysis, functions, metrics
+from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._sampler import censoring
 
 LOW, SPAN = X.min(axis=0), np.ptp(X, axis=0)
@@ -21,9 +23,9 @@ def overflow(x):
     return np.maximum(np.sin(4 * u[:, 0] + u[:, 1]) + u[:, 1] ** 2 - 0.8, 0)
 
 
-def fit(*candidates, sign=1, x=X):
+def fit(*candidates, sign=1):
     limits = (0, None) if sign > 0 else (None, 0)
-    return jaxdgp.fit(x, sign * overflow(x), limits=limits, candidates=candidates)
+    return jaxdgp.fit(X, sign * overflow(X), limits=limits, candidates=candidates)
 
 
 def crps(posterior, sign=1):
@@ -68,9 +70,9 @@ def test_it_is_saved_resumed_and_updated(censored, tmp_path):
 
 
 @pytest.mark.slow
-def test_every_method_agrees_on_a_blend_whose_members_differ_beyond_the_limit():
-    posterior = fit("plain", "censored", x=X[:35])
-    assert len(posterior._fit.members) > 1
+def test_every_method_agrees_on_a_blend_whose_members_differ_beyond_the_limit(censored):
+    members = censored._state, fit("plain")._state
+    posterior = jaxdgp.Posterior(MultiOutputFit.of(Blend(members, (0.6, 0.4))))
     found, joint = posterior.predict(X_NEW), posterior.predict(X_NEW, joint=True)
     function = posterior.as_function()
     for mean, var in ((joint.mean, np.diag(joint.cov)), jax.jit(function)(X_NEW)):
