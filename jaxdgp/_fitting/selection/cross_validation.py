@@ -22,7 +22,7 @@ _STREAM = 2**20  # The folds' sweeps are numbered this far apart, for random num
 def folds_of(state: FitState) -> list[Fold]:
     data, seed = state.data, state.options.seed
     if state.candidate.memorizes and state.trial_rows is not None:
-        return [Fold(np.isin(np.arange(len(data.x)), state.trial_rows), state.trial_rows)]
+        return [splits.of_rows(data, seed, state.trial_rows)]
     by_levels = splits.levels(data, state.runs.inputs.quantities, seed)
     return splits.scattered(data, seed, state.trial_rows) + by_levels
 

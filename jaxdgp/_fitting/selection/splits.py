@@ -6,6 +6,7 @@ takes a few values, a new point may lie between them, and further folds each hid
 one value.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,21 +37,14 @@ class Fold(NamedTuple):
 
 def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[Fold]:
     """Folds of random rows, and of those in ``include``. The same rows always get the same."""
-    cube = (data.x / data.sides)[data.real].round(8)
-    rng, runs = np.random.default_rng([seed, len(cube)]), tree(cube)
-    size = min(-(-len(cube) // FOLDS), _SCORED[1])
-    order = rng.permutation(len(cube))[: size * -(-_SCORED[0] // size)]
-    # Points halfway between two runs stand for new ones, since they keep to the design's shape.
-    first = rng.integers(len(cube), size=_SCORED[0])
-    second = (first + rng.integers(1, len(cube), size=len(first))) % len(cube)
-    gaps = np.asarray(runs.query((cube[first] + cube[second]) / 2)[0])
-    radius = np.quantile(gaps, _NEAR) / 2
-
-    is_covered, twins = np.zeros(len(cube), bool), {}
+    order, near_to = _shuffled(data, seed)
+    size = min(-(-len(order) // FOLDS), _SCORED[1])
+    is_covered, twins = np.zeros(len(order), bool), {}
+    order = order[: size * -(-_SCORED[0] // size)]
     order = order if include is None else np.append(include[-size:], order)
     for row in order:
         if not is_covered[row]:
-            near = np.array(runs.query_ball_point(cube[row], radius), int)
+            near = near_to(row)
             twins[row] = near[~is_covered[near]]
             is_covered[near] = True
     folds, are_clustered = [], 2 * len(twins) < is_covered.sum()
@@ -60,6 +54,28 @@ def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[
         rows = np.sort(rows) if are_clustered else np.flatnonzero(hidden)
         folds.append(Fold(hidden, rows.astype(np.int32)))
     return folds
+
+
+def of_rows(data: Data, seed: int, rows: np.ndarray) -> Fold:
+    """A fold that scores these rows. As in `scattered`, clustered ones hide their twins too."""
+    hidden = np.isin(np.arange(len(data.x)), rows)
+    if is_clustered(data, seed):
+        _, near_to = _shuffled(data, seed)
+        hidden[np.concatenate([near_to(row) for row in rows])] = True
+    return Fold(hidden, rows)
+
+
+def _shuffled(data: Data, seed: int) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
+    """The rows in a random order, and a function from a row to itself and its near twins."""
+    cube = (data.x / data.sides)[data.real].round(8)
+    rng, runs = np.random.default_rng([seed, len(cube)]), tree(cube)
+    order = rng.permutation(len(cube))
+    # Points halfway between two runs stand for new ones, since they keep to the design's shape.
+    first = rng.integers(len(cube), size=_SCORED[0])
+    second = (first + rng.integers(1, len(cube), size=len(first))) % len(cube)
+    gaps = np.asarray(runs.query((cube[first] + cube[second]) / 2)[0])
+    radius = np.quantile(gaps, _NEAR) / 2
+    return order, lambda row: np.array(runs.query_ball_point(cube[row], radius), int)
 
 
 def is_clustered(data: Data, seed: int) -> bool:

@@ -41,6 +41,14 @@ def test_near_twins_leave_together_and_count_once():
     assert not splits.is_clustered(pooled(rng.random((100, 3))), 0)
 
 
+def test_a_model_that_holds_rows_out_sees_no_more_of_their_twins_than_its_rivals():
+    rng = np.random.default_rng(0)
+    data = pooled(np.repeat(rng.random((40, 3)), 5, axis=0) + 1e-4 * rng.random((200, 3)))
+    fold = splits.scattered(data, 0)[0]
+    assert fold.hidden.sum() > len(fold.rows)
+    assert splits.of_rows(data, 0, fold.rows).hidden[fold.hidden].all()
+
+
 def test_an_inner_level_of_a_grid_leaves_whole():
     x = np.column_stack([np.tile([0, 1, 2, 3], 15), np.random.default_rng(0).random(60)])
     data = pooled(x)
