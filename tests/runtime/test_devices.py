@@ -1,5 +1,6 @@
 """Several devices and several processes give what one device does, and a GPU can be lowered for."""
 
+import functools
 import json
 import os
 import re
@@ -11,8 +12,13 @@ from dataclasses import replace
 import jax
 import numpy as np
 import on_devices
+import problems
 import pytest
 
+import jaxdgp
+from jaxdgp._common.vocabulary import CANDIDATES
+from jaxdgp._fitting.candidates.networks import candidate as networks
+from jaxdgp._runtime import devices
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import sweep
 from jaxdgp.vecchia._engine import for_a_fit
@@ -56,6 +62,12 @@ def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["0.npz"]
 
 
+def lowered_for_cuda(function, *arguments):
+    leaves, structure = jax.tree.flatten(arguments)
+    on_leaves = jax.jit(lambda *own: jax.tree.leaves(function(*structure.unflatten(own))))
+    return jax.export.export(on_leaves, platforms=["cuda"])(*leaves).mlir_module()
+
+
 @pytest.mark.parametrize(("name", "backend"), [("deep", "xla"), ("ess", "native")])
 def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, name, backend):
     """Even a fit that was made natively, on the CPU of a machine that has a GPU."""
@@ -63,13 +75,43 @@ def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, n
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model = replace(state.model, engine=for_a_fit(backend, cpu.platform))
 
-    @jax.jit
-    def advance(*leaves):
-        chain, data = jax.tree.unflatten(structure, leaves)
-        return jax.tree.leaves(sweep.advance(model, chain, jax.random.key(0), data, (0, 2), 0.1))
+    def advance(chain, data):
+        return sweep.advance(model, chain, jax.random.key(0), data, (0, 2), 0.1)
 
-    leaves, structure = jax.tree.flatten((state.chains[0], state.data))
-    program = jax.export.export(advance, platforms=["cuda"])(*leaves).mlir_module()
+    program = lowered_for_cuda(advance, state.chains[0], state.data)
     targets = set(re.findall(r"custom_call @(\w+)", program))
     assert "stablehlo.while" in program
     assert all(target.startswith("cu") for target in targets), targets
+
+
+def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
+    calls, jit = {}, devices._jit
+
+    def recording(function, model, program):
+        compiled = jit(function, model, program)
+
+        def call(*arguments):
+            calls.setdefault((function, model), (program, arguments))
+            return compiled(*arguments)
+
+        return call
+
+    for name in ("_compiled", "_compiled_on_leaves"):
+        monkeypatch.setattr(devices, name, functools.cache(getattr(devices, name).__wrapped__))
+    monkeypatch.setattr(devices, "_jit", recording)
+    monkeypatch.setattr(networks, "_STEPS", (80, 80, 80))
+    y = np.maximum(problems.NOISY, 95)
+    posterior = jaxdgp.fit(
+        problems.X, y, limits=(95, None), backend="xla", candidates=CANDIDATES, sweeps=8
+    )
+    posterior.predict_mean(problems.X_NEW)
+    assert {name.split()[0] for name in posterior.candidates().candidate} == set(CANDIDATES)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    for (function, _), (program, arguments) in calls.items():
+        lowered = lowered_for_cuda(program, *arguments)
+        targets = set(re.findall(r"custom_call @(\w+)", lowered))
+        assert all(target.startswith("cu") for target in targets), (function, targets)
+    assert len(calls) > 2 * len(CANDIDATES)
+    jax.clear_caches()  # What was traced for a GPU must not serve the other tests.
