@@ -1,6 +1,6 @@
 """The default fit beside what a user would pick instead, on all the problems of accuracy.py.
 
-    python benchmarks/alternatives.py [--peers PYTHON] [--methods NAME ...] [--report] [PROBLEM ...]
+    python benchmarks/alternatives.py [PROBLEM ...] [--peers PYTHON] [--methods NAME ...] [--report]
 
 Each result is added to alternatives.jsonl as it comes, and those that are there already are not
 run again. PYTHON is an interpreter that has scikit-learn and SMT; without it those are left out.
