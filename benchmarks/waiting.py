@@ -1,9 +1,9 @@
 """How long a user waits, beside an earlier release.
 
-    python benchmarks/waiting.py [--release PYTHON]
+    python benchmarks/waiting.py [PART ...] [--release PYTHON] [--set develop]
 
 PYTHON is an interpreter that imports the release, and has scikit-learn. Every measurement runs in a
-process of its own.
+process of its own. Without PART, all the parts run.
 """
 
 import argparse
@@ -13,15 +13,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
-from common import best_time, clock, describe_machine, header, load, row, simulate
-from problems import PROBLEMS, valley
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from common import describe_machine, header, row
+from problems import PROBLEMS
 
-import jaxdgp
-
+HERE = Path(__file__).parent
 FIRST_ANSWER = """
 import numpy as np, jaxdgp
 if {cache}:
@@ -29,129 +29,131 @@ if {cache}:
 runs = np.loadtxt({path!r})
 jaxdgp.fit(runs[:{runs}, :-1], runs[:{runs}, -1]).predict(runs[-1000:, :-1])
 """
-BULK = 20_000
+REPEATS = 3  # of the short measurements, of which the best is kept
+
+Figures = dict[str, float]
 
 
-def first_answer(python: str, problem: str, runs: int, cache: str | None = None) -> float:
+def environment(**settings: str) -> dict[str, str]:
+    own = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    return own | {"JAXDGP_CACHE": "off"} | settings
+
+
+def lines_of(python: str, script: str, *arguments: str, **settings: str) -> list[dict[str, Any]]:
+    """What a script of this folder prints, as one object of JSON to a line."""
+    command = [python, "-E", str(HERE / script), *arguments]
+    found = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment(**settings))
+    return [json.loads(line) for line in found.stdout.splitlines()]
+
+
+def first_answer(python: str, runs: int, cache: str | None = None) -> float:
     """Seconds for a new process to import, fit and predict."""
-
-    (fold,) = PROBLEMS[problem](runs)
+    (fold,) = PROBLEMS["piston-70"](runs)
     x, y = np.vstack([fold.x, fold.x_test]), np.append(fold.y, fold.y_test)
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
-    environment["JAXDGP_CACHE"] = cache or "off"
+    settings = environment(JAXDGP_CACHE=cache or "off")
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/runs.txt"
         np.savetxt(path, np.column_stack([x, y]))
         script = FIRST_ANSWER.format(cache=bool(cache), path=path, runs=runs)
         began = time.perf_counter()
-        subprocess.run([python, "-c", script], check=True, env=environment, cwd=folder)
+        subprocess.run([python, "-E", "-c", script], check=True, env=settings, cwd=folder)
         return time.perf_counter() - began
 
 
-def from_1000_runs(name: str) -> dict[str, float]:
+def first_answers(python: str, _: str) -> Figures:
+    empty = min(first_answer(python, 70) for _ in range(REPEATS))
+    with tempfile.TemporaryDirectory() as cache:
+        first_answer(python, 67, cache)
+        warm = min(first_answer(python, 70, cache) for _ in range(REPEATS))
+    return {"A first answer from 70 runs, s": empty, "With a warm cache, s": warm}
 
-    problem = load("grace_he") if name == "grace" else simulate(valley, 1000, 2, seed=7)
-    with clock() as fitting:
-        posterior = jaxdgp.fit(problem.x, problem.y)
-    ends = problem.x.min(axis=0), problem.x.max(axis=0)
-    points = np.random.default_rng(0).uniform(*ends, (BULK, problem.x.shape[1]))
-    posterior.predict(points[:5000])
-    with clock() as bulk:
-        posterior.predict(points)
-    function = posterior.as_function()
 
-    def log_density(x: jax.Array) -> jax.Array:
-        mean, var = function(x)
-        return -((mean - problem.y[0]) ** 2) / var / 2 - jax.numpy.log(var) / 2
+def total(tables: list[dict[str, Any]], key: str) -> float:
+    return sum(table[key] for table in tables)
 
-    with_gradient = jax.jit(jax.value_and_grad(log_density))
-    one_point = best_time(lambda: posterior.predict(points[:1]))
+
+def geometric_mean(tables: list[dict[str, Any]], key: str) -> float:
+    return float(np.exp(np.mean([np.log(table[key]) for table in tables])))
+
+
+def default_fits(python: str, which: str) -> Figures:
+    tables = lines_of(python, "waiting_tables.py", "--set", which)
+    print(*tables, sep="\n", file=sys.stderr)
     return {
-        f"{name}: fit, compilation aside, s": fitting.running,
-        f"{name}: a point in bulk, µs": 1e6 * bulk.running / BULK,
-        f"{name}: one point a call, ms": 1e3 * one_point,
-        f"{name}: `as_function` with its gradient, ms": 1e3
-        * best_time(lambda: with_gradient(points[0])),
+        "Ten real tables, s": total(tables, "seconds"),
+        "Of that, compiling, s": total(tables, "compiling"),
+        "Their CRPS, geometric mean": geometric_mean(tables, "crps"),
+        "`predict`, mean µs a point": total(tables, "predict") / len(tables),
+        "`predict_mean`, mean µs a point": total(tables, "predict_mean") / len(tables),
+        "`predict_mean` from 1,000 runs, µs": tables[-1]["predict_mean"],
+        "scikit-learn's mean from those, µs": tables[-1]["scikit-learn"],
     }
 
 
-def update() -> dict[str, float]:
-
-    (problem,) = PROBLEMS["piston-70"](0)
-    with clock() as fitting:
-        posterior = jaxdgp.fit(problem.x, problem.y)
-    steps = []
-    for _ in range(5):
-        with clock() as step:
-            gains = jaxdgp.design.expected_improvement(posterior, problem.x_test, log=True)
-            best = [gains.argmax()]
-            posterior = posterior.update(problem.x_test[best], problem.y_test[best])
-        steps.append(step)
+def quick_fits(python: str, which: str) -> Figures:
+    if python != sys.executable:
+        return {}
+    exact = lines_of(python, "waiting_tables.py", "--set", which, "--exact")
+    arguments = "--set", which, "--options", '{"effort": "quick"}'
+    with tempfile.TemporaryDirectory() as cache:
+        empty = lines_of(python, "waiting_tables.py", *arguments, JAXDGP_CACHE=cache)
+        warm = lines_of(python, "waiting_tables.py", *arguments, JAXDGP_CACHE=cache)
+    ratios = [ours["crps"] / theirs["crps"] for ours, theirs in zip(warm, exact, strict=True)]
     return {
-        "70 runs: fit, compilation aside, s": fitting.running,
-        "70 runs: a proposal and an `update`, s": sum(step.seconds for step in steps[1:]) / 4,
-        "70 runs: of that, compiling, s": sum(step.compiling for step in steps[1:]) / 4,
+        'Ten real tables at `effort="quick"`, s': total(empty, "seconds"),
+        "With a warm cache, s": total(warm, "seconds"),
+        "The exact GP, s": total(exact, "seconds"),
+        "CRPS over the exact GP's, geometric mean": float(np.exp(np.mean(np.log(ratios)))),
+        "At worst": max(ratios),
     }
 
 
-def published_sweep() -> dict[str, float]:
-
-    problem = simulate(jaxdgp.functions.g_function, 3000, 4)
-    options = {"method": "ess", "nugget": 1e-8, "sweeps": 120, "burn": 100, "thin": 20}
-    warm = jaxdgp.fit(problem.x, problem.y, **options)
-    return {"A sweep of ess, n = 3,000, ms": 1e3 * best_time(lambda: warm.resume(40)) / 40}
+def one_process(name: str, **settings: str) -> Callable[[str, str], Figures]:
+    return lambda python, _: lines_of(python, "waiting_measures.py", name, **settings)[0]
 
 
-def scikit_learn() -> float:
-    """Microseconds for the mean at one of many points, from an exact GP of 1,000 runs."""
+def backends(python: str, _: str) -> Figures:
+    found = {}
+    for name in ("fit-70", "fit-3000"):
+        for backend in ("native", "xla"):
+            figures = one_process(name, JAXDGP_BACKEND=backend)(python, "")
+            found |= {f"{backend}: {words}": value for words, value in figures.items()}
+    return found
 
-    x, y, _, _ = load("grace_he")
-    kernel = kernels.Matern(np.ptp(x, axis=0), nu=2.5)
-    gp = GaussianProcessRegressor(kernel, alpha=1e-6, optimizer=None).fit(x, y)
-    points = np.resize(x, (BULK, x.shape[1]))
-    return 1e6 * best_time(lambda: gp.predict(points)) / BULK
 
-
-MEASURES = {
-    "grace": lambda: from_1000_runs("grace"),
-    "valley": lambda: from_1000_runs("valley"),
-    "update": update,
-    "sweep": published_sweep,
+PARTS: dict[str, Callable[[str, str], Figures]] = {
+    "first": first_answers,
+    "tables": default_fits,
+    "quick": quick_fits,
+    "deep": one_process("deep"),
+    "loop": one_process("loop"),
+    "backends": backends,
 }
 
 
-def measured(python: str, name: str) -> dict[str, float]:
-    command = [python, "-E", __file__, "--measure", name]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-
-
-def show(words: str, ours: float, theirs: float | None) -> None:
-    row([words, ours, "" if theirs is None else theirs, theirs / ours if theirs and ours else ""])
-
-
-def main(release: str | None) -> None:
+def main(parts: list[str], release: str | None, which: str) -> None:
     describe_machine()
-    header("What", "Now", "Release", "Times as fast")
-    for name in ("piston-70", "grace"):
-        theirs = release and first_answer(release, name, 70)
-        show(f"{name}: first answer, s", first_answer(sys.executable, name, 70), theirs)
-        with tempfile.TemporaryDirectory() as cache:
-            first_answer(sys.executable, name, 67, cache)
-            warm = first_answer(sys.executable, name, 70, cache)
-        show(f"{name}: with the cache warm from other runs, s", warm, theirs)
-    for name in MEASURES:
-        theirs = measured(release, name) if release else {}
-        for words, ours in measured(sys.executable, name).items():
-            show(words, ours, theirs.get(words))
-    print(f"\nscikit-learn's mean alone, in bulk from 1,000 runs: {scikit_learn():.3g} µs")
+    header("What", "Now", "Release", "Release over now")
+    for part in parts:
+        theirs = PARTS[part](release, which) if release else {}
+        for words, ours in PARTS[part](sys.executable, which).items():
+            other = theirs.get(words)
+            row(
+                [
+                    words,
+                    ours,
+                    "" if other is None else other,
+                    other / ours if other and ours else "",
+                ]
+            )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--release", metavar="PYTHON")
-    parser.add_argument("--measure", choices=MEASURES, help="make one, and print it as JSON")
+    parser.add_argument("--set", choices=["develop", "publish"], default="publish")
     arguments = parser.parse_args()
-    if arguments.measure:
-        print(json.dumps(MEASURES[arguments.measure]()))
-    else:
-        main(arguments.release)
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"There is no part {unknown.pop()!r}. The parts are {', '.join(PARTS)}.")
+    main(arguments.parts or list(PARTS), arguments.release, arguments.set)

@@ -1,0 +1,90 @@
+"""Measurements that each need a new process. waiting.py runs them under each version.
+
+python benchmarks/waiting_measures.py NAME
+"""
+
+import itertools
+import json
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from common import Problem, best_time, clock, load
+from problems import PROBLEMS, simulator
+
+import jaxdgp
+
+
+def deep() -> dict[str, float]:
+    """What the deep model compiles, for one table and then for tables of nearby shapes."""
+    x, y, _, _ = simulator("al5083_flyer", 8, 224)
+    found = {}
+    shapes = {"200 runs of 10 inputs": (200, 10), "then 220 runs": (220, 10)}
+    for words, (runs, inputs) in (shapes | {"then 11 inputs": (220, 11)}).items():
+        with clock() as fitting:
+            jaxdgp.fit(x[:runs, :inputs], y[:runs], layers=2, sweeps=20).predict(x[:9, :inputs])
+        found[f"Compiling a deep model, {words}, s"] = fitting.compiling
+    return found
+
+
+def loop() -> dict[str, float]:
+    """The small steps that a user's loop repeats."""
+    (problem,) = PROBLEMS["piston-70"](0)
+    with clock() as fitting:
+        posterior = jaxdgp.fit(problem.x, problem.y)
+    point, function = problem.x_test[:1], posterior.as_function()
+    with_gradient = jax.jit(jax.value_and_grad(lambda x: sum(function(x))))
+    found = {
+        "70 runs: a fit, compiling aside, s": fitting.running,
+        "70 runs: one point a call, ms": 1e3 * best_time(lambda: posterior.predict(point)),
+        "70 runs: `as_function` with its gradient, ms": 1e3
+        * best_time(lambda: with_gradient(point[0])),
+    }
+    steps = []
+    for _ in range(5):
+        with clock() as step:
+            gains = jaxdgp.design.expected_improvement(posterior, problem.x_test, log=True)
+            best = [gains.argmax()]
+            posterior = posterior.update(problem.x_test[best], problem.y_test[best])
+        steps.append(step.seconds)
+    return found | {"70 runs: a proposal and an `update`, s": sum(steps[1:]) / 4}
+
+
+def count_calls() -> itertools.count:
+    """Counts the calls of the fit's compiled programs. The host waits for the result of each."""
+    calls, jit = itertools.count(), jax.jit
+
+    def counted(program: Callable, *arguments: Any) -> Any:
+        next(calls)
+        return program(*arguments)
+
+    def counting_jit(function: Callable, **options: Any) -> Callable:
+        # Only the programs that the host calls are given options for the compiler.
+        program = jit(function, **options)
+        if "compiler_options" not in options or function.__name__ == "<lambda>":
+            return program
+        return partial(counted, program)
+
+    jax.jit = counting_jit
+    return calls
+
+
+def default_fit(problem: Problem) -> dict[str, float]:
+    calls = count_calls()
+    with clock() as fitting:
+        jaxdgp.fit(problem.x, problem.y)
+    title = f"a fit of {len(problem.x):,} runs"
+    return {f"{title}, s": fitting.seconds, f"{title}, waits for the device": next(calls)}
+
+
+MEASURES: dict[str, Callable[[], dict[str, float]]] = {
+    "deep": deep,
+    "loop": loop,
+    "fit-70": lambda: default_fit(PROBLEMS["piston-70"](0)[0]),
+    "fit-3000": lambda: default_fit(load("g4_3000")),
+}
+
+if __name__ == "__main__":
+    print(json.dumps(MEASURES[sys.argv[1]]()))
