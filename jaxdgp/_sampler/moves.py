@@ -29,7 +29,8 @@ _METROPOLIS_RATE = 0.44
 HAMILTONIAN_RATE = 0.75
 # With fewer tries than this a slice step moves less far; with more it only costs more.
 _SLICE_TRIES = 3.5
-LEAPFROGS = 24
+_SLICED_NODES = 2
+LEAPFROGS = 16
 # The likelihood pins scale / theta^ν, for a Matérn kernel of smoothness ν, and little else.
 # These are the ν of the kernels, in the order of their codes.
 _RIDGE = (0.5, 1.5, 2.5, 3.5, 4.5, 3.5)
@@ -157,7 +158,10 @@ class _Ellipse(NamedTuple):
 
 
 def field_values(key: PRNGKeyArray, state: SweepState, steps: Array, k: int) -> Moved:
-    """Elliptical slice sampling for each node of field ``k``. It follows `field_theta`."""
+    """Elliptical slice sampling for the nodes of field ``k``. It follows `field_theta`.
+
+    Each try costs a likelihood, so beside a Hamiltonian step only a few nodes take a turn.
+    """
     model, data, draw = state.model, state.data, state.draw
     field = draw.fields[k]
     keys = jax.random.split(key, len(steps) + 1)
@@ -175,8 +179,12 @@ def field_values(key: PRNGKeyArray, state: SweepState, steps: Array, k: int) -> 
         ellipse = _Ellipse(position=values[:, j], deviation=deviations[:, j], mean=means[:, j])
         return _slice(keys[j], state._replace(draw=draw), k, place, ellipse, steps[j])
 
-    draw, advice = lax.scan(move_node, draw, jnp.arange(len(steps)))
-    return state._replace(draw=draw), advice
+    nodes = jnp.arange(len(steps))
+    if model.hamiltonian and len(nodes) > _SLICED_NODES:
+        first = jax.random.randint(jax.random.fold_in(key, len(keys)), (), 0, len(nodes))
+        nodes = (first + nodes[:_SLICED_NODES]) % len(nodes)
+    draw, advice = lax.scan(move_node, draw, nodes)
+    return state._replace(draw=draw), jnp.zeros_like(steps).at[nodes].set(advice)
 
 
 def part_weights(key: PRNGKeyArray, state: SweepState, step: Array) -> Moved:

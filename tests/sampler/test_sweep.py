@@ -40,7 +40,7 @@ PRIORS = {
 }
 MODELS = {
     "published": {"method": "ess", "layers": 3},
-    "deep": {"layers": 3, "nugget": "varying", "m": "auto"},
+    "deep": {"layers": 3, "nodes": 3, "nugget": "varying", "m": "auto"},
     **{
         name: {"candidates": [name], "m": "auto", "priors": {"nugget": (4, 20), "scale": (4, 4)}}
         for name in ("smooth", "additive", "censored")
