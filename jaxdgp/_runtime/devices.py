@@ -111,17 +111,23 @@ class Devices:
 
         Several devices take the items in turn, since their programs must start in one order.
         """
-        if len(items) <= 1 or len(self.members) > 1 or threads() == 1:
+        if len(items) <= 1 or not self._has_threads:
             return [function(item) for item in items]
-        default = _default_device()
-
-        @in_float64  # Both settings belong to a thread.
-        def one(item: Any) -> _Tree:
-            with jax.default_device(default):
-                return function(item)
-
         with ThreadPoolExecutor(threads()) as pool:
-            return list(pool.map(one, items))
+            return list(pool.map(_for_a_thread(function), items))
+
+    def ahead(self, work: Callable[[], None]) -> Callable[[], None]:
+        """Starts work that only saves time later, if a core is spare. The result waits for it."""
+        if not self._has_threads:
+            return lambda: None
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(_for_a_thread(work))
+        pool.shutdown(wait=False)
+        return future.result
+
+    @property
+    def _has_threads(self) -> bool:
+        return len(self.members) <= 1 and threads() > 1
 
     def _mesh(self, groups: int) -> Mesh:
         return Mesh(np.array(self.members).reshape(groups, -1), ("chains", "rows"))
@@ -130,6 +136,18 @@ class Devices:
 def _default_device() -> Any:
     """What `jax.default_device` has set for this thread, or None."""
     return jax.default_device.value
+
+
+def _for_a_thread(function: _Function) -> _Function:
+    """The precision and the default device belong to a thread, so it takes the caller's along."""
+    default = _default_device()
+
+    @in_float64
+    def wrapped(*arguments: Any) -> Any:
+        with jax.default_device(default):
+            return function(*arguments)
+
+    return cast(_Function, wrapped)
 
 
 def tree_stack(trees: Sequence[_Tree]) -> _Tree:
@@ -178,7 +196,7 @@ def _options(function: Callable, model: Model) -> dict[str, Any]:
 
 @functools.cache
 def _known_options(optimization_level: int) -> dict[str, Any]:
-    """On a CPU, these compile our programs in 40% of the time, and they run as fast.
+    """On a CPU, these compile our programs in 40% of the time, and they run faster.
 
     The level 0 compiles three times faster again, and runs up to twice as long.
     """
@@ -187,14 +205,23 @@ def _known_options(optimization_level: int) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_backend_optimization_level": optimization_level,
+        # Our operations are small. Handing them to a library, or to another thread, takes longer.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     if jax.default_backend() != "cpu":
         return {}
+    if _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except Exception:  # Not every XLA has them, and the error differs from version to version.
-        return {}
-    return options
+        return False
+    return True
 
 
 @functools.cache

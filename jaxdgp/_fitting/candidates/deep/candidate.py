@@ -1,5 +1,6 @@
 """Our deep GP: a fine warp and latent GPs under an envelope. It suits kinks and fronts."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, ClassVar
@@ -29,6 +30,8 @@ _FEW_ROWS = 1000
 # Two inputs with few runs gain from spare nodes, through which the latent layer can fold them.
 _SPARE_NODES = 4
 _SPARE_NODES_ROWS = 300
+# The burn-in does the learning, so the kept draws span only this share of its length.
+_SAMPLING = 1 / 3
 # From this many rows on, a second chain gains too little for its time.
 _MANY_ROWS = 50_000
 
@@ -65,7 +68,7 @@ class Deep(Gibbs):
             # Every draw costs each prediction time, and with many rows they differ little.
             draws = 48 if rows < budget.LEAST_SHARING_ROWS else 32 if rows < _FEW_ROWS // 2 else 16
             draws //= min(chains, 2)
-            thin = max(1, round(burn / draws))
+            thin = max(1, round(_SAMPLING * burn / draws))
             sweeps = burn + draws * thin
         return budget.checked(options, conditioning, rows, sweeps, burn, thin, chains)
 
@@ -80,7 +83,22 @@ class Deep(Gibbs):
 
     def start(self, contest: "Contest") -> Iterable[Start]:
         """A response over many decades stays a logarithm. A milder skew is the envelope's work."""
-        return [self.start_from(contest.prepare(self, contest.runs_as_led()), contest)]
+        state, devices = contest.prepare(self, contest.runs_as_led()), contest.devices
+        # The sweep takes one core for seconds to compile. Meanwhile its rivals run, and it starts.
+        wait = devices.ahead(functools.partial(self._compile, state, devices))
+
+        def launch(fit: FitState) -> FitState:
+            launched = self.launch(fit, devices, contest.progress)
+            wait()
+            return launched
+
+        return [Start(state, launch)]
+
+    def _compile(self, state: FitState, devices: Devices) -> None:
+        """Takes no sweeps from any draw. With very many rows, even that costs more than it saves."""
+        if not coarse_start.is_worthwhile(state.options, state.rows):
+            alone = state.with_schedule(chains=1)
+            self.step(cold_start.launch(alone, [state.model.first_draw()], devices), 0, devices)
 
     def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
         return coarse_start.initialize(state, devices, progress)
