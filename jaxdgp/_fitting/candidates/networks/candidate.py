@@ -4,6 +4,7 @@ The networks have seen their training rows, so a GP there takes them for better 
 the held-out rows can judge them. Those never enter this model's likelihood, and set its variance.
 """
 
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -32,11 +33,11 @@ _FEWEST_ROWS = 50  # of which a fifth are held out
 _MOST_OUTPUTS = 32
 # A short schedule foretells the long one. A long one that is paused would mislead.
 _TRIAL_STEPS = 1400
-# The steps of the long schedule, for these numbers of rows.
-_ROWS = (7000, 36_000, 500_000)
-_STEPS = (7000, 20_000, 60_000)
+# The steps of the long schedule, for these numbers of rows. A few rows gain nothing from it.
+_ROWS = (600, 2000, 7000, 36_000, 500_000)
+_STEPS = (_TRIAL_STEPS, 7000, 7000, 20_000, 60_000)
 # The most by which it is likely to divide the trial's score.
-_GAINS = (1.5, 4.0, 10.0)
+_GAINS = (1.3, 1.5, 1.5, 4.0, 10.0)
 # The CRPS of a calibrated normal prediction, over its mean absolute error.
 _CRPS_PER_ERROR = 0.5**0.5
 
@@ -82,12 +83,11 @@ class Networks(Plain):
             state, used=used, trial_rows=np.sort(np.concatenate([fold.rows for fold in held]))
         )
         to_beat = contest.best().score if contest.entries and not contest.insists else np.inf
-        if (
-            to_beat < np.inf
-            and _trial(state, contest) >= np.interp(used.sum(), _ROWS, _GAINS) * to_beat
-        ):
+        trained = functools.cache(functools.partial(_trained, state, contest))
+        gain, steps = (np.interp(used.sum(), _ROWS, each) for each in (_GAINS, _STEPS))
+        if to_beat < np.inf and _score(state, trained(_TRIAL_STEPS)) >= gain * to_beat:
             return
-        network = _trained(state, int(np.interp(state.used.sum(), _ROWS, _STEPS)), contest)
+        network = trained(int(steps))
         state = self.with_runs(replace(state, network=network), state.runs)
         yield from self.starts_of(state, contest.devices)
 
@@ -120,17 +120,17 @@ class Networks(Plain):
         return "a GP around the mean of small networks"
 
 
-def _trial(state: FitState, contest: "Contest") -> float:
-    """About the score of briefly trained networks alone."""
+def _score(state: FitState, network: Network) -> float:
+    """About that of the networks alone."""
     outputs, spread, rows = state.runs.outputs, state.runs.y.std(axis=0), state.trial_rows
-    predicted, _ = _trained(state, _TRIAL_STEPS, contest).features(state.data.x[rows])
+    predicted, _ = network.features(state.data.x[rows])
     if not np.isfinite(predicted).all():
         return np.inf
     actual, predicted = (outputs.decode(y) / spread for y in (state.data.y[rows], predicted))
     return _CRPS_PER_ERROR * metrics.crps(actual, predicted, 0)
 
 
-def _trained(state: FitState, steps: int, contest: "Contest") -> Network:
+def _trained(state: FitState, contest: "Contest", steps: int) -> Network:
     from jaxdgp._fitting.candidates.networks import training  # Only this needs Optax.
 
     return training.train(state, steps, contest.devices, contest.progress)
