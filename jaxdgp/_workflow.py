@@ -10,7 +10,7 @@ import numpy as np
 from jaxdgp._common.checks import caller_level
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting import preparation
+from jaxdgp._fitting import budget, preparation
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.fidelities import joining
 from jaxdgp._fitting.candidates.gradients import screening
@@ -32,7 +32,7 @@ from jaxdgp.vecchia._engine import for_a_fit
 # What it leaves out has heavy tails, and is small beside the errors of prediction.
 _MISSED = 5.0
 
-_FEW_DERIVATIVES = 700
+_SMALL_FACTOR = 700  # rows
 _MOST_DOUBLINGS = 3  # of a thorough fit's chains
 
 
@@ -133,9 +133,11 @@ def _on_the_cores(
     runs: Runs, options: Options, devices: Devices
 ) -> contextlib.AbstractContextManager:
     """On a CPU, LAPACK factorizes for xla and for derivatives. Large factors need its threads."""
-    has_many = runs.gradients is not None and runs.gradients.size > _FEW_DERIVATIVES
-    by_lapack = for_a_fit(options.backend, devices.platform).backend == "xla" or has_many
-    return contextlib.nullcontext() if by_lapack else blas.one_thread()
+    sizes = [0 if runs.gradients is None else runs.gradients.size]
+    if for_a_fit(options.backend, devices.platform).backend == "xla":
+        is_exact = options.m is None or len(runs.x) <= budget.EXACT_CHAINS
+        sizes.append(len(runs.x) * is_exact)
+    return contextlib.nullcontext() if max(sizes) > _SMALL_FACTOR else blas.one_thread()
 
 
 def update(
