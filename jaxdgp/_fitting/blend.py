@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._fitting.state import FitState
+from jaxdgp._prediction import draw_stack
 from jaxdgp._prediction.mixture import Mixture
+from jaxdgp._prediction.surrogate import Surrogate
 
 
 class Result(NamedTuple):
@@ -47,7 +49,15 @@ class Blend:
 
     @functools.cached_property
     def mixture(self) -> Mixture:
-        return Mixture(tuple(member.surrogate for member in self.members), self.weights)
+        return Mixture(tuple(map(_thinned, self.members, self.weights)), self.weights)
 
     def each_member(self, change: Callable[[FitState], FitState]) -> "Blend":
         return replace(self, members=tuple(map(change, self.members)))
+
+
+def _thinned(member: FitState, weight: float) -> Surrogate:
+    """A member predicts with its weight's share of its draws, so a blend costs about one model."""
+    if weight == 1:
+        return member.surrogate
+    stacks = max(1, round(weight * len(member.pooled) / draw_stack.SIZE))
+    return member.with_few_draws(stacks * draw_stack.SIZE).surrogate

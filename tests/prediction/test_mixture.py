@@ -19,7 +19,8 @@ WEIGHTS = np.array([0.7, 0.3])
 @pytest.fixture(scope="module")
 def members(fits):
     """A fit of the logarithm, and one of the response itself."""
-    found = jaxdgp.Posterior(fits("smooth")._state), problems.fit("map", y=problems.growth(X))
+    few = fits("smooth")._state.with_few_draws(8)  # A blend would thin any more.
+    found = jaxdgp.Posterior(few), problems.fit("map", y=problems.growth(X))
     assert [each._state.runs.outputs.logged[0] for each in found] == [True, False]
     return found
 
@@ -40,6 +41,16 @@ def test_the_moments_are_those_of_the_law_of_total_variance(members, blended):
     each = blended.predict_draws(X_NEW)
     np.testing.assert_allclose(each.mean.mean(axis=0), found.mean)
     np.testing.assert_allclose(each.var.mean(axis=0) + each.mean.var(axis=0), found.var)
+
+
+def test_a_blend_predicts_with_about_as_many_draws_as_one_member(fits):
+    member = fits("smooth")._state
+    alone, blend = jaxdgp.Posterior(member), jaxdgp.Posterior(Blend((member,) * 3, (0.5, 0.3, 0.2)))
+    assert alone.draws == len(member.pooled) > 24
+    assert blend.draws <= alone.draws + 2
+    ours, theirs = blend.predict(X_NEW), alone.predict(X_NEW)
+    assert np.abs((ours.mean - theirs.mean) / theirs.std).max() < 0.5
+    np.testing.assert_allclose(ours.std, theirs.std, rtol=0.3)
 
 
 def test_paths_have_the_covariance_and_the_quantiles(blended):
