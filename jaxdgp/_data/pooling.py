@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -96,6 +97,17 @@ class Data(eqx.Module):
         reach = self.scatter**0.5
         xp = self.y.__array_namespace__()
         return xp.stack([(self.y - reach).min(axis=0), (self.y + reach).max(axis=0)])
+
+    @property
+    def extreme_rows(self) -> np.ndarray:
+        """The numbers of the rows that set the `limits`."""
+        reach = self.scatter**0.5
+        return np.append((self.y - reach).argmin(axis=0), (self.y + reach).argmax(axis=0))
+
+    def of_rows(self, rows: np.ndarray) -> "Data":
+        """Those rows, for data that have no gradients."""
+        chosen = jax.tree.map(lambda array: array[rows], replace(self, sides=None))
+        return replace(chosen, sides=self.sides)
 
     @property
     def points(self) -> Any:

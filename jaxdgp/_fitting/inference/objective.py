@@ -178,5 +178,15 @@ class Objective:
         """The draw gives what has no coordinate. Without a ``root`` the program only evaluates."""
         root = np.zeros((len(self._flat(draw)),) * 2) if root is None else root
         function = dense.seldom_leapfrogs if self.is_rough else dense.leapfrogs
-        constants = self.data, self.graph, draw.kernel, draw.nugget, root
+        constants = *_rows_in_use(self.data, self.graph), draw.kernel, draw.nugget, root
         return self.devices.bound(function, self.model, *constants)
+
+
+def _rows_in_use(data: Data, graph: Graph | GradientGraph) -> tuple[Data, Graph | GradientGraph]:
+    """The same likelihood with no other rows, where a sample of blocks reads only a few of them."""
+    if not isinstance(graph, Blocks) or 2 * graph.index.size > len(data.x):
+        return data, graph
+    index = np.asarray(graph.index)
+    rows = np.concatenate([np.maximum(index.ravel(), 0), data.extreme_rows])
+    places = np.arange(index.size, dtype=index.dtype).reshape(index.shape)
+    return data.of_rows(rows), Blocks(np.where(index < 0, -1, places), graph.b)
