@@ -103,8 +103,9 @@ class Search:
     def toward_kernel(self, found: Found, name: KernelName) -> Found:
         """The mode under this kernel, by the route that `best_kernel` would take."""
         route = next((each for each in _KERNEL_ROUTES if name in each), ())
+        objective = self._objective(found.state, found.mode.draw, self.conditioning)
         for each in route[: route.index(name) + 1] if route else ():
-            found = self._with_kernel(found, each)
+            found = self._with_kernel(found, each, objective)
         return found
 
     def first_draw(self, state: FitState) -> Draw:
@@ -129,22 +130,29 @@ class Search:
             )
         return self.refine(state, draw, self.iterations)
 
-    def _with_kernel(self, found: Found, name: KernelName) -> Found:
+    def _with_kernel(self, found: Found, name: KernelName, objective: Objective) -> Found:
         draw = replace(found.mode.draw, kernel=kernel_code(name))
-        return self.refine(found.state, draw, self.iterations)
+        return Found(
+            found.state, objective.maximize(draw, _typical_steps(found.state), self.iterations)
+        )
 
     def best_kernel(self, found: Found) -> Found:
         """Goes to smoother kernels for as long as they are likelier, or else to rougher ones."""
         if found.state.options.kernel != "auto":
             return self.refine(found.state, found.mode.draw, self.iterations)
-        if self.conditioning.m is not None:  # Its neighbors were found before it moved.
-            found = self.refine(found.state, found.mode.draw, POLISH)
+        # The kernels are compared on the same neighbors.
+        objective = self._objective(found.state, found.mode.draw, self.conditioning)
+        if self.conditioning.m is not None:  # Its own were found before it moved.
+            found = Found(
+                found.state,
+                objective.maximize(found.mode.draw, _typical_steps(found.state), POLISH),
+            )
         for route in _KERNEL_ROUTES:
             latest = found
             for name in route:
                 if name == "matern12" and found.state.data.gradients is not None:
                     break  # It has no derivatives.
-                latest = self._with_kernel(latest, name)
+                latest = self._with_kernel(latest, name, objective)
                 found = max(found, latest, key=lambda each: each.mode.log_posterior)
                 if latest.mode.log_posterior < found.mode.log_posterior - _FAR_BEHIND:
                     break
