@@ -95,7 +95,7 @@ class Deep(Gibbs):
         return [Start(state, launch)]
 
     def _compile(self, state: FitState, devices: Devices) -> None:
-        """Takes no sweeps from any draw. With very many rows, even that costs more than it saves."""
+        """Takes no sweeps from any draw. With very many rows, that costs more than it saves."""
         if not coarse_start.is_worthwhile(state.options, state.rows):
             alone = state.with_schedule(chains=1)
             self.step(cold_start.launch(alone, [state.model.first_draw()], devices), 0, devices)
