@@ -77,7 +77,7 @@ def as_csv(columns: Iterable[tuple[str, Any]]) -> str:
     """Named columns of numbers or of text. A column of None is left empty."""
     names, values = zip(*columns, strict=True)
     frame = pd.DataFrame(dict(enumerate(values)))
-    for k in frame.select_dtypes(exclude="number"):
+    for k in frame.select_dtypes(exclude=["number", "bool"]):
         frame[k] = frame[k].map(_as_text, na_action="ignore")
     header = ",".join(_quoted(_as_text(name, is_value=False)) for name in names)
     return header + "\n" + frame.to_csv(index=False, header=False, lineterminator="\n")
