@@ -273,7 +273,8 @@ class Table:
     def _refuse(self, name: str, bad: np.ndarray, is_result: bool) -> None:
         column = self.columns[name].cells
         if not any(column):
-            raise ValueError(f"{self.path}: the column {name!r} is empty. Fill it in.")
+            more = ", with NaN for a run that failed" * is_result
+            raise ValueError(f"{self.path}: the column {name!r} is empty. Fill it in{more}.")
         if not bad.any():
             return
         cell = column[bad][0]
