@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 _WIDTH = 88
+_RAREST = 10**9
 
 
 def number(value: float, beside: float = 0) -> str:
@@ -19,6 +20,15 @@ def number(value: float, beside: float = 0) -> str:
 def percent(share: float) -> str:
     """A share, with enough digits to tell it from none and from all."""
     return f"{number(100 * share, beside=1000 * (1 - share))}%"
+
+
+def chance(share: float) -> str:
+    """A probability. A small one reads as "1 in 180,000", and only the impossible as 0%."""
+    if share == 0 or share >= 0.001:
+        return percent(share)
+    if share < 1 / _RAREST:
+        return f"less than 1 in {_RAREST:,}"
+    return f"1 in {float(f'{1 / share:.2g}'):,.0f}"
 
 
 def table(rows: Iterable[Sequence[str]]) -> str:
