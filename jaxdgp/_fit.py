@@ -33,6 +33,9 @@ def fit(
     y: TableLike,
     *,
     categorical: Sequence[int | str] | None = None,
+    integer: Sequence[int | str] | None = None,
+    periodic: Mapping[str | int, float] | None = None,
+    bounds: Mapping[str | int, tuple[float, float]] | None = None,
     missing: Missing = "raise",
     gradients: TableLike | None = None,
     lower: Posterior | None = None,
@@ -77,8 +80,13 @@ def fit(
         y: (n,), the responses, or (n, q) for several outputs. Unlike ones get models of their own,
             and curves a few basis functions. If the options settle the model, they share it.
         categorical: The names or numbers of columns whose numbers are codes for categories.
-        missing: ``"drop"`` leaves out runs whose response is NaN, and names them in a warning. A
-            run that lacks only some outputs informs the others.
+        integer: The names or numbers of inputs that take only whole numbers. Answers then do too.
+        periodic: The period of each input that comes round again, such as ``{"angle": 360}``.
+        bounds: ``(low, high)`` by name: the range that answers keep to, unless they are given
+            another. By default it is that of the runs.
+        missing: With ``"drop"``, a run whose response is NaN has failed. It is named in a warning,
+            and informs only `Posterior.failure_probability`. A run that lacks only some outputs
+            informs the others.
         gradients: (n, d), or (n, d, q): the derivatives of ``y`` in the inputs, in their own units,
             with NaN for those that are unknown. A frame's columns are matched by name, as in
             ``dlift/dmach``. Those that contradict ``y`` are left out, and named in a warning.
@@ -179,6 +187,9 @@ def fit(
         like=earlier.runs if earlier else None,
         gradients=gradients,
         limits=limits,
+        integer=integer,
+        periodic=periodic,
+        bounds=bounds,
     )
     where = Devices.of(devices)
     with Progress(progress and leads()) as bar:

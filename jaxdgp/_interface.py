@@ -6,7 +6,7 @@ never look inside a posterior.
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -58,6 +58,31 @@ def x(posterior: Posterior) -> np.ndarray:
 def failed_runs(posterior: Posterior) -> int:
     """How many runs were left out for lack of a response."""
     return len(posterior._fit.runs.failed)
+
+
+def failed_inputs(posterior: Posterior) -> np.ndarray:
+    """Those of the failed runs, as a checked matrix. A row that is unknown is NaN."""
+    return posterior._fit.runs.failed_inputs
+
+
+def without_failed(posterior: Posterior, dropped: np.ndarray) -> Posterior:
+    """A posterior that has forgotten the failed runs which this mask picks."""
+    fit = posterior._fit
+    if not dropped.any():
+        return posterior
+    kept = np.flatnonzero(~dropped)
+    places = np.array(fit.runs.failed)[kept] - np.cumsum(dropped)[kept]
+    failures = {"failed": tuple(places.tolist()), "failed_x": fit.runs.failed_inputs[kept]}
+    if fit.is_one_model:
+        return Posterior(
+            fit.each_member(lambda own: replace(own, runs=replace(own.runs, **failures)))
+        )
+    return Posterior(replace(fit, runs=replace(fit.runs, **failures)))
+
+
+def failure_probit(posterior: Posterior) -> Callable[[np.ndarray], np.ndarray] | None:
+    """From a checked matrix to the normal quantile of each run's chance to fail, if any has."""
+    return posterior._failures and posterior._failures.probit
 
 
 def check_options(**options: Any) -> None:

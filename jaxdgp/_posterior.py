@@ -17,6 +17,7 @@ from jaxdgp._common.vocabulary import Missing
 from jaxdgp._data import limits
 from jaxdgp._data.reading import extend_runs
 from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.failure_model import FailureModel
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.selection import out_of_sample
@@ -136,6 +137,28 @@ class Posterior:
         predictor = self._fit.predictor.with_size(m)
         mean = predictor.mean(predictor.read(x_new), bool(noise), Devices.of(devices))
         return predictor.outputs.shaped(limits.clip(mean, predictor.outputs.limits))
+
+    def failure_probability(self, x_new: TableLike) -> np.ndarray:
+        """The chance that a run would fail, as learned from those that had no response.
+
+        Returns:
+            (r,). It is zero if no run has failed.
+
+        Raises:
+            ValueError: If runs failed and their inputs are unknown, as in an old file.
+        """
+        runs = self._fit.runs
+        x = self._fit.predictor.read(x_new)
+        if runs.failed and self._failures is None:
+            raise ValueError(
+                f"{len(runs.failed):,} runs failed, and the fit does not have their inputs. Fit "
+                "the table afresh, with those filled in."
+            )
+        return np.zeros(len(x)) if self._failures is None else self._failures(x)
+
+    @functools.cached_property
+    def _failures(self) -> FailureModel | None:
+        return FailureModel.of(self._fit.runs)
 
     @in_float64
     def predict_draws(

@@ -165,8 +165,9 @@ def _updated(
 ) -> MultiOutputFit:
     def updated(blend: Blend, own: Runs) -> Blend:
         if len(own.x) == len(blend.lead.runs.x):
+            failures = {"failed": own.failed, "failed_x": own.failed_x}
             return blend.each_member(
-                lambda each: replace(each, runs=replace(each.runs, failed=own.failed))
+                lambda each: replace(each, runs=replace(each.runs, **failures))
             )
         with _on_the_cores(own, blend.lead.options, devices):
             return extend.add_runs(blend, own, sweeps, devices, progress)

@@ -50,6 +50,9 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         self,
         *,
         categorical: Sequence[int | str] | None = None,
+        integer: Sequence[int | str] | None = None,
+        periodic: Mapping[str | int, float] | None = None,
+        bounds: Mapping[str | int, tuple[float, float]] | None = None,
         missing: Missing = "raise",
         lower: Posterior | None = None,
         limits: Any = None,
@@ -81,6 +84,9 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         progress: bool = False,
     ) -> None:
         self.categorical = categorical
+        self.integer = integer
+        self.periodic = periodic
+        self.bounds = bounds
         self.missing = missing
         self.lower = lower
         self.limits = limits

@@ -41,6 +41,12 @@ def codes(levels: Levels) -> np.ndarray:
     return np.append(numbers, first_word + np.arange(len(levels) - len(numbers)))
 
 
+def codes_of(levels: Levels, cells: Iterable[Any]) -> np.ndarray:
+    """It is NaN for a cell that is no level."""
+    code_of = dict(zip(map(meaning, levels), codes(levels), strict=True))
+    return np.array([code_of.get(meaning(cell), np.nan) for cell in cells])
+
+
 def has_words(levels: Levels) -> bool:
     return any(isinstance(meaning(label), str) for label in levels)
 
@@ -91,15 +97,21 @@ def _levels(column: np.ndarray, name: str) -> Levels:
             f"x has no level in column {name}, row {listed(gaps)} (counting from 0). Drop those "
             "rows, or fill them in."
         )
-    by_meaning = {meaning(cell): _label(cell) for cell in column[::-1]}
-    if len(by_meaning) > MOST_LEVELS or len(by_meaning) == len(column) > 2:
+    levels = in_order(column)
+    if len(levels) > MOST_LEVELS or len(levels) == len(column) > 2:
         raise ValueError(
-            f"Column {name} of x has {len(by_meaning):,} levels in {len(column):,} runs, such as "
+            f"Column {name} of x has {len(levels):,} levels in {len(column):,} runs, such as "
             f"{_label(column[0])!r}. A category needs at most {MOST_LEVELS}, and some that repeat. "
             "If it labels the runs, leave it out. If it is a quantity, give it as plain numbers."
         )
-    in_order = sorted(by_meaning, key=lambda each: (isinstance(each, str), each))
-    return tuple(by_meaning[each] for each in in_order)
+    return levels
+
+
+def in_order(cells: Any) -> Levels:
+    """The levels that these cells have: numbers first, and then words."""
+    by_meaning = {meaning(cell): _label(cell) for cell in cells[::-1]}
+    ordered = sorted(by_meaning, key=lambda each: (isinstance(each, str), each))
+    return tuple(by_meaning[each] for each in ordered)
 
 
 def _is_missing(cell: Any) -> bool:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._common.checks import caller_level, listed
+from jaxdgp._data import frames
+from jaxdgp._data.inputs import Inputs
 
 _NINES = [float("9" * before + "." + "9" * after) for before in range(2, 11) for after in range(5)]
 _LARGEST_INTEGERS = [2.0**bits - less for bits in (15, 16, 31, 32) for less in (0, 1)]
@@ -26,6 +28,18 @@ def name_rows(table: Any, rows: np.ndarray) -> str:
     if name := getattr(index, "name", None):
         return f"{name} {listed(table.index[rows])}"
     return f"row {listed(rows)} (counting from 0)"
+
+
+def inputs_of(table: Any, rows: np.ndarray, inputs: Inputs) -> np.ndarray:
+    """Those of the failed runs in these rows. A run with a gap or an unknown level gets NaN."""
+    if not len(rows):
+        return np.zeros((0, len(inputs)))
+    try:
+        return inputs.read(frames.take_rows(table, rows), "x")
+    except ValueError:
+        if len(rows) == 1:
+            return np.full((1, len(inputs)), np.nan)
+        return np.vstack([inputs_of(table, half, inputs) for half in np.array_split(rows, 2)])
 
 
 def warn_of_gaps(table: Any, y: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from jaxdgp._common.checks import TableLike, caller_level, numbers
 from jaxdgp._data import categories, frames
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import Columns, Kind, distinct_names, span_of
+from jaxdgp._data.declarations import Declarations
 
 # Inputs beyond this many ranges are all equally far away, and their squares are finite.
 _FARTHEST = 1e12
@@ -29,19 +30,25 @@ class Inputs(Columns):
     """The columns of ``x``. The range of the first fit's runs is coded to the unit cube.
 
     A category of two levels is coded as 0 or 1. One of more becomes an *indicator* column for each
-    level, and those follow all the other columns.
+    level, and those follow all the other columns. A periodic input becomes a cosine and a sine.
 
     Attributes:
         levels: Those of each column. See `jaxdgp._data.categories`.
+        declared: What the user has said of them, if anything. `declarations` is never None.
     """
 
     word = "input"
 
     levels: tuple[Levels, ...]
+    declared: Declarations | None = None
 
     @classmethod
     def of(
-        cls, x: np.ndarray, names: tuple[str, ...] | None, levels: tuple[Levels, ...] = ()
+        cls,
+        x: np.ndarray,
+        names: tuple[str, ...] | None,
+        levels: tuple[Levels, ...] = (),
+        declared: Declarations | None = None,
     ) -> "Inputs":
         """Describes the columns of a checked matrix."""
         span = span_of(x)
@@ -49,7 +56,12 @@ class Inputs(Columns):
             raise ValueError("Every row of x is the same. A fit needs at least 2 distinct inputs.")
         levels = levels or ((),) * len(span)
         kinds: list[Kind] = ["category" if own else "linear" for own in levels]
+        for j, period in enumerate(declared.period if declared else ()):
+            # Two angles, or a narrow arc, show no circle.
+            if 0 < period < 2 * span[j] and len(np.unique((x[:, j] / period).round(8) % 1)) > 2:
+                kinds[j] = "circle"
         return cls(
+            declared=None if declared is None or declared.are_empty else declared,
             names=distinct_names(names, "x"),
             kinds=tuple(kinds[j] if width else "constant" for j, width in enumerate(span)),
             levels=levels,
@@ -62,7 +74,22 @@ class Inputs(Columns):
 
     def anew(self, x: np.ndarray) -> "Inputs":
         """Describes other rows of the same columns."""
-        return Inputs.of(x, self.names, self.levels)
+        self.declarations.check(x, self.titles)
+        return Inputs.of(x, self.names, self.levels, self.declared)
+
+    @property
+    def declarations(self) -> Declarations:
+        return self.declared or Declarations.of_none(len(self))
+
+    @functools.cached_property
+    def circles(self) -> np.ndarray:
+        """The numbers of the inputs that have a cosine and a sine."""
+        return np.flatnonzero([kind == "circle" for kind in self.kinds])
+
+    @functools.cached_property
+    def _single(self) -> np.ndarray:
+        """The numbers of the inputs that have one coded column each. Those come first."""
+        return np.setdiff1d(self.varying, [*self.indicated, *self.circles])
 
     @functools.cached_property
     def indicated(self) -> list[int]:
@@ -72,13 +99,13 @@ class Inputs(Columns):
     @functools.cached_property
     def owners(self) -> np.ndarray:
         """For each coded column, the number of its input."""
-        single = np.setdiff1d(self.varying, self.indicated)
-        return np.concatenate([single, *([j] * len(self.levels[j]) for j in self.indicated)])
+        indicators = ([j] * len(self.levels[j]) for j in self.indicated)
+        return np.concatenate([self._single, self.circles, self.circles, *indicators]).astype(int)
 
     @property
     def quantities(self) -> np.ndarray:
-        """Whether each coded column is a number, and not part of a category."""
-        return np.array([not self.levels[j] for j in self.owners])
+        """Whether each coded column is a number by itself, and no part of a category or circle."""
+        return np.array([self.kinds[j] in ("linear", "log") for j in self.owners])
 
     @property
     def width(self) -> int:
@@ -112,28 +139,47 @@ class Inputs(Columns):
     def with_logs(self, x: np.ndarray) -> "Inputs":
         """The columns of ``x``, with those that were sampled evenly in their logarithm coded so."""
         kinds = [
-            "log" if kind == "linear" and _even_in_log(column) else kind
-            for kind, column in zip(self.kinds, x.T, strict=True)
+            "log" if kind == "linear" and not period and _even_in_log(column) else kind
+            for kind, column, period in zip(self.kinds, x.T, self.declarations.period, strict=True)
         ]
         logged = replace(self, kinds=tuple(kinds))
         straight = logged.straighten(x)
         return replace(logged, origin=straight.min(axis=0), unit=span_of(straight))
 
     def encode(self, values: Any) -> Any:
-        cube = super().encode(values).clip(-_FARTHEST, _FARTHEST)
+        cube = super().encode(self.wrapped(values)).clip(-_FARTHEST, _FARTHEST)
+        xp = values.__array_namespace__()
+        if len(self._single) < len(self.varying):
+            cube = cube[:, np.isin(self.varying, self._single)]
+        if len(self.circles):
+            angles = self._angles(values)
+            cube = xp.concat([cube, (1 + xp.cos(angles)) / 2, (1 + xp.sin(angles)) / 2], axis=1)
         if not any(self.levels):
             return cube
-        xp = values.__array_namespace__()
         matches = {
             j: values[:, j, None] == categories.codes(own)[None]
             for j, own in enumerate(self.levels)
             if own
         }
-        single = cube[:, ~np.isin(self.varying, self.indicated)]
-        cube = xp.concat([single, *(1.0 * matches[j] for j in self.indicated)], axis=1)
+        cube = xp.concat([cube, *(1.0 * matches[j] for j in self.indicated)], axis=1)
         # A traced function cannot refuse a code that is no level's.
         known = xp.stack([each.any(axis=1) for each in matches.values()]).all(axis=0)
         return xp.where(known[:, None], cube, np.nan)
+
+    def _angles(self, values: Any) -> Any:
+        return values[:, self.circles] * self._frequencies
+
+    @property
+    def _frequencies(self) -> np.ndarray:
+        return 2 * np.pi / self.declarations.period[None, self.circles]
+
+    def wrapped(self, values: Any) -> Any:
+        """The same points, with each periodic input in the turn that is nearest to the runs."""
+        period = self.declarations.period[None]
+        if not period.any():
+            return values
+        turns = (values - (self.origin + self.unit / 2)[None]) / np.where(period, period, np.inf)
+        return values - period * turns.round()
 
     def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:
         """From gradients in the coded columns, (r, width, q), to those in the inputs ``x``."""
@@ -141,6 +187,11 @@ class Inputs(Columns):
         slopes = self.slopes(x)[:, np.searchsorted(self.varying, own), None]
         gradient = np.zeros((len(x), len(self), coded.shape[2]))
         gradient[:, own] = coded[:, self.quantities] * slopes
+        first = len(self._single)
+        of_cosine, of_sine = np.split(coded[:, first : first + 2 * len(self.circles)], 2, axis=1)
+        angles = self._angles(x)[:, :, None]
+        turning = of_sine * np.cos(angles) - of_cosine * np.sin(angles)
+        gradient[:, self.circles] = turning * self._frequencies[:, :, None] / 2
         return gradient
 
     def moved_constants(self, x: np.ndarray) -> np.ndarray:
@@ -158,7 +209,7 @@ class Inputs(Columns):
                 stacklevel=caller_level(),
             )
         low, high = super().encode(np.stack([self.low, self.high]))
-        coded = super().encode(x)
+        coded = super().encode(self.wrapped(x))
         outside = np.maximum(low - coded.min(axis=0), coded.max(axis=0) - high)
         far = self.varying[outside > _FAR * (high - low)]
         if len(far):

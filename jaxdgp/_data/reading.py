@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxdgp._data import categories, failures, frames
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import place
+from jaxdgp._data.declarations import marked_columns
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.limits import declared
 from jaxdgp._data.outputs import Outputs, responses
@@ -36,8 +38,12 @@ def read_runs(
     like: Runs | None = None,
     gradients: TableLike | None = None,
     limits: Any = None,
+    **declarations: Any,
 ) -> Runs:
-    """Checks a user's tables. Their columns are matched to those of ``like``, if given."""
+    """Checks a user's tables. Their columns are matched to those of ``like``, if given.
+
+    ``declarations`` are the arguments of `Declarations.amended`.
+    """
     frames.check_row_labels(x=x, y=y, noise=noise, gradients=gradients)
     gaps = one_of(missing, "missing", MISSING) == "drop"
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
@@ -65,12 +71,15 @@ def read_runs(
             "No prediction will pass it. Give limits to confirm that, or to change it.",
             stacklevel=caller_level(),
         )
-    x, kept = _without_failed(x, y, matrix)
+    ran, kept = _without_failed(x, y, matrix)
     if like is None:
-        points, levels = _first_inputs(x, categorical)
+        points, levels = _first_inputs(ran, categorical)
     else:
-        points, levels = like.inputs.read(x, "x"), like.inputs.levels
+        points, levels = like.inputs.read(ran, "x"), like.inputs.levels
     inputs = Inputs.of(points, input_names, levels)
+    earlier = (inputs if like is None else like.inputs).declarations
+    inputs = replace(inputs, declared=earlier.amended(inputs.titles, levels, **declarations))
+    inputs = inputs.anew(points)
     slopes = _gradients(gradients, matrix, inputs, outputs, *own_names)
     return Runs(
         x=points,
@@ -80,6 +89,7 @@ def read_runs(
         inputs=inputs,
         outputs=outputs,
         failed=tuple(np.flatnonzero(~kept).tolist()),
+        failed_x=None if kept.all() else failures.inputs_of(x, np.flatnonzero(~kept), inputs),
     )
 
 
@@ -104,10 +114,13 @@ def extend_runs(
     more_noise = _variances(noise, more_y, runs.outputs.names)
     more_slopes = _gradients(gradients, more_y, runs.inputs, runs.outputs, *own_names)
     failures.warn_of_codes(y, more_y, earlier=runs.y)
-    x, kept = _without_failed(x, y, more_y)
+    ran, kept = _without_failed(x, y, more_y)
+    failed_x = np.vstack(
+        [runs.failed_inputs, failures.inputs_of(x, np.flatnonzero(~kept), runs.inputs)]
+    )
     failed = np.flatnonzero(~kept) + len(runs.x) + len(runs.failed)
 
-    all_x = np.vstack([runs.x, runs.inputs.read(x, "x_more")]) if kept.any() else runs.x
+    all_x = np.vstack([runs.x, runs.inputs.read(ran, "x_more")]) if kept.any() else runs.x
     all_y = np.vstack([runs.y, more_y[kept]])
     all_noise = None
     if runs.noise is not None and more_noise is not None:
@@ -125,6 +138,7 @@ def extend_runs(
         inputs=runs.inputs.anew(all_x),
         outputs=runs.outputs.anew(all_y),
         failed=(*runs.failed, *failed.tolist()),
+        failed_x=failed_x if len(failed_x) else None,
     )
 
 
@@ -139,9 +153,7 @@ def _first_inputs(x: TableLike, categorical: Any) -> tuple[np.ndarray, tuple[Lev
     """The training inputs as a checked matrix, and the levels of its columns."""
     count = int(np.prod(as_array(x, "x").shape[1:]))
     titles = column_names(x) or tuple(f"input {j}" for j in range(count))
-    marked = [] if categorical is None else np.ravel(np.array(categorical, object)).tolist()
-    if marked and all(isinstance(each, bool) for each in marked):
-        raise ValueError("categorical is a mask. Give the columns' names or numbers.")
+    marked = marked_columns(categorical, "categorical")
     levels = categories.levels_of(x, [place(each, titles, "categorical") for each in marked])
     advice = "Drop those rows, or fill them with numbers. Name a category in categorical."
     points = numbers(categories.with_codes(x, levels, titles, "x"), "x", advice=advice)
@@ -170,6 +182,11 @@ def _gradients(
     values = given_gradients.read(table, len(y), of_inputs, of_outputs)
     values = values[:, [of_inputs.index(title) for title in inputs.titles]]
     values = values[:, :, [of_outputs.index(title) for title in outputs.titles]]
+    if not np.isnan(values[:, inputs.circles]).all():
+        raise ValueError(
+            f"The fit cannot learn from derivatives along the periodic input "
+            f"{inputs.labels(inputs.circles)}. Give NaN for those, or leave out periodic."
+        )
     return np.where(np.isnan(y)[:, None], np.nan, values)
 
 

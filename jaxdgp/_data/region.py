@@ -4,60 +4,83 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from jaxdgp._common.checks import listed
-from jaxdgp._data import categories
+from jaxdgp._data import categories, dependence
 from jaxdgp._data.categories import Levels
+from jaxdgp._data.declarations import read_ends
 from jaxdgp._data.inputs import Inputs
 
 # By name or number, or for every column in order: (low, high), a number, or a SciPy distribution.
-# For a category it is a level, or a list of them.
+# For a category it is a level, or a list of them. It may also be a table of samples.
 RegionLike = Mapping[Any, Any] | Sequence[Any] | np.ndarray | None
+Quantile = Callable[[np.ndarray], np.ndarray]
 
 _TAIL = 1e-3  # A distribution with no end is taken to end where this much is left.
-_EDGE = 1e-12  # keeps quantiles finite
+_EDGE = 1e-15  # keeps quantiles finite
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Region:
-    """Independent inputs. A point of the unit cube has a coordinate for each one that is free.
+    """How the inputs vary. A point of the unit cube has a coordinate for each one that is free.
 
     Attributes:
         low, high: The ends of each input, which are equal if it is fixed.
         quantiles: By column, the quantile function of each input that has a distribution.
-        choices: By column, the codes of each category's levels, which are equally likely.
+        choices: By column, the values of each input that has a few, which are equally likely.
+            Those of a category are its levels' codes.
         logged: Whether each of the others is spread evenly in its logarithm.
+        integer: Whether each takes only whole numbers.
+        samples: By column, the values of the inputs that come from the same row of a table.
+        mixing: If inputs are correlated, the Cholesky factor of the free ones' Gaussian copula.
     """
 
     low: np.ndarray
     high: np.ndarray
-    quantiles: dict[int, Callable[[np.ndarray], np.ndarray]]
+    quantiles: dict[int, Quantile]
     choices: dict[int, np.ndarray]
     logged: np.ndarray
+    integer: np.ndarray
+    samples: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    mixing: np.ndarray | None = None
 
     @classmethod
-    def of(cls, inputs: Inputs, given: RegionLike, argument: str) -> "Region":
-        """Checks what a user gave. Inputs that it leaves out are uniform over the runs' range."""
-        low, high, quantiles = inputs.low.copy(), inputs.high.copy(), {}
-        constant = np.setdiff1d(np.arange(len(inputs)), inputs.varying)
-        high[constant] = low[constant]
+    def of(
+        cls, inputs: Inputs, given: RegionLike, argument: str, correlation: Any = None
+    ) -> "Region":
+        """Checks what a user gave. Inputs that it leaves out are uniform over their usual range."""
+        (low, high), quantiles = _usual_ends(inputs), {}
+        integer = inputs.declarations.integer.copy()
         choices = {j: categories.codes(levels) for j, levels in enumerate(inputs.levels) if levels}
-        for j, entry in _by_column(inputs, given, argument).items():
+        entries = by_column(inputs, dependence.as_columns(given, len(inputs)), argument)
+        samples = dependence.samples(inputs, entries, argument)
+        for j, entry in entries.items():
             where = f"{argument} for {inputs.titles[j]!r}"
-            if j in choices:
+            if j in samples:
+                if j in choices:
+                    choices[j] = np.unique(samples[j])
+                entry = samples[j].min(), samples[j].max()
+            elif j in choices:
                 choices[j] = _chosen_levels(inputs.levels[j], entry, where)
-                low[j], high[j] = choices[j][[0, -1]]
-                continue
-            if quantile := getattr(entry, "ppf", None) or getattr(entry, "icdf", None):
-                quantiles[j] = quantile
+                entry = choices[j][[0, -1]]
+            elif quantile := quantile_of(entry):
+                quantiles[j], is_discrete = quantile, hasattr(entry, "pmf")
                 # At zero, a discrete distribution of SciPy's gives one less than its lowest value.
-                lowest = quantile(_EDGE) if hasattr(entry, "pmf") else -np.inf
-                entry = np.maximum(_ends(quantile, where), lowest)
-            low[j], high[j] = _bounds(entry, where)
+                lowest = quantile(np.array(_EDGE)) if is_discrete else -np.inf
+                entry = np.maximum(ends_of(quantile, where), lowest)
+                integer[j] |= is_discrete and not np.any(quantile(np.linspace(0.01, 0.99)) % 1)
+                entry = entry.round() if integer[j] else entry
+            low[j], high[j] = read_ends(entry, where)
+        for j in range(len(inputs)):
+            where = f"{argument} for {inputs.titles[j]!r}"
+            if integer[j]:
+                low[j], high[j] = _whole_ends(low[j], high[j], where)
             if inputs.logged[j] and low[j] <= 0:
                 raise ValueError(
                     f"{where} reaches down to {low[j]:g}, and the fit took that input's logarithm. "
@@ -70,89 +93,142 @@ class Region:
                 f"of its effect. Leave it out of {argument}."
             )
         inputs.warn_of_unseen(corners, argument)
-        return cls(low, high, quantiles, choices, logged=np.zeros(len(inputs), bool))
+        region = cls(low, high, quantiles, choices, np.zeros(len(inputs), bool), integer, samples)
+        may_correlate = np.setdiff1d(region.free, [*choices, *samples])
+        mixing = dependence.mixing(inputs, correlation, region.free, may_correlate)
+        return replace(region, mixing=mixing)
 
     @classmethod
     def to_search(cls, inputs: Inputs, given: RegionLike, argument: str) -> "Region":
         """The box of those ends, in which inputs are spread evenly as the model sees them."""
-        region = cls.of(inputs, given, argument)
-        return dataclasses.replace(region, quantiles={}, logged=inputs.logged)
+        return cls.of(inputs, given, argument).box(inputs)
+
+    def box(self, inputs: Inputs) -> "Region":
+        logged = inputs.logged & ~self.integer
+        return replace(self, quantiles={}, samples={}, mixing=None, logged=logged)
 
     @property
     def free(self) -> np.ndarray:
         """The numbers of the inputs that are not fixed."""
         return np.flatnonzero(self.low < self.high)
 
+    @property
+    def is_choice(self) -> np.ndarray:
+        """For each coordinate, whether it picks among levels that have no order."""
+        return np.isin(self.free, list(self.choices))
+
+    @property
+    def counts(self) -> np.ndarray:
+        """For each coordinate, how many values it has, or zero for a continuum."""
+        counts = np.where(self.integer, self.high - self.low + 1, 0)
+        for j, codes in self.choices.items():
+            counts[j] = len(codes)
+        return counts[self.free]
+
     def require_freedom(self, argument: str) -> None:
         if not len(self.free):
             raise ValueError(f"{argument} fixes every input. Give at least one a range.")
 
-    def at(self, unit: np.ndarray) -> np.ndarray:
-        """The inputs, (..., d), at points of the unit cube, (..., free)."""
+    def require_independence(self, what: str) -> None:
+        if self.mixing is not None or np.isin(self.free, list(self.samples)).sum() > 1:
+            raise ValueError(
+                f"{what} are defined for inputs that vary independently, and these depend on each "
+                "other. Give each input a distribution of its own, with no correlation."
+            )
+
+    def at(self, unit: np.ndarray, relaxed: bool = False) -> np.ndarray:
+        """The inputs, (..., d), at points of the unit cube, (..., free).
+
+        If ``relaxed``, an integer may lie between two whole numbers.
+        """
         x = np.tile(self.low, (*unit.shape[:-1], 1))
+        if self.mixing is not None:
+            unit = ndtr(ndtri(np.clip(unit, _EDGE, 1 - _EDGE)) @ self.mixing.T)
+        row = None
         for j, share in zip(self.free, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.low[j], self.high[j]
-            if j in self.choices:
+            if j in self.samples:
+                row = _slot(share, len(self.samples[j])) if row is None else row
+                x[..., j] = self.samples[j][row]
+            elif j in self.choices:
                 x[..., j] = self.choices[j][_slot(share, len(self.choices[j]))]
-                continue
-            if j in self.quantiles:
+            elif j in self.quantiles:
                 x[..., j] = self.quantiles[j](np.clip(share, _EDGE, 1 - _EDGE))
-                continue
-            inside = low * (high / low) ** share if self.logged[j] else low + (high - low) * share
-            x[..., j] = np.where(share >= 1, high, np.clip(inside, low, high))
-        return x
-
-    def slopes(self, x: np.ndarray) -> np.ndarray:
-        """In a box, the derivative of each free input in its coordinate of the cube."""
-        free = self.free
-        slopes = np.tile((self.high - self.low)[free], (len(x), 1))
-        for k in np.flatnonzero(self.logged[free]):
-            slopes[:, k] = x[:, free[k]] * np.log(self.high[free[k]] / self.low[free[k]])
-        return slopes
+            elif self.integer[j] and not self.logged[j]:
+                x[..., j] = np.clip(low - 0.5 + (high - low + 1) * share, low, high)
+            else:
+                inside = (
+                    low * (high / low) ** share if self.logged[j] else low + (high - low) * share
+                )
+                x[..., j] = np.where(share >= 1, high, np.clip(inside, low, high))
+        return x if relaxed else np.where(self.integer, x.round() + 0.0, x)  # and no minus zero
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """In a box, the points of the cube that are nearest to these inputs."""
-        rows = np.vstack([self.low, self.high, np.clip(x, self.low, self.high)])
+        ends = self.low - self.integer / 2, self.high + self.integer / 2
+        rows = np.vstack([*ends, np.clip(x, self.low, self.high)])
         rows[:, self.logged] = np.log(rows[:, self.logged])
         rows = rows[:, self.free]
         unit = (rows[2:] - rows[0]) / (rows[1] - rows[0])
-        for k, codes in self._free_choices():
+        for k in np.flatnonzero(self.is_choice):
+            codes = self.choices[self.free[k]]
             unit[:, k] = (np.searchsorted(codes, rows[2:, k]) + 0.5) / len(codes)
-        return unit
+        return self.centered(unit)
 
     def centered(self, unit: np.ndarray) -> np.ndarray:
-        """The same points, with one coordinate for each level, so that distances mean something."""
-        unit = unit.copy()
-        for k, codes in self._free_choices():
-            unit[:, k] = (_slot(unit[:, k], len(codes)) + 0.5) / len(codes)
-        return unit
+        """The same points, with one coordinate for each value, so that distances mean something."""
+        counts = np.maximum(self.counts, 1)
+        return np.where(self.counts > 0, (_slot(unit, counts) + 0.5) / counts, unit)
 
-    def other_levels(self, unit: np.ndarray) -> np.ndarray:
-        """A point, and each that differs from it in the level of one category."""
-        found = [unit[None]]
-        for k, codes in self._free_choices():
-            found.append(np.tile(unit, (len(codes), 1)))
-            found[-1][:, k] = (np.arange(len(codes)) + 0.5) / len(codes)
-        return np.vstack(found)
+    def steps_from(self, unit: np.ndarray) -> np.ndarray:
+        """The points that differ from this one in the level of a category, or by one in a count."""
+        found = np.zeros((0, len(unit)))
+        for k in np.flatnonzero(self.counts):
+            count, own = self.counts[k], _slot(unit[k], self.counts[k])
+            slots = (
+                np.arange(count) if self.is_choice[k] else np.clip([own - 1, own + 1], 0, count - 1)
+            )
+            moved = np.tile(unit, (np.sum(slots != own), 1))
+            moved[:, k] = (slots[slots != own] + 0.5) / count
+            found = np.vstack([found, moved])
+        return found
 
-    def _free_choices(self) -> list[tuple[int, np.ndarray]]:
-        """The coordinate and the codes of each category that is not fixed."""
-        return [(k, self.choices[j]) for k, j in enumerate(self.free) if j in self.choices]
+
+def _usual_ends(inputs: Inputs) -> np.ndarray:
+    """(2, d): the declared bounds, or else a whole turn, or else the range of the runs."""
+    ends, (_, period, declared) = np.stack([inputs.low, inputs.high]), inputs.declarations
+    for j in inputs.circles:
+        starts = (0, -period[j] / 2, inputs.low[j])
+        start = next((s for s in starts if s <= ends[0, j] and ends[1, j] <= s + period[j]), 0)
+        ends[:, j] = start, start + period[j] - inputs.declarations.integer[j]
+    ends = np.where(np.isnan(declared), ends, declared)
+    return np.where(np.isin(np.arange(len(inputs)), inputs.varying), ends, inputs.low)
 
 
-def _slot(share: np.ndarray, count: int) -> np.ndarray:
-    return np.minimum((share * count).astype(int), count - 1)
+def _whole_ends(low: float, high: float, where: str) -> tuple[float, float]:
+    if np.ceil(low) > high:
+        raise ValueError(f"{where} holds no whole number, and that input is an integer. Widen it.")
+    return np.ceil(low), np.floor(high)
+
+
+def quantile_of(entry: Any) -> Quantile | None:
+    """That of a distribution of SciPy's or NumPyro's."""
+    return getattr(entry, "ppf", None) or getattr(entry, "icdf", None)
+
+
+def _slot(share: Any, count: Any) -> np.ndarray:
+    return np.minimum(share * count, count - 1).astype(int)
 
 
 def _chosen_levels(levels: Levels, entry: Any, where: str) -> np.ndarray:
-    code_of = dict(zip(map(categories.meaning, levels), categories.codes(levels), strict=True))
     wanted = list(entry) if np.iterable(entry) and not isinstance(entry, str) else [entry]
-    if not wanted or any(categories.meaning(each) not in code_of for each in wanted):
+    codes = categories.codes_of(levels, wanted)
+    if not wanted or np.isnan(codes).any():
         raise ValueError(
             f"{where} is {entry!r}, and that input is a category. Give one of its levels, or a "
             f"list of them: {listed(levels)}."
         )
-    return np.unique([code_of[categories.meaning(each)] for each in wanted])
+    return np.unique(codes)
 
 
 def quasi_random(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
@@ -168,7 +244,8 @@ def warned_already() -> Iterator[None]:
         yield
 
 
-def _by_column(inputs: Inputs, given: Any, argument: str) -> dict[int, Any]:
+def by_column(inputs: Inputs, given: Any, argument: str) -> dict[int, Any]:
+    """The entries of a dictionary or a list, by the number of their input."""
     if given is None:
         return {}
     if hasattr(given, "keys"):  # a dictionary, a series, or a frame of two rows
@@ -192,7 +269,8 @@ def _by_column(inputs: Inputs, given: Any, argument: str) -> dict[int, Any]:
     return {j: entry for j, entry in enumerate(entries) if entry is not None}
 
 
-def _ends(quantile: Callable, where: str) -> np.ndarray:
+def ends_of(quantile: Quantile, where: str) -> np.ndarray:
+    """The range of a distribution, less a thousandth of its mass in each long tail."""
     try:
         inner = np.asarray(quantile(np.array([_TAIL, 1 - _TAIL])), float)
         outer = np.asarray(quantile(np.array([0.0, 1.0])), float)
@@ -206,18 +284,3 @@ def _ends(quantile: Callable, where: str) -> np.ndarray:
     # An end may lie far from the mass, as a log-normal's zero does.
     near = np.abs(outer - inner) < 0.05 * (inner[1] - inner[0])
     return np.where(near & ((outer > 0) | (inner <= 0)), outer, inner)
-
-
-def _bounds(entry: Any, where: str) -> tuple[float, float]:
-    try:
-        ends = np.asarray(entry, float)
-    except (TypeError, ValueError):
-        ends = np.zeros(0)
-    if ends.shape not in ((), (2,)) or not np.isfinite(ends).all():
-        raise ValueError(
-            f"{where} is {entry!r}. Give two finite numbers, (low, high), or one to fix it."
-        )
-    low, high = np.broadcast_to(ends, 2)
-    if low > high:
-        raise ValueError(f"{where} runs from {low:g} down to {high:g}. Give the lower end first.")
-    return float(low), float(high)

@@ -32,6 +32,7 @@ class Runs:
         y: (n, q), the responses. An output that a run lacks is NaN.
         noise: The variance of each response if that is known: (n,), or (n, q) for several outputs.
         failed: The places, in the user's table, of the runs that were left out for lack of any.
+        failed_x: Their inputs, with NaN for a run whose inputs cannot be read. Old files have none.
         gradients: (n, d, q), the derivatives if any were given, with NaN for unknown ones.
         low_fidelity: The fit of a cheaper simulator, if one was given.
     """
@@ -42,6 +43,7 @@ class Runs:
     inputs: Inputs
     outputs: Outputs
     failed: tuple[int, ...] = ()
+    failed_x: np.ndarray | None = None
     gradients: np.ndarray | None = None
     low_fidelity: LowFidelity | None = None
 
@@ -49,6 +51,12 @@ class Runs:
     def places(self) -> np.ndarray:
         """Each run's place in the user's table, where the failed runs count too."""
         return np.delete(np.arange(len(self.x) + len(self.failed)), self.failed)
+
+    @property
+    def failed_inputs(self) -> np.ndarray:
+        """A row for each failed run, which is NaN if its inputs are unknown."""
+        unknown = np.full((len(self.failed), len(self.inputs)), np.nan)
+        return unknown if self.failed_x is None else self.failed_x
 
     @property
     def needs_a_model_each(self) -> bool:
@@ -124,6 +132,7 @@ class Runs:
             inputs=self.inputs.anew(x),
             outputs=self.outputs.anew(y),
             failed=self.failed,
+            failed_x=self.failed_x,
         )
 
     def coded_like(self, earlier: "Runs") -> "Runs | None":
@@ -136,7 +145,12 @@ class Runs:
             return None
         if not earlier.outputs.holds(self.y):
             return None
-        inputs = replace(earlier.inputs.spanning(self.x), names=self.inputs.names)
+        if not np.array_equal(earlier.inputs.declarations.period, self.inputs.declarations.period):
+            return None
+        if not np.array_equal(earlier.inputs.circles, self.inputs.circles):
+            return None
+        own = {"names": self.inputs.names, "declared": self.inputs.declared}
+        inputs = replace(earlier.inputs.spanning(self.x), **own)
         return replace(self, inputs=inputs).with_poles(earlier.outputs.poles)
 
     def require_constants_kept(self, later: "Runs") -> None:
@@ -166,7 +180,7 @@ class Runs:
         inputs = self.inputs
         of_inputs = inputs.slopes(self.x)[:, np.searchsorted(inputs.varying, inputs.owners)]
         coded = gradients[:, inputs.owners] * self.outputs.slopes(self.y)[:, :1] / of_inputs
-        return np.where([bool(inputs.levels[j]) for j in inputs.owners], np.nan, coded)
+        return np.where(inputs.quantities, coded, np.nan)
 
     @property
     def coded_noise(self) -> np.ndarray | None:

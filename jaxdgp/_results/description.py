@@ -97,6 +97,8 @@ def _features(state: FitState) -> list[str]:
     inputs, outputs = state.runs.inputs, state.runs.outputs
     if inputs.logged.any():
         features.append(f"the logarithm of input {inputs.labels(np.flatnonzero(inputs.logged))}")
+    if len(inputs.circles):
+        features.append(f"input {inputs.labels(inputs.circles)} on a circle")
     if choices := [j for j, levels in enumerate(inputs.levels) if levels]:
         features.append(f"input {inputs.labels(choices)} as a category")
     plain = outputs.poles == 0

@@ -143,6 +143,7 @@ def _digest(runs: Runs, options: Options, start: Blend | None) -> str:
     earlier = None if start is None else [member.pooled for member in start.members]
     extras = runs.gradients, runs.low_fidelity and runs.low_fidelity.responses
     declared = runs.outputs.limits[:, runs.outputs.is_declared]
+    declared = declared, runs.inputs.declared
     for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras, declared)):
         digest.update(array.tobytes())
     return digest.hexdigest()

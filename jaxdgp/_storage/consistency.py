@@ -60,6 +60,15 @@ def _runs(runs: Runs) -> None:
         _attributes("runs", runs, noise=(count,) if outputs == 1 else (count, outputs))
     if runs.gradients is not None:
         _attributes("runs", runs, gradients=(*runs.x.shape, outputs))
+    inputs = (len(runs.inputs),)
+    if runs.failed_x is not None:
+        _attributes("runs", runs, failed_x=(len(runs.failed), *inputs))
+    declared = runs.inputs.declarations
+    _attributes(
+        "runs.inputs.declared", declared, integer=inputs, period=inputs, bounds=(2, *inputs)
+    )
+    if not (declared.period[runs.inputs.circles] > 0).all():
+        raise ValueError("an input on a circle has no period")
     if runs.low_fidelity is not None:
         _low_fidelity(runs.low_fidelity, runs)
     for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):

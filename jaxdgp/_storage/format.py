@@ -11,6 +11,7 @@ import numpy as np
 from jaxdgp._common import vocabulary
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.columns import KINDS
+from jaxdgp._data.declarations import Declarations
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
@@ -183,9 +184,17 @@ _RUNS = Record(
     y=Stored(gaps=True),
     noise=Optional(_FLOATS),
     failed=listed(COUNT),
+    failed_x=Optional(Stored(gaps=True)),
     gradients=Optional(Stored(gaps=True)),
     cheap=("low_fidelity", Optional(_LOW_FIDELITY)),
-    inputs=Record(Inputs, **_COLUMNS, levels=listed(listed(TEXT))),
+    inputs=Record(
+        Inputs,
+        **_COLUMNS,
+        levels=listed(listed(TEXT)),
+        declared=Optional(
+            Record(Declarations, integer=_MASK, period=_FLOATS, bounds=Stored(gaps=True))
+        ),
+    ),
     outputs=Record(Outputs, **_COLUMNS, flat=FLAG, limits=Stored(gaps=True), is_declared=_MASK),
 )
 _DATA = Record(
