@@ -21,7 +21,7 @@ from jaxdgp._storage import format
 from jaxdgp.sklearn import DeepGPRegressor
 
 PACKAGE = Path(jaxdgp.__file__).parent
-ADAPTERS = {"__main__", "_cli", "_report", "analysis", "design", "plot", "sklearn"}
+ADAPTERS = {"__main__", "_cli", "_decisions", "_report", "analysis", "design", "plot", "sklearn"}
 INSIDES = (
     "_fitting",
     "_model",
@@ -99,7 +99,7 @@ FIT = {
 def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
     not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
-    not_options |= {"gradients", "lower", "limits"}
+    not_options |= {"gradients", "lower", "limits", "integer", "periodic", "bounds"}
     assert fields - {"extra_parts", "brief", "share"} == set(FIT) - not_options
     for name in fields - {"extra_parts", "brief", "share", "priors"}:
         assert getattr(Options(), name) == FIT[name], name

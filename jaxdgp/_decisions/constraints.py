@@ -1,0 +1,203 @@
+"""Constraints from text or functions, each as a margin that is positive where it holds."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdgp._common.checks import listed
+from jaxdgp._data import categories
+from jaxdgp._data.columns import Columns
+from jaxdgp._data.inputs import Inputs
+from jaxdgp._decisions import formula
+
+ConstraintsLike = str | Callable | Sequence[str | Callable] | None
+# From inputs, (r, d), and the outputs by their number, each (r,).
+Margin = Callable[[np.ndarray, Mapping[int, np.ndarray]], np.ndarray]
+
+_UNDEFINED = 1e30  # A margin that is NaN, such as one with the root of a negative, is this far off.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """It holds where its margin is at least zero. An equality holds where that is zero.
+
+    Attributes:
+        outputs: The numbers of those that it reads. With none, it is known exactly.
+    """
+
+    text: str
+    margin: Margin
+    outputs: tuple[int, ...] = ()
+    is_equality: bool = False
+
+    def __call__(self, x: np.ndarray, y: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
+        found = np.broadcast_to(self.margin(x, y or {}), len(x))
+        return np.nan_to_num(found, nan=-_UNDEFINED).clip(-_UNDEFINED, _UNDEFINED)
+
+
+def read(given: ConstraintsLike, inputs: Inputs, outputs: Columns) -> list[Constraint]:
+    entries = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    found = []
+    for number, entry in enumerate([] if given is None else entries):
+        if isinstance(entry, str):
+            found += _of_text(entry, inputs, outputs)
+        elif callable(entry):
+            name = getattr(entry, "__name__", "<lambda>")
+            name = f"constraints[{number}]" if name == "<lambda>" else name
+            found.append(_of_function(entry, name, inputs, outputs))
+        else:
+            raise ValueError(
+                f"constraints has {entry!r}. Give text such as 'stress <= 200', or a function."
+            )
+    for each in found:
+        if each.is_equality and each.outputs:
+            raise ValueError(
+                f"The constraint {each.text!r} asks for an exact value of an output, and no fit is "
+                "sure of one. Give a range, as in 0.49 <= lift <= 0.51."
+            )
+    return found
+
+
+class _ByName(Mapping[str, np.ndarray]):
+    """Inputs and outputs by name. It notes the outputs that are read."""
+
+    def __init__(
+        self, inputs: Inputs, outputs: Columns, text: str, x: np.ndarray, y: Mapping[int, Any]
+    ) -> None:
+        self.inputs, self.outputs, self.text, self.x, self.y = inputs, outputs, text, x, y
+        self.read: set[int] = set()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.inputs.titles + self.outputs.titles)
+
+    def __len__(self) -> int:
+        return len(self.inputs) + len(self.outputs)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if list(self).count(name) != 1:
+            fault = "both an input and an output" if name in list(self) else "unknown"
+            raise ValueError(
+                f"The constraint {self.text!r} names {name!r}, which is {fault}. The inputs are "
+                f"{listed(self.inputs.titles)}."
+                + f" The outputs are {listed(self.outputs.titles)}."
+                * bool(len(self.outputs))
+            )
+        if name in self.outputs.titles:
+            self.read.add(k := self.outputs.titles.index(name))
+            return self.y[k].view(_Compared)
+        j = self.inputs.titles.index(name)
+        if categories.has_words(self.inputs.levels[j]):
+            return categories.labels(self.inputs.levels[j], self.x[:, j])
+        return self.x[:, j].copy().view(_Compared)
+
+
+def _at_two_points(inputs: Inputs, outputs: Columns, text: str) -> _ByName:
+    y = dict(enumerate(np.column_stack([outputs.low, outputs.high])))
+    return _ByName(inputs, outputs, text, np.stack([inputs.low, inputs.high]), y)
+
+
+def _of_text(text: str, inputs: Inputs, outputs: Columns) -> Iterator[Constraint]:
+    for each in formula.parse(text, lambda name: name in inputs.titles + outputs.titles):
+        columns = _at_two_points(inputs, outputs, text)
+        if not each.names:
+            raise ValueError(f"The constraint {text!r} compares two numbers. Name a column in it.")
+        if words := [name for name in each.names if columns[name].dtype == object]:
+            raise ValueError(
+                f"The constraint {text!r} does arithmetic with the category {listed(words)}. "
+                "Choose its levels in the bounds instead."
+            )
+
+        def margin(x: np.ndarray, y: Any, each: formula.Comparison = each) -> np.ndarray:
+            columns = _ByName(inputs, outputs, text, x, y)
+            left, right = (formula.evaluate(side, columns) for side in (each.left, each.right))
+            return _Verdict.of(left, each.relation, right).margin
+
+        yield Constraint(text, margin, tuple(sorted(columns.read)), each.relation == "==")
+
+
+def _of_function(function: Callable, name: str, inputs: Inputs, outputs: Columns) -> Constraint:
+    def verdict(columns: _ByName) -> _Verdict:
+        try:
+            with np.errstate(all="ignore"):
+                return _Verdict.from_any(function(columns))
+        except TypeError as error:
+            raise ValueError(
+                f"The constraint {name} cannot be used: {error}. It gets the columns by name, as "
+                "arrays, and returns a comparison, as in lambda v: v['depth'] <= 3 * v['width']."
+            ) from error
+
+    columns = _at_two_points(inputs, outputs, name)
+    is_equality = verdict(columns).is_equality
+
+    def margin(x: np.ndarray, y: Mapping[int, np.ndarray]) -> np.ndarray:
+        return verdict(_ByName(inputs, outputs, name, x, y)).margin
+
+    return Constraint(name, margin, tuple(sorted(columns.read)), is_equality)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Verdict:
+    """A comparison that knows by how much it holds. A search cannot follow a truth value."""
+
+    margin: np.ndarray
+    is_equality: bool = False
+
+    __array_priority__ = 1  # NumPy's arrays leave & and | to it.
+
+    @classmethod
+    def of(cls, left: Any, relation: str, right: Any) -> "_Verdict":
+        with np.errstate(all="ignore"):
+            excess = np.asarray(left, float) - np.asarray(right, float)
+        margin = -excess if "<" in relation else excess
+        if relation in ("<", ">"):
+            margin = np.where(margin == 0, -np.finfo(float).tiny, margin)
+        return cls(margin, relation == "==")
+
+    @classmethod
+    def from_any(cls, result: Any) -> "_Verdict":
+        if isinstance(result, _Verdict):
+            return result
+        if np.asarray(result).dtype != bool:
+            raise TypeError("it returns numbers, which do not say on which side it holds")
+        return cls(np.where(result, 1.0, -1.0))
+
+    def _inequality(self) -> np.ndarray:
+        return np.where(self.margin == 0, 1.0, -1.0) if self.is_equality else self.margin
+
+    def __and__(self, other: Any) -> "_Verdict":
+        return _Verdict(np.minimum(self._inequality(), self.from_any(other)._inequality()))
+
+    def __or__(self, other: Any) -> "_Verdict":
+        return _Verdict(np.maximum(self._inequality(), self.from_any(other)._inequality()))
+
+    __rand__, __ror__ = __and__, __or__
+
+    def __invert__(self) -> "_Verdict":
+        return _Verdict.of(self._inequality(), "<", 0)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self._inequality() >= 0, dtype)
+
+    def __bool__(self) -> bool:
+        raise TypeError("it asks for one truth value. Join comparisons with & and |")
+
+
+class _Compared(np.ndarray):
+    """An array whose comparisons give a `_Verdict`."""
+
+    def __le__(self, other: Any) -> Any:
+        return _Verdict.of(self, "<=", other)
+
+    def __lt__(self, other: Any) -> Any:
+        return _Verdict.of(self, "<", other)
+
+    def __ge__(self, other: Any) -> Any:
+        return _Verdict.of(self, ">=", other)
+
+    def __gt__(self, other: Any) -> Any:
+        return _Verdict.of(self, ">", other)
+
+    def __eq__(self, other: Any) -> Any:
+        return _Verdict.of(self, "==", other)
