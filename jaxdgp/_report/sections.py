@@ -7,6 +7,7 @@ import numpy as np
 import jaxdgp
 from jaxdgp import _interface, analysis, plot
 from jaxdgp._common import formatting
+from jaxdgp._data import dependence
 from jaxdgp._data.region import RegionLike
 from jaxdgp._posterior import Posterior
 from jaxdgp._report.markup import Markup, document, picture, table, tag
@@ -44,6 +45,13 @@ def page(posterior: Posterior, inputs: RegionLike, seed: int, progress: Progress
         body += map(_verdict, judged)
     body.append(tag("p", _TERMS, class_="note"))
 
+    described = _interface.inputs(posterior)
+    for tie in dependence.ties(described, _interface.x(posterior)):
+        caution = (
+            f"The inputs depend on each other in all the runs: {tie.words(described.titles)}. This "
+            "page varies each by itself, so what it says of their effects is a guess."
+        )
+        body.append(tag("div", tag("p", caution), class_="verdict poor"))
     if len(pictured) < len(judged):
         body.append(tag("p", f"The pictures are of the {len(pictured)} responses that fit worst."))
     for place, k in enumerate(pictured):

@@ -2,25 +2,33 @@
 
 ``inputs`` says how the inputs vary. It is a dictionary by name or by number from 0, or a list with
 an entry for each column. An entry is ``(low, high)`` for a uniform input, one number for a fixed
-one, or a SciPy distribution. Inputs are independent, and by default uniform over the runs' range.
+one, or a SciPy distribution. An input that is left out is uniform over its declared bounds, or else
+over the runs' range. Inputs are independent, unless ``correlation`` ties them, or ``inputs`` is a
+table with a row for each sample.
 
 Results are in the user's units. They print as tables, and have ``to_frame()``. Their intervals hold
 95%, and carry both the surrogate's uncertainty and that of the sampling. The same ``seed`` gives
 the same answer. A ValueError names an unknown column, or bounds that cannot be used.
 """
 
+from jaxdgp.analysis._distribution import Distribution, distribution
 from jaxdgp.analysis._effects import Effects, effects
 from jaxdgp.analysis._exceedance import Exceedance, exceedance
 from jaxdgp.analysis._optimum import Optimum, optimum
+from jaxdgp.analysis._pareto import Pareto, pareto
 from jaxdgp.analysis._sobol import Sobol, sobol
 
 __all__ = [
+    "Distribution",
     "Effects",
     "Exceedance",
     "Optimum",
+    "Pareto",
     "Sobol",
+    "distribution",
     "effects",
     "exceedance",
     "optimum",
+    "pareto",
     "sobol",
 ]

@@ -86,15 +86,17 @@ def effects(
         For each input, a curve at 21 values across its range or at its levels, with a 95% band.
 
     Raises:
-        ValueError: If every input is fixed.
+        ValueError: If every input is fixed, or if the inputs depend on each other.
     """
     sampler = Sampler(posterior, inputs, output, seed)
     region = sampler.region
     region.require_freedom("inputs")
+    region.require_independence("Main effects")
     count = max([_GRID, *map(len, region.choices.values())])
     grids = np.linspace(region.low, region.high, count).T
     logged = sampler.inputs.logged
     grids[logged] = np.geomspace(region.low[logged], region.high[logged], count).T
+    grids[region.integer] = grids[region.integer].round()
     for j, codes in region.choices.items():
         grids[j] = codes[np.arange(count) * len(codes) // count]
 

@@ -2,21 +2,27 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 from scipy.special import ndtr
 
-from jaxdgp import _interface
+from jaxdgp import _interface, metrics
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, finite
 from jaxdgp._data.region import RegionLike, warned_already
+from jaxdgp._decisions.domain import in_words
+from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._posterior import Posterior
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, Sampler, half_width
 
 _BATCH = 4096
 _UNSEEN = 3  # An event that no sample shows may still be as likely as this many samples.
+_RESOLUTION = 1e-10
 _TINY = 1e-12
+_DIFFERENCE = 1e-3  # of a normal score
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,6 +34,10 @@ class Exceedance:
         limit, below: The question that was asked.
         probability: The answer.
         interval: The lower and the upper end of its 95% interval.
+        x: (d,), the likeliest inputs at which the predicted mean is past the limit, or None if none
+            were found.
+        outside: The names of the inputs that lie outside the range of the runs there.
+        notes: Sentences on that point, and on failed runs.
     """
 
     output: str
@@ -35,6 +45,9 @@ class Exceedance:
     below: bool
     probability: float
     interval: tuple[float, float]
+    x: np.ndarray | None = None
+    outside: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """One row."""
@@ -45,11 +58,16 @@ class Exceedance:
 
     def __repr__(self) -> str:
         side = "below" if self.below else "above"
-        lower, upper = map(formatting.percent, self.interval)
-        return formatting.paragraph(
-            f"The chance that {self.output} is {side} {self.limit:.8g} is "
-            f"{formatting.percent(round(self.probability, 7))} (95% interval: {lower} to {upper})."
+        # Only what the response's own limits rule out is impossible.
+        least = _RESOLUTION * (self.interval[1] > 0)
+        answer, lower, upper = (
+            formatting.chance(max(each, least)) for each in (self.probability, *self.interval)
         )
+        headline = (
+            f"The chance that {self.output} is {side} {self.limit:.8g} is {answer} "
+            f"(95% interval: {lower} to {upper})."
+        )
+        return "\n".join(map(formatting.paragraph, (headline, *self.notes)))
 
 
 def exceedance(
@@ -57,6 +75,7 @@ def exceedance(
     limit: float,
     inputs: RegionLike = None,
     *,
+    correlation: Any = None,
     below: bool = False,
     noise: bool = True,
     output: int | str | None = None,
@@ -64,17 +83,19 @@ def exceedance(
 ) -> Exceedance:
     """The chance that the response is above ``limit``, when the inputs vary at random.
 
-    It samples 32,768 points, so it cannot resolve chances under about one in 10,000.
+    A small chance is found by importance sampling, down to about 1e-8. It counts the fit's own
+    doubt, which may be most of it. `jaxdgp.design.suggest` finds the runs that remove that doubt.
 
     Args:
         limit: In the units of ``y``.
         inputs: How the inputs vary; see `jaxdgp.analysis`.
+        correlation: For pairs of inputs, as in ``{("a", "b"): 0.5}``: that of a Gaussian copula.
         below: Asks for the chance of being below the limit instead.
         noise: Whether the chance is a new run's, or that of the function beneath the noise.
         output: With several outputs, the name or the number of the one to ask about.
 
     Returns:
-        The probability, with a 95% interval.
+        The probability, with a 95% interval, and the likeliest point that passes the limit.
 
     Raises:
         ValueError: If ``limit`` is not one finite number, or ``output`` is needed.
@@ -94,38 +115,121 @@ def exceedance(
             "about a value a little further in.",
             stacklevel=caller_level(),
         )
-    side = -1 if below else 1
-    sampler = Sampler(posterior, inputs, k, seed).in_coded_units()
-    x = sampler.region.at(sampler.batches(_BATCH))
-
-    chances = []
-    with warned_already():
-        for batch in x:
-            each = sampler.posterior.predict_draws(batch, noise=noise)
-            z = side * (each.mean[..., 0] - level) / np.maximum(each.std[..., 0], _TINY)
-            chances.append(ndtr(z).mean(axis=0))
-    chances = np.stack(chances)
-    probability = float(chances.mean())
-
-    # Paths are drawn where the outcome is in doubt, and weighted to stand for all the points.
-    doubt = np.sqrt(chances * (1 - chances)).ravel() + _TINY
-    doubt /= doubt.sum()
-    picks, repeats = np.unique(
-        sampler.rng.choice(len(doubt), JOINT_POINTS, p=doubt), return_counts=True
+    sampler = Sampler(posterior, inputs, k, seed, correlation).in_coded_units()
+    region, rng = sampler.region, sampler.rng
+    event = LimitState(sampler.posterior, region, level, -1 if below else 1, bool(noise))
+    proposal = event.proposal(rng)
+    scores, weights = map(
+        np.array, zip(*(proposal.sample(_BATCH, rng) for _ in range(BATCHES)), strict=True)
     )
-    weights = repeats / (JOINT_POINTS * len(doubt) * doubt[picks])
-    points = np.resize(np.concatenate(x)[picks], (JOINT_POINTS, x.shape[-1]))  # one program
-    paths = sampler.paths(points)
-    with warned_already():
-        noisy, bare = (sampler.few.predict(points, noise=each).var[:, 0] for each in (noise, False))
-    passing = ndtr(side * (paths[..., 0] - level) / np.sqrt(np.maximum(noisy - bare, _TINY**2)))
+    chances, excess = map(np.array, zip(*map(event, scores), strict=True))
+    each_batch = np.mean(weights * chances, axis=1)
+    probability = float(min(each_batch.mean(), 1))
 
-    reach = float(half_width(chances.mean(axis=1), passing[:, : len(picks)] @ weights))
-    reach = max(reach, _UNSEEN / (BATCHES * _BATCH))
+    scores = np.concatenate(scores)
+    paths = _each_path(sampler, event, scores, weights.ravel(), chances.ravel())
+    sampling = float(half_width(each_batch, np.zeros(2)))
+    if region.samples:  # The table is itself a sample.
+        rows = len(next(iter(region.samples.values())))
+        sampling = np.hypot(sampling, metrics.half_width(0.95) * chances.std() / rows**0.5)
+        sampling = max(sampling, _UNSEEN / rows)
+    # The fit's doubt can raise a small chance far more than it can lower it.
+    down, up = np.quantile(paths - paths.mean(), [0.025, 0.975])
+    down, up = np.hypot(sampling, [down, max(up, metrics.half_width(0.95) * paths.std())])
+    is_plain = len(proposal.shares) == 1
+    least = np.isfinite(level) * (_UNSEEN / chances.size if is_plain else _RESOLUTION)
+    down, up = max(down, least), max(up, least)
+
+    x, columns = _likeliest(event, scores, excess.ravel()), sampler.inputs
+    notes, outside = [], ()
+    if x is not None:
+        own = columns.wrapped(x[None])[0]
+        beyond = np.setdiff1d(
+            np.flatnonzero((own < columns.low) | (own > columns.high)), columns.circles
+        )
+        outside = tuple(columns.titles[j] for j in np.intersect1d(beyond, columns.varying))
+        notes.append(f"The likeliest inputs at which it is so are {in_words(columns, x)}.")
+    if outside:
+        notes[0] += (
+            f" That lies outside the range of the runs in {', '.join(outside)}, where the fit only "
+            "guesses. Add runs there."
+        )
     return Exceedance(
         output=outputs.titles[k],
         limit=limit,
         below=bool(below),
         probability=probability,
-        interval=(max(probability - reach, 0.0), min(probability + reach, 1.0)),
+        interval=(max(probability - float(down), 0.0), min(probability + float(up), 1.0)),
+        x=None if x is None else columns.labeled(x[None])[0],
+        outside=outside,
+        notes=(*notes, *sampler.notes()),
     )
+
+
+def _each_path(
+    sampler: Sampler,
+    event: LimitState,
+    scores: np.ndarray,
+    weights: np.ndarray,
+    chances: np.ndarray,
+) -> np.ndarray:
+    """The probability under each of the fit's paths, less what all of them have in common.
+
+    Paths are drawn where the outcome is in doubt, and weighted to stand for all the points.
+    """
+    doubt = weights * np.sqrt(chances * (1 - chances))
+    if not doubt.any():
+        return np.zeros(1)
+    doubt /= doubt.sum()
+    picks, repeats = np.unique(
+        sampler.rng.choice(len(doubt), JOINT_POINTS, p=doubt), return_counts=True
+    )
+    shares = weights[picks] * repeats / (JOINT_POINTS * len(doubt) * doubt[picks])
+    x = event.inputs_at(scores[picks])
+    x = np.resize(x, (JOINT_POINTS, x.shape[-1]))  # One size needs one program.
+    excess = event.side * (sampler.paths(x)[..., 0] - event.level)
+    with warned_already():
+        noisy, bare = (sampler.few.predict(x, noise=own).var[:, 0] for own in (event.noisy, False))
+    return ndtr(excess / np.sqrt(np.maximum(noisy - bare, _TINY**2)))[:, : len(picks)] @ shares
+
+
+def _likeliest(event: LimitState, scores: np.ndarray, excess: np.ndarray) -> np.ndarray | None:
+    """The inputs past the limit whose normal scores are least, as in first-order reliability."""
+    passing, region = scores[excess >= 0], event.region
+    if not (len(passing) and np.isfinite(event.level)):
+        return None
+    if region.samples or not len(region.free):
+        x, every = event.inputs_at(passing), event.inputs_at(scores)
+        spreads = np.where(every.std(axis=0) > 0, every.std(axis=0), 1)
+        return x[np.linalg.norm((x - np.median(every, axis=0)) / spreads, axis=1).argmin()]
+    start = passing[np.linalg.norm(passing, axis=1).argmin()]
+    moves = region.counts == 0
+    shifts = _DIFFERENCE * np.eye(len(start))[moves]
+
+    def excess_at(own: np.ndarray, shifts: Any = 0) -> np.ndarray:
+        point = start.copy()
+        point[moves] = own
+        return event(np.atleast_2d(point + shifts))[1]
+
+    def slopes(own: np.ndarray) -> np.ndarray:
+        after, before = np.split(excess_at(own, np.vstack([shifts, -shifts])), 2)
+        return (after - before) / (2 * _DIFFERENCE)
+
+    if moves.any():
+        size = np.linalg.norm(slopes(start[moves])) or 1
+        found = optimize.minimize(
+            lambda own: (own @ own / 2, own),
+            start[moves],
+            jac=True,
+            method="SLSQP",
+            constraints={
+                "type": "ineq",
+                "fun": lambda own: excess_at(own) / size,
+                "jac": lambda own: slopes(own)[None] / size,
+            },
+            options={"maxiter": 20, "ftol": 1e-5},
+        ).x
+        is_nearer = found @ found < start[moves] @ start[moves]
+        if is_nearer and excess_at(found)[0] > -_DIFFERENCE * size:
+            start[moves] = found
+    return event.inputs_at(start[None])[0]

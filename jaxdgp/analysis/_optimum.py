@@ -1,28 +1,33 @@
-"""The point with the best predicted response."""
+"""The design with the best predicted response, among those that meet the constraints."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy.special import ndtr, ndtri
 
-from jaxdgp import _interface
+from jaxdgp import _interface, metrics
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data import categories
-from jaxdgp._data.region import Region, RegionLike, quasi_random, warned_already
+from jaxdgp._data.region import Region, RegionLike, warned_already
+from jaxdgp._decisions.constraints import ConstraintsLike
+from jaxdgp._decisions.descent import Scores
+from jaxdgp._decisions.problem import Problem, checked_reliability
+from jaxdgp._decisions.scatter import Scatter
+from jaxdgp._decisions.search import Goal, Search
 from jaxdgp._posterior import Posterior
 
-_SCAN = 4096
-_BEST_RUNS = 64  # They join the scan, since a narrow well may hold a run and nothing else.
-_STARTS = 8
-_APART = 0.2  # Starts differ by this share of some input's range.
-_EVALUATIONS = 80
+_FORECASTS = 4096  # that a scan makes, with those for the scatter
+_LEAST_SCAN = 512
+_STARTS = 5
 # A predicted optimum is a guess if its standard deviation is this share of the response's.
 _IN_DOUBT = 0.25
-_DIFFERENCE = 1e-5  # of an input's range
+_ROUNDS = 7  # of setting the margins by the reliability that they gave
+# Shares of the allowed chance of a miss: what a round aims at, and the least that will do.
+_AIM, _ENOUGH = 0.95, 0.85
+_TIGHT = 1e-3  # A constraint with less of its spread to spare is in the way.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +44,11 @@ class Optimum:
         bounds: (d, 2), those of the search.
         cautious: Whether the best mean lay where the fit is unsure, so that this is instead the
             point whose interval has the best worse end.
+        chances: By its text, the chance that each constraint holds, unless that is certain.
+        reliability: The chance that all of them hold.
+        others: By name, the predicted values of the other outputs that the constraints name.
+        failure_probability: The chance that a run there fails.
+        notes: Sentences on what else the search kept to.
     """
 
     names: tuple[str, ...]
@@ -51,12 +61,18 @@ class Optimum:
     interval: tuple[float, float]
     bounds: np.ndarray
     cautious: bool
+    chances: dict[str, float] = dataclasses.field(default_factory=dict)
+    reliability: float = 1.0
+    others: dict[str, float] = dataclasses.field(default_factory=dict)
+    failure_probability: float = 0.0
+    notes: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """One row, with the inputs and then the prediction."""
         inputs = (level or value for level, value in zip(self.levels, self.x, strict=True))
-        values = [*inputs, self.mean, self.std, *self.interval]
-        return pd.DataFrame([values], columns=[*self.names, "mean", "std", "lower", "upper"])
+        more = self.others | ({"reliability": self.reliability} if self.chances else {})
+        values = [*inputs, self.mean, self.std, *self.interval, *more.values()]
+        return pd.DataFrame([values], columns=[*self.names, "mean", "std", "lower", "upper", *more])
 
     def __repr__(self) -> str:
         mean, lower, upper = (
@@ -78,6 +94,26 @@ class Optimum:
             what = f"value of {self.output} that the fit can vouch for"
         headline = f"The {best} {what} is {mean} (95% interval: {lower} to {upper}), at:"
         parts = [formatting.paragraph(headline), formatting.table(rows)]
+        said = [
+            f"{name} is about {formatting.number(own, beside=abs(own) / 100)}"
+            for name, own in self.others.items()
+        ]
+        said = [f"There, {', '.join(said)}."] if said else []
+        if self.chances:
+            said.append(
+                f"The chance that the constraints hold is {formatting.chance(self.reliability)}:"
+            )
+            parts.append(formatting.paragraph(" ".join(said)))
+            parts.append(
+                formatting.table((text, formatting.chance(p)) for text, p in self.chances.items())
+            )
+        notes = list(self.notes)
+        if self.failure_probability:
+            notes.append(
+                f"The chance that this one fails is {formatting.chance(self.failure_probability)}."
+            )
+        if notes:
+            parts.append(formatting.paragraph(" ".join(notes)))
         if self.cautious:
             parts.append(
                 "There may be better points where the fit is unsure. Add runs to find out."
@@ -92,6 +128,9 @@ def optimum(
     *,
     inputs: RegionLike = None,
     output: int | str | None = None,
+    constraints: ConstraintsLike = None,
+    tolerances: Any = None,
+    reliability: float = 0.95,
     seed: int = 0,
 ) -> Optimum:
     """The inputs at which the predicted mean is lowest.
@@ -100,6 +139,8 @@ def optimum(
     to places where the fit only guesses. If it ends in one, the answer is instead the point whose
     95% interval has the lowest upper end. `jaxdgp.design.suggest` finds runs that settle the doubt.
 
+    It avoids places where runs fail, and keeps inputs tied if the runs tie them.
+
     Args:
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
             input. A category takes a level, or a list of them. By default all is as in the runs.
@@ -107,12 +148,19 @@ def optimum(
         inputs: In place of ``bounds``, as for the other functions here. A distribution gives its
             range, less a thousandth of its mass in each long tail.
         output: With several outputs, the name or the number of the one to optimize.
+        constraints: Text such as ``"stress <= 200"`` or ``"a + b == 1"``, or a list of them. A
+            function gets the columns by name, as arrays, and returns such a comparison.
+        tolerances: By name, how far an input may stray from its nominal value: a distribution
+            around zero, or ``(low, high)``. The mean over that scatter is then optimized.
+        reliability: The least chance with which all the constraints must hold together, given the
+            fit's uncertainty and the scatter. With no scatter, those on the inputs are exact.
 
     Returns:
         The point, with its predicted response.
 
     Raises:
-        ValueError: If both ``bounds`` and ``inputs`` are given, or ``output`` is needed.
+        ValueError: If both ``bounds`` and ``inputs`` are given, or ``output`` is needed. If no
+            design meets the constraints, it names the nearest, and those in the way.
 
     Example:
         >>> print(optimum(posterior, maximize=True).x.round(2))
@@ -126,13 +174,19 @@ def optimum(
     k = outputs.chosen(output)
     given = (bounds, "bounds") if inputs is None else (inputs, "inputs")
     region = Region.to_search(columns, *given)
-    rng = np.random.default_rng(whole(seed, "seed", least=0))
-    _interface.warn_if_unfit(posterior, [k])
-    posterior = _interface.only(posterior, [k])
-    search = _Search(posterior, region, -1 if maximize else 1)
+    seed, reliability = whole(seed, "seed", least=0), checked_reliability(reliability)
+    scatter = Scatter.of(Problem.of(posterior, region, [k], constraints), tolerances)
+    problem = scatter.problem
+    _interface.warn_if_unfit(posterior, problem.outputs)
+    design = _best(scatter, -1 if maximize else 1, reliability, seed)
+    x, titles = design.x, [outputs.titles[each] for each in problem.outputs]
+    there = problem.unpacked(problem.forecast(x[None]))
     with warned_already():
-        x, cautious = search.best(rng) if len(region.free) else (region.low, False)
-        found = posterior.predict(x[None], noise=False)
+        found = _interface.only(posterior, [k]).predict(x[None], noise=False)
+    chances: dict[str, float] = {}
+    for each, chance in zip(problem.uncertain, design.chances, strict=True):
+        chances[each.text] = max(chances.get(each.text, 1.0) + chance - 1, 0.0)  # A range has two.
+    scattered = ["The chances allow for the tolerances."] * bool(scatter.quantiles and chances)
     every = found.mean, found.std, *found.interval(0.95)
     mean, std, lower, upper = (float(values.item()) for values in every)
     return Optimum(
@@ -148,86 +202,67 @@ def optimum(
         std=std,
         interval=(lower, upper),
         bounds=np.column_stack([region.low, region.high]),
-        cautious=cautious,
+        cautious=design.cautious,
+        chances=chances,
+        reliability=design.reliability,
+        others=dict(zip(titles[1:], there.mean[0, 1:].tolist(), strict=True)),
+        failure_probability=float(ndtr(there.probit.item())),
+        notes=(*scattered, *problem.notes),
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Search:
-    """Lowers ``sign`` times a posterior's one output. Points are in the region's unit cube."""
-
-    posterior: Posterior
-    region: Region
-    sign: int
-
-    def best(self, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
-        """The inputs, and whether they were chosen with caution."""
-        y = self._own(self.posterior.y)
-        best_runs = self.region.nearest(
-            _interface.x(self.posterior)[np.argsort(self.sign * y)[:_BEST_RUNS]]
-        )
-        scan = np.vstack([quasi_random(_SCAN, len(self.region.free), rng), best_runs])
-        unit = self._lowest(self._mean, self._mean_and_gradient, scan)
-        cautious = bool(self._own(self._predict(unit[None]).std)[0] > _IN_DOUBT * np.nanstd(y))
-        if cautious:
-            unit = self._lowest(self._worse_end, self._worse_end_and_gradient, scan)
-        return self.region.at(unit), cautious
-
-    def _lowest(self, function: Callable, with_gradient: Callable, scan: np.ndarray) -> np.ndarray:
-        """No gradient leads to another level, so those are tried in turn at the best point."""
-        unit = _lowest(function, with_gradient, self.region.centered(scan))
-        for _ in self.region.choices:
-            unit = _lowest(function, with_gradient, self.region.other_levels(unit))
-        return unit
-
-    def _predict(self, unit: np.ndarray) -> Any:
-        return self.posterior.predict(self.region.at(unit), noise=False)
-
-    def _own(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values))
-
-    def _mean(self, unit: np.ndarray) -> np.ndarray:
-        return self.sign * self._own(self.posterior.predict_mean(self.region.at(unit), noise=False))
-
-    def _mean_and_gradient(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
-        x = self.region.at(unit[None])
-        gradient = self._own(self.posterior.gradient(x)[0])[self.region.free]
-        return self._mean(unit[None])[0], self.sign * gradient * self.region.slopes(x)[0]
-
-    def _worse_end(self, unit: np.ndarray) -> np.ndarray:
-        low, high = map(self._own, self._predict(unit).interval(0.95))
-        return high if self.sign > 0 else -low
-
-    def _worse_end_and_gradient(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
-        steps = np.where(unit > 0.5, -_DIFFERENCE, _DIFFERENCE)  # They stay inside the cube.
-        values = self._worse_end(np.vstack([unit, unit + np.diag(steps)]))
-        return values[0], (values[1:] - values[0]) / steps
+class _Design(NamedTuple):
+    value: float
+    x: np.ndarray
+    chances: np.ndarray
+    reliability: float
+    cautious: bool
 
 
-def _lowest(
-    function: Callable[[np.ndarray], np.ndarray],
-    with_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    scan: np.ndarray,
-) -> np.ndarray:
-    """The lowest point that L-BFGS reaches in the unit cube, from the best few of ``scan``."""
-    values = function(scan)
-    # Its tolerances suit a function of order one, here one among the best points.
-    origin = values.min()
-    size = np.quantile(values, 0.1) - origin or np.ptp(values) or 1.0
+def _best(scatter: Scatter, sign: int, reliability: float, seed: int) -> _Design:
+    problem = scatter.problem
+    scan = max(_FORECASTS // (1 + 2 * len(scatter.quantiles)), _LEAST_SCAN)
+    search = Search(problem.domain, scatter.forecast, np.random.default_rng(seed), scan)
+    search.add(problem.best_runs([sign]))
+    design = _reliable(search, scatter, sign, reliability, seed, cautious=False)
+    y = problem.posterior.y.reshape(-1, len(problem.outputs))[:, 0]
+    std = problem.unpacked(problem.forecast(design.x[None])).std[0, 0]
+    if len(search.region.free) and std > _IN_DOUBT * np.nanstd(y):
+        return _reliable(search, scatter, sign, reliability, seed, cautious=True)
+    return design
 
-    def objective(unit: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = with_gradient(unit)
-        return (value - origin) / size, gradient / size
 
-    starts: list[np.ndarray] = []
-    for unit in scan[np.argsort(values)]:
-        if len(starts) < _STARTS and all(np.abs(unit - each).max() > _APART for each in starts):
-            starts.append(unit)
-    limits = optimize.Bounds(0, 1)
-    options = {"maxfun": _EVALUATIONS, "maxls": 8}
-    ends = [
-        optimize.minimize(objective, start, jac=True, bounds=limits, options=options).x
-        for start in starts
-    ]
-    candidates = np.array([*ends, starts[0]])
-    return candidates[function(candidates).argmin()]
+def _reliable(
+    search: Search, scatter: Scatter, sign: int, reliability: float, seed: int, cautious: bool
+) -> _Design:
+    """Each margin must exceed z standard deviations, and z is set so that all hold often enough."""
+    problem, found, miss = scatter.problem, [], 1 - reliability
+    safety, z = problem.safety(), float(ndtri(reliability))
+    doubt = metrics.half_width(0.95) * cautious
+
+    def goal_at(z: float) -> Goal:
+        def goal(x: np.ndarray, matrix: np.ndarray) -> Scores:
+            own = problem.unpacked(matrix)
+            value = sign * own.mean[:, 0] + doubt * own.std[:, 0]
+            return Scores.of(value, own.margin - z * own.margin_std, safety(own))
+
+        return goal
+
+    for number in range(_ROUNDS):
+        place = search.best(goal_at(z), 1 if number else _STARTS)
+        x, matrix = search.x[place], search.forecasts[[place]]
+        value, margins = goal_at(z)(x[None], matrix)
+        chances, reached = scatter.chances(x, ndtri(reliability), seed)
+        if reached >= reliability and (safety(problem.unpacked(matrix)) >= 0).all():
+            found.append(_Design(value.item(), x, chances, reached, cautious))
+            is_tight = margins[0, : len(chances)].min(initial=np.inf) < _TIGHT
+            if not (scatter.quantiles and is_tight) or 1 - reached > _ENOUGH * miss:
+                break
+        elif margins.min() < 0:
+            break
+        # The last rounds must end on the safe side.
+        aim = 1 - miss * (_AIM if found or number < _ROUNDS - 3 else _AIM / 2)
+        z += float(np.clip(ndtri(aim) - ndtri(reached), -0.5, 1))
+    if not found:
+        raise problem.refusal(search, z, reliability)
+    return min(found, key=lambda each: each.value)

@@ -8,13 +8,17 @@ they move the answer there gives the surrogate's own uncertainty, and errs wide.
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.special import ndtr
 
 from jaxdgp import _interface
+from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data.region import Region, RegionLike, quasi_random, warned_already
+from jaxdgp._decisions import hints
 from jaxdgp._posterior import Posterior
 from jaxdgp._runtime.process import require_memory
 
@@ -32,17 +36,25 @@ class Sampler:
     """A posterior at points of the unit cube. Its answers always have an axis for the outputs."""
 
     def __init__(
-        self, posterior: Posterior, inputs: RegionLike, output: OutputsLike, seed: int
+        self,
+        posterior: Posterior,
+        inputs: RegionLike,
+        output: OutputsLike,
+        seed: int,
+        correlation: Any = None,
     ) -> None:
         """It answers for ``output``, which is one or several, or by default for all."""
         self.inputs = _interface.inputs(posterior)
-        self.region = Region.of(self.inputs, inputs, "inputs")
+        self.region = Region.of(self.inputs, inputs, "inputs", correlation)
+        self.failure = _interface.failure_probit(posterior)
         every = _interface.outputs(posterior)
         asked = np.ravel(np.array(range(len(every)) if output is None else output, object))
         chosen = [every.number(each, "output") if output is not None else each for each in asked]
         what = f"An analysis of {len(chosen):,} outputs"
         require_memory(_FLOATS_PER_OUTPUT * len(chosen), what, "Choose some with output.")
         _interface.warn_if_unfit(posterior, chosen)
+        hints.whole_numbers(posterior, self.region)
+        hints.broken_ties(posterior, self.region)
         self.posterior = posterior = _interface.only(posterior, chosen)
         is_one = every.flat or isinstance(output, str | int | np.integer)
         self.outputs = replace(_interface.outputs(posterior), flat=is_one)
@@ -59,6 +71,17 @@ class Sampler:
         """(batches, count, copies × free inputs)."""
         width = copies * len(self.region.free)
         return np.stack([quasi_random(count, width, self.rng) for _ in range(BATCHES)])
+
+    def notes(self) -> tuple[str, ...]:
+        """A sentence on the share of the inputs at which runs would fail, if any run has."""
+        if self.failure is None:
+            return ()
+        unit = np.random.default_rng(0).random((JOINT_POINTS, len(self.region.free)))
+        share = formatting.chance(float(ndtr(self.failure(self.region.at(unit))).mean()))
+        return (
+            f"The chance that a run with these inputs fails is {share}. The answer takes the "
+            "response to go on smoothly there.",
+        )
 
     def mean(self, x: np.ndarray, posterior: Posterior | None = None) -> np.ndarray:
         """(..., q), at inputs (..., d)."""

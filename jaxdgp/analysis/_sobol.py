@@ -1,6 +1,7 @@
 """Sobol indices: the share of the response's variance that each input causes."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,27 +70,34 @@ def ranking(frame: pd.DataFrame, output: str) -> list[tuple[str, ...]]:
 
 
 def sobol(
-    posterior: Posterior, inputs: RegionLike = None, *, output: OutputsLike = None, seed: int = 0
+    posterior: Posterior,
+    inputs: RegionLike = None,
+    *,
+    correlation: Any = None,
+    output: OutputsLike = None,
+    seed: int = 0,
 ) -> Sobol:
     """Which inputs matter: first-order and total Sobol indices of the response without its noise.
 
     Args:
         inputs: How the inputs vary; see `jaxdgp.analysis`. A fixed input has indices of zero.
+        correlation: It is refused unless it is zero, since the indices need independent inputs.
         output: The name or the number of one output, or a list of them. By default, all.
 
     Returns:
         The indices, with 95% intervals.
 
     Raises:
-        ValueError: If every input is fixed.
+        ValueError: If every input is fixed, or if the inputs depend on each other.
 
     Example:
         >>> print(sobol(posterior).total.round(1))
         [1.]
     """
-    sampler = Sampler(posterior, inputs, output, seed)
+    sampler = Sampler(posterior, inputs, output, seed, correlation)
     region = sampler.region
     region.require_freedom("inputs")
+    region.require_independence("Sobol indices")
     free = region.free
     size = max(_LEAST_BATCH, 2 ** int(np.log2(1 + _PREDICTIONS / BATCHES / (len(free) + 2))))
     a, b = (region.at(half) for half in np.split(sampler.batches(size, copies=2), 2, axis=-1))

@@ -5,7 +5,7 @@ are several outputs, ``output`` is the one to show. It and ``inputs`` are names,
 A ValueError says so if they, or the number of axes, do not suit the picture.
 """
 
-from jaxdgp.plot._answers import effects, sobol
+from jaxdgp.plot._answers import effects, pareto, sobol
 from jaxdgp.plot._errors import calibration, errors, predicted
 from jaxdgp.plot._model import axis_warps, fit, traces, warp
 
@@ -15,6 +15,7 @@ __all__ = [
     "effects",
     "errors",
     "fit",
+    "pareto",
     "predicted",
     "sobol",
     "traces",

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jaxdgp import analysis
+from jaxdgp import analysis, metrics
 from jaxdgp._data.columns import place
 from jaxdgp._posterior import Posterior
 from jaxdgp.plot._axes import literal, many_axes, one_axes
@@ -82,3 +82,17 @@ def effects(
         else:
             each.xaxis.set_major_locator(MaxNLocator(3))
     return axes
+
+
+def pareto(front: analysis.Pareto, ax: Axes | None = None) -> Axes:
+    """The result of `jaxdgp.analysis.pareto`, with 95% bars. A third objective is the color."""
+    ax, (first, second, *third) = one_axes(ax), front.mean.T
+    reach = metrics.half_width(0.95) * front.std.T
+    aims = zip(front.outputs, front.maximize, strict=True)
+    labels = [f"{literal(name)} ({'higher' if high else 'lower'} is better)" for name, high in aims]
+    ax.errorbar(first, second, reach[1], reach[0], fmt="none", color="0.7", linewidth=0.8)
+    dots = ax.scatter(first, second, s=16, c=third[0] if third else None, zorder=3)
+    if third:
+        ax.figure.colorbar(dots, ax=ax, label=labels[2])
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax

@@ -1,0 +1,173 @@
+"""The designs at which no objective can be bettered without worsening another."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxdgp import _interface
+from jaxdgp._common import formatting
+from jaxdgp._common.checks import whole
+from jaxdgp._data.region import Region, RegionLike
+from jaxdgp._decisions import fronts
+from jaxdgp._decisions.constraints import ConstraintsLike
+from jaxdgp._decisions.descent import Scores
+from jaxdgp._decisions.domain import spread
+from jaxdgp._decisions.problem import Problem, checked_reliability, objectives
+from jaxdgp._decisions.search import Goal, Search
+from jaxdgp._posterior import Posterior
+
+Names = int | str | Sequence[int | str] | None
+
+_POINTS = 50  # for two objectives, and twice as many for three
+_LEVELS = {2: 7, 3: 3}  # of each other objective, under which the last one is lowered
+_CLOUDS = (0.1, 0.03, 0.03, 0.01, 0.01, 0.003)
+_TRIES = 256  # in each round of filling the front
+_TIE_BREAK = 1e-3  # the weight of the other objectives, without which an end could be dominated
+_SHOWN = 9
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Pareto:
+    """The best trade-offs that the surrogate knows of, from the best in the first objective on.
+
+    Attributes:
+        names: What the inputs are called.
+        outputs: The objectives: those to minimize, and then those to maximize.
+        maximize: For each, whether it is to be high.
+        x: (r, d), the designs. If any level is a word, it is an array of objects.
+        mean, std: (r, objectives), what is predicted there, without noise.
+        notes: Sentences on what else the search kept to.
+    """
+
+    names: tuple[str, ...]
+    outputs: tuple[str, ...]
+    maximize: tuple[bool, ...]
+    x: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    notes: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each design, with the inputs and then the predictions."""
+        columns = [*self.names, *self.outputs, *(f"std_{name}" for name in self.outputs)]
+        return pd.DataFrame(
+            np.hstack([self.x, self.mean, self.std]), columns=columns
+        ).infer_objects()
+
+    def __repr__(self) -> str:
+        shown = np.unique(np.linspace(0, len(self.x) - 1, _SHOWN).round().astype(int))
+        rows = [(*self.outputs, *self.names)]
+        for x, mean, std in zip(self.x[shown], self.mean[shown], self.std[shown], strict=True):
+            pairs = zip(mean, std, strict=True)
+            predicted = (f"{formatting.number(m, beside=100 * s)} ± {s:.2g}" for m, s in pairs)
+            rows.append((*predicted, *(v if isinstance(v, str) else f"{v:.4g}" for v in x)))
+        aims = zip(self.outputs, self.maximize, strict=True)
+        aims = " and ".join(f"{'high' if high else 'low'} {name}" for name, high in aims)
+        headline = f"These are {len(shown)} of {len(self.x)} best trade-offs between {aims}:"
+        parts = [formatting.paragraph(headline), formatting.table(rows)]
+        return "\n".join(parts + [formatting.paragraph(" ".join(self.notes))] * bool(self.notes))
+
+
+def pareto(
+    posterior: Posterior,
+    *,
+    minimize: Names = None,
+    maximize: Names = None,
+    constraints: ConstraintsLike = None,
+    bounds: RegionLike = None,
+    reliability: float = 0.95,
+    seed: int = 0,
+) -> Pareto:
+    """The trade-off between two or three outputs: the front of their predicted means.
+
+    Where the standard deviations are large, `jaxdgp.design.suggest` finds runs that sharpen it.
+
+    Args:
+        minimize, maximize: The names or numbers of the outputs that are to be low, and high.
+        constraints, bounds, reliability: As for `optimum`.
+
+    Returns:
+        Up to 50 designs that are spread along the front, or 100 for three outputs.
+
+    Raises:
+        ValueError: If there are not two or three objectives, or no design meets the constraints.
+    """
+    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    numbers, signs = objectives(outputs, minimize, maximize)
+    reliability, seed = checked_reliability(reliability), whole(seed, "seed", least=0)
+    region = Region.to_search(inputs, bounds, "bounds")
+    region.require_freedom("bounds")
+    problem = Problem.of(posterior, region, numbers, constraints)
+    _interface.warn_if_unfit(posterior, problem.outputs)
+    search = Search(problem.domain, problem.forecast, np.random.default_rng(seed))
+    search.add(problem.best_runs(signs))
+    safety, z = problem.safety(), ndtri(reliability ** (1 / max(len(problem.uncertain), 1)))
+
+    def every(x: np.ndarray, matrix: np.ndarray) -> Scores:
+        own = problem.unpacked(matrix)
+        values = own.mean[:, : len(signs)] * signs
+        return Scores.of(values, own.margin - z * own.margin_std, safety(own))
+
+    places = _front(search, every, lambda: problem.refusal(search, z, reliability))
+    found = problem.unpacked(search.forecasts[places])
+    holds = (
+        f"Each meets the constraints with a chance of {formatting.percent(reliability)} or more."
+    )
+    return Pareto(
+        names=inputs.titles,
+        outputs=tuple(outputs.titles[k] for k in numbers),
+        maximize=tuple(sign < 0 for sign in signs),
+        x=inputs.labeled(search.x[places]),
+        mean=found.mean[:, : len(signs)],
+        std=found.std[:, : len(signs)],
+        notes=(holds,) * bool(problem.uncertain) + problem.notes,
+    )
+
+
+def _front(search: Search, every: Goal, refusal: Callable[[], ValueError]) -> np.ndarray:
+    """Finds the ends, then points under limits on all objectives but one, and then fills the gaps.
+
+    ``every`` has a column of values for each objective.
+    """
+    sizes = np.array([spread(own) for own in search.scores(every).value.T])
+
+    def lowering(k: int, limits: Sequence[float] = ()) -> Goal:
+        def goal(x: np.ndarray, matrix: np.ndarray) -> Scores:
+            values, margins = every(x, matrix)
+            room = (np.array(limits) - values[:, : len(limits)]) / sizes[: len(limits)]
+            values = values / sizes
+            return Scores.of(values[:, k] + _TIE_BREAK * values.sum(axis=1), margins, room)
+
+        return goal
+
+    def front(count: int) -> tuple[np.ndarray, np.ndarray]:
+        scores = search.scores(every)
+        places = np.flatnonzero(scores.shortfall == 0)
+        if not len(places):
+            raise refusal()
+        places = places[fronts.undominated(scores.value[places])]
+        places = places[fronts.evenly(scores.value[places], count)]
+        return places, scores.value[places]
+
+    for k in range(len(sizes)):
+        search.best(lowering(k), starts=2)
+    _, values = front(_POINTS)
+    levels = np.linspace(values.min(axis=0), values.max(axis=0), _LEVELS[len(sizes)] + 2)[1:-1]
+    for limits in itertools.product(*levels.T[:-1]):
+        search.best(lowering(len(sizes) - 1, limits), starts=1)
+
+    for width in _CLOUDS:
+        places, values = front(_POINTS)
+        first = search.rng.integers(len(places), size=_TRIES)
+        gaps = np.linalg.norm((values[first, None] - values) / sizes, axis=2)
+        second = gaps.argsort(axis=1)[
+            range(_TRIES), search.rng.integers(1, 5, _TRIES) % len(places)
+        ]
+        ends = search.unit[places[first]], search.unit[places[second]]
+        search.add(ends[0] + search.rng.random((_TRIES, 1)) * (ends[1] - ends[0]))
+        search.scatter(places, width, max(_TRIES // len(places), 1))
+    return front(_POINTS * (len(sizes) - 1))[0]
