@@ -10,10 +10,10 @@ from scipy.stats import norm
 
 from jaxdgp import _interface
 from jaxdgp._common.checks import TableLike, whole
+from jaxdgp._decisions.improvement import log_improvement
 from jaxdgp._interface import Size
 from jaxdgp._posterior import Posterior
 from jaxdgp.design._greedy import GreedyBatch
-from jaxdgp.design._improvement import log_improvement
 
 # One number for all outputs, or one for each, by place or by name.
 _Level = ArrayLike | Mapping[str, float]

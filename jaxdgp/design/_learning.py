@@ -1,0 +1,68 @@
+"""Runs that lower the fit's variance: everywhere, or where it leaves a probability in doubt."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxdgp import _interface
+from jaxdgp._data.region import Region, quasi_random
+from jaxdgp._decisions.limit_state import LimitState
+from jaxdgp.design._request import Batch, Request, log_usefulness
+
+_BEYOND = 0.05  # The largest errors lie on the faces of the box, which a sample never reaches.
+_SAMPLES = 8192
+
+
+def to_predict(request: Request, varying: Region | None) -> np.ndarray:
+    """Each pick lowers the mean variance most: over the domain, or as the inputs vary."""
+    domain, count = request.problem.domain, request.shortlist
+    candidates = domain.region.at(domain.sample(count, request.rng, _BEYOND))
+    if varying is None:
+        reference = domain.region.at(domain.sample(count, request.rng))
+    else:
+        reference = varying.at(quasi_random(count, len(varying.free), request.rng))
+    batch = Batch(request, np.vstack([candidates, reference]))
+    places = len(candidates) + np.arange(len(reference))
+    batch.allowed[places] = False
+
+    posterior, mean = request.problem.posterior, request.coded.predict(reference).mean
+    slopes, _ = _interface.outputs(posterior).mean_slopes(mean, 0 * mean)
+    spread = np.nanstd(posterior.y.reshape(-1, mean.shape[1]), axis=0)
+    weights = ((slopes / np.where(spread > 0, spread, 1)) ** 2).T
+    return _picked(batch, places, weights * np.exp(log_usefulness(batch.first))[places])
+
+
+def to_settle(request: Request, event: LimitState, ends: np.ndarray) -> np.ndarray:
+    """Points are drawn by how much of the event's probability is in doubt at them.
+
+    Args:
+        ends: (2, d), the bounds that a run must keep to.
+    """
+    rng, domain = request.rng, request.problem.domain
+    scores, weights = event.proposal(rng).sample(_SAMPLES, rng)
+    x = event.inputs_at(scores)
+    found = request.coded.predict(x, noise=False)
+    doubt = weights * ndtr(
+        -np.abs(found.mean[:, 0] - event.level) / np.maximum(found.std[:, 0], 1e-12)
+    )
+    # Sorting by Gumbel deviates draws by the weights, and draws no point twice.
+    keys = np.log(np.maximum(doubt, np.finfo(float).tiny)) + rng.gumbel(size=len(x))
+    drawn = np.argsort(-keys)[: request.shortlist]
+    candidates = x[drawn].clip(*ends)
+    batch = Batch(request, np.vstack([candidates, x[drawn]]))
+    places = len(drawn) + np.arange(len(drawn))
+    batch.allowed[places] = False
+    batch.allowed[: len(drawn)] &= ~domain.shortfalls(candidates).any(axis=1)
+    # A few points may hold most of the doubt. Each of the others stands for an even share.
+    shares = np.maximum(doubt[drawn], np.exp(keys[drawn[-1]]))
+    weights = np.zeros((len(batch.cov), len(drawn)))
+    weights[0] = shares / shares.max() / batch.first_var[0, places]
+    return _picked(batch, places, weights)
+
+
+def _picked(batch: Batch, reference: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``weights``, (outputs, reference points), are those of the variances to lower."""
+    runs = ndtr(-batch.first.probit[:, 0])
+    for _ in range(batch.request.size):
+        fall = np.einsum("qcr,qr->qc", batch.cov[:, :, reference] ** 2, weights)
+        batch.pick(runs * np.sum(fall / (batch.var + batch.noise), axis=0))
+    return batch.chosen

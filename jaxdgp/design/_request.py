@@ -1,0 +1,118 @@
+"""One call of `suggest`, and the batch that it picks."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import log_ndtr
+
+from jaxdgp import _interface
+from jaxdgp._decisions.problem import Forecast, Problem
+from jaxdgp._posterior import Posterior
+from jaxdgp.design._greedy import GreedyBatch
+
+APART = 0.02  # The runs of a batch differ by this share of some input's range, while there is room.
+RISK = 0.3  # that a suggested run fails. Some must, or the edge would never be found.
+_SHORTLIST = 256  # and three more for each run of the batch
+_SAME = 1e-3  # A run within this share of every input's range from a failed one would repeat it.
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """Points are checked matrices of inputs.
+
+    Attributes:
+        pending, failed: The runs that have no result yet, and those that had none.
+    """
+
+    problem: Problem
+    size: int
+    pending: np.ndarray
+    failed: np.ndarray
+    rng: np.random.Generator
+
+    @property
+    def shortlist(self) -> int:
+        """How many points a batch is picked from. A few numbers keep the programs few."""
+        return _SHORTLIST + 3 * (self.size // 32 * 32)
+
+    @functools.cached_property
+    def coded(self) -> Posterior:
+        return _interface.in_coded_units(self.problem.posterior)
+
+    def forecast(self, x: np.ndarray) -> Forecast:
+        return self.problem.unpacked(self.problem.forecast(x))
+
+    def positions(self, x: np.ndarray) -> np.ndarray:
+        """Coordinates in which the bounds are about one wide."""
+        return self.problem.domain.inputs.encode(x) / self._widths
+
+    @functools.cached_property
+    def _widths(self) -> np.ndarray:
+        domain = self.problem.domain
+        diagonal = np.linspace(0, 1, 257)[:, None] * np.ones(len(domain.region.free))
+        widths = np.ptp(domain.inputs.encode(domain.region.at(diagonal)), axis=0)
+        return np.where(widths > 0, widths, 1)
+
+    def is_new(self, x: np.ndarray) -> np.ndarray:
+        new = ~_interface.repeats_exact_run(self.coded, x).all(axis=1)
+        for others, least in ((self.failed, _SAME), (self.pending, 0)):
+            if len(others):
+                new &= (
+                    cdist(self.positions(x), self.positions(others), "chebyshev").min(axis=1)
+                    > least
+                )
+        return np.asarray(new)
+
+    def is_safe(self, found: Forecast) -> np.ndarray:
+        return np.asarray((self.problem.safety(RISK)(found) >= 0).all(axis=1))
+
+
+def log_usefulness(found: Forecast) -> np.ndarray:
+    """The log of the chance that a run gives a result, and meets the constraints."""
+    return log_ndtr(found.margin / found.margin_std).sum(axis=1) + log_ndtr(-found.probit[:, 0])
+
+
+class Batch(GreedyBatch):
+    """Its picks are new runs. They are safe and lie apart, while there is room.
+
+    The pending runs come after the points ``x``, and are taken first.
+    """
+
+    def __init__(self, request: Request, x: np.ndarray) -> None:
+        self.x = np.vstack([x, request.pending])
+        super().__init__(request.coded, self.x)
+        self.request, self.first_var = request, self.var
+        self.first = request.forecast(self.x)
+        self.positions = request.positions(self.x)
+        self.allowed, self.safe = request.is_new(self.x), request.is_safe(self.first)
+        self.gaps = np.full(len(self.x), np.inf)
+        self.pending = np.arange(len(x), len(self.x))
+        for place in self.pending:
+            self._take(np.zeros(len(self.x)), np.array([place]))
+
+    @property
+    def chosen(self) -> np.ndarray:
+        return self.x[self.picks[len(self.pending) :]]
+
+    def forecast(self) -> Forecast:
+        """What the fit would say once the picks had been run."""
+        std = self.first.std * np.sqrt(self.var / self.first_var).T
+        return self.request.problem.given(self.x, self.first.mean, std)
+
+    def pick(self, score: np.ndarray) -> int:
+        places = np.flatnonzero(self.allowed & (self.gaps > 0))
+        require_room(places)
+        places = places[self.safe[places] >= self.safe[places].max()]
+        return self._take(score, places[self.gaps[places] >= min(APART, self.gaps[places].max())])
+
+    def _take(self, score: np.ndarray, places: np.ndarray) -> int:
+        best = self.take(score, places)
+        self.gaps = np.minimum(self.gaps, np.abs(self.positions - self.positions[best]).max(axis=1))
+        return best
+
+
+def require_room(places: np.ndarray) -> None:
+    if not len(places):
+        raise ValueError("The bounds hold too few points that have not been run. Widen them.")
