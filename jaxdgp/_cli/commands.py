@@ -79,9 +79,11 @@ def _given(options: Namespace, *names: str) -> list[str]:
 def _check_outputs(options: Namespace) -> None:
     # An updated model holds all that the old one did, and so may take its place.
     models = () if options.command == "update" else ("model", "lower")
-    sources = _given(options, *_TABLES, *models)
+    sources = _given(options, *_TABLES, *models, "samples", "pending")
     for path in _given(options, "output", "checkpoint"):
         output.check(options.command, path, *sources)
+    for path in _given(options, "plot"):
+        output.check("plot", path, *sources)
 
 
 def _checked(options: Namespace) -> tuple:

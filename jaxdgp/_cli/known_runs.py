@@ -75,6 +75,15 @@ def match(runs: np.ndarray, rows: np.ndarray, inputs: int) -> Matches:
     return Matches(same, changed, bool(is_whole))
 
 
+def among(rows: np.ndarray, others: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Whether each row of inputs is one of the others, but for rounding. NaN matches nothing."""
+    others, span = others[~np.isnan(others).any(axis=1)], np.where(span > 0, span, 1)
+    if not (len(rows) and len(others)):
+        return np.zeros(len(rows), bool)
+    near = _nearest(others / span, rows / span, differing=0)
+    return np.any([_agree(others[own], rows, _COARSEST * span).all(axis=1) for own in near.T], 0)
+
+
 def fills_gaps(runs: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Whether each row has all that its run has, and more."""
     gaps = np.isnan(runs)

@@ -26,6 +26,10 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         settings[name] = jaxdgp.load(settings[name])
     if "priors" in settings:
         settings["priors"] = dict(settings["priors"])
+    if "integer" in settings:
+        settings["integer"] = table.find_all(settings["integer"])
+    for name in settings.keys() & {"periodic", "bounds"}:
+        settings[name] = {table.find(column): own for column, own in settings[name]}
     if "limits" in settings:  # A range with no name is that of every response.
         pairs = settings["limits"]
         settings["limits"] = {
@@ -78,10 +82,13 @@ def _predict(options: Namespace, table: Table) -> None:
     x = matching.points(table, posterior, chosen.inputs, spared=~filled)
     prediction = posterior.predict(x.loc[filled])
     found = np.column_stack([prediction.mean, prediction.std, *prediction.interval(options.level)])
+    if options.failure:
+        found = np.column_stack([found, posterior.failure_probability(x.loc[filled])])
     values = np.full((len(x), found.shape[1]), np.nan)
     values[filled] = found
     words = "mean", "std", "lower", "upper"
     names = [word + suffix for word in words for suffix in _suffixes(posterior)]
+    names += ["failure_probability"] * options.failure
     own = _own_columns(table, x.set_axis(chosen.inputs, axis=1)) if options.with_inputs else {}
     own = {f"{name} (given)" if name in names else name: cells for name, cells in own.items()}
     output.write_table(options.output, [*own.items(), *zip(names, values.T, strict=True)])

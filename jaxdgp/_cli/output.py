@@ -6,13 +6,15 @@ import sys
 from collections.abc import Callable, Iterable
 from typing import IO, Any
 
-from jaxdgp._cli.tables.writing import as_csv, as_named, format_of, written_rows
+from jaxdgp._cli.tables.writing import as_csv, as_meant, as_named, format_of, written_rows
 from jaxdgp._storage import atomic
 
 _RESULTS = ("mean", "std", "lower", "upper")
 _INDICES = [kind + end for kind in ("first", "total") for end in ("", "_lower", "_upper")]
 _SENSITIVITY = ("output", "input", *_INDICES)
 _VALIDATION = ("output", "run", "observed", *_RESULTS)
+_EXCEEDANCE = ("output", "limit", "below", "probability", "lower", "upper")
+_DISTRIBUTION = ("output", "statistic", "value", "lower", "upper")
 _REPORT_HEAD = 2048  # bytes, which reach past the title
 
 
@@ -23,7 +25,8 @@ def _is_report(file: IO[bytes]) -> bool:
 
 def _is_prediction(file: IO[bytes]) -> bool:
     """The results come last, so a column after them was added by the user."""
-    names = tuple(next(written_rows(file)))
+    *names, last = next(written_rows(file))
+    names = (*names, last) if last != "failure_probability" else tuple(names)
     # There is a column of each kind for each output, and the outputs' names end theirs.
     uppers = itertools.takewhile(lambda name: name.startswith("upper"), reversed(names))
     suffixes = [name.removeprefix("upper") for name in uppers][::-1]
@@ -33,7 +36,23 @@ def _is_prediction(file: IO[bytes]) -> bool:
 
 def _is_optimum(file: IO[bytes]) -> bool:
     names, *points = itertools.islice(written_rows(file), 3)
-    return tuple(names[-len(_RESULTS) :]) == _RESULTS and len(points) == 1
+    results = tuple(names[names.index("upper") - 3 :])
+    is_ours = results == _RESULTS or (results[:4] == _RESULTS and results[-1] == "reliability")
+    return is_ours and len(points) == 1
+
+
+def _is_front(file: IO[bytes]) -> bool:
+    """It ends with the objectives, and then their standard deviations."""
+    names = list(next(written_rows(file)))
+    return any(
+        [f"std_{as_meant(name)}" for name in names[-2 * count : -count]] == names[-count:]
+        for count in (2, 3)
+    )
+
+
+def _is_picture(file: IO[bytes]) -> bool:
+    head = file.read(_REPORT_HEAD)
+    return head.startswith(b"\x89PNG") and b"Software\0jaxdgp" in head
 
 
 def _has_columns(names: tuple[str, ...]) -> Callable[[IO[bytes]], bool]:
@@ -41,6 +60,7 @@ def _has_columns(names: tuple[str, ...]) -> Callable[[IO[bytes]], bool]:
 
 
 _REPORT = atomic.FileKind("a jaxdgp report", _is_report)
+_PICTURE = atomic.FileKind("a picture from jaxdgp", _is_picture)
 # What each command may replace. A table of runs to make is filled in, so those replace nothing.
 _KINDS: dict[str, atomic.FileKind | None] = {
     "fit": atomic.MODEL,
@@ -51,6 +71,10 @@ _KINDS: dict[str, atomic.FileKind | None] = {
     "optimum": atomic.FileKind("a table from 'optimum'", _is_optimum),
     "validate": atomic.FileKind("a table from 'validate'", _has_columns(_VALIDATION)),
     "sensitivity": atomic.FileKind("a table from 'sensitivity'", _has_columns(_SENSITIVITY)),
+    "pareto": atomic.FileKind("a table from 'pareto'", _is_front),
+    "exceedance": atomic.FileKind("a table from 'exceedance'", _has_columns(_EXCEEDANCE)),
+    "distribution": atomic.FileKind("a table from 'distribution'", _has_columns(_DISTRIBUTION)),
+    "plot": _PICTURE,
     "design": None,
     "suggest": None,
 }
@@ -62,7 +86,9 @@ def check(command: str, path: str, *sources: str) -> None:
     if os.path.isfile(path) and any(os.path.samefile(path, source) for source in files):
         raise ValueError(f"{path} is also an input, and would be lost. Give another name.")
     kind = _KINDS[command]
-    if kind not in (atomic.MODEL, _REPORT):
+    if kind is _PICTURE and not path.lower().endswith(".png"):
+        raise ValueError(f"{path} cannot be drawn. End its name in .png.")
+    if kind not in (atomic.MODEL, _REPORT, _PICTURE):
         format_of(path)
     atomic.require_replaceable(path, kind)
 
@@ -70,6 +96,15 @@ def check(command: str, path: str, *sources: str) -> None:
 def write(path: str, contents: bytes) -> None:
     """Whole, or not at all."""
     atomic.write_whole(path, lambda file: file.write(contents))
+
+
+def write_picture(path: str, draw: Callable[[Any], object]) -> None:
+    """``draw`` gets a Matplotlib figure."""
+    from matplotlib.figure import Figure  # It is slow to import.
+
+    draw(figure := Figure(layout="constrained"))
+    settings: Any = {"format": "png", "dpi": 150, "metadata": {"Software": "jaxdgp"}}
+    atomic.write_whole(path, lambda file: figure.savefig(file, **settings))
 
 
 def write_table(path: str | None, columns: Iterable[tuple[str, Any]]) -> None:

@@ -1,18 +1,20 @@
 """The command line's arguments."""
 
 import argparse
-import math
 import os
-import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxdgp
+from jaxdgp._cli import values
 from jaxdgp._common import vocabulary
 
 _TABLES = """A table has a row for each run, and may have a header. It is text, with commas,
 semicolons, tabs or blanks between its cells, or Excel, Parquet or gzip. '-' reads standard input. A
 COLUMN is a name, in which * stands for any text, or a number from 1."""
+_DISTRIBUTIONS = (
+    "A DISTRIBUTION is one of " + ", ".join(map(":".join, values.FAMILIES.items())) + "."
+)
 _SEVERAL = ("--target", "--noise", "--gradients")
 
 
@@ -21,65 +23,27 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}. See '{self.prog} --help'.\n")
 
 
-def size(text: str) -> int | str | None:
-    if text == "auto":
-        return text
-    return None if text.lower() == "none" else int(text)
-
-
-def nugget(text: str) -> float | str:
-    return text if text in vocabulary.NUGGET_WORDS else float(text)
-
-
-def prior(text: str) -> tuple[str, tuple[float, float]]:
-    name, parameters = text.split("=")
-    shape, rate = parameters.split(",")
-    return name, (float(shape), float(rate))
-
-
-def bounds(text: str) -> tuple[str, tuple[float, float]]:
-    name, _, numbers = text.rpartition("=")
-    try:
-        ends = [float(each) for each in numbers.split(":")]
-    except ValueError:
-        ends = []
-    if not name or len(ends) not in (1, 2) or not all(map(math.isfinite, ends)):
-        raise argparse.ArgumentTypeError(f"{text!r} is neither NAME=LOW:HIGH nor NAME=VALUE")
-    if ends[0] > ends[-1]:
-        raise argparse.ArgumentTypeError(f"{text!r} must have its lower end first")
-    return name, (ends[0], ends[-1])
-
-
-def limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
-    name, _, numbers = text.rpartition("=")
-    try:
-        low, high = (float(end) if end else None for end in numbers.split(":"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like y=0:1, y=0: or 0:1") from None
-    return name, (low, high)
-
-
-def bounds_or_levels(text: str) -> tuple[str, tuple[float, float] | list[str]]:
-    """A pair of numbers, or a list of levels."""
-    name, _, entry = text.rpartition("=")
-    if (
-        name
-        and entry
-        and ":" not in entry
-        and not re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", entry)
-    ):
-        return name, [level.strip() for level in entry.split(",")]
-    return bounds(text)
-
-
 _SWITCH = argparse.BooleanOptionalAction
 # The options that go to `fit` under their own names.
 FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "limits": {
-        "type": limits,
+        "type": values.limits,
         "nargs": "+",
         "metavar": "NAME=LOW:HIGH",
         "help": "the range that a response cannot leave; an end may be left empty",
+    },
+    "integer": {"nargs": "+", "metavar": "COLUMN", "help": "inputs that take only whole numbers"},
+    "periodic": {
+        "type": values.period,
+        "nargs": "+",
+        "metavar": "NAME=PERIOD",
+        "help": "inputs that come round again, such as angle=360",
+    },
+    "bounds": {
+        "type": values.bounds,
+        "nargs": "+",
+        "metavar": "NAME=LOW:HIGH",
+        "help": "the range that answers keep to (default: that of the runs)",
     },
     "effort": {"choices": vocabulary.EFFORTS, "help": "how much to try (default: normal)"},
     "candidates": {
@@ -91,8 +55,14 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "layers": {"type": int, "help": "1 is a plain GP, 2 or more a deep one (default: chosen)"},
     "nodes": {"type": int, "help": "width of the latent layers (default: the number of inputs)"},
     "kernel": {"choices": ("auto", *vocabulary.KERNELS), "help": "(default: chosen)"},
-    "m": {"type": size, "help": "neighbors of each row, or 'none' for all (default: chosen)"},
-    "nugget": {"type": nugget, "help": "'estimate' (default), 'varying', or a number such as 1e-8"},
+    "m": {
+        "type": values.size,
+        "help": "neighbors of each row, or 'none' for all (default: chosen)",
+    },
+    "nugget": {
+        "type": values.nugget,
+        "help": "'estimate' (default), 'varying', or a number such as 1e-8",
+    },
     "method": {
         "choices": vocabulary.METHODS,
         "help": "auto (default); ess, the published sampler; map, a quick look",
@@ -101,7 +71,7 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
     "amplitude": {"type": float, "help": "size of the latent GPs; 0 is a warp of each input alone"},
     "envelope": {"action": _SWITCH, "help": "let the size of the variation change over the inputs"},
     "priors": {
-        "type": prior,
+        "type": values.prior,
         "nargs": "+",
         "metavar": "NAME=SHAPE,RATE",
         "help": f"gamma priors for {', '.join(vocabulary.PRIOR_NAMES)}",
@@ -144,7 +114,15 @@ def build() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxdgp", description="Surrogates of simulators, with error bars.")
     parser.add_argument("--version", action="version", version=jaxdgp.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_design, _add_fit, _add_questions, _add_next_runs, _add_predictions):
+    for add in (
+        _add_design,
+        _add_fit,
+        _add_questions,
+        _add_decisions,
+        _add_chances,
+        _add_next_runs,
+        _add_predictions,
+    ):
         add(commands)
     demo = _command(commands, "demo", "fit a test function, print the scores, and write a report")
     _add_output(demo, "FILE", "the report (default: jaxdgp-demo.html)", default="jaxdgp-demo.html")
@@ -202,16 +180,31 @@ def _add_quiet(command: _Parser) -> None:
 
 
 def _add_bounds(command: _Parser) -> None:
-    words = "NAME=VALUE fixes an input, and NAME=A,B chooses levels (default: as in the runs)"
-    command.add_argument(
-        "--bounds",
-        metavar="NAME=LOW:HIGH",
-        type=bounds_or_levels,
-        nargs="+",
-        action="extend",
-        help=words,
-    )
+    words = "NAME=VALUE fixes an input, and NAME=A,B chooses levels (default: as in the fit)"
+    _add_list(command, "--bounds", "NAME=LOW:HIGH", words, type=values.entry)
     command.add_argument("--seed", type=int, default=0, help="(default: 0)")
+
+
+def _add_list(command: _Parser, flag: str, what: str, words: str, **settings: Any) -> None:
+    command.add_argument(flag, metavar=what, nargs="+", action="extend", help=words, **settings)
+
+
+def _add_variation(command: _Parser) -> None:
+    words = "how an input varies, such as wall=normal:8:0.1; it also takes what --bounds does"
+    _add_list(command, "--inputs", "NAME=DISTRIBUTION", words, type=values.entry)
+    _add_list(command, "--correlation", "A,B=NUMBER", "of two inputs", type=values.correlation)
+    words = "a table with a row for each sample of some inputs"
+    command.add_argument("--samples", metavar="TABLE", help=words)
+
+
+def _add_constraints(command: _Parser) -> None:
+    words = "each in quotes, such as 'stress <= 200' or 'depth <= 3 * width'"
+    _add_list(command, "--constraints", "TEXT", words)
+
+
+def _add_objectives(command: _Parser) -> None:
+    _add_list(command, "--minimize", "NAME", "responses that are to be low")
+    _add_list(command, "--maximize", "NAME", "responses that are to be high")
 
 
 def _add_design(commands: Any) -> None:
@@ -219,7 +212,7 @@ def _add_design(commands: Any) -> None:
     design.add_argument(
         "bounds",
         metavar="NAME=LOW:HIGH",
-        type=bounds_or_levels,
+        type=values.bounds_or_levels,
         nargs="+",
         help="an input with its bounds, or NAME=A,B,C for a category",
     )
@@ -227,6 +220,9 @@ def _add_design(commands: Any) -> None:
     design.add_argument(
         "--log", metavar="NAME", nargs="+", default=[], help="inputs to spread in their logarithm"
     )
+    for name in ("integer", "periodic"):
+        design.add_argument(f"--{name}", default=[], **FIT_OPTIONS[name])
+    _add_constraints(design)
     words = "an empty column for a response; repeat it for several (default: response)"
     design.add_argument("--target", metavar="NAME", action="append", help=words)
     design.add_argument("--seed", type=int, default=0, help="(default: 0)")
@@ -265,22 +261,62 @@ def _add_questions(commands: Any) -> None:
     sensitivity.add_argument("--target", metavar="NAME", help="one of several responses")
     _add_output(sensitivity, "OUT", "also write the indices as a table")
 
-    optimum = _on_a_model(commands, "optimum", "find the inputs with the lowest predicted response")
-    optimum.add_argument("--maximize", action="store_true", help="find the highest instead")
-    optimum.add_argument("--target", metavar="NAME", help="which of several responses")
-    _add_output(optimum, "OUT", "also write the point as a table")
-    for each in (report, sensitivity, optimum):
+    _add_variation(sensitivity)
+    for each in (report, sensitivity):
         _add_bounds(each)
 
 
+def _add_decisions(commands: Any) -> None:
+    optimum = _on_a_model(
+        commands, "optimum", "find the inputs with the lowest predicted response", _DISTRIBUTIONS
+    )
+    optimum.add_argument("--maximize", action="store_true", help="find the highest instead")
+    optimum.add_argument("--target", metavar="NAME", help="which of several responses")
+    _add_output(optimum, "OUT", "also write the point as a table")
+    words = "how far an input strays from its nominal value: wall=normal:0:0.1, or wall=-0.2:0.2"
+    _add_list(optimum, "--tolerances", "NAME=DISTRIBUTION", words, type=values.entry)
+
+    pareto = _on_a_model(commands, "pareto", "find the best trade-offs of two or three responses")
+    _add_objectives(pareto)
+    _add_output(pareto, "OUT", "also write all the designs as a table")
+    pareto.add_argument("--plot", metavar="FILE", help="also draw them, in a PNG file")
+    for each in (optimum, pareto):
+        _add_constraints(each)
+        words = "the least chance that the constraints hold (default: 0.95)"
+        each.add_argument("--reliability", type=float, default=0.95, help=words)
+        _add_bounds(each)
+
+
+def _add_chances(commands: Any) -> None:
+    purpose = "say how likely a response is to pass a limit, when the inputs vary"
+    exceedance = _on_a_model(commands, "exceedance", purpose, _DISTRIBUTIONS)
+    side = exceedance.add_mutually_exclusive_group(required=True)
+    side.add_argument("--above", metavar="LIMIT", type=float, help="the chance to be above this")
+    side.add_argument("--below", metavar="LIMIT", type=float, help="or below it")
+    purpose = "give a response's mean, spread and quantiles, when the inputs vary"
+    distribution = _on_a_model(commands, "distribution", purpose, _DISTRIBUTIONS)
+    for each in (exceedance, distribution):
+        each.add_argument("--target", metavar="NAME", help="one of several responses")
+        _add_variation(each)
+        _add_bounds(each)
+        _add_output(each, "OUT", "also write the answer as a table")
+
+
 def _add_next_runs(commands: Any) -> None:
-    suggest = _on_a_model(commands, "suggest", "write the next runs, with empty responses")
+    suggest = _on_a_model(
+        commands, "suggest", "write the next runs, with empty responses", _DISTRIBUTIONS
+    )
     suggest.add_argument("-n", "--runs", type=int, default=1, help="how many (default: 1)")
-    words = "what the runs are for (default: limit if --limit is given, and otherwise predict)"
+    words = "what the runs are for (default: what the other options imply, or else predict)"
     suggest.add_argument("--goal", choices=vocabulary.GOALS, help=words)
     words = "find where the response crosses this; write a negative one as --limit=-1e-3"
     suggest.add_argument("--limit", type=float, help=words)
     suggest.add_argument("--target", metavar="NAME", help="which of several responses")
+    _add_objectives(suggest)
+    _add_constraints(suggest)
+    _add_variation(suggest)
+    words = "a table of runs that have been started; rows that have a response are passed over"
+    suggest.add_argument("--pending", metavar="TABLE", help=words)
     _add_bounds(suggest)
     _add_output(suggest, "OUT", "(default: standard output)")
 
@@ -313,6 +349,8 @@ def _add_predictions(commands: Any) -> None:
     _add_output(predict, "OUT", "(default: standard output)")
     words = "write the table's own columns before the results"
     predict.add_argument("--with-inputs", action="store_true", help=words)
+    words = "add a column with the chance that each run would fail"
+    predict.add_argument("--failure", action="store_true", help=words)
     _add_reading(predict)
     _add_targets(score, "the model's")
     _add_responses(score)

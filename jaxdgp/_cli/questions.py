@@ -7,11 +7,8 @@ from typing import Any
 import pandas as pd
 
 import jaxdgp
-from jaxdgp import _interface
-from jaxdgp._cli import matching, output
-from jaxdgp._cli.tables import units
-from jaxdgp._common.checks import listed, whole
-from jaxdgp._data.columns import Columns
+from jaxdgp._cli import asking, matching, output
+from jaxdgp._common.checks import whole
 from jaxdgp._results.verdict import in_words
 from jaxdgp._runtime.progress import Progress
 
@@ -32,7 +29,9 @@ def _validate(options: Namespace) -> None:
 
 def _report(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
-    write_report(posterior, options.output, _bounds(options, posterior), options.seed)
+    write_report(
+        posterior, options.output, asking.entries(options, posterior, "bounds"), options.seed
+    )
 
 
 def _sensitivity(options: Namespace) -> None:
@@ -40,8 +39,8 @@ def _sensitivity(options: Namespace) -> None:
     with Progress(True, "sensitivity", fleeting=True):
         found = jaxdgp.analysis.sobol(
             posterior,
-            _bounds(options, posterior),
-            output=options.target and _target(options, posterior),
+            **asking.variation(options, posterior, with_bounds=True),
+            output=options.target and asking.target(options, posterior),
             seed=options.seed,
         )
     _answer(options, str(found), found.to_frame())
@@ -51,9 +50,51 @@ def _optimum(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
     found = jaxdgp.analysis.optimum(
         posterior,
-        _bounds(options, posterior),
+        asking.entries(options, posterior, "bounds"),
         options.maximize,
-        output=_target(options, posterior),
+        output=asking.target(options, posterior),
+        constraints=options.constraints,
+        tolerances=asking.entries(options, posterior, "tolerances"),
+        reliability=options.reliability,
+        seed=options.seed,
+    )
+    _answer(options, str(found), found.to_frame())
+
+
+def _pareto(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    found = jaxdgp.analysis.pareto(
+        posterior,
+        **asking.objectives(options, posterior),
+        constraints=options.constraints,
+        bounds=asking.entries(options, posterior, "bounds"),
+        reliability=options.reliability,
+        seed=options.seed,
+    )
+    if options.plot:
+        output.write_picture(options.plot, lambda on: jaxdgp.plot.pareto(found, on.add_subplot()))
+    _answer(options, str(found), found.to_frame())
+
+
+def _exceedance(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    found = jaxdgp.analysis.exceedance(
+        posterior,
+        options.above if options.below is None else options.below,
+        **asking.variation(options, posterior, with_bounds=True),
+        below=options.below is not None,
+        output=asking.target(options, posterior),
+        seed=options.seed,
+    )
+    _answer(options, str(found), found.to_frame())
+
+
+def _distribution(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    found = jaxdgp.analysis.distribution(
+        posterior,
+        **asking.variation(options, posterior, with_bounds=True),
+        output=options.target and asking.target(options, posterior),
         seed=options.seed,
     )
     _answer(options, str(found), found.to_frame())
@@ -61,15 +102,15 @@ def _optimum(options: Namespace) -> None:
 
 def _suggest(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
-    goal = options.goal or ("predict" if options.limit is None else "limit")
-    for_all = goal == "predict" and options.target is None
     x = jaxdgp.design.suggest(
         posterior,
         whole(options.runs, "--runs"),
-        goal,
-        _bounds(options, posterior),
+        bounds=asking.entries(options, posterior, "bounds") or None,
+        **asking.goal(options, posterior),
         limit=options.limit,
-        output=None if for_all else _target(options, posterior),
+        constraints=options.constraints,
+        **asking.variation(options, posterior, with_bounds=False),
+        pending=options.pending and asking.pending(options.pending, posterior),
         seed=options.seed,
     )
     output.write_table(options.output, matching.to_fill_in(posterior, x).items())
@@ -82,37 +123,13 @@ def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
     print(words)
 
 
-def _bounds(options: Namespace, posterior: jaxdgp.Posterior) -> dict[str, Any]:
-    inputs = _interface.inputs(posterior)
-    given = options.bounds or []
-    found = {_title(name, inputs, "--bounds"): ends for name, ends in given}
-    for name, entry in found.items():
-        if isinstance(entry, list) and not inputs.levels[inputs.titles.index(name)]:
-            raise ValueError(f"{name!r} is no category. Give --bounds {name}=LOW:HIGH, or =VALUE.")
-    if len(found) < len(given):
-        raise ValueError("--bounds names an input twice. Give each once.")
-    return found
-
-
-def _target(options: Namespace, posterior: jaxdgp.Posterior) -> str | None:
-    outputs = _interface.outputs(posterior)
-    if options.target is None and len(outputs) > 1:
-        raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
-    return options.target and _title(options.target, outputs, "--target")
-
-
-def _title(name: str, columns: Columns, flag: str) -> str:
-    """The model's column with this name, in any letter case, and with or without a unit."""
-    alike = []
-    for wanted in (name.strip(), units.apart(name.strip())[0]):
-        alike = alike or [each for each in columns.titles if each.casefold() == wanted.casefold()]
-    return columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
-
-
 COMMANDS: dict[str, Callable[..., None]] = {
     "validate": _validate,
     "report": _report,
     "sensitivity": _sensitivity,
     "optimum": _optimum,
+    "pareto": _pareto,
+    "exceedance": _exceedance,
+    "distribution": _distribution,
     "suggest": _suggest,
 }

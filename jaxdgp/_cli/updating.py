@@ -14,6 +14,7 @@ from jaxdgp import _interface
 from jaxdgp._cli import columns, known_runs, matching, modeling
 from jaxdgp._cli.tables import Table
 from jaxdgp._common.checks import listed
+from jaxdgp._data import failures
 from jaxdgp._storage import atomic
 
 
@@ -35,10 +36,11 @@ def update(options: Namespace, table: Table) -> None:
         "missing": options.missing,
         "progress": not options.quiet,
     }
+    earlier = _interface.without_failed(posterior, _made_good(posterior, x, y))
     if len(mended):
-        updated = _interface.with_runs_replaced(posterior, replaced, *runs, **settings)
+        updated = _interface.with_runs_replaced(earlier, replaced, *runs, **settings)
     else:
-        updated = posterior.update(*runs, **settings)
+        updated = earlier.update(*runs, **settings)
     if os.path.realpath(options.output) == os.path.realpath(options.model):
         _refuse_to_spoil(posterior, updated)
     _keep_a_copy(options.output, copy)
@@ -71,9 +73,9 @@ def _sorted_rows(
     """
     has_failed = columns.failed_runs(y)
     ran, failed = np.flatnonzero(~has_failed), np.flatnonzero(has_failed)
-    if not len(ran):
-        raise ValueError(f"No run in {path} has a response. Fill them in.")
     inputs = _interface.inputs(posterior)
+    if not len(ran):
+        return _required(_new_failures(posterior, x, failed, is_whole=False), path), ran, ran
     runs = np.column_stack([_interface.x(posterior), posterior.y])
     rows = np.column_stack([inputs.read(x.iloc[ran], path), y.iloc[ran]])
     same, changed, is_whole = known_runs.match(runs, rows, len(inputs))
@@ -87,14 +89,40 @@ def _sorted_rows(
         _ask_about(posterior, x.iloc[ran[doubtful]], path, is_whole)
 
     new = ran[(same < 0) & ~mends]
-    if not (len(new) or mends.any()):
-        raise ValueError(f"The model already has every run in {path}. Give it new ones.")
+    added = np.union1d(new, _new_failures(posterior, x, failed, is_whole))
+    _required(np.append(added, ran[mends]), path)
     if len(new) < len(ran):
         mending = f", and mending {mends.sum():,}" if mends.any() else ""
         known = len(ran) - len(new)
         print(f"The model already has {known:,} of these runs. Adding {len(new):,}{mending}.")
-    counted = _interface.failed_runs(posterior) if is_whole else 0
-    return np.union1d(new, failed[counted:]), ran[mends], changed[mends]
+    return added, ran[mends], changed[mends]
+
+
+def _required(rows: np.ndarray, path: str) -> np.ndarray:
+    if not len(rows):
+        raise ValueError(f"The model already has every run in {path}. Give it new ones.")
+    return rows
+
+
+def _new_failures(
+    posterior: jaxdgp.Posterior, x: pd.DataFrame, failed: np.ndarray, is_whole: bool
+) -> np.ndarray:
+    """Those of the ``failed`` rows that the model has not counted yet."""
+    inputs, known = _interface.inputs(posterior), _interface.failed_inputs(posterior)
+    points = failures.inputs_of(x, failed, inputs)
+    new = failed[~known_runs.among(points, known, inputs.high - inputs.low)]
+    # A whole table starts with any failed runs whose inputs the model does not know.
+    return new[is_whole * np.isnan(known).any(axis=1).sum() :]
+
+
+def _made_good(posterior: jaxdgp.Posterior, x: pd.DataFrame, y: pd.DataFrame) -> np.ndarray:
+    """Whether each of the model's failed runs has a response now. It may just have been late."""
+    inputs, known = _interface.inputs(posterior), _interface.failed_inputs(posterior)
+    ran, failed = (
+        known_runs.among(known, failures.inputs_of(x, rows, inputs), inputs.high - inputs.low)
+        for rows in map(np.flatnonzero, (~columns.failed_runs(y), columns.failed_runs(y)))
+    )
+    return ran & ~failed
 
 
 def _ask_about(posterior: jaxdgp.Posterior, x: pd.DataFrame, path: str, is_whole: bool) -> None:

@@ -1,0 +1,103 @@
+"""From the options of a question to the arguments of its function, in the model's names."""
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from jaxdgp import _interface
+from jaxdgp._cli import columns, matching
+from jaxdgp._cli.tables import Reading, Table, units
+from jaxdgp._cli.values import Family
+from jaxdgp._common.checks import listed
+from jaxdgp._data.columns import Columns
+from jaxdgp._posterior import Posterior
+
+
+def entries(options: Namespace, posterior: Posterior, *flags: str) -> dict[str, Any]:
+    """The bounds, levels and distributions that these options give, by input."""
+    inputs, found = _interface.inputs(posterior), {}
+    for flag in flags:
+        for given, entry in getattr(options, flag) or []:
+            name = _title(given, inputs, f"--{flag}")
+            if isinstance(entry, list) and not inputs.levels[inputs.titles.index(name)]:
+                raise ValueError(
+                    f"{name!r} is no category. Give --{flag} {name}=LOW:HIGH, or =VALUE."
+                )
+            if name in found:
+                raise ValueError(f"--{flag} names an input twice. Give each once.")
+            found[name] = entry.frozen() if isinstance(entry, Family) else entry
+    return found
+
+
+def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> dict[str, Any]:
+    """The arguments ``inputs`` and ``correlation``."""
+    inputs = _interface.inputs(posterior)
+    found = entries(options, posterior, *["bounds"] * with_bounds, "inputs")
+    if options.samples:
+        table = Table(options.samples, Reading(None, None, None))
+        names = [name for name in inputs.titles if table.named and table.has(name)]
+        table.keep_rows(table.filled_rows)
+        if not names or len(table.lines) < 3 or set(names) & set(found):
+            raise ValueError(
+                f"{table.path} needs three samples or more, under the names of inputs that no "
+                f"other option sets. The inputs are {listed(inputs.titles)}."
+            )
+        for name in names:
+            own, is_choice = table.find(name), bool(inputs.levels[inputs.titles.index(name)])
+            found[name] = columns.points(table, [own], [own] * is_choice, spared=~table.filled_rows)[own]
+    pairs = {
+        tuple(_title(name, inputs, "--correlation") for name in names): value
+        for names, value in options.correlation or []
+    }
+    return {"inputs": found or None, "correlation": pairs or None}
+
+
+def target(options: Namespace, posterior: Posterior) -> str | None:
+    outputs = _interface.outputs(posterior)
+    if options.target is None and len(outputs) > 1:
+        raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
+    return options.target and _title(options.target, outputs, "--target")
+
+
+def objectives(options: Namespace, posterior: Posterior) -> dict[str, list[str]]:
+    outputs = _interface.outputs(posterior)
+    return {
+        flag: [_title(name, outputs, f"--{flag}") for name in getattr(options, flag) or []]
+        for flag in ("minimize", "maximize")
+    }
+
+
+def goal(options: Namespace, posterior: Posterior) -> dict[str, Any]:
+    """The goal of `suggest`, with the outputs that it is about."""
+    named = objectives(options, posterior)
+    aims = [(flag, name) for flag, names in named.items() for name in names]
+    implied = "pareto" if len(aims) > 1 else aims[0][0] if aims else None
+    if implied and (options.target or options.goal not in (None, implied)):
+        raise ValueError("--minimize and --maximize say the goal. Leave out --goal and --target.")
+    chosen = options.goal or implied or ("predict" if options.limit is None else "limit")
+    if chosen == "pareto":
+        return {"goal": chosen, **named}
+    if aims or (chosen == "predict" and options.target is None):
+        return {"goal": chosen, "output": aims[0][1] if aims else None}
+    return {"goal": chosen, "output": target(options, posterior)}
+
+
+def pending(path: str, posterior: Posterior) -> pd.DataFrame:
+    """The rows of a table that have no response yet."""
+    table = Table(path, Reading(None, None, None))
+    table.keep_rows(table.filled_rows)
+    chosen = matching.for_model(table, posterior, scored=False)
+    x = matching.points(table, posterior, chosen.inputs, spared=~table.filled_rows)
+    responses = [name for name in _interface.outputs(posterior).titles if table.has(name)]
+    for name in responses:
+        x = x.loc[x.index.isin(table.lines[table.columns[table.find(name)].cells == ""])]
+    return x
+
+
+def _title(name: str, columns: Columns, flag: str) -> str:
+    """The model's column with this name, in any letter case, and with or without a unit."""
+    alike = []
+    for wanted in (name.strip(), units.apart(name.strip())[0]):
+        alike = alike or [each for each in columns.titles if each.casefold() == wanted.casefold()]
+    return columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
