@@ -28,7 +28,7 @@ import jaxdgp
 from jaxdgp import analysis, design, functions
 
 HERE = Path(__file__).parent
-MOST_RUNS = 60  # of a constrained campaign
+MOST_RUNS = 40  # of a constrained campaign
 TRADE_OFF_RUNS = 30
 CRASH_SUGGESTIONS = 20
 CHANCE_BATCH, MOST_CHANCE_RUNS = 10, 150
