@@ -50,6 +50,8 @@ def fitted(problem: Design, x: np.ndarray, seed: int) -> jaxdgp.Posterior:
 
 
 def constraints_of(problem: Design) -> list[str]:
+    if problem.objectives > 1:  # Both tools are told the corner from which the volume is counted.
+        return [f"{name} <= {end}" for name, end in zip(problem.outputs, problem.best, strict=True)]
     return [*problem.rules, *(f"{name} <= 1" for name in problem.outputs[problem.objectives :])]
 
 
