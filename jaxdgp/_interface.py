@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxdgp import _workflow
 from jaxdgp._common.checks import TableLike, caller_level
+from jaxdgp._data import limits
 from jaxdgp._data.basis import Selection
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
@@ -22,8 +23,12 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import correlation
+from jaxdgp._fitting.selection.correlation import Correlation
+from jaxdgp._fitting.selection.correlation import root as root
 from jaxdgp._fitting.state import TableNotes
 from jaxdgp._posterior import Posterior
+from jaxdgp._prediction import Prediction as Prediction
 from jaxdgp._prediction.surrogate import Size
 from jaxdgp._results import diagnostics
 from jaxdgp._results.verdict import Judgment, judgments
@@ -163,6 +168,19 @@ def warn_if_unfit(posterior: Posterior, outputs: Sequence[int]) -> None:
         worst = min(unfit, key=lambda each: each.explained)
         others = f" {len(unfit) - 1:,} other outputs fit badly too." if len(unfit) > 1 else ""
         warnings.warn(worst.headline() + others, stacklevel=caller_level())
+
+
+def error_correlation(posterior: Posterior, outputs: np.ndarray) -> Correlation:
+    """How the errors of these outputs go together, in the runs that the fit had not seen."""
+    unseen, _ = in_float64(lambda: posterior._unseen)()
+    return correlation.estimate(unseen.surprise[:, outputs])
+
+
+@in_float64
+def separate_paths(posterior: Posterior, x: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """Paths without noise, (count, r, q), for questions that take each output by itself."""
+    predictor = posterior._fit.predictor
+    return limits.clip(predictor.paths(x, count, seed, False), predictor.outputs.limits)
 
 
 def has_known_noise(posterior: Posterior) -> bool:

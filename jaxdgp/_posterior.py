@@ -20,7 +20,7 @@ from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.failure_model import FailureModel
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.multi_output import MultiOutputFit
-from jaxdgp._fitting.selection import out_of_sample
+from jaxdgp._fitting.selection import correlation, out_of_sample
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend
 from jaxdgp._prediction import Prediction, assembly, latent_space
@@ -204,6 +204,8 @@ class Posterior:
     ) -> np.ndarray:
         """Random paths of the response over the points, in time linear in their number.
 
+        The outputs' deviations go together as their errors did in the runs that were held out.
+
         Args:
             draws: How many paths to draw.
             seed: The same seed gives the same paths.
@@ -216,8 +218,16 @@ class Posterior:
         """
         predictor = self._fit.predictor.with_size(m)
         count, seed = whole(draws, "draws"), whole(seed, "seed", least=0)
-        found = predictor.paths(predictor.read(x_new), count, seed, bool(noise))
+        found = predictor.paths(predictor.read(x_new), count, seed, bool(noise), self._mixing)
         return predictor.outputs.shaped(limits.clip(found, predictor.outputs.limits))
+
+    @functools.cached_property
+    def _mixing(self) -> np.ndarray | None:
+        """The root of the correlation of the components' errors, if there are several."""
+        if self._fit.spans[-1][-1] == 0:
+            return None
+        surprise = out_of_sample.of_components(self._fit, Devices())
+        return correlation.root(correlation.estimate(surprise).matrix)
 
     @in_float64
     def warp(self, x_new: TableLike, *, m: Size = "auto") -> np.ndarray:
@@ -404,16 +414,10 @@ class Posterior:
         Raises:
             ImportError: If ArviZ is not installed.
         """
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         traces = diagnostics.of_members(self._fit.members)
         # ArviZ takes log_likelihood to be pointwise, and lp to be a total.
         total = sum(traces.pop(name) for name in list(traces) if name.startswith("log_likelihood"))
-        groups: Any = {"sample_stats": {"lp": total}, "posterior": traces}
-        old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        return diagnostics.to_arviz(traces, {"lp": total})
 
     def save(self, path: str | os.PathLike) -> None:
         """Writes one ``.npz`` file, atomically. It holds the training data too.

@@ -127,16 +127,17 @@ class Mixture:
         mean = self.average(own for own, _ in found)
         return mean, self.average(cov + (own - mean)[:, None] * (own - mean) for own, cov in found)
 
-    def paths(self, query: Query, count: int, seed: list[int], noisy: bool) -> np.ndarray:
+    def paths(
+        self, query: Query, count: int, seed: list[int], noisy: bool, z: np.ndarray | None
+    ) -> np.ndarray:
         """(count, r, q). Each path is one member's, and each member has a stream of its own."""
         rng = np.random.default_rng([*seed, 1, 0, 1])
         owner = rng.permutation(self._dealt(count, rng.random()))
         found = np.empty((count, len(query.x), len(self.members[0].outputs)))
         for k, (member, points) in enumerate(self.coded(query)):
             if own := int(np.sum(owner == k)):
-                found[owner == k] = paths.sample(
-                    member, points, own, seed + [0, k] * bool(k), noisy
-                )
+                stream, deviates = seed + [0, k] * bool(k), None if z is None else z[owner == k]
+                found[owner == k] = paths.sample(member, points, own, stream, noisy, deviates)
         return found
 
     def gradient(self, query: Query, lower_slopes: tuple[Any, Any] | None) -> np.ndarray:

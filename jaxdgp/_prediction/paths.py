@@ -56,9 +56,18 @@ def covariance(
 
 
 def sample(
-    surrogate: Surrogate, x: np.ndarray, count: int, seed: list[int], noisy: bool
+    surrogate: Surrogate,
+    x: np.ndarray,
+    count: int,
+    seed: list[int],
+    noisy: bool,
+    z: np.ndarray | None,
 ) -> np.ndarray:
-    """(count, r, q). The paths are dealt out evenly among the kept draws."""
+    """(count, r, q). The paths are dealt out evenly among the kept draws.
+
+    Args:
+        z: Standard normal deviates of that shape, if the outputs' are to be correlated.
+    """
     outputs, draws = len(surrogate.inflation), len(surrogate.draws)
     rng = np.random.default_rng(seed)
     draw_of_path = rng.permutation(np.resize(rng.permutation(draws), count))
@@ -67,7 +76,7 @@ def sample(
         for batch in moments.components(surrogate, x, Devices())
     ]
     mean, var = np.concatenate(batches, axis=2)
-    z = rng.normal(size=mean.shape)
+    z = rng.normal(size=mean.shape) if z is None else z
     tied = np.empty_like(z)
     numbers = np.unique(draw_of_path).tolist()
     most_paths = -(-count // draws)

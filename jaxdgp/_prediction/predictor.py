@@ -127,11 +127,23 @@ class Predictor:
         joint[own] = self.basis.variance(cov[own])
         return self.basis.mean(mean), joint
 
-    def paths(self, x: np.ndarray, count: int, seed: int, noisy: bool) -> np.ndarray:
-        """(count, r, q). What a basis leaves out is drawn for each point and output by itself."""
+    def paths(
+        self, x: np.ndarray, count: int, seed: int, noisy: bool, mixing: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(count, r, q). What a basis leaves out is drawn for each point and output by itself.
+
+        Args:
+            mixing: A root of the components' correlation. Without it they are independent.
+        """
         self._require(count * len(x), f"{count:,} paths at {len(x):,} points")
         query = self.query(x)
-        each = [own.paths(query, count, [seed, k], noisy) for k, own in enumerate(self.mixtures)]
+        ends = np.cumsum([len(own.members[0].outputs) for own in self.mixtures])
+        deviates: list[Any] = [None] * len(ends)
+        if mixing is not None:
+            z = np.random.default_rng([seed, len(ends), 1]).normal(size=(count, len(x), ends[-1]))
+            deviates = np.split(z @ mixing.T, ends[:-1], axis=2)
+        pairs = enumerate(zip(self.mixtures, deviates, strict=True))
+        each = [own.paths(query, count, [seed, k], noisy, z) for k, (own, z) in pairs]
         found = self.basis.mean(_side_by_side(each))
         if isinstance(self.basis, Selection):
             return found

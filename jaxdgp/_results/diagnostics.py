@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -154,3 +155,14 @@ def _advice(state: FitState, failing: list[str]) -> str:
         f"{who} disagree on {', '.join(failing)} (R-hat above {_AGREEMENT}), but agree on "
         f"predictions, which can be used. {more}"
     )
+
+
+def to_arviz(chains: dict[str, Any], statistics: dict[str, Any]) -> Any:
+    """ArviZ's inference data, from arrays of (chains, draws, ...)."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    groups: Any = {"sample_stats": statistics, "posterior": chains}
+    old = arviz.__version__.startswith("0.")
+    return arviz.from_dict(**groups) if old else arviz.from_dict(groups)

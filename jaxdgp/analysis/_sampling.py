@@ -93,8 +93,7 @@ class Sampler:
     def paths(self, x: np.ndarray) -> np.ndarray:
         """Paths without noise, (paths, ..., q). They vary about the mean of `few`."""
         seed = int(self.rng.integers(2**31))
-        with warned_already():
-            found = self.few.sample(x.reshape(-1, x.shape[-1]), PATHS, seed, noise=False)
+        found = _interface.separate_paths(self.few, x.reshape(-1, x.shape[-1]), PATHS, seed)
         return found.reshape(PATHS, *x.shape[:-1], -1)
 
 

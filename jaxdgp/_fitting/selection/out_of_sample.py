@@ -114,6 +114,15 @@ def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
     )
 
 
+def of_components(fit: MultiOutputFit, devices: Devices) -> np.ndarray:
+    """The errors of the models' own outputs in standard deviations, (runs, components), or NaN."""
+    surprise = np.full((len(fit.runs.y), fit.spans[-1][-1] + 1), np.nan)
+    for blend, rows, span in zip(fit.blends, fit.blends_rows(), fit.spans, strict=True):
+        found = of_blend(blend, devices)
+        surprise[np.ix_(rows[found.rows], span)] = found.surprise
+    return surprise[~np.isnan(surprise).all(axis=1)]
+
+
 def of_blend(blend: Blend, devices: Devices) -> OutOfSample:
     """The runs that the heaviest member has predicted, with each other member that has too."""
     each_member = [_of_model(member, devices) for member in blend.members]
