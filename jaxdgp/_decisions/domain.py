@@ -1,7 +1,7 @@
 """The designs that are allowed: those in a box which meet the constraints on the inputs."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -136,10 +136,12 @@ def spread(values: np.ndarray) -> float:
     return float(high - low if 0 < high - low < 1e29 else 1)
 
 
-def in_words(inputs: Inputs, x: np.ndarray) -> str:
-    """A point, for a message."""
-    values = (
-        categories.labels(levels, x[[j]])[0] if levels else f"{x[j]:.5g}"
-        for j, levels in enumerate(inputs.levels)
-    )
-    return ", ".join(f"{name}={value}" for name, value in zip(inputs.titles, values, strict=True))
+def in_words(inputs: Inputs, x: np.ndarray, columns: Iterable[int] | None = None) -> str:
+    """A point, or some of its inputs, for a message."""
+
+    def value(j: int) -> str:
+        levels = inputs.levels[j]
+        return categories.labels(levels, x[[j]])[0] if levels else f"{x[j]:.5g}"
+
+    shown = range(len(inputs)) if columns is None else columns
+    return ", ".join(f"{inputs.titles[j]}={value(j)}" for j in shown)

@@ -1,0 +1,1 @@
+"""What calibration and history matching share: measurements, and how the fit compares with them."""
