@@ -1,0 +1,115 @@
+"""Samples a calibration. Each wave refines the stand-in where the last one's draws fell."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpyro import diagnostics
+from scipy import linalg
+from scipy.special import ndtri
+
+from jaxdgp import _interface
+from jaxdgp._data.region import quasi_random
+from jaxdgp._measurements import modes, stand_in
+from jaxdgp._measurements.chains import COUNT, STRIDE, Chains
+from jaxdgp._measurements.comparison import Comparison
+from jaxdgp._measurements.likelihood import Likelihood
+from jaxdgp._measurements.stand_in import Coding, Examples, StandIn, each
+from jaxdgp._runtime.progress import Progress
+
+_WAVES = 5
+_FAITHFUL = 0.1  # The stand-in may add this share to the errors' variance, in its worst direction.
+_TYPICAL = 4  # values of the unknowns, at which the surrogate's correlation is taken
+_FIRST_STRIDES, _MOST_STRIDES = 10, 40
+_MOST_R_HAT, _LEAST_DRAWS, MOST_DIVERGENT = 1.02, 400, 0.05
+_CAREFUL = 0.9  # the acceptance of a second try, whose shorter steps follow a curved ridge
+
+
+class Sampled(NamedTuple):
+    """``lost`` is the share of the mass in modes that the chains had no room for."""
+
+    stand_in: StandIn
+    chains: Chains
+    lost: float
+
+
+def sample(
+    comparison: Comparison, likelihood: Likelihood, rng: np.random.Generator, progress: Progress
+) -> Sampled:
+    count = likelihood.unknowns
+    step = int(np.clip(64 * count, 128, 512))  # new examples in a wave. The first has twice that.
+    scores = np.zeros((2 * step, likelihood.dimensions))
+    scores[:, :count] = ndtri(quasi_random(2 * step, count, rng).clip(1e-6, 1 - 1e-6))
+    progress.stage("searching")
+    examples, latest = _examples(comparison, likelihood, scores), len(scores)
+    logged = _interface.inputs(comparison.posterior).logged[comparison.region.free]
+    coding, copy = Coding.of(examples.inputs, logged), None
+    # The correlation across experiments is first taken where the answer does not yet lie.
+    wave, fewest = 0, 1 + comparison.measured.experiments.any()
+    while True:
+        wave += 1
+        correlation = comparison.correlation(examples.inputs[-_TYPICAL:])
+        likelihood = replace(likelihood, correlation=correlation)
+        copy = stand_in.fit(likelihood, coding, examples, latest, (_WAVES + 1) * step, copy)
+        peaks, lost = modes.find(copy, examples.scores)
+        chains = Chains.at(copy, peaks, rng).further(max(2, step // (COUNT * STRIDE)))
+
+        draws = rng.permutation(np.unique(_flat(chains.scores), axis=0))[: 3 * step // 4]
+        latest = len(draws)
+        # A light mode gets examples too, in case it is the stand-in that makes it light.
+        picks = np.arange(step - latest) % len(peaks.centers)
+        deviates = 1.5 * rng.normal(size=(len(picks), likelihood.dimensions, 1))
+        around = peaks.centers[picks] + (peaks.roots[picks] @ deviates)[..., 0]
+        fresh = _examples(comparison, likelihood, np.vstack([around, draws]))
+        missed = fresh.mean[-latest:] - each(stand_in.mean_of, copy, draws)
+        estimates = np.asarray(copy.error), stand_in.second_moment(missed)
+        excesses = [_excess(copy, draws, error) for error in estimates]
+        if wave == _WAVES or (wave >= fewest and max(excesses) < _FAITHFUL):
+            copy = replace(copy, error=estimates[int(np.argmax(excesses))])
+            return Sampled(
+                copy, _converged(chains.retuned(rng, stand_in=copy), rng, progress), lost
+            )
+        examples = Examples(*map(np.concatenate, zip(examples, fresh, strict=True)))
+
+
+def _flat(draws: np.ndarray) -> np.ndarray:
+    return draws.reshape(-1, draws.shape[-1])
+
+
+def _examples(comparison: Comparison, likelihood: Likelihood, scores: np.ndarray) -> Examples:
+    inputs = each(Likelihood.inputs, likelihood, scores)
+    return Examples(scores, inputs, *comparison.forecast(inputs))
+
+
+def _excess(copy: StandIn, draws: np.ndarray, error: np.ndarray) -> float:
+    """The largest ratio of this covariance to that of the other errors, in any direction."""
+    others = np.sum(each(StandIn.forecast, copy, draws[:16])[1], axis=0).mean(axis=0)
+    others += 1e-9 * np.diag(np.diag(others))
+    return float(linalg.eigvalsh(error, others)[-1])
+
+
+def _converged(chains: Chains, rng: np.random.Generator, progress: Progress) -> Chains:
+    """Longer chains follow if the first ones disagree, in coordinates that those have improved."""
+    progress.stage("sampling")
+    chains = chains.further(_FIRST_STRIDES)
+    if not has_converged(chains):
+        chains = chains.retuned(rng, acceptance=_CAREFUL).further(_FIRST_STRIDES)
+    while not has_converged(chains) and len(chains.kept) < _MOST_STRIDES:
+        chains = chains.further(_FIRST_STRIDES)
+    return chains
+
+
+def agreement(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R-hat and the effective number of draws, from (chains, draws, quantities), by their ranks."""
+    ranks = _flat(draws).argsort(axis=0).argsort(axis=0)
+    normal = ndtri((ranks + 0.5) / len(ranks)).reshape(draws.shape)
+    # Chains that alternate can make NumPyro's estimate of the draws huge, or even negative.
+    effective = np.asarray(diagnostics.effective_sample_size(normal))
+    effective = np.where(effective > 0, effective, np.inf).clip(max=len(ranks))
+    return np.asarray(diagnostics.split_gelman_rubin(normal)), effective
+
+
+def has_converged(chains: Chains) -> bool:
+    r_hat, draws = agreement(chains.scores)
+    is_smooth = chains.diverging.mean() < MOST_DIVERGENT
+    return bool(r_hat.max() < _MOST_R_HAT and draws.min() > _LEAST_DRAWS and is_smooth)
