@@ -11,23 +11,29 @@ Results are in the user's units. They print as tables, and have ``to_frame()``. 
 the same answer. A ValueError names an unknown column, or bounds that cannot be used.
 """
 
+from jaxdgp.analysis._calibrate import Calibration, calibrate
 from jaxdgp.analysis._distribution import Distribution, distribution
 from jaxdgp.analysis._effects import Effects, effects
 from jaxdgp.analysis._exceedance import Exceedance, exceedance
+from jaxdgp.analysis._history_match import HistoryMatch, history_match
 from jaxdgp.analysis._optimum import Optimum, optimum
 from jaxdgp.analysis._pareto import Pareto, pareto
 from jaxdgp.analysis._sobol import Sobol, sobol
 
 __all__ = [
+    "Calibration",
     "Distribution",
     "Effects",
     "Exceedance",
+    "HistoryMatch",
     "Optimum",
     "Pareto",
     "Sobol",
+    "calibrate",
     "distribution",
     "effects",
     "exceedance",
+    "history_match",
     "optimum",
     "pareto",
     "sobol",
