@@ -1,4 +1,4 @@
-"""Runs that lower the fit's variance: everywhere, or where it leaves a probability in doubt."""
+"""Runs that lower the fit's variance: everywhere, or where it leaves an answer in doubt."""
 
 import numpy as np
 from scipy.special import ndtr
@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from jaxdgp import _interface
 from jaxdgp._data.region import Region, quasi_random
 from jaxdgp._decisions.limit_state import LimitState
+from jaxdgp._measurements.comparison import Comparison
 from jaxdgp.design._request import Batch, Request, log_usefulness
 
 _BEYOND = 0.05  # The largest errors lie on the faces of the box, which a sample never reaches.
@@ -57,6 +58,30 @@ def to_settle(request: Request, event: LimitState, ends: np.ndarray) -> np.ndarr
     weights = np.zeros((len(batch.cov), len(drawn)))
     weights[0] = shares / shares.max() / batch.first_var[0, places]
     return _picked(batch, places, weights)
+
+
+def to_sharpen(
+    request: Request, comparison: Comparison, unknowns: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Each pick lowers the fit's share of the measurements' variance most, over these draws."""
+    if not len(unknowns):
+        raise ValueError("Everything is ruled out, so there is no next wave. Widen the priors.")
+    problem, measured, count = request.problem, comparison.measured, request.shortlist
+    draws = unknowns[request.rng.choice(len(unknowns), 2 * count, len(unknowns) < 2 * count)]
+    experiments = request.rng.integers(measured.experiments.max() + 1, size=len(draws))
+    candidates, reference = np.split(comparison.points(draws)[range(len(draws)), experiments], 2)
+    candidates = candidates.clip(*ends)
+    batch = Batch(request, np.vstack([candidates, reference]))
+    places = count + np.arange(count)
+    batch.allowed[places] = False
+    batch.allowed[:count] &= ~problem.domain.shortfalls(candidates).any(axis=1)
+
+    # Where an output was not measured, its variance is of no account.
+    errors = np.full((len(_interface.outputs(comparison.posterior)), len(measured)), np.inf)
+    errors[measured.outputs, measured.experiments] = measured.variances
+    var = batch.first.std[places].T ** 2
+    total = var + errors[problem.outputs][:, experiments[count:]] + np.finfo(float).tiny
+    return _picked(batch, places, var / total / batch.first_var[:, places])
 
 
 def _picked(batch: Batch, reference: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxdgp import _interface
 from jaxdgp._common.checks import TableLike, finite, one_of, whole
 from jaxdgp._common.vocabulary import GOALS, Goal
+from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.region import Region, RegionLike, by_column, warned_already
 from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.limit_state import LimitState
@@ -35,6 +36,7 @@ def suggest(
     constraints: ConstraintsLike = None,
     inputs: RegionLike = None,
     correlation: Any = None,
+    given: Any = None,
     pending: TableLike | None = None,
     seed: int = 0,
 ) -> np.ndarray:
@@ -46,7 +48,7 @@ def suggest(
         size: How many runs, up to 500.
         goal: ``"predict"`` lowers the error everywhere. ``"minimize"`` and ``"maximize"`` seek the
             optimum, by expected improvement. ``"limit"`` seeks where the response crosses a limit.
-            ``"pareto"`` seeks the trade-off between outputs.
+            ``"pareto"`` seeks the trade-off between outputs. ``"calibrate"`` sharpens ``given``.
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
             input. A category takes a level, or a list of them. By default all is as in the runs.
         limit: For that goal, in the units of ``y``.
@@ -57,6 +59,8 @@ def suggest(
         inputs, correlation: How the inputs vary, as for `jaxdgp.analysis.exceedance`. The goals
             ``"predict"`` and ``"limit"`` then seek what matters under that distribution. To find a
             limit, runs go where it leads, unless bounds were given or declared.
+        given: The result of `jaxdgp.analysis.calibrate` or of `jaxdgp.analysis.history_match`. It
+            implies that goal. Runs go where it leads, unless bounds were given or declared.
         pending: (k, d), runs that have been started, and have no result yet.
         seed: The same seed and posterior give the same runs.
 
@@ -71,7 +75,13 @@ def suggest(
         >>> suggest(posterior, 3).shape
         (3, 1)
     """
-    goal = one_of(goal, "goal", GOALS)
+    goal = one_of("calibrate" if goal == "predict" and given is not None else goal, "goal", GOALS)
+    comparison = getattr(given, "_comparison", None)
+    if (goal == "calibrate") == (comparison is None) or (comparison and output is not None):
+        raise ValueError(
+            "The goal 'calibrate' needs given, the result of calibrate or history_match, and takes "
+            "no output. No other goal takes given."
+        )
     if whole(size, "size") > _MOST_RUNS:
         raise ValueError(f"size is {size}. Ask for at most {_MOST_RUNS}, update, and ask again.")
     if (limit is None) == (goal == "limit"):
@@ -89,6 +99,10 @@ def suggest(
     signs = [-1 if goal == "maximize" else 1]
     if goal == "pareto":
         chosen, signs = objectives(outputs, minimize, maximize)
+    elif comparison:
+        if comparison.titles != columns.titles + outputs.titles:
+            raise ValueError("given is from a fit with other columns. Calibrate with this one.")
+        chosen = comparison.outputs[:: -(-len(comparison.outputs) // _MOST_OUTPUTS)].tolist()
     elif goal == "predict" and output is None:
         chosen = np.flatnonzero(~outputs.constant).tolist()
         chosen = chosen[:: -(-len(chosen) // _MOST_OUTPUTS)]
@@ -120,19 +134,24 @@ def suggest(
             x = _learning.to_predict(request, varying)
         elif goal == "pareto":
             x = _seeking.to_trade_off(request, signs)
+        elif comparison and given is not None:
+            ends = _set_ends(columns, region, bounds)
+            x = _learning.to_sharpen(request, comparison, given._unknowns, ends)
         elif limit is None:
             x = _seeking.to_optimize(request, *signs)
         elif varying is None:
             x = _seeking.to_find(request, finite(limit, "limit"))
         else:
-            # Only bounds that someone has set hold a run back from the tails.
-            ends = columns.declarations.bounds.copy()
-            given = list(by_column(columns, bounds, "bounds"))
-            ends[:, given] = region.low[given], region.high[given]
-            ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
             event = _limit_state(request, varying, finite(limit, "limit"))
-            x = _learning.to_settle(request, event, ends)
+            x = _learning.to_settle(request, event, _set_ends(columns, region, bounds))
     return columns.labeled(x)
+
+
+def _set_ends(columns: Inputs, region: Region, bounds: RegionLike) -> np.ndarray:
+    """(2, d). Only bounds that someone has set hold a run back from where a distribution leads."""
+    ends, named = columns.declarations.bounds.copy(), list(by_column(columns, bounds, "bounds"))
+    ends[:, named] = region.low[named], region.high[named]
+    return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
 
 
 def _limit_state(request: Request, region: Region, limit: float) -> LimitState:
