@@ -6,6 +6,7 @@ A ValueError says so if they, or the number of axes, do not suit the picture.
 """
 
 from jaxdgp.plot._answers import effects, pareto, sobol
+from jaxdgp.plot._calibrations import measurements, pairs
 from jaxdgp.plot._errors import calibration, errors, predicted
 from jaxdgp.plot._model import axis_warps, fit, traces, warp
 
@@ -15,6 +16,8 @@ __all__ = [
     "effects",
     "errors",
     "fit",
+    "measurements",
+    "pairs",
     "pareto",
     "predicted",
     "sobol",
