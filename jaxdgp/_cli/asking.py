@@ -19,7 +19,7 @@ def entries(options: Namespace, posterior: Posterior, *flags: str) -> dict[str, 
     inputs, found = _interface.inputs(posterior), {}
     for flag in flags:
         for given, entry in getattr(options, flag) or []:
-            name = _title(given, inputs, f"--{flag}")
+            name = title(given, inputs, f"--{flag}")
             if isinstance(entry, list) and not inputs.levels[inputs.titles.index(name)]:
                 raise ValueError(
                     f"{name!r} is no category. Give --{flag} {name}=LOW:HIGH, or =VALUE."
@@ -45,9 +45,11 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
             )
         for name in names:
             own, is_choice = table.find(name), bool(inputs.levels[inputs.titles.index(name)])
-            found[name] = columns.points(table, [own], [own] * is_choice, spared=~table.filled_rows)[own]
+            found[name] = columns.points(
+                table, [own], [own] * is_choice, spared=~table.filled_rows
+            )[own]
     pairs = {
-        tuple(_title(name, inputs, "--correlation") for name in names): value
+        tuple(title(name, inputs, "--correlation") for name in names): value
         for names, value in options.correlation or []
     }
     return {"inputs": found or None, "correlation": pairs or None}
@@ -57,13 +59,13 @@ def target(options: Namespace, posterior: Posterior) -> str | None:
     outputs = _interface.outputs(posterior)
     if options.target is None and len(outputs) > 1:
         raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
-    return options.target and _title(options.target, outputs, "--target")
+    return options.target and title(options.target, outputs, "--target")
 
 
 def objectives(options: Namespace, posterior: Posterior) -> dict[str, list[str]]:
     outputs = _interface.outputs(posterior)
     return {
-        flag: [_title(name, outputs, f"--{flag}") for name in getattr(options, flag) or []]
+        flag: [title(name, outputs, f"--{flag}") for name in getattr(options, flag) or []]
         for flag in ("minimize", "maximize")
     }
 
@@ -73,6 +75,13 @@ def goal(options: Namespace, posterior: Posterior) -> dict[str, Any]:
     named = objectives(options, posterior)
     aims = [(flag, name) for flag, names in named.items() for name in names]
     implied = "pareto" if len(aims) > 1 else aims[0][0] if aims else None
+    if options.measured:
+        if implied or options.target or options.goal not in (None, "calibrate"):
+            raise ValueError("--measured says the goal. Leave out the other goals and --target.")
+        return {"goal": "calibrate"}
+    about_data = options.sd is not None or options.covariance or options.discrepancy or options.wave
+    if about_data or options.goal == "calibrate":
+        raise ValueError("These options are about measurements. Give their table with --measured.")
     if implied and (options.target or options.goal not in (None, implied)):
         raise ValueError("--minimize and --maximize say the goal. Leave out --goal and --target.")
     chosen = options.goal or implied or ("predict" if options.limit is None else "limit")
@@ -95,7 +104,7 @@ def pending(path: str, posterior: Posterior) -> pd.DataFrame:
     return x
 
 
-def _title(name: str, columns: Columns, flag: str) -> str:
+def title(name: str, columns: Columns, flag: str) -> str:
     """The model's column with this name, in any letter case, and with or without a unit."""
     alike = []
     for wanted in (name.strip(), units.apart(name.strip())[0]):

@@ -62,9 +62,10 @@ def _run(options: Namespace) -> None:
         tables = _checked(options)
         progress.stage("loading JAX")
         jaxdgp.enable_cache()
-        from jaxdgp._cli import modeling, questions, updating
+        from jaxdgp._cli import measuring, modeling, questions, updating
 
-    commands = modeling.COMMANDS | questions.COMMANDS | {"update": updating.update}
+    commands = modeling.COMMANDS | questions.COMMANDS | measuring.COMMANDS
+    commands |= {"update": updating.update}
     # An update loads its model under the lock, so that it builds on the writer before it.
     writes_model = options.command in ("fit", "update")
     with atomic.locked(options.output) if writes_model else contextlib.nullcontext():
@@ -80,6 +81,7 @@ def _check_outputs(options: Namespace) -> None:
     # An updated model holds all that the old one did, and so may take its place.
     models = () if options.command == "update" else ("model", "lower")
     sources = _given(options, *_TABLES, *models, "samples", "pending")
+    sources += _given(options, "measured", "covariance", "predict")
     for path in _given(options, "output", "checkpoint"):
         output.check(options.command, path, *sources)
     for path in _given(options, "plot"):

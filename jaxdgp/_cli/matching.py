@@ -66,18 +66,23 @@ def for_model(
 ) -> Choice:
     """The model's inputs and, if ``scored``, its targets. It warns if their units have changed."""
     chosen = _matched(table, posterior, scored, targets)
-    training = _interface.table_notes(posterior)
-    known = dict(zip(training.columns, training.units, strict=False)) if training else {}
     titles = _interface.inputs(posterior).titles + _interface.outputs(posterior).titles
     for title, name in zip(titles, chosen.inputs + chosen.targets, strict=False):
-        before, now = known.get(title) or units.apart(title)[1], table.columns[name].unit
-        if units.differ(before, now):
-            warnings.warn(
-                f"{name!r} is in [{now}] in {table.path}, and was in [{before}] in the training "
-                "runs. Nothing is converted, so convert it first.",
-                stacklevel=1,
-            )
+        warn_of_unit(table, name, title, posterior)
     return chosen
+
+
+def warn_of_unit(table: Table, name: str, title: str, posterior: Posterior) -> None:
+    """Warns if the table's column has another unit than the model's column ``title``."""
+    training = _interface.table_notes(posterior)
+    known = dict(zip(training.columns, training.units, strict=False)) if training else {}
+    before, now = known.get(title) or units.apart(title)[1], table.columns[name].unit
+    if units.differ(before, now):
+        warnings.warn(
+            f"{name!r} is in [{now}] in {table.path}, and was in [{before}] in the training "
+            "runs. Nothing is converted, so convert it first.",
+            stacklevel=1,
+        )
 
 
 def points(

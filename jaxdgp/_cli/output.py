@@ -59,6 +59,13 @@ def _has_columns(names: tuple[str, ...]) -> Callable[[IO[bytes]], bool]:
     return lambda file: tuple(next(written_rows(file))) == names
 
 
+def _is_draws(file: IO[bytes]) -> bool:
+    """Draws are numbered in the first column."""
+    names, *rows = itertools.islice(written_rows(file), 3)
+    return names[0] == "draw" and [str(row[0]) for row in rows] == ["1", "2"][: len(rows)]
+
+
+_DRAWS = atomic.FileKind("a table of draws", _is_draws)
 _REPORT = atomic.FileKind("a jaxdgp report", _is_report)
 _PICTURE = atomic.FileKind("a picture from jaxdgp", _is_picture)
 # What each command may replace. A table of runs to make is filled in, so those replace nothing.
@@ -74,6 +81,8 @@ _KINDS: dict[str, atomic.FileKind | None] = {
     "pareto": atomic.FileKind("a table from 'pareto'", _is_front),
     "exceedance": atomic.FileKind("a table from 'exceedance'", _has_columns(_EXCEEDANCE)),
     "distribution": atomic.FileKind("a table from 'distribution'", _has_columns(_DISTRIBUTION)),
+    "calibrate": _DRAWS,
+    "history-match": _DRAWS,
     "plot": _PICTURE,
     "design": None,
     "suggest": None,

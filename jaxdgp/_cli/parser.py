@@ -15,6 +15,9 @@ COLUMN is a name, in which * stands for any text, or a number from 1."""
 _DISTRIBUTIONS = (
     "A DISTRIBUTION is one of " + ", ".join(map(":".join, values.FAMILIES.items())) + "."
 )
+_MEASURED = """MEASURED has the columns output, value and perhaps sd. Or it has a column for each
+response that was measured, and perhaps one named sd_NAME for its errors. A column that is named for
+an input is a known setting. The other inputs are the unknowns, and --inputs gives their priors. """
 _SEVERAL = ("--target", "--noise", "--gradients")
 
 
@@ -120,6 +123,7 @@ def build() -> argparse.ArgumentParser:
         _add_questions,
         _add_decisions,
         _add_chances,
+        _add_measurements,
         _add_next_runs,
         _add_predictions,
     ):
@@ -302,6 +306,37 @@ def _add_chances(commands: Any) -> None:
         _add_output(each, "OUT", "also write the answer as a table")
 
 
+def _add_errors(command: _Parser, with_discrepancy: bool) -> None:
+    errors = command.add_mutually_exclusive_group()
+    words = "one standard deviation for all the measurements (default: as in their table)"
+    errors.add_argument("--sd", type=float, help=words)
+    words = "that of the measurements' errors, under the responses' names or in their order"
+    errors.add_argument("--covariance", metavar="TABLE", help=words)
+    words = "whether the measurements have a run's noise too (default: yes)"
+    command.add_argument("--run-noise", action=_SWITCH, default=True, help=words)
+    if with_discrepancy:
+        words = "allow for what the simulator gets wrong"
+        command.add_argument("--discrepancy", action="store_true", help=words)
+
+
+def _add_measurements(commands: Any) -> None:
+    purpose = "find the values of unknown inputs that agree with measurements"
+    calibrate = _on_a_model(commands, "calibrate", purpose, _MEASURED + _DISTRIBUTIONS)
+    calibrate.add_argument("--plot", metavar="FILE", help="also draw the answer, in a PNG file")
+    words = "also print the responses at the settings in this table"
+    calibrate.add_argument("--predict", metavar="TABLE", help=words)
+    purpose = "find the values of unknown inputs that measurements do not rule out"
+    match = _on_a_model(commands, "history-match", purpose, _MEASURED + _DISTRIBUTIONS)
+    words = "in standard deviations (default: 3, or more for many measurements)"
+    match.add_argument("--cutoff", type=float, help=words)
+    for each in (calibrate, match):
+        each.add_argument("measured", metavar="MEASURED", help="the table of measurements")
+        _add_errors(each, with_discrepancy=each is calibrate)
+        _add_variation(each)
+        _add_bounds(each)
+        _add_output(each, "OUT", "also write the draws as a table")
+
+
 def _add_next_runs(commands: Any) -> None:
     suggest = _on_a_model(
         commands, "suggest", "write the next runs, with empty responses", _DISTRIBUTIONS
@@ -317,6 +352,11 @@ def _add_next_runs(commands: Any) -> None:
     _add_variation(suggest)
     words = "a table of runs that have been started; rows that have a response are passed over"
     suggest.add_argument("--pending", metavar="TABLE", help=words)
+    words = "sharpen the calibration to this table, which is as for 'calibrate'"
+    suggest.add_argument("--measured", metavar="TABLE", help=words)
+    words = "with --measured, give the next wave of a history match instead"
+    suggest.add_argument("--wave", action="store_true", help=words)
+    _add_errors(suggest, with_discrepancy=True)
     _add_bounds(suggest)
     _add_output(suggest, "OUT", "(default: standard output)")
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import jaxdgp
-from jaxdgp._cli import asking, matching, output
+from jaxdgp._cli import asking, matching, measuring, output
 from jaxdgp._common.checks import whole
 from jaxdgp._results.verdict import in_words
 from jaxdgp._runtime.progress import Progress
@@ -102,14 +102,18 @@ def _distribution(options: Namespace) -> None:
 
 def _suggest(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
+    size, aim = whole(options.runs, "--runs"), asking.goal(options, posterior)
+    if options.measured:
+        aim["given"] = measuring.answer(options, posterior, rules_out=options.wave)
+    else:
+        aim |= asking.variation(options, posterior, with_bounds=False)
     x = jaxdgp.design.suggest(
         posterior,
-        whole(options.runs, "--runs"),
+        size,
         bounds=asking.entries(options, posterior, "bounds") or None,
-        **asking.goal(options, posterior),
+        **aim,
         limit=options.limit,
         constraints=options.constraints,
-        **asking.variation(options, posterior, with_bounds=False),
         pending=options.pending and asking.pending(options.pending, posterior),
         seed=options.seed,
     )

@@ -1,0 +1,152 @@
+"""The commands that compare a saved model with a table of measurements."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxdgp
+from jaxdgp import _interface
+from jaxdgp._cli import asking, columns, matching, output
+from jaxdgp._cli.tables import Reading, Table, units
+from jaxdgp._common import formatting
+from jaxdgp._common.checks import listed
+from jaxdgp._posterior import Posterior
+
+_ROLES = ("output", "value", "sd")  # the columns of a table that has a row for each measurement
+
+
+def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
+    """The history match if ``rules_out``, and otherwise the calibration."""
+    measured = _measurements(options.measured, posterior)
+    question = asking.variation(options, posterior, with_bounds=options.command != "suggest")
+    question |= {"sd": options.sd, "noise": options.run_noise, "seed": options.seed}
+    if options.covariance:
+        question["covariance"] = _covariance(options.covariance, posterior)
+    if not rules_out:
+        return jaxdgp.analysis.calibrate(
+            posterior, measured, discrepancy=options.discrepancy, **question
+        )
+    if getattr(options, "discrepancy", False):
+        raise ValueError("History matching infers no discrepancy. Add its size to the errors.")
+    cutoff = getattr(options, "cutoff", None)
+    return jaxdgp.analysis.history_match(posterior, measured, cutoff=cutoff, **question)
+
+
+def _filled(path: str) -> Table:
+    table = Table(path, Reading(None, None, None))
+    table.keep_rows(table.filled_rows)
+    return table
+
+
+def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
+    """Takes the columns that are named for inputs out of the table."""
+    inputs = _interface.inputs(posterior)
+    names = {
+        table.find(title, by_number=False): title for title in inputs.titles if table.has(title)
+    }
+    choices = [own for own, title in names.items() if inputs.levels[inputs.titles.index(title)]]
+    found = columns.points(table, list(names), choices, spared=np.zeros(len(table.lines), bool))
+    for own, title in names.items():
+        matching.warn_of_unit(table, own, title, posterior)
+        table.remove(own)
+    return found.rename(columns=names).reset_index(drop=True)
+
+
+def _measurements(path: str, posterior: Posterior) -> pd.DataFrame:
+    """A frame of either kind that `jaxdgp.analysis.calibrate` takes, in the model's names."""
+    table, outputs = _filled(path), _interface.outputs(posterior)
+    if not table.named:
+        raise ValueError(
+            f"{table.path} has no header. Name its columns for the model's responses, "
+            f"{listed(outputs.titles)}, or name them output, value and sd."
+        )
+    is_long = table.has("output") and table.has("value") and "value" not in outputs.titles
+    settings, found = _settings(table, posterior), {}
+    for own in table.names:
+        plain = units.apart(own)[0].casefold()
+        if is_long and plain == "output":
+            found[plain] = [asking.title(name, outputs, table.path) for name in table.words(own)]
+        elif (
+            is_long
+            and plain not in _ROLES
+            and table.holds_numbers(own)
+            and not table.is_counter(own)
+        ):
+            raise ValueError(
+                f"{table.path} has the column {own!r}, which is none of {listed(_ROLES)} and the "
+                "model's inputs. Rename it, or remove it."
+            )
+        elif is_long and plain in _ROLES:
+            found[plain] = table.numbers([own], spared=True)[:, 0]
+        elif not is_long and table.holds_numbers(own) and not table.is_counter(own):
+            prefix = "sd_" * (plain.startswith("sd_") and own not in outputs.titles)
+            title = asking.title(own[len(prefix) :], outputs, table.path)
+            matching.warn_of_unit(table, own, title, posterior)
+            found[prefix + title] = table.numbers([own], spared=True)[:, 0]
+    return pd.concat([settings, pd.DataFrame(found)], axis=1)
+
+
+def _covariance(path: str, posterior: Posterior) -> pd.DataFrame | np.ndarray:
+    """Its rows may begin with names, which must then be outputs'."""
+    table, outputs = _filled(path), _interface.outputs(posterior)
+    names, rows = table.names, table.index
+    if not table.holds_numbers(names[0]):
+        names, rows = names[1:], table.words(names[0])
+    matrix = table.numbers(names)
+    if not table.named or all(map(str.isdigit, names)):
+        return matrix
+
+    def titles(labels: Any) -> list[str]:
+        return [asking.title(name, outputs, table.path) for name in labels]
+
+    is_labeled = rows is not None and not all(map(str.isdigit, rows))
+    return pd.DataFrame(matrix, titles(rows) if is_labeled else None, pd.Index(titles(names)))
+
+
+def _calibrate(options: Namespace) -> None:
+    posterior = jaxdgp.load(options.model)
+    at = options.predict and _settings(_filled(options.predict), posterior)
+    found = answer(options, posterior, rules_out=False)
+    print(found)
+    _write(options.output, found.draws)
+    if options.plot:
+        output.write_picture(options.plot, lambda figure: _draw(found, figure))
+    if options.predict:
+        print("\nThe responses, given the measurements, with 95% intervals:")
+        prediction, titles = found.predict(at), _interface.outputs(posterior).titles
+        results = np.reshape([prediction.mean, *prediction.interval()], (3, len(at), -1))
+        rows = [(*at.columns, *titles)]
+        for settings, own in zip(at.to_numpy(), results.transpose(1, 2, 0), strict=True):
+            cells = ("{:.5g} ({:.5g} to {:.5g})".format(*each) for each in own)
+            rows.append((*map(str, settings), *cells))
+        print(formatting.table(rows))
+
+
+def _draw(found: Any, figure: Any) -> None:
+    count = found.draws.shape[1]
+    side = max(4, 1.5 * count)
+    figure.set_size_inches(max(side, 6), side + 3.5)
+    above, below = figure.subfigures(2, 1, height_ratios=[side, 3.5])
+    jaxdgp.plot.pairs(found, above.subplots(count, count, squeeze=False))
+    jaxdgp.plot.measurements(found, below.add_subplot())
+
+
+def _history_match(options: Namespace) -> None:
+    found = answer(options, jaxdgp.load(options.model), rules_out=True)
+    print(found)
+    _write(options.output, found.samples)
+
+
+def _write(path: str | None, points: pd.DataFrame) -> None:
+    if path:
+        numbered = [("draw", np.arange(len(points)) + 1)]
+        output.write_table(path, numbered + [(str(name), own) for name, own in points.items()])
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "calibrate": _calibrate,
+    "history-match": _history_match,
+}
