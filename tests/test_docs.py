@@ -40,7 +40,17 @@ def test_the_api_page_names_everything_public():
 
 @pytest.mark.parametrize(
     "name",
-    ["_fit", "_posterior", "design._suggest", "analysis._optimum", "analysis._sobol", "sklearn"],
+    [
+        *(
+            "_fit",
+            "_posterior",
+            "design._suggest",
+            "analysis._optimum",
+            "analysis._sobol",
+            "sklearn",
+        ),
+        pytest.param("analysis._calibrate", marks=pytest.mark.slow),
+    ],
 )
 def test_the_examples_in_docstrings_run(name):
     x = np.linspace(0, 1, 20)
