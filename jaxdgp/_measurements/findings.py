@@ -1,6 +1,7 @@
 """What the draws of a calibration say: of the inputs, of the data, and of the chains."""
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -21,6 +22,7 @@ SOURCES = ("measurements", "surrogate", "discrepancy", "sampler")
 _STUDIED = 48  # draws, at which the covariances are taken apart
 _UNMOVED = 0.1  # The data say nothing of an input whose distribution function moves by less.
 _FALSE_ALARM = 1e-3  # the chance that sound data are said to disagree
+_NOTABLE = 0.25  # a share of the answer's variance
 _TOGETHER = 0.9
 _CURES = {
     "measurements": "the measurements' errors, so more runs would gain little",
@@ -99,14 +101,18 @@ class Findings:
         even = np.linspace(0, 1, len(self.marginals))[:, None]
         return np.asarray(np.abs(np.sort(self.marginals, axis=0) - even).max(axis=0) > _UNMOVED)
 
-    @property
+    @functools.cached_property
     def shares(self) -> dict[str, float]:
-        """How much of the inputs' error each source causes, were the simulator linear there."""
-        weighted = np.linalg.solve(self.covariances, self.slopes)
-        precisions = self.slopes.swapaxes(1, 2) @ weighted + np.eye(self.slopes.shape[2])
-        gains = np.linalg.solve(precisions, weighted.swapaxes(1, 2))[:, None]
-        parts = np.sum(gains @ self.errors * gains, axis=3)
-        parts /= np.diagonal(np.linalg.inv(precisions), axis1=1, axis2=2)[:, None]
+        """How far the inputs' variances would fall if the sources went, from the last to the first.
+
+        It takes the simulator to be linear around each draw.
+        """
+        floor = 1e-9 * self.covariances * np.eye(self.covariances.shape[1])
+        stages = np.concatenate([floor[:, None], self.errors], axis=1).cumsum(axis=1)
+        slopes = self.slopes[:, None]
+        precisions = slopes.swapaxes(2, 3) @ np.linalg.solve(stages, slopes)
+        variances = np.linalg.inv(precisions + np.eye(slopes.shape[3])).diagonal(axis1=2, axis2=3)
+        parts = np.diff(variances, axis=1).clip(0) / variances[:, -1:]
         totals = parts.sum(axis=(0, 2)) + np.finfo(float).tiny
         return dict(zip(SOURCES, (totals / totals.sum()).tolist(), strict=True))
 
@@ -151,7 +157,12 @@ class Findings:
         ):
             if own.any():
                 found.append(f"The {words} is inferred to be {self._size(np.median(own, axis=0))}.")
-        source, share = max(self.shares.items(), key=lambda pair: pair[1])
+        # The surrogate is what a user can mend, so it is named even if it is not the largest.
+        shares = self.shares
+        source = (
+            "surrogate" if shares["surrogate"] > _NOTABLE else max(shares, key=shares.__getitem__)
+        )
+        share = shares[source]
         if self.is_informed.any() and self.agrees:
             found.append(f"Of what limits the answer, {share:.0%} is {_CURES[source]}.")
         return found
@@ -183,7 +194,7 @@ class Findings:
                 f"There are too many separate answers, and about {self.sampled.lost:.0%} of them "
                 "are left out. Narrow the priors."
             )
-        if (share := self.shares["sampler"]) > 0.25:
+        if (share := self.shares["sampler"]) > _NOTABLE:
             found.append(
                 f"The answer is wider than it need be: {share:.0%} of its variance comes from "
                 f"{_CURES['sampler']}."
