@@ -20,11 +20,12 @@ _ROLES = ("output", "value", "sd")  # the columns of a table that has a row for 
 
 def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     """The history match if ``rules_out``, and otherwise the calibration."""
-    measured = _measurements(options.measured, posterior)
+    reading = Reading(options.sheet, options.header, options.decimal)
+    measured = _measurements(_filled(options.measured, reading), posterior)
     question = asking.variation(options, posterior, with_bounds=options.command != "suggest")
     question |= {"sd": options.sd, "noise": options.run_noise, "seed": options.seed}
     if options.covariance:
-        question["covariance"] = _covariance(options.covariance, posterior)
+        question["covariance"] = _covariance(_beside(options.covariance, options), posterior)
     if not rules_out:
         return jaxdgp.analysis.calibrate(
             posterior, measured, discrepancy=options.discrepancy, **question
@@ -35,10 +36,15 @@ def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     return jaxdgp.analysis.history_match(posterior, measured, cutoff=cutoff, **question)
 
 
-def _filled(path: str) -> Table:
-    table = Table(path, Reading(None, None, None))
+def _filled(path: str, reading: Reading) -> Table:
+    table = Table(path, reading)
     table.keep_rows(table.filled_rows)
     return table
+
+
+def _beside(path: str, options: Namespace) -> Table:
+    """A second table has a sheet and a header of its own, and the same decimal mark."""
+    return _filled(path, Reading(None, None, options.decimal))
 
 
 def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
@@ -55,43 +61,53 @@ def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
     return found.rename(columns=names).reset_index(drop=True)
 
 
-def _measurements(path: str, posterior: Posterior) -> pd.DataFrame:
+def _measurements(table: Table, posterior: Posterior) -> pd.DataFrame:
     """A frame of either kind that `jaxdgp.analysis.calibrate` takes, in the model's names."""
-    table, outputs = _filled(path), _interface.outputs(posterior)
+    titles = _interface.outputs(posterior).titles
     if not table.named:
         raise ValueError(
             f"{table.path} has no header. Name its columns for the model's responses, "
-            f"{listed(outputs.titles)}, or name them output, value and sd."
+            f"{listed(titles)}, or name them output, value and sd."
         )
-    is_long = table.has("output") and table.has("value") and "value" not in outputs.titles
-    settings, found = _settings(table, posterior), {}
-    for own in table.names:
-        plain = units.apart(own)[0].casefold()
-        if is_long and plain == "output":
-            found[plain] = [asking.title(name, outputs, table.path) for name in table.words(own)]
-        elif (
-            is_long
-            and plain not in _ROLES
-            and table.holds_numbers(own)
-            and not table.is_counter(own)
-        ):
-            raise ValueError(
-                f"{table.path} has the column {own!r}, which is none of {listed(_ROLES)} and the "
-                "model's inputs. Rename it, or remove it."
-            )
-        elif is_long and plain in _ROLES:
-            found[plain] = table.numbers([own], spared=True)[:, 0]
-        elif not is_long and table.holds_numbers(own) and not table.is_counter(own):
-            prefix = "sd_" * (plain.startswith("sd_") and own not in outputs.titles)
-            title = asking.title(own[len(prefix) :], outputs, table.path)
-            matching.warn_of_unit(table, own, title, posterior)
-            found[prefix + title] = table.numbers([own], spared=True)[:, 0]
+    is_long = table.has("output") and table.has("value") and "value" not in titles
+    settings = _settings(table, posterior)
+    # Remarks and counters are passed over. Any other column must mean something.
+    wanted = _ROLES if is_long else (*titles, *(f"sd_{title}" for title in titles))
+    known = {table.find(name, by_number=False) for name in wanted if table.has(name)}
+    names = [
+        own
+        for own in table.names
+        if own in known or (table.holds_numbers(own) and not table.is_counter(own))
+    ]
+    found = dict((_of_long if is_long else _of_wide)(table, own, posterior) for own in names)
     return pd.concat([settings, pd.DataFrame(found)], axis=1)
 
 
-def _covariance(path: str, posterior: Posterior) -> pd.DataFrame | np.ndarray:
+def _of_long(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
+    role, outputs = units.apart(name)[0].casefold(), _interface.outputs(posterior)
+    if role not in _ROLES:
+        raise ValueError(
+            f"{table.path} has the column {name!r}, which is none of {listed(_ROLES)} and the "
+            "model's inputs. Rename it, or remove it."
+        )
+    if role == "output":
+        return role, [asking.title(each, outputs, table.path) for each in table.words(name)]
+    return role, table.numbers([name], spared=True)[:, 0]
+
+
+def _of_wide(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
+    outputs = _interface.outputs(posterior)
+    prefix = "sd_" * (name.casefold().startswith("sd_") and name not in outputs.titles)
+    title = asking.title(name[len(prefix) :], outputs, table.path)
+    matching.warn_of_unit(table, name, title, posterior)
+    if table.gaps([name]).all():
+        return prefix + title, np.full(len(table.lines), np.nan)
+    return prefix + title, table.numbers([name], spared=True)[:, 0]
+
+
+def _covariance(table: Table, posterior: Posterior) -> pd.DataFrame | np.ndarray:
     """Its rows may begin with names, which must then be outputs'."""
-    table, outputs = _filled(path), _interface.outputs(posterior)
+    outputs = _interface.outputs(posterior)
     names, rows = table.names, table.index
     if not table.holds_numbers(names[0]):
         names, rows = names[1:], table.words(names[0])
@@ -108,7 +124,7 @@ def _covariance(path: str, posterior: Posterior) -> pd.DataFrame | np.ndarray:
 
 def _calibrate(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
-    at = options.predict and _settings(_filled(options.predict), posterior)
+    at = options.predict and _settings(_beside(options.predict, options), posterior)
     found = answer(options, posterior, rules_out=False)
     print(found)
     _write(options.output, found.draws)

@@ -307,6 +307,7 @@ def _add_chances(commands: Any) -> None:
 
 
 def _add_errors(command: _Parser, with_discrepancy: bool) -> None:
+    _add_reading(command)
     errors = command.add_mutually_exclusive_group()
     words = "one standard deviation for all the measurements (default: as in their table)"
     errors.add_argument("--sd", type=float, help=words)

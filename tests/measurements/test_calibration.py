@@ -168,6 +168,9 @@ def test_the_shell_calibrates_as_python_does(folder, capsys):
     np.testing.assert_allclose(pd.read_csv("draws.csv")[["a", "b"]], linear().draws, atol=1e-5)
     assert main(["history-match", "model.npz", "wide.csv", "-o", "draws.csv"]) == 0
     assert np.abs(pd.read_csv("draws.csv")["b"] - 0.5).max() == pytest.approx(0.03, abs=0.002)
+    (folder / "at.csv").write_text("a\n-1\n")
+    assert main(["calibrate", "model.npz", "wide.csv", "--predict", "at.csv"]) == 0
+    assert float(capsys.readouterr().out.splitlines()[-1].split()[1]) == pytest.approx(-0.5, 0.01)
     assert main(["calibrate", "model.npz", "long.csv", "-o", "cov.csv"]) == 1
 
 
@@ -182,6 +185,7 @@ def test_the_shell_suggests_the_next_wave_at_the_settings(folder, capsys):
     [
         ("output,value,sd\nsun,1,1\n", "names 'sun'"),
         ("output,value,sigma\nsum,1,1\n", "column 'sigma'"),
+        ("sum,gap,remark\n1,2 mm,fine\n", "'2 mm' is not a finite number"),
         ("sum,gab\n1,2\n", "names 'gab'"),
         ("1.5,2.5\n3.5,4.5\n", "no header"),
     ],
