@@ -213,12 +213,18 @@ class Reliability(NamedTuple):
         pairs = zip(self.inputs.values(), shares.T, strict=True)
         return np.column_stack([each.ppf(own) for each, own in pairs])
 
-    def truth(self, samples: int = 2**22, width: float = 2.0) -> float:
-        """By importance sampling of the simulator itself, from a normal that is so much wider."""
+    def truth(self, samples: int = 2**20, width: float = 2.0) -> float:
+        """By importance sampling of the simulator: from a wide normal, then around its failures."""
+        rng = np.random.default_rng(0)
         unit = qmc.Sobol(len(self.inputs), rng=0).random(samples).clip(1e-12, 1 - 1e-12)
-        scores = width * stats.norm.ppf(unit)
-        weights = np.prod(stats.norm.pdf(scores) / stats.norm.pdf(scores, scale=width), axis=1)
-        return float(np.mean(weights * (self.margin(*self.at(scores).T) < 0)))
+        normal = stats.norm.ppf(unit)
+        failed = width * normal[self.margin(*self.at(width * normal).T) < 0]
+        weights = np.exp(np.sum(failed**2, axis=1) * (width**-2 - 1) / 2)
+        centers = rng.choice(failed, 64, p=weights / weights.sum())
+        scores = normal + centers.repeat(samples // len(centers), axis=0)
+        scores = scores[self.margin(*self.at(scores).T) < 0]
+        ratios = np.exp(scores @ centers.T - np.sum(centers**2, axis=1) / 2).mean(axis=1)
+        return float(np.sum(1 / ratios) / samples)
 
 
 def _four_branches(a: Any, b: Any) -> Any:
