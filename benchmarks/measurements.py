@@ -1,10 +1,10 @@
 """Whether a calibration's intervals hold, and whether suggested runs sharpen it.
 
-    python benchmarks/measurements.py [PART ...] [--peers PYTHON] [--first-seed 0]
+    python benchmarks/measurements.py [PART ...] [--peers PYTHON] [--first-seed 200]
 
 The parts are truths, held-out and suggestions. PYTHON is an interpreter that has surmise. Each
-finished calibration is appended to the results file, and is never made again. Seeds from 1,000 on
-are for development.
+finished calibration is appended to the results file, and is never made again. Only the seeds from
+200 to 299 are published, and the others are for development.
 """
 
 import argparse
@@ -196,7 +196,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(PARTS))
     parser.add_argument("--peers", metavar="PYTHON")
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--truths", type=int, default=TRUTHS)
     parser.add_argument("--results", type=Path, default=HERE / "build" / "measurements.jsonl")
     arguments = parser.parse_args()

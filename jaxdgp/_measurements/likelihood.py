@@ -126,8 +126,10 @@ class Likelihood(eqx.Module):
         own, groups = scores[self.unknowns :], self.groups.shape[1]
         bounded = _MOST_SCATTERS * jnp.tanh(own[0] / _MOST_SCATTERS)
         none = jnp.zeros(len(self.values))
-        # The factor's square is one on average, which keeps the fit's variance.
-        sizes = Sizes(jnp.exp(self.scatter * (bounded - self.scatter)), none, none, jnp.ones(()))
+        # The data may show that the surrogate is worse than it says, and never that it is better.
+        # A small misfit says little of the errors that pass for a change of the inputs.
+        factor = jnp.sqrt(1 + jnp.exp(2 * self.scatter * bounded) / 4)
+        sizes = Sizes(factor, none, none, jnp.ones(()))
         if self.infers_noise:
             sizes = sizes._replace(noise=self.groups @ _log_normal(own[1 : 1 + groups], *_NOISE))
         if self.has_discrepancy:
