@@ -138,9 +138,11 @@ class Inputs(Columns):
 
     def with_logs(self, x: np.ndarray) -> "Inputs":
         """The columns of ``x``, with those that were sampled evenly in their logarithm coded so."""
+        # A logarithm could not reach a bound that was declared at zero or below.
+        may_log = (self.declarations.period == 0) & ~(self.declarations.bounds[0] <= 0)
         kinds = [
-            "log" if kind == "linear" and not period and _even_in_log(column) else kind
-            for kind, column, period in zip(self.kinds, x.T, self.declarations.period, strict=True)
+            "log" if kind == "linear" and may and _even_in_log(column) else kind
+            for kind, column, may in zip(self.kinds, x.T, may_log, strict=True)
         ]
         logged = replace(self, kinds=tuple(kinds))
         straight = logged.straighten(x)

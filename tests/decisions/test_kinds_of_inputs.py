@@ -132,3 +132,9 @@ def test_the_shell_learns_from_a_table_of_failures_and_forgets_one_that_was_late
         return float(capsys.readouterr().out.split(",")[-1])
 
     assert chance_after("NaN") > 0.1 > 0.03 > chance_after(crashing([0.2, 0.31]))
+
+
+def test_runs_that_crowd_toward_a_declared_zero_leave_it_within_reach():
+    x = np.geomspace(1e-4, 1, 60)[:, None] * [1, 0] + latin_hypercube(60, 2) * [0, 1]
+    posterior = problems.fit("map", x, x.sum(axis=1), bounds=[(0, 1), (0, 1)])
+    np.testing.assert_allclose(analysis.optimum(posterior).x, 0, atol=1e-3)
