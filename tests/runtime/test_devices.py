@@ -99,7 +99,7 @@ def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host
     for name in ("_compiled", "_compiled_on_leaves"):
         monkeypatch.setattr(devices, name, functools.cache(getattr(devices, name).__wrapped__))
     monkeypatch.setattr(devices, "_jit", recording)
-    monkeypatch.setattr(networks, "_STEPS", (80, 80, 80))
+    monkeypatch.setattr(networks, "_STEPS", [80] * len(networks._STEPS))
     y = np.maximum(problems.NOISY, 95)
     posterior = jaxdgp.fit(
         problems.X, y, limits=(95, None), backend="xla", candidates=CANDIDATES, sweeps=8

@@ -26,7 +26,7 @@ def folded(x):
 @pytest.fixture(scope="module")
 def posterior():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(candidate, "_STEPS", (2400, 2400, 2400))
+        patch.setattr(candidate, "_STEPS", [2400] * len(candidate._STEPS))
         return jaxdgp.fit(X, folded(X), sweeps=12, candidates=["plain", "networks"])
 
 
