@@ -15,6 +15,7 @@ from jaxdgp import _workflow
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._common.vocabulary import Missing
 from jaxdgp._data import limits
+from jaxdgp._data.basis import Basis
 from jaxdgp._data.reading import extend_runs
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.failure_model import FailureModel
@@ -204,7 +205,8 @@ class Posterior:
     ) -> np.ndarray:
         """Random paths of the response over the points, in time linear in their number.
 
-        The outputs' deviations go together as their errors did in the runs that were held out.
+        The outputs' deviations go together as their errors did in the runs that were held out, or
+        else through the basis functions that they share.
 
         Args:
             draws: How many paths to draw.
@@ -223,8 +225,11 @@ class Posterior:
 
     @functools.cached_property
     def _mixing(self) -> np.ndarray | None:
-        """The root of the correlation of the components' errors, if there are several."""
-        if self._fit.spans[-1][-1] == 0:
+        """The root of the correlation of the models' errors, if there are several.
+
+        Basis functions tie the outputs already, and each output's variance is calibrated for that.
+        """
+        if self._fit.spans[-1][-1] == 0 or isinstance(self._fit.basis, Basis):
             return None
         surprise = out_of_sample.of_components(self._fit, Devices())
         return correlation.root(correlation.estimate(surprise).matrix)
