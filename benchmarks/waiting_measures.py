@@ -60,7 +60,9 @@ def count_calls() -> itertools.count:
         next(calls)
         return program(*arguments)
 
-    def counting_jit(function: Callable, **options: Any) -> Callable:
+    def counting_jit(function: Callable | None = None, **options: Any) -> Callable:
+        if function is None:  # It is used as a decorator with options.
+            return partial(counting_jit, **options)
         # Only the programs that the host calls are given options for the compiler.
         program = jit(function, **options)
         if "compiler_options" not in options or function.__name__ == "<lambda>":
