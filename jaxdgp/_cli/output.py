@@ -6,7 +6,8 @@ import sys
 from collections.abc import Callable, Iterable
 from typing import IO, Any
 
-from jaxdgp._cli.tables.writing import as_csv, as_meant, as_named, format_of, written_rows
+from jaxdgp._cli.tables.writing import as_named, format_of, written_rows
+from jaxdgp._common.csv_text import as_csv, as_meant
 from jaxdgp._storage import atomic
 
 _RESULTS = ("mean", "std", "lower", "upper")
@@ -15,12 +16,7 @@ _SENSITIVITY = ("output", "input", *_INDICES)
 _VALIDATION = ("output", "run", "observed", *_RESULTS)
 _EXCEEDANCE = ("output", "limit", "below", "probability", "lower", "upper")
 _DISTRIBUTION = ("output", "statistic", "value", "lower", "upper")
-_REPORT_HEAD = 2048  # bytes, which reach past the title
-
-
-def _is_report(file: IO[bytes]) -> bool:
-    head = file.read(_REPORT_HEAD)
-    return head.startswith(b"<!DOCTYPE html>") and b"<title>The surrogate of " in head
+_PICTURE_HEAD = 2048  # bytes, which reach past the name of its maker
 
 
 def _is_prediction(file: IO[bytes]) -> bool:
@@ -51,7 +47,7 @@ def _is_front(file: IO[bytes]) -> bool:
 
 
 def _is_picture(file: IO[bytes]) -> bool:
-    head = file.read(_REPORT_HEAD)
+    head = file.read(_PICTURE_HEAD)
     return head.startswith(b"\x89PNG") and b"Software\0jaxdgp" in head
 
 
@@ -66,14 +62,13 @@ def _is_draws(file: IO[bytes]) -> bool:
 
 
 _DRAWS = atomic.FileKind("a table of draws", _is_draws)
-_REPORT = atomic.FileKind("a jaxdgp report", _is_report)
 _PICTURE = atomic.FileKind("a picture from jaxdgp", _is_picture)
 # What each command may replace. A table of runs to make is filled in, so those replace nothing.
 _KINDS: dict[str, atomic.FileKind | None] = {
     "fit": atomic.MODEL,
     "update": atomic.MODEL,
-    "report": _REPORT,
-    "demo": _REPORT,
+    "report": atomic.REPORT,
+    "demo": atomic.REPORT,
     "predict": atomic.FileKind("a table from 'predict'", _is_prediction),
     "optimum": atomic.FileKind("a table from 'optimum'", _is_optimum),
     "validate": atomic.FileKind("a table from 'validate'", _has_columns(_VALIDATION)),
@@ -94,10 +89,13 @@ def check(command: str, path: str, *sources: str) -> None:
     files = filter(os.path.isfile, sources)
     if os.path.isfile(path) and any(os.path.samefile(path, source) for source in files):
         raise ValueError(f"{path} is also an input, and would be lost. Give another name.")
+    if command == "export":
+        atomic.export_paths(path)
+        return
     kind = _KINDS[command]
     if kind is _PICTURE and not path.lower().endswith(".png"):
         raise ValueError(f"{path} cannot be drawn. End its name in .png.")
-    if kind not in (atomic.MODEL, _REPORT, _PICTURE):
+    if kind not in (atomic.MODEL, atomic.REPORT, _PICTURE):
         format_of(path)
     atomic.require_replaceable(path, kind)
 

@@ -25,7 +25,8 @@ _ANY_WRITER = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _PAUSES = (0.05, 0.2, 0.5, 1.0)  # seconds
 _IN_USE = "it is open in another program, such as Excel, or is protected. Close it, and try again"
 _MODEL_MARK = b'"format": "jaxdgp"'
-_HEAD = 1024  # bytes, which reach past the mark
+EXPORT_MARK = "This file was exported by jaxdgp"
+_HEAD = 1024  # bytes, which reach past a mark
 
 
 class FileKind(NamedTuple):
@@ -44,7 +45,35 @@ def _is_model(file: IO[bytes]) -> bool:
         return _MODEL_MARK in header.read(_HEAD)
 
 
+def _is_export(file: IO[bytes]) -> bool:
+    head = file.read(_HEAD)
+    if head.startswith(b"PK"):
+        with zipfile.ZipFile(file) as archive, archive.open("modelDescription.xml") as description:
+            head = description.read(_HEAD)
+    return EXPORT_MARK.encode() in head
+
+
+def _is_report(file: IO[bytes]) -> bool:
+    head = file.read(2 * _HEAD)
+    return head.startswith(b"<!DOCTYPE html>") and b"<title>The surrogate of " in head
+
+
 MODEL = FileKind("a jaxdgp model", _is_model)
+REPORT = FileKind("a jaxdgp report", _is_report)
+_EXPORT = FileKind("an export from jaxdgp", _is_export)
+
+
+def export_paths(path: str | os.PathLike) -> tuple[Path, ...]:
+    """The files that an export to this path writes, once it is clear that they may be written."""
+    path = Path(path)
+    if path.suffix not in (".c", ".py", ".fmu"):
+        raise ValueError(f"{path} cannot be exported to. End its name in .c, .py or .fmu.")
+    if path.suffix == ".c" and not re.fullmatch(r"[\w .,+=()-]+", path.stem):
+        raise ValueError(f"C cannot include a header named for {path}. Use letters and digits.")
+    paths = (path, path.with_suffix(".h")) if path.suffix == ".c" else (path,)
+    for each in paths:
+        require_replaceable(each, _EXPORT)
+    return paths
 
 
 def require_replaceable(path: str | os.PathLike, kind: FileKind | None) -> None:

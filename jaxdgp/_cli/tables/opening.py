@@ -9,8 +9,8 @@ import pandas as pd
 from jaxdgp._cli.tables import grid, sources
 from jaxdgp._cli.tables.grid import Grid
 from jaxdgp._cli.tables.workbook import Sheet
-from jaxdgp._cli.tables.writing import as_meant
 from jaxdgp._common.checks import listed
+from jaxdgp._common.csv_text import as_meant
 
 _NUMBER_IN_A_CELL = re.compile(r"(?m)^(.*,)?-?[\d.]+(e[-+]\d+)?(,|$)")
 

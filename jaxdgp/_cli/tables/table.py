@@ -15,8 +15,8 @@ from jaxdgp._cli.tables.header import Header
 from jaxdgp._cli.tables.lines import BLANKS, is_gap, is_number
 from jaxdgp._cli.tables.opening import Reading, folded
 from jaxdgp._cli.tables.workbook import UNCALCULATED
-from jaxdgp._cli.tables.writing import as_meant
 from jaxdgp._common.checks import listed
+from jaxdgp._common.csv_text import as_meant
 
 _NAMELESS = re.compile(r"|unnamed: 0(\.\d+)?", re.IGNORECASE)
 
