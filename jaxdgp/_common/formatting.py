@@ -31,6 +31,12 @@ def chance(share: float) -> str:
     return f"1 in {float(f'{1 / share:.2g}'):,.0f}"
 
 
+def with_unit(name: str, unit: str) -> str:
+    """A column's name and unit. A table may have given the unit as a part of the name."""
+    is_said = any(f"{start}{unit}{end}" in name for start, end in ("[]", "()", "{}"))
+    return f"{name} [{unit}]" if unit and not is_said else name
+
+
 def table(rows: Iterable[Sequence[str]]) -> str:
     """Indented lines, with the cells of each column below one another."""
     cells = [[" ".join(cell.split()) for cell in row] for row in rows]

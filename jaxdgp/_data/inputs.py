@@ -18,6 +18,7 @@ from jaxdgp._data.declarations import Declarations
 _FARTHEST = 1e12
 # Past this share of the range outside it, a prediction is mostly the prior's.
 _FAR = 0.25
+_SLACK = 1e-6  # of a range, by which a value that was rounded may pass its end
 # An input was sampled in its logarithm if it spans at least this ratio, if its values stray this
 # far from even, and if their logarithms stray by less than this share of that.
 _LEAST_RATIO = 10
@@ -200,6 +201,15 @@ class Inputs(Columns):
         """The columns that were constant in the runs, and have another value in ``x``."""
         same = np.isclose(x, self.origin, rtol=1e-6, atol=0).all(axis=0)
         return np.setdiff1d(np.flatnonzero(~same), self.varying)
+
+    def are_outside(self, x: Any) -> Any:
+        """Whether each row has a value beyond the range of the runs, or a code of no level."""
+        slack = _SLACK * np.where(self.low < self.high, self.high - self.low, np.abs(self.low))
+        is_circle = np.isin(np.arange(len(self)), self.circles)
+        values = self.wrapped(x)
+        within = (values >= (self.low - slack)[None]) & (values <= (self.high + slack)[None])
+        cube = self.encode(x)
+        return ~((within | is_circle[None]).all(axis=1) & (cube == cube).all(axis=1))
 
     def warn_of_unseen(self, x: np.ndarray, argument: str) -> None:
         """Warns of values in ``x`` about which the runs say nothing."""

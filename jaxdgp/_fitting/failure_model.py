@@ -6,7 +6,7 @@ Rasmussen and Williams (2006), sections 3.6 and 5.5.2. The rows are few, so this
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -75,13 +75,15 @@ class FailureModel:
 
     def probit(self, x: np.ndarray) -> np.ndarray:
         """The normal quantile of that chance. It still has a slope where the chance has none."""
+        portions = np.array_split(x, -(-len(x) // _PORTION))
+        return np.concatenate([self.probit_of_rows(each) for each in portions])
+
+    def probit_of_rows(self, x: Any) -> Any:
+        """`probit`, for a few rows of NumPy's or JAX's."""
         prior = _covariance(self.logs, self.points[:1], self.points[:1])
-        found = []
-        for portion in np.array_split(self.inputs.encode(x), -(-len(x) // _PORTION)):
-            cross = _covariance(self.logs, portion, self.points)
-            var = prior[0] - np.sum(cross @ self.found.inverse * cross, axis=1)
-            found.append(cross @ self.found.weights / np.sqrt(1 + np.maximum(var, 0)))
-        return np.concatenate(found)
+        cross = _covariance(self.logs, self.inputs.encode(x), self.points)
+        var = prior[0] - (cross @ self.found.inverse * cross).sum(axis=1)
+        return cross @ self.found.weights / (1 + var.clip(0)) ** 0.5
 
 
 def _most_telling(points: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -102,10 +104,14 @@ def _most_telling(points: np.ndarray, signs: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([*near, sample[: _MOST_ROWS // 2]]))
 
 
-def _covariance(logs: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _covariance(logs: np.ndarray, left: Any, right: np.ndarray) -> Any:
     """``logs`` has the amplitude and the lengthscales. A constant lets the usual rate be any."""
     amplitude, lengthscales = np.exp(logs[0]), np.exp(logs[1:])
-    squares = cdist(left / lengthscales, right / lengthscales, "sqeuclidean")
+    left, right = left / lengthscales[None], right / lengthscales
+    if isinstance(left, np.ndarray):
+        squares = cdist(left, right, "sqeuclidean")
+    else:
+        squares = ((left[:, None] - right[None]) ** 2).sum(axis=2)
     return amplitude**2 * _correlation(squares, _MATERN52) + 1
 
 

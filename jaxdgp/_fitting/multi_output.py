@@ -45,6 +45,12 @@ class MultiOutputFit:
         return [member for blend in self.blends for member in blend.members]
 
     @property
+    def units(self) -> dict[str, str]:
+        """By name, those that the training table gave."""
+        notes = self.members[0].table
+        return dict(zip(notes.columns, notes.units, strict=False)) if notes else {}
+
+    @property
     def is_one_model(self) -> bool:
         return self.runs is self.members[0].runs
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,10 +18,12 @@ from jaxdgp._prediction.forward_pass import ForwardPass
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp.vecchia._conditional import nearest_on_device
+from jaxdgp.vecchia._engine import Engine
 
 # A loop over the stacks copies their arrays at each call, and more copies of a stack compile
 # slowly.
 _MOST_UNROLLED = 2
+_LANES = 4  # Compilers make vector code more readily of a loop with a multiple of this many turns.
 
 
 def gradient(
@@ -83,30 +86,53 @@ def _gradient(
 
 def as_function(surrogate: Surrogate, noisy: bool) -> Callable[[Array], tuple[Array, Array]]:
     """A JAX function from coded points to the mean and the variance, (r, q), in user units."""
-    every_stack = _all_stacks(surrogate)
-    real = np.flatnonzero(np.concatenate([stack.real for stack in every_stack]))
-    rows = int(surrogate.used.sum())
+    of_each_draw = each_draw(surrogate, forward_pass.moments)
 
     def function(coded: Array) -> tuple[Array, Array]:
-        found = _each_draw(surrogate.model, surrogate.sizes, every_stack, rows, coded)[:, real]
-        each = moments.calibrated(moments.Moments(*found.transpose(2, 1, 0, 3)), surrogate, coded)
-        return moments.mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy)))
+        each = moments.Moments(*of_each_draw(coded).transpose(2, 1, 0, 3))
+        return moments.pooled(moments.calibrated(each, surrogate, coded), surrogate, noisy)
 
     return function
+
+
+def each_draw(
+    surrogate: Surrogate, stage: Callable, portable: bool = False
+) -> Callable[[Array], Array]:
+    """A JAX function from coded points to what a last stage of the forward pass gives for them.
+
+    A ``portable`` one calls no C++, and leaves out the rows that only pad its factors.
+    """
+    every_stack, model = _all_stacks(surrogate), surrogate.model
+    if portable:
+        model, count = replace(model, engine=Engine("xla")), surrogate.rows.max() + 1
+        count += -count % _LANES
+        every_stack = [
+            replace(stack, layers=tuple(layer.first_rows(count) for layer in stack.layers))
+            for stack in every_stack
+        ]
+    real = np.flatnonzero(np.concatenate([stack.real for stack in every_stack]))
+    rows = int(surrogate.used.sum())
+    return lambda x: _each_draw(model, surrogate.sizes, stage, every_stack, rows, x)[:, real]
 
 
 @in_float64
 def _all_stacks(surrogate: Surrogate) -> list[DrawStack]:
     """They are made at once, also when the caller is being traced."""
     with jax.ensure_compile_time_eval():
-        return [ready.stack for ready in stacks(surrogate, Devices())]
+        ready = list(stacks(surrogate, Devices()))
+        return [each.stack.first(max(len(own.numbers) for own in ready)) for each in ready]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _each_draw(
-    model: Model, sizes: tuple[int | None, ...], every_stack: list[DrawStack], rows: Array, x: Array
-) -> Float[Array, "r draws 3 q"]:
-    """The moments of all the stacks' draws. Neighbors are found on the device."""
+    model: Model,
+    sizes: tuple[int | None, ...],
+    stage: Callable,
+    every_stack: list[DrawStack],
+    rows: Array,
+    x: Array,
+) -> Float[Array, "r draws ..."]:
+    """The stage's results for all the stacks' draws. Neighbors are found on the device."""
 
     def nearest(k: int, points: Array, queries: Array) -> Array | None:
         m, limit = sizes[k], jnp.full(len(x), rows)
@@ -130,9 +156,7 @@ def _each_draw(
                 k, searched(layer.points.swapaxes(0, 1), *space), searched(queries, *space)
             )
 
-        return forward_pass.moments(
-            model, stack, ForwardPass(model, stack, search).to_outer_layer(x)
-        )
+        return stage(model, stack, ForwardPass(model, stack, search).to_outer_layer(x))
 
     if len(every_stack) <= _MOST_UNROLLED:
         return jnp.concatenate([one(stack) for stack in every_stack], axis=1)

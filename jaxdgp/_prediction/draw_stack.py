@@ -53,6 +53,16 @@ class DrawStack(eqx.Module):
     with_gradients: Exact | Cells | None
     shares: bool = eqx.field(static=True)
 
+    def first(self, count: int) -> "DrawStack":
+        """The stack of its first draws alone."""
+        if count == len(self.real):
+            return self
+        draws, real, own, deviates = jax.tree.map(
+            lambda array: np.asarray(array)[:count],
+            (self.draws, self.real, self.layers, self.deviates),
+        )
+        return replace(self, draws=draws, real=real, layers=own, deviates=deviates)
+
 
 class PreparedStack(NamedTuple):
     """A stack on its device, and what the host needs to search for it.
@@ -74,7 +84,7 @@ def stacks(surrogate: Surrogate, devices: Devices) -> Iterator[PreparedStack]:
     if devices in surrogate.kept:
         yield from surrogate.kept[devices]
         return
-    each_draw = _numbers_in_a_draw(surrogate)
+    each_draw = numbers_in_a_draw(surrogate)
     alone = surrogate.is_a_mode or (each_draw > _LARGE_DRAW and not surrogate.alike)
     size = 1 if alone or surrogate.data.gradients is not None else SIZE
     what = f"An exact prediction from {surrogate.used.sum():,} rows"
@@ -101,7 +111,8 @@ def searched(positions: Any, theta: Any, real: Any, shares: bool) -> Any:
     return sum(each_draw) / real.sum()
 
 
-def _numbers_in_a_draw(surrogate: Surrogate) -> int:
+def numbers_in_a_draw(surrogate: Surrogate) -> int:
+    """About how many a stack holds for each of its draws."""
     model, (rows, inputs) = surrogate.model, surrogate.data.x.shape
     nodes = sum(model.nodes(k) for k in range(model.fields))
     groups = [*(model.theta_groups(k) for k in range(model.fields)), 1]

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -42,6 +43,20 @@ class Layer(eqx.Module):
         weights, lower = _each(group, (self.theta, self.values))
         points = jnp.where(used[:, None], self.points, _NOWHERE)
         return Layer(points, self.theta, self.nuggets, values=weights, lower=lower)
+
+    def first_rows(self, count: int) -> "Layer":
+        """A stack's layer less the rows from ``count`` on, if it is factorized without them."""
+        if self.lower is None:
+            return self
+        own = self.points, self.nuggets, self.values, self.lower
+        points, nuggets, values, lower = map(np.asarray, own)
+        return Layer(
+            points=points[:, :count],
+            theta=self.theta,
+            nuggets=nuggets[:, :count],
+            values=values[:, :, :count],
+            lower=lower[:, :, :count, :count],
+        )
 
 
 def krige(

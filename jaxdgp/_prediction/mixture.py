@@ -19,6 +19,9 @@ from jaxdgp._runtime.progress import Progress
 
 _BISECTIONS = 45  # which leave 3e-14 of the bracket
 
+# `derivatives.as_function`, or what stands in for it.
+AsFunction = Callable[[Surrogate, bool], Callable[[Any], tuple[Any, Any]]]
+
 
 class Query(NamedTuple):
     """A checked matrix of inputs and, if there is a cheaper fit, its means and variances there."""
@@ -149,9 +152,9 @@ class Mixture:
                 slopes *= (limits.clip(mean, self._limits) == mean)[:, None]
         return self.average(found)
 
-    def as_function(self, noisy: bool) -> Callable[[Query], tuple[Any, Any]]:
+    def as_function(self, noisy: bool, of_member: AsFunction) -> Callable[[Query], tuple[Any, Any]]:
         """`moments`, for JAX's arrays."""
-        functions = [derivatives.as_function(each, noisy) for each in self.members]
+        functions = [of_member(each, noisy) for each in self.members]
         return lambda query: self.pooled(
             own(points) for own, (_, points) in zip(functions, self.coded(query), strict=True)
         )

@@ -16,6 +16,9 @@ from jaxdgp._runtime.progress import Progress
 _MOST_POINTS = 2**15
 MOST_MOMENTS = 2**22
 
+# One for each draw. Without them, the draws count alike.
+Weights = np.ndarray | None
+
 
 class Moments(NamedTuple):
     """The mean, the variance without noise, and the noise variance of one run."""
@@ -64,10 +67,16 @@ def components(surrogate: Surrogate, x: np.ndarray, devices: Devices) -> Iterato
         yield calibrated(each_draw(surrogate, rows, devices), surrogate, rows)
 
 
-def calibrated(each: Moments, surrogate: Surrogate, x: Any) -> Moments:
+def average(each_draw: Any, weights: Weights = None) -> Any:
+    if weights is None:
+        return each_draw.mean(axis=0)
+    return (each_draw * weights[:, None, None]).sum(axis=0)
+
+
+def calibrated(each: Moments, surrogate: Surrogate, x: Any, weights: Weights = None) -> Moments:
     """Stretches the mixture of the draws about its mean. The arrays are NumPy's or JAX's."""
     factor = surrogate.inflation[None, None]
-    center = each.mean.mean(axis=0)[None]
+    center = average(each.mean, weights)[None]
     stretched = center + np.sqrt(factor) * (each.mean - center)
     outputs, at = surrogate.outputs, surrogate.data.split(x)
     unseen = surrogate.gaps.variance(at.x / at.sides[None]).clip(
@@ -81,9 +90,17 @@ def calibrated(each: Moments, surrogate: Surrogate, x: Any) -> Moments:
     )
 
 
-def mixture(means: Any, variances: Any) -> tuple[Any, Any]:
-    """The moments of an even mixture along the first axis, by the law of total variance."""
-    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+def mixture(means: Any, variances: Any, weights: Weights = None) -> tuple[Any, Any]:
+    """The moments of a mixture along the first axis, by the law of total variance."""
+    mean = average(means, weights)
+    return mean, average(variances, weights) + average((means - mean[None]) ** 2, weights)
+
+
+def pooled(
+    each: Moments, surrogate: Surrogate, noisy: bool, weights: Weights = None
+) -> tuple[Any, Any]:
+    """The mean and the variance in the user's units, from the calibrated moments of every draw."""
+    return mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy)), weights)
 
 
 def predict(
@@ -93,7 +110,7 @@ def predict(
     found, done = [], 0
     progress.show("predicting", done, len(x))
     for each in components(surrogate, x, devices):
-        found.append(mixture(*surrogate.outputs.decode_moments(each.mean, each.total_var(noisy))))
+        found.append(pooled(each, surrogate, noisy))
         done += each.mean.shape[1]
         progress.show("predicting", done, len(x))
     mean, var = np.concatenate(found, axis=1)

@@ -1,7 +1,7 @@
 """Predictions of a table's outputs, from those of the models of their components."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +16,9 @@ from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._prediction import moments, replicates
-from jaxdgp._prediction.mixture import Mixture, Query, ratio
-from jaxdgp._prediction.surrogate import Size
+from jaxdgp._prediction import derivatives, moments, replicates
+from jaxdgp._prediction.mixture import AsFunction, Mixture, Query, ratio
+from jaxdgp._prediction.surrogate import Size, Surrogate
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.process import require_memory, require_working_jax
 from jaxdgp._runtime.progress import Progress
@@ -47,6 +47,12 @@ class Predictor:
         x = self.inputs.read(table, argument)
         self.inputs.warn_of_unseen(x, argument)
         return x
+
+    @property
+    def members(self) -> list[Surrogate]:
+        """All that a prediction goes through, with those of a cheaper fit."""
+        lower = self._low_fidelity.fit.predictor.members if self._low_fidelity else []
+        return [member for each in self.mixtures for member in each.members] + lower
 
     @property
     def _low_fidelity(self) -> LowFidelity | None:
@@ -79,6 +85,12 @@ class Predictor:
         """The mean and the variance, (r, q)."""
         self._require(len(x), "A prediction")
         mean, var = self._joined(Mixture.moments, x, noisy, devices, bar or Progress(False))
+        return self.basis.mean(mean), self.basis.variance(var)
+
+    def combined(self, of_members: Mapping[Surrogate, tuple[Any, Any]]) -> tuple[Any, Any]:
+        """`moments`, from those of the mixtures' members."""
+        each = [own.pooled(of_members[member] for member in own.members) for own in self.mixtures]
+        mean, var = _side_by_side(each)
         return self.basis.mean(mean), self.basis.variance(var)
 
     def mean(self, x: np.ndarray, noisy: bool, devices: Devices = _DEFAULT) -> np.ndarray:
@@ -174,7 +186,7 @@ class Predictor:
 
     def as_function(self, noisy: bool) -> Callable[[Any], tuple[jax.Array, jax.Array]]:
         """Its results have no axis for the outputs if ``y`` had none."""
-        on_rows, columns = self._on_rows(noisy), len(self.inputs)
+        on_rows, columns = self.on_rows(noisy, derivatives.as_function), len(self.inputs)
 
         def function(x: Any) -> tuple[jax.Array, jax.Array]:
             require_working_jax()
@@ -195,10 +207,10 @@ class Predictor:
 
         return function
 
-    def _on_rows(self, noisy: bool) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+    def on_rows(self, noisy: bool, of_member: AsFunction) -> Callable[[Any], tuple[Any, Any]]:
         """A JAX function from a matrix of inputs to the mean and the variance, (r, q)."""
-        functions = [each.as_function(noisy) for each in self.mixtures]
-        lower = self._low_fidelity and self._low_fidelity.fit.predictor._on_rows(noisy=False)
+        functions = [each.as_function(noisy, of_member) for each in self.mixtures]
+        lower = self._low_fidelity and self._low_fidelity.fit.predictor.on_rows(False, of_member)
 
         def function(x: jax.Array) -> tuple[jax.Array, jax.Array]:
             query = Query(x, lower and lower(self._lower_points(x)))

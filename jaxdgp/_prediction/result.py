@@ -1,6 +1,7 @@
 """What `Posterior.predict` returns."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -53,15 +54,17 @@ class Prediction:
             unclipped, (low, high) = self._clipped
             lower, upper = np.fmin(np.fmax(unclipped.interval(level), low), high)
             return lower, upper
-        z = half_width(level)
-        from_pole = self.mean - self._poles
-        with np.errstate(divide="ignore", invalid="ignore"):
-            log_std = np.sqrt(np.log1p((self.std / from_pole) ** 2))
+        return central_interval(self.mean, self.std, self._poles, level, np)
 
-        def end(z: float) -> np.ndarray:
-            skewed = self._poles + from_pole * np.exp(
-                z * np.sign(from_pole) * log_std - log_std**2 / 2
-            )
-            return np.where(np.isnan(skewed), self.mean + z * self.std, skewed)
 
-        return end(-z), end(z)
+def central_interval(mean: Any, std: Any, poles: Any, level: float, xp: Any) -> tuple[Any, Any]:
+    """`Prediction.interval`, before any limits. ``xp`` is NumPy, or JAX's NumPy."""
+    z, from_pole = half_width(level), mean - poles
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_std = xp.sqrt(xp.log1p((std / from_pole) ** 2))
+
+    def end(z: float) -> Any:
+        skewed = poles + from_pole * xp.exp(z * xp.sign(from_pole) * log_std - log_std**2 / 2)
+        return xp.where(xp.isnan(skewed), mean + z * std, skewed)
+
+    return end(-z), end(z)

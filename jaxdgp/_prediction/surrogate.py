@@ -41,6 +41,7 @@ class Surrogate:
         cells: If the data have derivatives, the sizes of their sets. None is one of all the rows.
         seed: That of the deviates which carry the latent layers' uncertainty.
         alike: If given, each stretch of this many draws may share its searches and variances.
+        given_deviates: If the draws are some of another surrogate's, the `deviates` of each.
         kept: The stacks of the draws, by their devices. See `jaxdgp._prediction.draw_stack`.
     """
 
@@ -63,6 +64,7 @@ class Surrogate:
     is_a_mode: bool
     cells: SetSizes | None
     alike: int | None
+    given_deviates: tuple[list[np.ndarray], ...] = ()
     kept: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False)
 
     def with_size(self, m: Size) -> "Surrogate":
@@ -75,6 +77,13 @@ class Surrogate:
             own = -(-size // 3)
             cells = SetSizes(own=own, with_gradients=size, others=own)
         return dataclasses.replace(self, m=size, latent_m=size, alike=None, cells=cells)
+
+    def with_draws(self, numbers: np.ndarray) -> "Surrogate":
+        """The surrogate of some draws alone. Each then searches for its own neighbors."""
+        if len(numbers) == len(self.draws):
+            return self
+        draws, deviates = (self.draws[k] for k in numbers), map(self.deviates, numbers)
+        return dataclasses.replace(self, draws=(*draws,), given_deviates=(*deviates,), alike=None)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -126,6 +135,8 @@ class Surrogate:
         Draws come in pairs of opposite sign, which cancels most of the noise in the mean. A draw
         with no partner gets zeros.
         """
+        if self.given_deviates:
+            return self.given_deviates[number]
         rng = np.random.default_rng([self.seed, number // 2])
         unpaired = number == len(self.draws) - 1 and number % 2 == 0
         sign = 0 if unpaired else (-1) ** number

@@ -232,24 +232,31 @@ def in_words(verdict: Verdict, first_row: int) -> str:
     if len(judged) <= MOST_IN_FULL:
         return "\n\n".join(each.words(first_row) for each in judged)
     worst = min(judged, key=lambda each: each.explained)
-    headline, rows = overview(judged)
+    headline, rows = _overview(judged)
     return f"{formatting.paragraph(headline)}\n{formatting.table(rows)}\n\n{worst.words(first_row)}"
 
 
-def overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:
+def _overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:
     """A sentence and a table about many outputs."""
+    if len(judged) <= _MOST_LISTED:
+        return tally(judged), grade_table(judged)
+    worst = sorted(judged, key=lambda each: each.explained)[: _MOST_LISTED // 4]
+    return f"{tally(judged)} These fit worst.", grade_table(worst)
+
+
+def tally(judged: list[Judgment]) -> str:
     counts = {word: sum(each.grade == word for each in judged) for word, _ in _GRADES}
-    tally = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-    headline = f"The fits of the {len(judged):,} outputs are: {tally}."
-    if len(judged) > _MOST_LISTED:
-        judged = sorted(judged, key=lambda each: each.explained)[: _MOST_LISTED // 4]
-        headline += " These fit worst."
+    words = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
+    return f"The fits of the {len(judged):,} outputs are: {words}."
+
+
+def grade_table(judged: list[Judgment]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("Output", "Fit", "RMSE", "CRPS", "R²", "Inside 95%")]
     for each in judged:
         errors = formatting.number(each.rmse), formatting.number(each.crps)
         r2 = formatting.number(each.r2, beside=10 * (1 - each.r2))
         rows.append((each.title, each.grade, *errors, r2, f"{each.coverage:.0%}"))
-    return headline, rows
+    return rows
 
 
 def judgments(verdict: Verdict) -> list[Judgment]:
