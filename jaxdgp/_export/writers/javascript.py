@@ -1,0 +1,34 @@
+"""A program as JavaScript, for the report."""
+
+from jaxdgp._export.program.steps import Program
+from jaxdgp._export.writers import statements
+
+_DIALECT = statements.Dialect(
+    words=dict.fromkeys(("gives_number", "gives_count", "procedure"), "function")
+    | dict.fromkeys(("number", "count", "read", "written"), "")
+    | {"int": "let", "double": "let", "whole": "Math.trunc", "math": "Math."},
+    functions={
+        "absolute": "Math.abs({})",
+        "fmod": "({} % {})",
+        "isfinite": "(Number.isFinite({}) ? 1.0 : 0.0)",
+        "rint": "Math.round({})",  # It differs only at exact halves.
+    },
+    infinity="Infinity",
+    nan="NaN",
+    unused="",
+)
+
+
+def source(program: Program) -> str:
+    """Defines ``surrogate(constants)``, which returns a function from a point to its results."""
+    routine = program.routines["predict"]
+    return f"""function surrogate(c) {{
+{statements.source(program, _DIALECT)}
+
+const work = new Float64Array({routine.work});
+return (x) => {{
+  run_predict(Float64Array.from(x), work);
+  return work.slice(0, {routine.results});
+}};
+}}
+"""
