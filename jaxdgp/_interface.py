@@ -6,13 +6,13 @@ never look inside a posterior.
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxdgp import _workflow
+from jaxdgp import _export, _workflow
 from jaxdgp._common.checks import TableLike, caller_level
 from jaxdgp._data import limits
 from jaxdgp._data.basis import Selection
@@ -20,6 +20,7 @@ from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.reading import extend_runs
 from jaxdgp._data.runs import Runs
+from jaxdgp._export.stand_ins import Exported
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
@@ -96,6 +97,14 @@ def check_options(**options: Any) -> None:
     Options(**{name: value for name, value in options.items() if name in known})
 
 
+def require_plain_options(options: Mapping[str, Any]) -> None:
+    """As `check_options`, and refuses what is no option, or goes with the rows of one table."""
+    known = {field.name for field in dataclasses.fields(Options)} | {"limits", "lower", "devices"}
+    if unknown := sorted(set(options) - known):
+        raise ValueError(f"{unknown[0]!r} is no option that a campaign can give to fit. Drop it.")
+    check_options(**options)
+
+
 def only(posterior: Posterior, outputs: Sequence[int]) -> Posterior:
     """A posterior of some outputs, which is quicker to ask. It can predict, and nothing else."""
     if list(outputs) == list(range(len(posterior._fit.outputs))):
@@ -106,6 +115,28 @@ def only(posterior: Posterior, outputs: Sequence[int]) -> Posterior:
 def table_notes(posterior: Posterior) -> TableNotes | None:
     """What the command line noted of the training table, if it made the fit."""
     return posterior._state.table
+
+
+def units(posterior: Posterior) -> dict[str, str]:
+    """By name, those that the training table gave."""
+    return posterior._fit.units
+
+
+def with_units(posterior: Posterior, units: Mapping[str, str]) -> Posterior:
+    """As if the command line had read the runs from a table with these units."""
+    if not units:
+        return posterior
+    names = inputs(posterior).titles + outputs(posterior).titles
+    notes = TableNotes(
+        columns=names,
+        named=True,
+        counts_rows=False,
+        units=tuple(units.get(name, "") for name in names),
+        aliases=("",) * len(names),
+        counters=(),
+        gradients=(),
+    )
+    return with_table_notes(posterior, notes)
 
 
 def with_table_notes(posterior: Posterior, notes: TableNotes) -> Posterior:
@@ -181,6 +212,12 @@ def separate_paths(posterior: Posterior, x: np.ndarray, count: int, seed: int) -
     """Paths without noise, (count, r, q), for questions that take each output by itself."""
     predictor = posterior._fit.predictor
     return limits.clip(predictor.paths(x, count, seed, False), predictor.outputs.limits)
+
+
+@in_float64
+def for_a_page(posterior: Posterior) -> Exported:
+    """The program that a report's explorer runs."""
+    return _export.for_a_page(posterior._subject())
 
 
 def has_known_noise(posterior: Posterior) -> bool:

@@ -1,6 +1,7 @@
 """The fitted surrogate as users see it: their units in, their units out."""
 
 import functools
+import importlib
 import io
 import os
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdgp import _workflow
+from jaxdgp import _export, _workflow
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._common.vocabulary import Missing
 from jaxdgp._data import limits
@@ -435,6 +436,44 @@ class Posterior:
                 model.
         """
         files.save(self._fit, path)
+
+    @in_float64
+    def export(
+        self, path: str | os.PathLike, *, noise: bool = True, megabytes: float = 50
+    ) -> _export.Export:
+        """Writes the prediction as code that runs without JAX. It holds the runs' information.
+
+        Args:
+            path: Its ending says what to write. ``.c`` is C99, with a header beside it. ``.py``
+                needs only NumPy. ``.fmu`` is for FMI 2.
+            megabytes: The most that the model's numbers may take. A larger fit gets a smaller
+                stand-in, with a warning if that strays from `predict`.
+
+        Returns:
+            How closely the code agrees with `predict`, as measured. Print it.
+
+        Raises:
+            ValueError: If the ending is another, or the file exists and is no export.
+        """
+        return _export.export(self._subject(), path, bool(noise), megabytes)
+
+    def _subject(self) -> _export.Subject:
+        return _export.Subject(self._fit, self._failures, self.validate)
+
+    def report(
+        self, path: str | os.PathLike, *answers: Any, inputs: Any = None, seed: int = 0
+    ) -> None:
+        """Writes one web page with the verdict, an explorer and pictures. It needs no network.
+
+        Args:
+            answers: Results of `jaxdgp.analysis`, such as an optimum. Each becomes a section.
+            inputs: How the inputs vary on the page, as for `jaxdgp.analysis.sobol`.
+
+        Raises:
+            ValueError: If the file exists and is no report, or an answer is of another kind.
+        """
+        # The report is built on this class, and so cannot be imported with it.
+        importlib.import_module("jaxdgp._report").write(self, path, answers, inputs, seed)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "Posterior"], tuple[bytes]]:
         file = io.BytesIO()

@@ -1,0 +1,9 @@
+"""Writes a fit's prediction as code for other languages.
+
+The prediction is traced into a program once. The writers know that program, and no model.
+"""
+
+from jaxdgp._export.files import Export, export, for_a_page
+from jaxdgp._export.subject import Subject
+
+__all__ = ["Export", "Subject", "export", "for_a_page"]
