@@ -1,5 +1,5 @@
 """The report: one web page about a fit, for a reader who knows nothing of Gaussian processes."""
 
-from jaxdgp._report.sections import page
+from jaxdgp._report.page import write
 
-__all__ = ["page"]
+__all__ = ["write"]

@@ -1,25 +1,28 @@
 """The pieces of a web page that needs no other file. All text is escaped here, and only here."""
 
 import base64
+import hashlib
 import html
 import io
+import json
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any
 
 import matplotlib
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# Even if text did slip through as markup, it could run nothing and fetch nothing.
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# Even if text did slip through as markup, it could fetch nothing, and run nothing but our script.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
 # Text stays text, so the browser draws any script. The salt makes the same fit give the same file.
 _DRAWING: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "jaxdgp",
     "text.usetex": False,
     "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
 }
 
 
@@ -29,9 +32,30 @@ class Markup(str):
 
 def tag(name: str, /, *children: str, **attributes: str) -> Markup:
     inside = "".join(each if isinstance(each, Markup) else html.escape(each) for each in children)
-    pairs = (f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
-    end = "" if name in ("img", "meta") else f"</{name}>"
+    pairs = (
+        f' {key.rstrip("_").replace("_", "-")}="{html.escape(value)}"'
+        for key, value in attributes.items()
+    )
+    end = "" if name in ("img", "input", "meta") else f"</{name}>"
     return Markup(f"<{name}{''.join(pairs)}>{inside}{end}\n")
+
+
+def section(title: str, *children: str, **attributes: str) -> Markup:
+    return tag("section", tag("h2", title), *children, **attributes)
+
+
+def warning(words: str) -> Markup:
+    return tag("div", tag("p", words), class_="caution")
+
+
+def data(name: str, contents: Any) -> Markup:
+    """JSON for the script. With no angle bracket in it, no text can end its element."""
+    text = json.dumps(contents, allow_nan=False, separators=(",", ":")).replace("<", r"\u003c")
+    return tag("script", Markup(text), type="application/json", id=name)
+
+
+def resource(name: str) -> str:
+    return resources.files("jaxdgp._report").joinpath(name).read_text("utf-8")
 
 
 def table(rows: Sequence[Sequence[str]], header: bool = True) -> Markup:
@@ -42,28 +66,26 @@ def table(rows: Sequence[Sequence[str]], header: bool = True) -> Markup:
     return tag("div", tag("table", *lines), class_="table")
 
 
-def picture(draw: Callable[[Axes], object], words: str, inches: tuple[float, float]) -> Markup:
-    """What ``draw`` puts on the axes, with ``words`` for those who cannot see it."""
+def picture(draw: Callable[[Figure], object], words: str, inches: tuple[float, float]) -> Markup:
+    """What ``draw`` puts on the figure, with ``words`` for those who cannot see it."""
     file = io.BytesIO()
     with matplotlib.rc_context(_DRAWING), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=inches, layout="constrained")
-        ax = figure.add_subplot()
-        ax.spines[["top", "right"]].set_visible(False)
-        draw(ax)
+        draw(figure := Figure(figsize=inches, layout="constrained"))
         figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
     return tag("img", src=source, alt=words)
 
 
-def document(title: str, *body: str) -> str:
-    style = resources.files("jaxdgp._report").joinpath("style.css").read_text("utf-8")
+def document(title: str, script: str, *body: str) -> str:
+    policy = _POLICY.format(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
-        tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", title),
-        tag("style", Markup(style)),
+        tag("style", Markup(resource("style.css"))),
     )
-    return "<!DOCTYPE html>\n" + tag("html", head, tag("body", tag("main", *body)), lang="en")
+    whole = tag("body", tag("main", *body), tag("script", Markup(script)))
+    return "<!DOCTYPE html>\n" + tag("html", head, whole, lang="en")

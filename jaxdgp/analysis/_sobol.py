@@ -94,12 +94,17 @@ def sobol(
         >>> print(sobol(posterior).total.round(1))
         [1.]
     """
-    sampler = Sampler(posterior, inputs, output, seed, correlation)
+    return estimated(Sampler(posterior, inputs, output, seed, correlation))
+
+
+def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
+    """``effort`` is the share of the usual number of predictions. Less widens the intervals."""
     region = sampler.region
     region.require_freedom("inputs")
     region.require_independence("Sobol indices")
     free = region.free
-    size = max(_LEAST_BATCH, 2 ** int(np.log2(1 + _PREDICTIONS / BATCHES / (len(free) + 2))))
+    wanted = effort * _PREDICTIONS / BATCHES / (len(free) + 2)
+    size = max(_LEAST_BATCH, 2 ** int(np.log2(1 + wanted)))
     a, b = (region.at(half) for half in np.split(sampler.batches(size, copies=2), 2, axis=-1))
 
     # The axes are the design's matrices, the batches, the points and the outputs.

@@ -1,0 +1,128 @@
+"""Puts the report together, and writes it."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdgp import _interface, analysis
+from jaxdgp._data import dependence
+from jaxdgp._data.region import Region, RegionLike, warned_already
+from jaxdgp._posterior import Posterior
+from jaxdgp._report import answers, curves, details, explorer, making
+from jaxdgp._report.markup import Markup, document, section, table, tag, warning
+from jaxdgp._report.subject import Subject
+from jaxdgp._results.verdict import MOST_IN_FULL, grade_table, tally
+from jaxdgp._runtime.progress import Progress
+from jaxdgp._storage import atomic
+from jaxdgp.analysis._sampling import Sampler
+from jaxdgp.analysis._sobol import estimated
+
+_MOST_DETAILED = 100  # outputs. Of more, half are those that fit worst, and half are spread evenly.
+_TERMS = (
+    "RMSE is the usual size of a miss, in the response's own units. CRPS is a like measure that "
+    "also counts error bars which are too wide or too narrow; lower is better. R² is 1 for perfect "
+    "predictions, and 0 for always guessing the average."
+)
+
+
+def write(
+    posterior: Posterior,
+    path: str | os.PathLike,
+    asked: Sequence[Any],
+    inputs: RegionLike,
+    seed: int,
+) -> None:
+    """The arguments are those of `Posterior.report`."""
+    atomic.require_replaceable(path, atomic.REPORT)
+    with Progress(True, "report", fleeting=True) as progress:
+        page = _page(Subject(posterior), asked, inputs, seed, progress)
+    atomic.write_whole(path, lambda file: file.write(page.encode(errors="replace")))
+
+
+def _page(
+    subject: Subject, asked: Sequence[Any], inputs: RegionLike, seed: int, progress: Progress
+) -> str:
+    posterior, judged = subject.posterior, subject.judged
+    answered = [answers.section_of(subject, each, k) for k, each in enumerate(asked)]
+    region = Region.of(subject.inputs, inputs, "inputs")
+    is_many, detailed = len(judged) > MOST_IN_FULL, _detailed(subject)
+    pictured = subject.worst_first[:1] if is_many else detailed
+    with warned_already():
+        progress.stage("sensitivity")
+        sampler = Sampler(posterior, inputs, detailed, seed, None)
+        indices = estimated(sampler, min(1, MOST_IN_FULL / len(detailed)))
+        progress.stage("main effects")
+        effects = analysis.effects(posterior, inputs, output=pictured, seed=seed)
+        progress.stage("explorer")
+        exploring, script = explorer.section_and_script(subject, region, detailed * is_many)
+    progress.stage("pictures")
+
+    linked = [*answered, ("Try it", "explorer", exploring)]
+    if is_many:
+        linked.append(("All outputs", "overview", _overview(subject, detailed)))
+        blocks = details.folded(subject, indices, detailed)
+        linked.append(("Details", "details", _details(subject, blocks)))
+    full = [each for k in pictured for each in details.in_full(subject, indices, effects, k)]
+    linked.append(
+        ("The worst output" if is_many else "Checks", "checks", tag("div", *full, id="checks"))
+    )
+    if _interface.failed_runs(posterior):
+        linked.append(("Failed runs", "failed", making.failed_runs(subject)))
+    linked.append(("How it was made", "making", making.method(subject, region)))
+
+    title = (
+        f"The surrogate of {judged[0].title if len(judged) == 1 else f'{len(judged)} responses'}"
+    )
+    links = tag("nav", *(tag("a", name, href=f"#{place}") for name, place, _ in linked))
+    body = tag("h1", title), *_summary(subject, indices), links, *(own for *_, own in linked)
+    return document(title, script, *body)
+
+
+def _detailed(subject: Subject) -> list[int]:
+    order, half = subject.worst_first, _MOST_DETAILED // 2
+    rest = sorted(order[half:])
+    return sorted(order[:half] + rest[:: max(1, -(-len(rest) // half))])
+
+
+def _summary(subject: Subject, indices: analysis.Sobol) -> list[Markup]:
+    judged, (runs, count) = subject.judged, _interface.x(subject.posterior).shape
+    words = "A surrogate is a quick stand-in for a simulator. "
+    words += f"This one was fitted to {runs:,} runs with {count} input{'s' * (count > 1)}."
+    if failed := _interface.failed_runs(subject.posterior):
+        words += f" {failed:,} more {'run' if failed == 1 else 'runs'} failed."
+    if count > 1:
+        total = indices.total.reshape(count, -1).mean(axis=1)
+        first = [indices.names[j] for j in np.argsort(-total)[:3] if total[j] > total.max() / 10]
+        words += f" What matters most is {', then '.join(first)}."
+    found = [tag("p", words)]
+    if len(judged) > MOST_IN_FULL:
+        found.append(tag("p", f"{tally(judged)} This one fits worst."))
+        judged = [judged[subject.worst_first[0]]]
+    found += [details.verdict(subject, each) for each in judged]
+    for tie in dependence.ties(subject.inputs, _interface.x(subject.posterior)):
+        found.append(
+            warning(
+                f"The inputs depend on each other in all the runs: "
+                f"{tie.words(subject.inputs.titles)}. This page varies each by itself, so what it "
+                "says of their effects is a guess."
+            )
+        )
+    return [*found, tag("p", _TERMS, class_="note")]
+
+
+def _overview(subject: Subject, detailed: list[int]) -> Markup:
+    header, *rows = grade_table(subject.judged)
+    for k, (name, *cells) in enumerate(rows):
+        name = subject.label(name)
+        rows[k] = (tag("a", name, href=f"#output-{k}") if k in detailed else name, *cells)
+    grades = tag("div", table([header, *rows]), class_="long", tabindex="0")
+    return section("All outputs", *curves.pictures(subject), grades, id="overview")
+
+
+def _details(subject: Subject, blocks: list[Markup]) -> Markup:
+    words = "Open an output to see how well it fits, and which inputs matter to it."
+    if len(blocks) < len(subject.worst_first):
+        words += f" These are the {_MOST_DETAILED // 2} that fit worst, and a spread of the others."
+    return section("Details", tag("p", words), tag("div", *blocks, class_="outputs"), id="details")
