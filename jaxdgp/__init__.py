@@ -10,7 +10,17 @@ from typing import TYPE_CHECKING, Any
 from jaxdgp._runtime import process as _process  # noqa: F401  It must see any fork from here on.
 
 if TYPE_CHECKING:
-    from jaxdgp import analysis, design, distributions, functions, kernels, mcmc, metrics, vecchia
+    from jaxdgp import (
+        analysis,
+        campaign,
+        design,
+        distributions,
+        functions,
+        kernels,
+        mcmc,
+        metrics,
+        vecchia,
+    )
     from jaxdgp._fit import fit
     from jaxdgp._posterior import Posterior, load
     from jaxdgp._prediction import Prediction
@@ -23,6 +33,7 @@ __all__ = [
     "Prediction",
     "analysis",
     "backend",
+    "campaign",
     "design",
     "distributions",
     "enable_cache",

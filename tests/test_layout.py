@@ -22,7 +22,7 @@ from jaxdgp.sklearn import DeepGPRegressor
 
 PACKAGE = Path(jaxdgp.__file__).parent
 ADAPTERS = {"__main__", "_cli", "_decisions", "_report", "analysis", "design", "plot", "sklearn"}
-ADAPTERS |= {"_measurements"}
+ADAPTERS |= {"_measurements", "campaign"}
 INSIDES = (
     "_fitting",
     "_model",

@@ -1,5 +1,6 @@
 """A first design: runs that fill some bounds evenly, before there is any fit."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,8 @@ from jaxdgp._decisions.domain import Domain
 _RUNS_PER_INPUT = 10
 _MOST_POLISHED = 1000  # More runs than this fill the space well enough as they fall.
 _SPARE = 4  # times as many points are drawn, since whole numbers make some the same
+
+_NO_OUTPUTS = Columns(None, (), *np.zeros((5, 0)))
 
 # By name: (low, high), or a list of levels.
 Bounds = Mapping[str, Any]
@@ -40,8 +43,7 @@ def design(
     polish = "random-cd" if runs <= _MOST_POLISHED else None
     unit = qmc.LatinHypercube(len(region.free), optimization=polish, rng=seed).random(runs)
     if constraints or integer:
-        no_outputs = Columns(None, (), *np.zeros((5, 0)))
-        domain = Domain.of(inputs, region, reading.read(constraints, inputs, no_outputs))
+        domain = Domain.of(inputs, region, reading.read(constraints, inputs, _NO_OUTPUTS))
         spare = domain.sample(_SPARE * runs, np.random.default_rng(seed))
         unit = np.vstack([unit, spare]) if domain.allows(unit).all() else spare
         unit = unit[np.sort(np.unique(region.at(unit), axis=0, return_index=True)[1])][:runs]
@@ -57,6 +59,21 @@ def design(
         elif name in integer:
             columns[name] = columns[name].astype(np.int64)
     return columns
+
+
+def on_inputs(bounds: Bounds, constraints: Sequence[Any]) -> list[Any]:
+    """The constraints that name nothing but inputs."""
+    inputs, found = _described(bounds, (), (), {})[0], []
+    for each in constraints:
+        with contextlib.suppress(ValueError):
+            found += [each] * bool(reading.read(each, inputs, _NO_OUTPUTS))
+    return found
+
+
+def require_readable(bounds: Bounds, outputs: tuple[str, ...], constraints: Sequence[Any]) -> None:
+    """Refuses constraints that cannot be read, before any output has a value."""
+    columns = Columns(outputs, ("linear",) * len(outputs), *np.ones((5, len(outputs))))
+    reading.read(constraints, _described(bounds, (), (), {})[0], columns)
 
 
 def _described(

@@ -113,6 +113,10 @@ class Batch(GreedyBatch):
         return best
 
 
+class NoRoom(ValueError):
+    """Every point within the bounds has been run."""
+
+
 def require_room(places: np.ndarray) -> None:
     if not len(places):
-        raise ValueError("The bounds hold too few points that have not been run. Widen them.")
+        raise NoRoom("The bounds hold too few points that have not been run. Widen them.")

@@ -1,0 +1,259 @@
+"""The loop: it fits and suggests on this thread, while another keeps the workers busy."""
+
+import contextlib
+import dataclasses
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxdgp import _interface
+from jaxdgp._common.checks import caller_level, listed
+from jaxdgp._decisions import space_filling
+from jaxdgp._posterior import Posterior
+from jaxdgp._results.verdict import Verdict, in_words
+from jaxdgp._simulators.run_folder import GO
+from jaxdgp._simulators.simulator import Simulator
+from jaxdgp._storage import atomic
+from jaxdgp.campaign._dispatcher import GLANCE, Dispatcher
+from jaxdgp.campaign._goal import Goal, in_brief
+from jaxdgp.campaign._learner import Learner
+from jaxdgp.campaign._ledger import Ledger, claimed
+from jaxdgp.campaign._space import Space, Values, require_names
+from jaxdgp.design._request import NoRoom
+
+_MOST_AT_ONCE = 500  # as `suggest` allows
+_GROWTH = 0.1  # Quick runs that only refine a fit are chosen in batches of this share of all.
+_ANSWERING = 0.2  # The share of the time that may go to answers which are only shown.
+_LEAST_TO_JUDGE = 10  # runs. The errors of fewer are luck.
+_FAREWELL = 5.0  # seconds in which interrupted runs are awaited
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Study:
+    """The checked arguments of `jaxdgp.campaign.run`. ``options`` are for `jaxdgp.fit`."""
+
+    simulator: Simulator
+    space: Space
+    goal: Goal
+    folder: Path
+    runs: int
+    first_runs: int
+    workers: int
+    hours: float
+    accuracy: float | Mapping[str, float] | None
+    start: pd.DataFrame | None
+    options: dict[str, Any]
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    def check(self, outputs: tuple[str, ...] = ()) -> None:
+        """Refuses a goal that does not fit the outputs, as soon as those are known."""
+        if outputs := outputs or self.simulator.outputs:
+            require_names([*self.space.names, *outputs])
+            self.goal.require_outputs(outputs)
+            space_filling.require_readable(self.space.labeled, outputs, self.goal.constraints)
+
+    def design(self, runs: int, number: int = 0) -> list[Values]:
+        """The first design, or a further one."""
+        found = self.space.design(max(runs, 2), self.goal.constraints, self.goal.seed + number)
+        return found[:runs]
+
+
+def conduct(study: Study, executor: Any, progress: bool) -> tuple[Posterior, str]:
+    """The fit of all the runs, and the answer in words."""
+    study.check()
+    first_design = study.design(study.first_runs)
+    with claimed(study.folder), contextlib.ExitStack() as stack:
+        if executor is None:  # Each thread only waits for the process of a run.
+            executor = ThreadPoolExecutor(study.workers)
+            stack.callback(executor.shutdown, wait=False)
+        campaign = _Campaign(study, executor, progress)
+        campaign.make_runs(first_design)
+        return campaign.finish()
+
+
+class _Campaign:
+    def __init__(self, study: Study, executor: Any, progress: bool) -> None:
+        self.study, self.progress = study, progress
+        self.ledger = Ledger(study.folder, study.space, study.simulator)
+        if study.start is not None:
+            self.ledger.start_from(study.start)
+        self.learner = Learner(self.ledger, study.options)
+        deadline = time.monotonic() + 3600 * study.hours
+        self.dispatcher = Dispatcher(
+            self.ledger, study.simulator, executor, study.workers, study.runs, deadline, self._show
+        )
+        self.brief, self.shown, self.next_answer = "", ("", 0.0), 0.0
+        self.checked = study.simulator.outputs
+
+    def make_runs(self, first_design: list[Values]) -> None:
+        dispatcher, earlier = self.dispatcher, len(self.ledger.rows) - len(self.ledger.own_rows)
+        dispatcher.queue.extend(first_design[earlier + dispatcher.started :])
+        with _interruptible(self.study.folder / GO, dispatcher):
+            dispatcher.start()
+            try:
+                with warnings.catch_warnings():  # The last fit says all that still holds.
+                    warnings.simplefilter("ignore")
+                    while dispatcher.is_alive() and dispatcher.wants_more:
+                        self._step()
+            except Exception:
+                dispatcher.is_closed = True
+                dispatcher.join()
+                raise
+            dispatcher.join()
+        if isinstance(error := dispatcher.error, OSError):
+            advice = f"{error.strerror}. No finished run is lost, and the same command goes on."
+            raise OSError(error.errno, advice, error.filename) from error
+        if error:
+            raise error
+
+    def _step(self) -> None:
+        dispatcher, learner = self.dispatcher, self.learner
+        with dispatcher.lock:
+            is_long, is_waiting = dispatcher.runs_are_long, dispatcher.is_waiting
+            is_empty = not dispatcher.queue
+        if self.ledger.outputs != self.checked:
+            self.checked = self.ledger.outputs
+            self.study.check(self.checked)
+        has_fit = learner.posterior is not None
+        if not has_fit and is_long and not dispatcher.spares:
+            self._fill(dispatcher.spares, 3 * self.study.workers)
+        if not (is_waiting or (is_long and (is_empty or (has_fit and learner.is_behind)))):
+            time.sleep(GLANCE)
+        elif has_fit or learner.can_fit:
+            self._choose(is_long)
+        elif is_waiting and not is_long:
+            self._fill(dispatcher.queue, self.study.workers)
+        else:
+            time.sleep(GLANCE)
+
+    def _fill(self, waiting: Any, count: int) -> None:
+        """More runs that fill the space, for want of a fit."""
+        found = self.study.design(min(count, self.study.runs), 1 + self.dispatcher.started)
+        with self.dispatcher.lock:
+            made = [row.values for row in self.ledger.rows] + self.dispatcher.pending
+            self.dispatcher.is_closed |= len(made) >= self.study.space.size
+            made += self.dispatcher.queue
+            waiting.extend(each for each in found if each not in made)
+
+    def _choose(self, is_long: bool) -> None:
+        """Long runs are chosen ahead, so that a worker which comes free has one at once."""
+        study, dispatcher, began = self.study, self.dispatcher, time.monotonic()
+        posterior = self.learner.current()
+        answer = study.goal.answer(posterior) if study.goal.needs_its_answer else None
+        with dispatcher.lock:
+            unseen = [row.values for row in self.ledger.rows[self.learner.rows :]]
+            pending, started = self.learner.known(dispatcher.pending + unseen), dispatcher.started
+        batch = 0 if study.goal.is_seeking else int(_GROWTH * started)
+        size = max(study.workers * (1 + is_long), batch)
+        size = min(size, study.runs - started, study.space.size - started, _MOST_AT_ONCE)
+        try:
+            points = self.learner.points(pending) if pending else None
+            x = study.goal.suggest(posterior, max(size, 1), points, answer)
+        except NoRoom:
+            dispatcher.is_closed = True
+            return
+        dispatcher.thinking = min(time.monotonic() - began, 2 * dispatcher.thinking)
+        if study.accuracy is not None and self._is_accurate(posterior, answer, x[:1]):
+            dispatcher.is_closed = True
+            return
+        with dispatcher.lock:
+            # Runs that have started meanwhile served as the first of these would.
+            dispatcher.offer([study.space.values(row) for row in x[dispatcher.started - started :]])
+        if self.progress and time.monotonic() > self.next_answer:
+            self._answer(posterior, answer)
+
+    def _answer(self, posterior: Posterior, known: Any) -> Any:
+        """None while there is none, as when no design is known to meet the constraints."""
+        began = time.monotonic()
+        try:
+            answer = self.study.goal.answer(posterior) if known is None else known
+            self.brief = in_brief(answer)
+        except ValueError as error:
+            answer, self.brief = None, f"There is no answer yet. {str(error).partition('. ')[0]}."
+        self.next_answer = began + (time.monotonic() - began) / _ANSWERING
+        return answer
+
+    def _is_accurate(self, posterior: Posterior, known: Any, next_run: np.ndarray) -> bool:
+        """An update's figures are a hint, and only those of a fresh fit count."""
+        answer = self._answer(posterior, known)
+        if answer is None or len(posterior.y) < _LEAST_TO_JUDGE:
+            return False
+        errors, wanted = self.study.goal.errors(posterior, answer, next_run), self.study.accuracy
+        wanted = wanted if isinstance(wanted, Mapping) else dict.fromkeys(errors, wanted or 0.0)
+        if unknown := [name for name in wanted if name not in errors]:
+            raise ValueError(
+                f"accuracy names {unknown[0]!r}, and the goal is about {listed(errors)}."
+            )
+        if any(errors[name] > most for name, most in wanted.items()):
+            return False
+        if self.learner.is_fresh:
+            return True
+        return self._is_accurate(self.learner.current(fresh=True), None, next_run)
+
+    def _show(self) -> None:
+        rows, pending = self.ledger.own_rows, len(self.dispatcher.running)
+        failed = sum(not row.results for row in rows)
+        counts = f"{len(rows) - failed} done, {failed} failed, {pending} pending"
+        line, (before, then) = f"{counts}, of {self.study.runs}. {self.brief}".strip(), self.shown
+        if self.progress and line != before and (time.monotonic() > then + 1 or not pending):
+            self.shown = line, time.monotonic()
+            with contextlib.suppress(OSError):  # A campaign outlives its terminal.
+                print(line, file=sys.stderr, flush=True)
+
+    def finish(self) -> tuple[Posterior, str]:
+        study, folder = self.study, self.study.folder
+        if not self.learner.can_fit:
+            raise ValueError(
+                f"The runs in {folder} that have a result are too few or too alike for a fit. "
+                "Allow more runs or more time, and start again."
+            )
+        posterior = _interface.with_units(self.learner.current(fresh=True), study.units)
+        posterior.save(folder / "model.npz")
+        try:
+            answers = [study.goal.answer(posterior)]
+        except ValueError as error:
+            warnings.warn(f"The campaign ends with no answer. {error}", stacklevel=caller_level())
+            answers, words = [], str(error)
+        else:
+            is_verdict = isinstance(answers[0], Verdict)
+            words = in_words(answers.pop(), first_row=1) if is_verdict else str(answers[0])
+        atomic.write_whole(folder / "answer.txt", lambda file: file.write(f"{words}\n".encode()))
+        posterior.report(folder / "report.html", *answers, seed=study.goal.seed)
+        return posterior, words
+
+
+@contextlib.contextmanager
+def _interruptible(go: Path, dispatcher: Dispatcher) -> Iterator[None]:
+    """Ctrl-C removes the file, on which every run ends, wherever it is."""
+    before = signal.getsignal(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+
+    def stop() -> None:
+        dispatcher.is_closed = True
+        go.unlink(missing_ok=True)
+
+    def on_signal(*arguments: Any) -> None:
+        stop()  # The usual handler may end the process at once.
+        before(*arguments)  # pyright: ignore
+
+    go.touch()
+    if is_caught := is_main and callable(before):
+        signal.signal(signal.SIGINT, on_signal)
+    try:
+        yield
+    except KeyboardInterrupt:
+        stop()
+        dispatcher.join(_FAREWELL)
+        raise
+    finally:
+        if is_caught:
+            signal.signal(signal.SIGINT, before)

@@ -1,0 +1,141 @@
+"""A campaign's question: the runs that serve it, its answer, and how accurate that is."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdgp import _interface, analysis, design, metrics
+from jaxdgp._common import formatting
+from jaxdgp._common.checks import listed, one_of
+from jaxdgp._posterior import Posterior
+from jaxdgp._results.verdict import judgments
+
+_ANSWERS: dict[str, Callable[..., Any]] = {
+    "predict": lambda posterior: posterior.validate(),
+    "minimize": analysis.optimum,
+    "maximize": lambda posterior, **question: analysis.optimum(posterior, None, True, **question),
+    "pareto": analysis.pareto,
+    "limit": analysis.exceedance,
+    "calibrate": analysis.calibrate,
+    "history_match": analysis.history_match,
+}
+_OPTIMUM = "output", "constraints", "tolerances", "reliability"
+_MEASURED = "measured", "sd", "covariance", "at", "inputs", "correlation", "noise", "constraints"
+# What each goal may be told. The first is needed, unless it is the output.
+_KEYWORDS = {
+    "predict": ("output", "inputs", "correlation", "constraints"),
+    "minimize": _OPTIMUM,
+    "maximize": _OPTIMUM,
+    "pareto": ("minimize", "maximize", "constraints", "reliability"),
+    "limit": ("limit", "below", "output", "inputs", "correlation", "noise", "constraints"),
+    "calibrate": (*_MEASURED, "discrepancy"),
+    "history_match": (*_MEASURED, "cutoff"),
+}
+_SEEKING = "minimize", "maximize", "pareto"
+_Z = metrics.half_width(0.95)
+
+
+class Later(NamedTuple):
+    """A keyword's value that can be read only beside a fit."""
+
+    read: Callable[[Posterior], Any]
+
+
+class Goal:
+    def __init__(self, name: str, question: Mapping[str, Any], seed: int) -> None:
+        self.name, self.question, self.seed = one_of(name, "goal", (*_ANSWERS,)), question, seed
+        allowed = _KEYWORDS[name]
+        if unknown := [each for each in question if each not in allowed]:
+            raise ValueError(
+                f"The goal {name!r} takes no {unknown[0]}. It takes {listed(allowed)}."
+            )
+        if allowed[0] in ("limit", "measured") and allowed[0] not in question:
+            raise ValueError(f"The goal {name!r} needs {allowed[0]}. Give it.")
+
+    @property
+    def constraints(self) -> list[Any]:
+        given = self.question.get("constraints") or []
+        return [given] if isinstance(given, str) or callable(given) else list(given)
+
+    @property
+    def is_seeking(self) -> bool:
+        """Whether each result may send the next run somewhere else."""
+        return self.name in _SEEKING
+
+    @property
+    def needs_its_answer(self) -> bool:
+        return "measured" in self.question
+
+    def require_outputs(self, outputs: tuple[str, ...]) -> None:
+        """Refuses a question about an output that there is not."""
+        given = (self.question.get(key, ()) for key in ("output", "minimize", "maximize"))
+        named = [name for each in given for name in np.ravel(np.array(each, object))]
+        if unknown := [name for name in named if isinstance(name, str) and name not in outputs]:
+            raise ValueError(
+                f"The goal names {unknown[0]!r}, and the outputs are {listed(outputs)}."
+            )
+        if not named and len(outputs) > 1 and self.name in (*_SEEKING, "limit"):
+            raise ValueError(f"The outputs are {listed(outputs)}. Say which the goal is about.")
+
+    def answer(self, posterior: Posterior) -> Any:
+        function = analysis.optimum if self.name == "maximize" else _ANSWERS[self.name]
+        taken = inspect.signature(function)
+        question = {
+            key: value.read(posterior) if isinstance(value, Later) else value
+            for key, value in {**self.question, "seed": self.seed}.items()
+            if key in taken.parameters
+        }
+        return _ANSWERS[self.name](posterior, **question)
+
+    def suggest(self, posterior: Posterior, size: int, pending: Any, answer: Any) -> np.ndarray:
+        taken = inspect.signature(design.suggest).parameters
+        asked = {key: value for key, value in self.question.items() if key in taken}
+        goal: Any = self.name
+        if self.needs_its_answer:
+            goal, asked = "calibrate", {"given": answer, "constraints": self.constraints}
+        return design.suggest(posterior, size, goal, pending=pending, seed=self.seed, **asked)
+
+    def errors(self, posterior: Posterior, answer: Any, next_run: np.ndarray) -> dict[str, float]:
+        """By output, what is held against the accuracy that was asked for."""
+        if isinstance(answer, analysis.Optimum):
+            k = _interface.outputs(posterior).chosen(answer.output)
+            intervals = posterior.predict(next_run, noise=False).interval()
+            low, high = np.reshape(intervals, (2, -1))[:, k]
+            gain = high - answer.mean if answer.maximize else answer.mean - low
+            return {answer.output: max(gain, _Z * answer.std)}
+        if isinstance(answer, analysis.Pareto):
+            return dict(zip(answer.outputs, _Z * answer.std.max(axis=0), strict=True))
+        if isinstance(answer, analysis.Exceedance):
+            reach = np.ptp(answer.interval) / 2
+            return {answer.output: reach / answer.probability if answer.probability else np.inf}
+        judged = judgments(posterior.validate())
+        if self.question.get("output") is not None:
+            judged = [judged[_interface.outputs(posterior).chosen(self.question["output"])]]
+        return {each.title: each.rmse for each in judged}
+
+
+def in_brief(answer: Any) -> str:
+    """One sentence, for a line of progress."""
+    number = formatting.number
+    match answer:
+        case analysis.Optimum():
+            mean = number(answer.mean, beside=answer.std)
+            return f"The best {answer.output} is {mean} ± {_Z * answer.std:.2g}."
+        case analysis.Pareto():
+            first = zip(answer.outputs, answer.mean[0], strict=True)
+            best = (f"{name} {number(own)}" for name, own in first)
+            return f"The front has {len(answer.x)} designs, and begins at {', '.join(best)}."
+        case analysis.Exceedance():
+            return f"The chance is {formatting.chance(answer.probability)}."
+        case analysis.Calibration():
+            draws = zip(answer.draws.columns, answer.draws.to_numpy().T, strict=True)
+            each = (f"{name} {number(own.mean())} ± {own.std():.2g}" for name, own in draws)
+            return f"The data say {', '.join(each)}."
+        case analysis.HistoryMatch():
+            return f"The share that is not ruled out is {formatting.chance(answer.share)}."
+    worst = min(judgments(answer), key=lambda each: each.explained)
+    return (
+        f"The fit of {worst.title} is {worst.grade}, with a typical error of {number(worst.rmse)}."
+    )
