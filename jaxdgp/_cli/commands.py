@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import jaxdgp
@@ -49,7 +50,9 @@ def _is_broken_pipe(error: OSError) -> bool:
 
 
 def _say(message: Any) -> None:
-    print("jaxdgp:", *str(message).split(), file=sys.stderr)
+    """On one line, but for the lines of a simulator's log."""
+    text = str(message) if "Its log ends:" in str(message) else " ".join(str(message).split())
+    print("jaxdgp:", text, file=sys.stderr)
 
 
 def _run(options: Namespace) -> None:
@@ -62,10 +65,10 @@ def _run(options: Namespace) -> None:
         tables = _checked(options)
         progress.stage("loading JAX")
         jaxdgp.enable_cache()
-        from jaxdgp._cli import measuring, modeling, questions, updating
+        from jaxdgp._cli import measuring, modeling, questions, running, updating
 
     commands = modeling.COMMANDS | questions.COMMANDS | measuring.COMMANDS
-    commands |= {"update": updating.update}
+    commands |= {"update": updating.update, "run": running.run}
     # An update loads its model under the lock, so that it builds on the writer before it.
     writes_model = options.command in ("fit", "update")
     with atomic.locked(options.output) if writes_model else contextlib.nullcontext():
@@ -90,6 +93,10 @@ def _check_outputs(options: Namespace) -> None:
 
 def _checked(options: Namespace) -> tuple:
     """What the command reads from its table, if it has one."""
+    if options.command == "run":
+        from jaxdgp._cli import study_file
+
+        return (study_file.read(Path(options.study)),)
     if "level" in options:
         metrics.half_width(options.level)
     sources = _given(options, *_TABLES)

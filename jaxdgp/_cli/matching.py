@@ -74,9 +74,8 @@ def for_model(
 
 def warn_of_unit(table: Table, name: str, title: str, posterior: Posterior) -> None:
     """Warns if the table's column has another unit than the model's column ``title``."""
-    training = _interface.table_notes(posterior)
-    known = dict(zip(training.columns, training.units, strict=False)) if training else {}
-    before, now = known.get(title) or units.apart(title)[1], table.columns[name].unit
+    before = _interface.units(posterior).get(title) or units.apart(title)[1]
+    now = table.columns[name].unit
     if units.differ(before, now):
         warnings.warn(
             f"{name!r} is in [{now}] in {table.path}, and was in [{before}] in the training "

@@ -21,11 +21,11 @@ _ROLES = ("output", "value", "sd")  # the columns of a table that has a row for 
 def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     """The history match if ``rules_out``, and otherwise the calibration."""
     reading = Reading(options.sheet, options.header, options.decimal)
-    measured = _measurements(_filled(options.measured, reading), posterior)
+    measured = measurements(filled(options.measured, reading), posterior)
     question = asking.variation(options, posterior, with_bounds=options.command != "suggest")
     question |= {"sd": options.sd, "noise": options.run_noise, "seed": options.seed}
     if options.covariance:
-        question["covariance"] = _covariance(_beside(options.covariance, options), posterior)
+        question["covariance"] = covariance(_beside(options.covariance, options), posterior)
     if not rules_out:
         return jaxdgp.analysis.calibrate(
             posterior, measured, discrepancy=options.discrepancy, **question
@@ -36,7 +36,7 @@ def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     return jaxdgp.analysis.history_match(posterior, measured, cutoff=cutoff, **question)
 
 
-def _filled(path: str, reading: Reading) -> Table:
+def filled(path: str, reading: Reading) -> Table:
     table = Table(path, reading)
     table.keep_rows(table.filled_rows)
     return table
@@ -44,7 +44,7 @@ def _filled(path: str, reading: Reading) -> Table:
 
 def _beside(path: str, options: Namespace) -> Table:
     """A second table has a sheet and a header of its own, and the same decimal mark."""
-    return _filled(path, Reading(None, None, options.decimal))
+    return filled(path, Reading(None, None, options.decimal))
 
 
 def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
@@ -61,7 +61,7 @@ def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
     return found.rename(columns=names).reset_index(drop=True)
 
 
-def _measurements(table: Table, posterior: Posterior) -> pd.DataFrame:
+def measurements(table: Table, posterior: Posterior) -> pd.DataFrame:
     """A frame of either kind that `jaxdgp.analysis.calibrate` takes, in the model's names."""
     titles = _interface.outputs(posterior).titles
     if not table.named:
@@ -105,7 +105,7 @@ def _of_wide(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
     return prefix + title, table.numbers([name], spared=True)[:, 0]
 
 
-def _covariance(table: Table, posterior: Posterior) -> pd.DataFrame | np.ndarray:
+def covariance(table: Table, posterior: Posterior) -> pd.DataFrame | np.ndarray:
     """Its rows may begin with names, which must then be outputs'."""
     outputs = _interface.outputs(posterior)
     names, rows = table.names, table.index

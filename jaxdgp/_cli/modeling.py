@@ -11,8 +11,9 @@ import pandas as pd
 
 import jaxdgp
 from jaxdgp import _interface, functions, metrics
-from jaxdgp._cli import columns, matching, output, parser, questions
+from jaxdgp._cli import columns, matching, output, questions
 from jaxdgp._cli.columns import Training
+from jaxdgp._cli.fit_options import FIT_OPTIONS
 from jaxdgp._cli.tables import Table
 from jaxdgp._data import failures
 from jaxdgp._results.verdict import in_words
@@ -21,7 +22,7 @@ _MOST_NAMED = 40
 
 
 def _fit(options: Namespace, table: Table, training: Training) -> None:
-    settings = {name: value for name, value in vars(options).items() if name in parser.FIT_OPTIONS}
+    settings = {name: value for name, value in vars(options).items() if name in FIT_OPTIONS}
     for name in settings.keys() & {"start", "lower"}:
         settings[name] = jaxdgp.load(settings[name])
     if "priors" in settings:

@@ -2,11 +2,13 @@
 
 import argparse
 import os
+import shlex
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxdgp
 from jaxdgp._cli import values
+from jaxdgp._cli.fit_options import FIT_OPTIONS, SWITCH
 from jaxdgp._common import vocabulary
 
 _TABLES = """A table has a row for each run, and may have a header. It is text, with commas,
@@ -19,6 +21,7 @@ _MEASURED = """MEASURED has the columns output, value and perhaps sd. Or it has 
 response that was measured, and perhaps one named sd_NAME for its errors. A column that is named for
 an input is a known setting. The other inputs are the unknowns, and --inputs gives their priors. """
 _SEVERAL = ("--target", "--noise", "--gradients")
+_QUESTIONS = "optimum pareto exceedance distribution sensitivity calibrate history-match".split()  # noqa: SIM905
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,76 +29,26 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message}. See '{self.prog} --help'.\n")
 
 
-_SWITCH = argparse.BooleanOptionalAction
-# The options that go to `fit` under their own names.
-FIT_OPTIONS: dict[str, dict[str, Any]] = {
-    "limits": {
-        "type": values.limits,
-        "nargs": "+",
-        "metavar": "NAME=LOW:HIGH",
-        "help": "the range that a response cannot leave; an end may be left empty",
-    },
-    "integer": {"nargs": "+", "metavar": "COLUMN", "help": "inputs that take only whole numbers"},
-    "periodic": {
-        "type": values.period,
-        "nargs": "+",
-        "metavar": "NAME=PERIOD",
-        "help": "inputs that come round again, such as angle=360",
-    },
-    "bounds": {
-        "type": values.bounds,
-        "nargs": "+",
-        "metavar": "NAME=LOW:HIGH",
-        "help": "the range that answers keep to (default: that of the runs)",
-    },
-    "effort": {"choices": vocabulary.EFFORTS, "help": "how much to try (default: normal)"},
-    "candidates": {
-        "choices": vocabulary.CANDIDATES,
-        "nargs": "+",
-        "metavar": "NAME",
-        "help": f"the models to try, of {', '.join(vocabulary.CANDIDATES)}",
-    },
-    "layers": {"type": int, "help": "1 is a plain GP, 2 or more a deep one (default: chosen)"},
-    "nodes": {"type": int, "help": "width of the latent layers (default: the number of inputs)"},
-    "kernel": {"choices": ("auto", *vocabulary.KERNELS), "help": "(default: chosen)"},
-    "m": {
-        "type": values.size,
-        "help": "neighbors of each row, or 'none' for all (default: chosen)",
-    },
-    "nugget": {
-        "type": values.nugget,
-        "help": "'estimate' (default), 'varying', or a number such as 1e-8",
-    },
-    "method": {
-        "choices": vocabulary.METHODS,
-        "help": "auto (default); ess, the published sampler; map, a quick look",
-    },
-    "mean": {"choices": vocabulary.LATENT_MEANS, "help": "prior mean of the latent layers"},
-    "amplitude": {"type": float, "help": "size of the latent GPs; 0 is a warp of each input alone"},
-    "envelope": {"action": _SWITCH, "help": "let the size of the variation change over the inputs"},
-    "priors": {
-        "type": values.prior,
-        "nargs": "+",
-        "metavar": "NAME=SHAPE,RATE",
-        "help": f"gamma priors for {', '.join(vocabulary.PRIOR_NAMES)}",
-    },
-    "sweeps": {"type": int, "help": "length of each chain, with the burn-in"},
-    "burn": {"type": int, "help": "sweeps of burn-in"},
-    "thin": {"type": int, "help": "keep every THIN-th sweep"},
-    "chains": {"type": int, "help": "number of chains"},
-    "recondition": {"action": _SWITCH, "help": "find the neighbors again during the burn-in"},
-    "prescale": {"action": _SWITCH, "help": "for ess, first scale the inputs by a plain GP"},
-    "calibrate": {"action": _SWITCH, "help": "correct the variance from runs that are held out"},
-    "start": {"metavar": "MODEL", "help": "an earlier fit of the same model, to start from"},
-    "lower": {"metavar": "MODEL", "help": "the fit of a cheaper simulator, to learn from"},
-    "backend": {"choices": vocabulary.BACKENDS, "help": "(default: auto)"},
-    "seed": {"type": int, "help": "(default: 0)"},
-    "checkpoint": {"metavar": "FILE", "help": "save as it goes; the same command carries on"},
-}
-
-
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    return build().parse_args(_one_flag_each(arguments))
+    parser = build()
+    options = parser.parse_args(_one_flag_each(arguments))
+    if options.command == "report":
+        options.questions = [_question(parser, text, options.model) for text in options.ask or []]
+    return options
+
+
+def _question(parser: argparse.ArgumentParser, text: str, model: str) -> argparse.Namespace:
+    """The options of a command that is given as one text, without its model."""
+    try:
+        command, *rest = shlex.split(text)
+    except ValueError:
+        command, rest = "", []
+    if command not in _QUESTIONS:
+        parser.error(f"--ask {text!r} must be one of {', '.join(_QUESTIONS)}, with its options")
+    options = parser.parse_args(_one_flag_each([command, model, *rest]))
+    if any(getattr(options, name, None) for name in ("output", "plot", "predict")):
+        parser.error(f"--ask {text!r} writes into the report, and takes no -o, --plot or --predict")
+    return options
 
 
 def _one_flag_each(arguments: Sequence[str]) -> list[str]:
@@ -128,6 +81,10 @@ def build() -> argparse.ArgumentParser:
         _add_predictions,
     ):
         add(commands)
+    run = _command(commands, "run", "run a simulator until a study's question is answered")
+    run.add_argument("study", metavar="STUDY", help="a TOML file with the inputs, command and goal")
+    run.add_argument("--dry-run", action="store_true", help="show one filled-in run, and make none")
+    _add_quiet(run)
     demo = _command(commands, "demo", "fit a test function, print the scores, and write a report")
     _add_output(demo, "FILE", "the report (default: jaxdgp-demo.html)", default="jaxdgp-demo.html")
     return parser
@@ -258,8 +215,19 @@ def _add_questions(commands: Any) -> None:
     validate = _on_a_model(commands, "validate", "say how well it predicts runs it had not seen")
     _add_output(validate, "OUT", "also write those predictions as a table")
 
-    report = _on_a_model(commands, "report", "write the verdict, with pictures, as one web page")
+    report = _on_a_model(commands, "report", "write one web page, with the verdict and an explorer")
     _add_output(report, "FILE", "the HTML file to write", required=True)
+    words = "a section with an answer: its command in quotes, such as 'optimum --maximize'"
+    _add_list(report, "--ask", "QUESTION", words)
+
+    export = _on_a_model(
+        commands, "export", "write the surrogate as C, as NumPy code, or as an FMU"
+    )
+    _add_output(export, "FILE", "its name ends in .c, .py or .fmu", required=True)
+    words = "whether the standard deviation has a run's noise too (default: yes)"
+    export.add_argument("--run-noise", action=SWITCH, default=True, help=words)
+    words = "a fit whose numbers would take more gets a smaller stand-in (default: 50)"
+    export.add_argument("--megabytes", type=float, default=50, help=words)
 
     sensitivity = _on_a_model(commands, "sensitivity", "say which inputs matter: Sobol indices")
     sensitivity.add_argument("--target", metavar="NAME", help="one of several responses")
@@ -314,7 +282,7 @@ def _add_errors(command: _Parser, with_discrepancy: bool) -> None:
     words = "that of the measurements' errors, under the responses' names or in their order"
     errors.add_argument("--covariance", metavar="TABLE", help=words)
     words = "whether the measurements have a run's noise too (default: yes)"
-    command.add_argument("--run-noise", action=_SWITCH, default=True, help=words)
+    command.add_argument("--run-noise", action=SWITCH, default=True, help=words)
     if with_discrepancy:
         words = "allow for what the simulator gets wrong"
         command.add_argument("--discrepancy", action="store_true", help=words)

@@ -7,17 +7,14 @@ from typing import Any
 import pandas as pd
 
 import jaxdgp
-from jaxdgp._cli import asking, matching, measuring, output
+from jaxdgp._cli import answers, asking, matching, measuring, output
 from jaxdgp._common.checks import whole
 from jaxdgp._results.verdict import in_words
 from jaxdgp._runtime.progress import Progress
 
 
-def write_report(posterior: jaxdgp.Posterior, path: str, bounds: Any = None, seed: int = 0) -> None:
-    from jaxdgp import _report  # Only this needs Matplotlib, which is slow to import.
-
-    with Progress(True, "report", fleeting=True) as progress:
-        output.write(path, _report.page(posterior, bounds, seed, progress).encode())
+def write_report(posterior: jaxdgp.Posterior, path: str, *answers: Any, **more: Any) -> None:
+    posterior.report(path, *answers, **more)
     print(f"Open {path} in a browser.")
 
 
@@ -29,74 +26,24 @@ def _validate(options: Namespace) -> None:
 
 def _report(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
-    write_report(
-        posterior, options.output, asking.entries(options, posterior, "bounds"), options.seed
-    )
+    found = [answers.ANSWERS[own.command](own, posterior) for own in options.questions]
+    bounds = asking.entries(options, posterior, "bounds")
+    write_report(posterior, options.output, *found, inputs=bounds, seed=options.seed)
 
 
-def _sensitivity(options: Namespace) -> None:
+def _export(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
-    with Progress(True, "sensitivity", fleeting=True):
-        found = jaxdgp.analysis.sobol(
-            posterior,
-            **asking.variation(options, posterior, with_bounds=True),
-            output=options.target and asking.target(options, posterior),
-            seed=options.seed,
+    with Progress(True, "export", fleeting=True):
+        found = posterior.export(
+            options.output, noise=options.run_noise, megabytes=options.megabytes
         )
-    _answer(options, str(found), found.to_frame())
+    print(found)
 
 
-def _optimum(options: Namespace) -> None:
-    posterior = jaxdgp.load(options.model)
-    found = jaxdgp.analysis.optimum(
-        posterior,
-        asking.entries(options, posterior, "bounds"),
-        options.maximize,
-        output=asking.target(options, posterior),
-        constraints=options.constraints,
-        tolerances=asking.entries(options, posterior, "tolerances"),
-        reliability=options.reliability,
-        seed=options.seed,
-    )
-    _answer(options, str(found), found.to_frame())
-
-
-def _pareto(options: Namespace) -> None:
-    posterior = jaxdgp.load(options.model)
-    found = jaxdgp.analysis.pareto(
-        posterior,
-        **asking.objectives(options, posterior),
-        constraints=options.constraints,
-        bounds=asking.entries(options, posterior, "bounds"),
-        reliability=options.reliability,
-        seed=options.seed,
-    )
-    if options.plot:
+def _ask(options: Namespace) -> None:
+    found = answers.ANSWERS[options.command](options, jaxdgp.load(options.model))
+    if getattr(options, "plot", None):
         output.write_picture(options.plot, lambda on: jaxdgp.plot.pareto(found, on.add_subplot()))
-    _answer(options, str(found), found.to_frame())
-
-
-def _exceedance(options: Namespace) -> None:
-    posterior = jaxdgp.load(options.model)
-    found = jaxdgp.analysis.exceedance(
-        posterior,
-        options.above if options.below is None else options.below,
-        **asking.variation(options, posterior, with_bounds=True),
-        below=options.below is not None,
-        output=asking.target(options, posterior),
-        seed=options.seed,
-    )
-    _answer(options, str(found), found.to_frame())
-
-
-def _distribution(options: Namespace) -> None:
-    posterior = jaxdgp.load(options.model)
-    found = jaxdgp.analysis.distribution(
-        posterior,
-        **asking.variation(options, posterior, with_bounds=True),
-        output=options.target and asking.target(options, posterior),
-        seed=options.seed,
-    )
     _answer(options, str(found), found.to_frame())
 
 
@@ -130,10 +77,7 @@ def _answer(options: Namespace, words: str, frame: pd.DataFrame) -> None:
 COMMANDS: dict[str, Callable[..., None]] = {
     "validate": _validate,
     "report": _report,
-    "sensitivity": _sensitivity,
-    "optimum": _optimum,
-    "pareto": _pareto,
-    "exceedance": _exceedance,
-    "distribution": _distribution,
+    "export": _export,
     "suggest": _suggest,
+    **dict.fromkeys(("sensitivity", "optimum", "pareto", "exceedance", "distribution"), _ask),
 }

@@ -13,7 +13,8 @@ from playwright.sync_api import sync_playwright
 
 import jaxdgp
 from jaxdgp._cli import main
-from jaxdgp._cli.tables import Table, as_csv
+from jaxdgp._cli.tables import Table
+from jaxdgp._common.csv_text import as_csv
 
 SPEED, COST, DRAG = "=SUM(1,2)", "$a^ in $ <b>", "<script>alert(1)</script>"
 QUICK = "--layers", "1", "--method", "map"
@@ -136,7 +137,7 @@ def test_the_report_stands_alone_fits_the_screen_and_keeps_names_as_text(command
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             assert page.locator(".verdict").bounding_box()["y"] < 350
         assert f"The fit of {DRAG} is very good" in page.inner_text(".verdict")
-        assert page.locator("script, b").count() == 0
+        assert page.locator("script").count() == 2 and page.locator("b").count() == 0
         pictures = page.evaluate("[...document.images].map(each => [each.naturalWidth, each.src])")
     assert [url for url in asked if not url.startswith("data:")] == [address]
     assert len(pictures) == 6 and all(width > 0 for width, _ in pictures)

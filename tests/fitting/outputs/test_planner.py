@@ -12,10 +12,9 @@ import pytest
 from problems import LOW, SPAN, X_NEW, X
 
 import jaxdgp
-from jaxdgp import _report, _workflow, analysis, design, metrics, plot
+from jaxdgp import _workflow, analysis, design, metrics, plot
 from jaxdgp._data import basis
 from jaxdgp._fitting.outputs import grouping
-from jaxdgp._runtime.progress import Progress
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Runs that lack some outputs")]
 
@@ -186,9 +185,9 @@ def test_the_questions_name_their_outputs():
     assert chance == pytest.approx(np.mean(curves(grid, 2)[:, -1] > 0), abs=0.01)
 
 
-def test_the_report_of_many_outputs_starts_with_a_table(monkeypatch):
-    monkeypatch.setattr(_report.sections, "_MOST_PICTURED", 1)
-    page = _report.page(fitted("unlike"), None, 0, Progress(False))
+def test_the_report_of_many_outputs_has_an_overview(tmp_path):
+    fitted("unlike").report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
     assert "The fits of the 5 outputs" in page and "How each input acts: d" in page
 
 

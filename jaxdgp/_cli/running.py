@@ -1,0 +1,94 @@
+"""The command that runs a study."""
+
+import contextlib
+import dataclasses
+import functools
+import importlib
+import shlex
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxdgp._cli import columns, measuring
+from jaxdgp._cli.study_file import StudyFile
+from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._common.checks import whole
+from jaxdgp.campaign._campaign import Study, conduct
+from jaxdgp.campaign._goal import Goal, Later
+from jaxdgp.campaign._ledger import run_folder
+from jaxdgp.campaign._run import checked
+from jaxdgp.campaign._space import Space
+
+_AS_FOUND = Reading(None, None, None)
+
+
+def run(options: Namespace, file: StudyFile) -> None:
+    folder = file.home / file.top.get("folder", Path(options.study).stem)
+    space, question = Space.of(**file.space), dict(file.question)
+    for key, reader in (("measured", measuring.measurements), ("covariance", measuring.covariance)):
+        if key in question:
+            question[key] = Later(functools.partial(_read, reader, file.home / question[key]))
+            measuring.filled(str(file.home / file.question[key]), _AS_FOUND)
+    goal = Goal(file.goal, question, whole(file.top.get("seed", 0), "seed", least=0))
+    start = _start(file, space) if "start" in file.top else None
+    cluster = {} if options.dry_run else file.top.get("cluster", {})
+    with _executor(cluster, folder) as executor:
+        study = checked(file.command, space, goal, folder, executor, start=start, **file.budget)
+        if options.dry_run:
+            return _show_one(study)
+        _, words = conduct(
+            dataclasses.replace(study, units=file.units), executor, not options.quiet
+        )
+    print(f"{words}\n\n{folder} has runs.csv, model.npz, answer.txt and report.html.")
+
+
+def _read(reader: Any, path: Path, posterior: Any) -> Any:
+    return reader(measuring.filled(str(path), _AS_FOUND), posterior)
+
+
+def _start(file: StudyFile, space: Space) -> pd.DataFrame:
+    table = Table(str(file.home / file.top["start"]), _AS_FOUND)
+    table.keep_rows(table.filled_rows)
+    inputs, outputs = ([*map(table.find, own)] for own in (space.names, file.command.outputs))
+    y = columns.responses(table, outputs, "drop")
+    x = columns.points(
+        table, inputs, [*map(table.find, space.categories)], spared=~table.filled_rows
+    )
+    return pd.concat([x, y], axis=1).set_axis([*space.names, *file.command.outputs], axis=1)
+
+
+def _show_one(study: Study) -> None:
+    study.check()
+    run = run_folder(study.folder, 1)
+    job = study.simulator.job(run, study.design(study.first_runs)[0])
+    print(
+        f"The first run would be made in {run.path}, by the command\n\n  {shlex.join(job.command)}"
+    )
+    for name, text in job.files.items():
+        print(f"\nIts file {name} would hold:\n\n{text.rstrip()}")
+    print("\nNothing has been run, and nothing written.")
+
+
+@contextlib.contextmanager
+def _executor(cluster: dict[str, Any], folder: Path) -> Iterator[Any]:
+    if len(cluster) > 1:
+        raise ValueError("[cluster] has both dask and submitit. Give one.")
+    if "dask" in cluster:
+        with _library("distributed").Client(cluster["dask"]) as client:
+            yield client.get_executor(pure=False)
+    elif "submitit" in cluster:
+        executor = _library("submitit").AutoExecutor(folder / "submitit")
+        executor.update_parameters(**cluster["submitit"])
+        yield executor
+    else:
+        yield None
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ValueError(f"This cluster needs a package. Run: pip install {name}") from None

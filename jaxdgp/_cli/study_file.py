@@ -1,0 +1,210 @@
+"""Reads the TOML file of ``jaxdgp run``. A key that it does not know is refused."""
+
+import argparse
+import re
+import shlex
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdgp._cli import values
+from jaxdgp._common.checks import listed
+from jaxdgp._simulators.command import Command, Reading
+from jaxdgp._simulators.run_folder import LOG
+
+_NUMBER = int | float
+_NAMES = str | list
+_BUDGET = {
+    "runs": int,
+    "first_runs": int,
+    "workers": int,
+    "hours": _NUMBER,
+    "accuracy": _NUMBER | dict,
+}
+_SECTIONS = dict.fromkeys(("inputs", "simulator", "outputs", "goal", "fit", "cluster"), dict)
+_TOP = _BUDGET | _SECTIONS | {"folder": str, "start": str, "seed": int}
+_INPUT = dict.fromkeys(("low", "high", "period"), _NUMBER) | {
+    "levels": list,
+    "integer": bool,
+    "log": bool,
+    "unit": str,
+    "varies": str,
+    "tolerance": str,
+}
+_SIMULATOR = {
+    "command": _NAMES,
+    "templates": dict,
+    "copy": list,
+    "dakota": bool,
+    "timeout": _NUMBER,
+}
+_OUTPUT: dict[str, Any] = dict.fromkeys(("file", "after", "pattern", "key", "unit"), str)
+_GOAL = dict.fromkeys(("above", "below", "reliability", "sd", "cutoff"), _NUMBER) | {
+    "minimize": _NAMES,
+    "maximize": _NAMES,
+    "constraints": _NAMES,
+    "output": str,
+    "measured": str,
+    "covariance": str,
+    "discrepancy": bool,
+    "history_match": bool,
+    "noise": bool,
+    "correlation": dict,
+}
+_CLUSTER = {"dask": str, "submitit": dict}
+_KINDS = {
+    int: "a whole number",
+    _NUMBER: "a number",
+    _NUMBER | dict: "a number, or one for each output",
+    _NAMES: "text, or a list",
+    str: "text in quotes",
+    bool: "true or false",
+    list: "a list",
+    dict: "a table",
+}
+
+
+class StudyFile(NamedTuple):
+    """``space``, ``question`` and ``budget`` hold keywords of `jaxdgp.campaign.run`."""
+
+    home: Path
+    top: dict[str, Any]
+    command: Command
+    space: dict[str, Any]
+    goal: str
+    question: dict[str, Any]
+    budget: dict[str, Any]
+    units: dict[str, str]
+
+
+def read(path: Path) -> StudyFile:
+    try:
+        return _study(path.resolve().parent, tomllib.loads(path.read_text("utf-8-sig")))
+    except (ValueError, argparse.ArgumentTypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _study(home: Path, top: dict[str, Any]) -> StudyFile:
+    _check(top, _TOP, "The file")
+    _check(top.get("cluster", {}), _CLUSTER, "[cluster]")
+    if missing := [name for name in ("inputs", "simulator", "outputs") if not top.get(name)]:
+        raise ValueError(f"It has no [{missing[0]}]. Add that section.")
+    inputs = {name: _input(name, entry) for name, entry in top["inputs"].items()}
+    outputs = {
+        name: {"after": own} if isinstance(own, str) else own
+        for name, own in top["outputs"].items()
+    }
+    command = _command(home, top["simulator"], outputs)
+    command.require_every_input(list(inputs))
+    space = {
+        "bounds": {
+            name: own.get("levels") or (own["low"], own["high"]) for name, own in inputs.items()
+        },
+        "integer": [name for name, own in inputs.items() if own.get("integer")],
+        "periodic": {name: own["period"] for name, own in inputs.items() if "period" in own},
+        "logged": [name for name, own in inputs.items() if own.get("log")],
+    }
+    goal, question = _goal(top.get("goal", {}))
+    for key, keyword in (("varies", "inputs"), ("tolerance", "tolerances")):
+        if given := {name: _spread(name, own[key]) for name, own in inputs.items() if key in own}:
+            question[keyword] = given
+    budget = {key: top[key] for key in _BUDGET if key in top} | {"options": top.get("fit")}
+    units = {name: own["unit"] for name, own in (inputs | outputs).items() if "unit" in own}
+    return StudyFile(home, top, command, space, goal, question, budget, units)
+
+
+def _check(section: Any, keys: Mapping[str, Any], where: str) -> None:
+    if not isinstance(section, dict):
+        raise ValueError(f"{where} is {section!r}. Give a table in braces.")
+    for key, value in section.items():
+        if key not in keys:
+            raise ValueError(f"{where} has the key {key!r}. Its keys are: {', '.join(keys)}.")
+        if not isinstance(value, keys[key]):
+            raise ValueError(f"{where} has {value!r} for {key}. Give {_KINDS[keys[key]]}.")
+
+
+def _input(name: str, entry: Any) -> dict[str, Any]:
+    """A number fixes an input, two numbers are its ends, and any other list has its levels."""
+    if not isinstance(entry, dict):
+        cells = entry if isinstance(entry, list) else [entry]
+        is_range = len(cells) in (1, 2) and all(type(each) in (int, float) for each in cells)
+        entry = {"low": cells[0], "high": cells[-1]} if is_range else {"levels": cells}
+    _check(entry, _INPUT, f"The input {name!r}")
+    if bool(entry.get("levels")) == ("low" in entry and "high" in entry):
+        raise ValueError(f"The input {name!r} needs low and high, or else levels.")
+    levels = (
+        str(each).lower() if isinstance(each, bool) else str(each)
+        for each in entry.get("levels", ())
+    )
+    return entry | {"levels": list(levels)}
+
+
+def _spread(name: str, text: str) -> Any:
+    _, entry = values.entry(f"{name}={text}")
+    return entry.frozen() if isinstance(entry, values.Family) else entry
+
+
+def _command(home: Path, section: dict[str, Any], outputs: dict[str, Any]) -> Command:
+    _check(section, _SIMULATOR, "[simulator]")
+    given, templates = section.get("command", []), section.get("templates", {})
+    words = shlex.split(given) if isinstance(given, str) else [*map(str, given)]
+    if not words or {"|", ">", "<", "&&", ";"} & set(words):
+        raise ValueError(
+            "[simulator] needs a command, which no shell reads. Put any pipes and redirections "
+            "into a script, and name that."
+        )
+    _check(templates, dict.fromkeys(templates, str), "templates")
+    if outside := [
+        name for name in templates if Path(name).is_absolute() or ".." in Path(name).parts
+    ]:
+        raise ValueError(f"templates would write {listed(outside)} outside a run's own folder.")
+    if section.get("timeout", 1) <= 0:
+        raise ValueError("timeout must be a positive number of seconds.")
+    readings = {name: _reading(name, entry) for name, entry in outputs.items()}
+    copied, is_dakota = [*map(str, section.get("copy", []))], section.get("dakota", False)
+    return Command(home, words, templates, copied, readings, is_dakota, section.get("timeout"))
+
+
+def _reading(name: str, entry: dict[str, Any]) -> Reading:
+    _check(entry, _OUTPUT, where := f"The output {name!r}")
+    file = entry.get("file", LOG)
+    if len(entry.keys() & {"after", "pattern", "key"}) > 1:
+        raise ValueError(f"{where} takes only one of after, pattern and key.")
+    if "pattern" in entry:
+        try:
+            groups = re.compile(entry["pattern"]).groups
+        except re.error:
+            groups = 0
+        if groups != 1:
+            raise ValueError(
+                f"{where} needs a regular expression with one group, around the number."
+            )
+        return Reading(file, entry["pattern"])
+    if "key" in entry or (file.endswith(".json") and "after" not in entry):
+        return Reading(file, key=entry.get("key", name))
+    return Reading.after(entry.get("after") or name, file)
+
+
+def _goal(section: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The keys say the goal, as the flags of ``jaxdgp suggest`` do."""
+    _check(section, _GOAL, "[goal]")
+    question = dict(section)
+    if "correlation" in question:
+        pairs = (f"{names}={value}" for names, value in question["correlation"].items())
+        question["correlation"] = dict(map(values.correlation, pairs))
+    if "measured" in question:
+        return "history_match" if question.pop("history_match", False) else "calibrate", question
+    if {"above", "below"} <= question.keys():
+        raise ValueError("[goal] has both above and below. Give one.")
+    for side in question.keys() & {"above", "below"}:
+        limit = question.pop(side)
+        return "limit", question | {"limit": limit, "below": side == "below"}
+    given = {key: question.get(key, []) for key in ("minimize", "maximize")}
+    aims = [(key, str(name)) for key, names in given.items() for name in np.ravel(names)]
+    if len(aims) == 1:
+        del question[aims[0][0]]
+        return aims[0][0], question | {"output": aims[0][1]}
+    return "pareto" if aims else "predict", question
