@@ -1,0 +1,42 @@
+"""The example goes from its study file to the lightest truss."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from jaxdgp._cli import main
+
+LIGHTEST = 371.4  # kg, by differential evolution on the program itself
+
+
+@pytest.fixture
+def study(tmp_path):
+    example = Path(__file__).parents[2] / "examples/truss"
+    shutil.copytree(example, tmp_path / "truss", ignore=shutil.ignore_patterns("study"))
+    return tmp_path / "truss/study.toml"
+
+
+def test_a_dry_run_shows_one_run_and_makes_none(study, capsys):
+    assert main(["run", str(study), "--dry-run"]) == 0
+    shown = capsys.readouterr().out
+    assert f"python3 {study.parent / 'truss.py'} truss.in" in shown and "{" not in shown
+    assert not (study.parent / "study").exists()
+
+
+@pytest.mark.slow
+def test_one_command_finds_the_lightest_truss(study, capsys):
+    study.write_text(study.read_text() + '\n[fit]\neffort = "quick"\n')
+    assert main(["run", "-q", str(study)]) == 0
+    assert "The lowest predicted value of mass" in capsys.readouterr().out
+    runs = pd.read_csv(study.parent / "study/runs.csv")
+    assert runs.mass.isna().any() and runs.bays.dtype == int
+    assert LIGHTEST <= runs.mass[runs.stress <= 150].min() <= 1.05 * LIGHTEST
+    page = (study.parent / "study/report.html").read_text()
+    assert all(words in page for words in ("The best design", "Failed runs", "height [m]"))
+
+    (study.parent / "truss.template").write_text(
+        "bays {bays}\nheight {height}\nchord {web}\nweb {chord}"
+    )
+    assert main(["run", str(study)]) == 1 and "a change in a template" in capsys.readouterr().err
