@@ -47,7 +47,8 @@ class Chart {
     this.x = (value) => (LEFT + inside(across.share(value)) * (WIDTH - LEFT - RIGHT)).toFixed(1);
     this.y = (value) => (foot - inside(down.share(value)) * (foot - TOP)).toFixed(1);
     const label = (text, x, y, anchor) => element("text", { x, y, "text-anchor": anchor }, text);
-    const tick = (own, value) => rounded(value, own.high - own.low);
+    const isNaught = (own, value) => Math.abs(own.share(value) - own.share(0)) < 1e-3;
+    const tick = (own, value) => rounded(isNaught(own, value) ? 0 : value, own.high - own.low);
     const [first, last] = ends ?? [across.low, across.high].map((value) => tick(across, value));
     this.svg.replaceChildren(
       element("path", { class: "frame", d: `M${LEFT},${TOP}V${foot}H${WIDTH - RIGHT}` }),
