@@ -140,18 +140,29 @@ class Problem:
 
     def best_runs(self, signs: Sequence[int]) -> np.ndarray:
         """The runs that are best in each objective, as points of the cube."""
+        runs, y, misses = self._judged_runs()
+        best = [np.lexsort((sign * y[:, k], misses)) for k, sign in enumerate(signs)]
+        rows = np.unique([each[: _MOST_RUNS // len(signs)] for each in best])
+        return self.domain.region.nearest(runs[rows])
+
+    def feasible_runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs and outputs of the runs that lie in the region, and met every constraint."""
+        (runs, y, misses), region = self._judged_runs(), self.domain.region
+        is_kept = np.isclose(region.at(region.nearest(runs)), runs, atol=0).all(axis=1)
+        is_kept &= (misses == 0) & ~np.isnan(y).any(axis=1)
+        return runs[is_kept], y[is_kept]
+
+    def _judged_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their inputs, their outputs, and how many constraints each one misses."""
         runs = _interface.x(self.posterior)
         y = self.posterior.y.reshape(len(runs), -1)
         misses = sum(
             each(runs, dict(zip(self.outputs, y.T, strict=True))) < 0 for each in self.uncertain
         )
-        misses = misses + self.domain.shortfalls(runs).any(axis=1)
-        best = [np.lexsort((sign * y[:, k], misses)) for k, sign in enumerate(signs)]
-        rows = np.unique([each[: _MOST_RUNS // len(signs)] for each in best])
-        return self.domain.region.nearest(runs[rows])
+        return runs, y, misses + self.domain.shortfalls(runs).any(axis=1)
 
-    def refusal(self, search: Search, z: float, reliability: float) -> ValueError:
-        """The error for constraints that no design meets with a margin of ``z`` deviations."""
+    def nearest(self, search: Search, z: float) -> int:
+        """The place of the design that comes nearest to margins of ``z`` deviations."""
         safety = self.safety()
 
         def shortfall(x: np.ndarray, matrix: np.ndarray) -> Scores:
@@ -159,7 +170,11 @@ class Problem:
             short = np.maximum(z * found.margin_std - found.margin, 0)
             return Scores.of(np.sqrt(np.sum(short**2, axis=1)), safety(found))
 
-        place = search.best(shortfall)
+        return search.best(shortfall)
+
+    def refusal(self, search: Search, z: float, reliability: float) -> ValueError:
+        """The error for constraints that no design meets with a margin of ``z`` deviations."""
+        safety, place = self.safety(), self.nearest(search, z)
         found = self.unpacked(search.forecasts[[place]])
         nearest = in_words(self.domain.inputs, search.x[place])
         if (safety(found) < 0).any():
@@ -173,7 +188,7 @@ class Problem:
         said = [
             f"{each.text} holds with a chance of {formatting.chance(max(p, 1e-12))}"
             for each, p, short in pairs
-            if short
+            if short or not is_short.any()  # Each may hold, and yet not all together.
         ]
         titles = _interface.outputs(self.posterior).titles
         values = [

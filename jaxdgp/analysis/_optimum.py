@@ -14,6 +14,7 @@ from jaxdgp._data import categories
 from jaxdgp._data.region import Region, RegionLike, warned_already
 from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.descent import Scores
+from jaxdgp._decisions.domain import in_words
 from jaxdgp._decisions.problem import Problem, checked_reliability
 from jaxdgp._decisions.scatter import Scatter
 from jaxdgp._decisions.search import Goal, Search
@@ -178,7 +179,8 @@ def optimum(
     scatter = Scatter.of(Problem.of(posterior, region, [k], constraints), tolerances)
     problem = scatter.problem
     _interface.warn_if_unfit(posterior, problem.outputs)
-    design = _best(scatter, -1 if maximize else 1, reliability, seed)
+    sign = -1 if maximize else 1
+    design = _best(scatter, sign, reliability, seed)
     x, titles = design.x, [outputs.titles[each] for each in problem.outputs]
     there = problem.unpacked(problem.forecast(x[None]))
     with warned_already():
@@ -207,8 +209,23 @@ def optimum(
         reliability=design.reliability,
         others=dict(zip(titles[1:], there.mean[0, 1:].tolist(), strict=True)),
         failure_probability=float(ndtr(there.probit.item())),
-        notes=(*scattered, *problem.notes),
+        notes=(*scattered, *_better_run(scatter, sign, (lower, upper)), *problem.notes),
     )
+
+
+def _better_run(scatter: Scatter, sign: int, interval: tuple[float, float]) -> list[str]:
+    """The answer keeps away from limits and failures, and a run may have got by without that."""
+    problem = scatter.problem
+    if scatter.quantiles or not (problem.uncertain or problem.failure):
+        return []
+    x, y = problem.feasible_runs()
+    if not len(x) or (sign * y[:, 0]).min() >= (sign * np.array(interval)).min():
+        return []
+    best = np.argmin(sign * y[:, 0])
+    return [
+        f"The run at {in_words(problem.domain.inputs, x[best])} did better, with {y[best, 0]:.5g}, "
+        "but the fit cannot vouch for designs near it."
+    ]
 
 
 class _Design(NamedTuple):
@@ -250,6 +267,10 @@ def _reliable(
 
     for number in range(_ROUNDS):
         place = search.best(goal_at(z), 1 if number else _STARTS)
+        if not found and search.scores(goal_at(z)).margins[place].min(initial=0) < 0:
+            # A small feasible region is easier to find while the objective pulls nowhere else.
+            problem.nearest(search, z)
+            place = search.best(goal_at(z), 1)
         x, matrix = search.x[place], search.forecasts[[place]]
         value, margins = goal_at(z)(x[None], matrix)
         chances, reached = scatter.chances(x, ndtri(reliability), seed)
