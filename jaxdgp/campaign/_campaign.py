@@ -204,7 +204,8 @@ class _Campaign:
         failed = sum(not row.results for row in rows)
         counts = f"{len(rows) - failed} done, {failed} failed, {pending} pending"
         line, (before, then) = f"{counts}, of {self.study.runs}. {self.brief}".strip(), self.shown
-        if self.progress and line != before and (time.monotonic() > then + 1 or not pending):
+        is_due = time.monotonic() > then + 1 if pending else not self.dispatcher.wants_more
+        if self.progress and line != before and is_due:
             self.shown = line, time.monotonic()
             with contextlib.suppress(OSError):  # A campaign outlives its terminal.
                 print(line, file=sys.stderr, flush=True)
