@@ -22,6 +22,12 @@ _SPARE = 0.6
 _ROUNDING = 1e-12  # of a mean, below which no standard deviation counts
 
 
+class NotExportable(ValueError):
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"{cause} {advice}".strip())
+        self.cause = cause
+
+
 class Errors(NamedTuple):
     """For each point and output: of the mean in standard deviations, and of those as a share."""
 
@@ -96,9 +102,9 @@ def best_within(
     for cuts in Cuts.ever_deeper(max(int(member.used.sum()) for member in whole)):
         if found := tried(kept, cuts):
             return found
-    raise ValueError(
-        f"Even the smallest stand-in of this fit takes more than {most / 1e6:.2g} MB. Allow more "
-        "megabytes, or fit fewer outputs."
+    raise NotExportable(
+        f"Even the smallest stand-in of this fit takes more than {most / 1e6:.2g} MB.",
+        "Allow more megabytes, or fit fewer outputs.",
     )
 
 
@@ -137,6 +143,6 @@ def _traced(
     try:
         return tracing.trace(lambda x: routines(x, *moments(x)), len(predictor.inputs))
     except NotImplementedError as error:
-        raise ValueError(
+        raise NotExportable(
             f"This model uses an operation of JAX that cannot be exported: {error}."
         ) from error

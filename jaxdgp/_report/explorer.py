@@ -8,6 +8,7 @@ from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.region import Region
+from jaxdgp._export.stand_ins import NotExportable
 from jaxdgp._export.writers import javascript, packing
 from jaxdgp._report import curves
 from jaxdgp._report.markup import Markup, data, resource, section, table, tag, warning
@@ -28,8 +29,12 @@ _WORDS = (
 
 def section_and_script(subject: Subject, region: Region, dotted: list[int]) -> tuple[Markup, str]:
     """The script also draws the held-out runs of the ``dotted`` outputs."""
-    exported = _interface.for_a_page(subject.posterior)
     start = region.box(subject.inputs).at(np.full((1, len(region.free)), 0.5))
+    try:
+        exported = _interface.for_a_page(subject.posterior)
+    except NotExportable as error:
+        words = f"This page has no sliders. {error.cause} This is the middle of the ranges."
+        return section("Try it", warning(words), _all_outputs(subject, start), id="explorer"), ""
     failed = _interface.failed_inputs(subject.posterior)
     contents = {
         "inputs": [_input(subject, region, j, start[0, j], failed) for j in range(start.size)],

@@ -191,6 +191,13 @@ def test_the_report_reads_without_scripts(browser, folder):
     assert not page.is_visible("#controls")
 
 
+def test_a_fit_that_is_too_large_for_a_page_still_gets_its_report(folder, posterior, monkeypatch):
+    monkeypatch.setattr("jaxdgp._export.files._PAGE", 100)
+    posterior.report(folder / "plain.html")
+    page = (folder / "plain.html").read_text()
+    assert "has no sliders. Even the smallest" in page and "95% interval" in page
+
+
 def test_a_report_refuses_what_is_no_answer(folder, posterior):
     with pytest.raises(ValueError, match="of type str"):
         posterior.report(folder / "other.html", "optimum")
