@@ -29,6 +29,7 @@ class Column(NamedTuple):
     low: float
     high: float
     levels: dict[str, float]
+    is_whole: bool = False
 
     def words(self) -> str:
         name = formatting.with_unit(self.name, self.unit)
@@ -36,7 +37,7 @@ class Column(NamedTuple):
             return f"{name}: " + ", ".join(
                 f"{code:g} is {own}" for own, code in self.levels.items()
             )
-        return f"{name}: {self.low:.8g} to {self.high:.8g}"
+        return f"{name}: {self.low:.8g} to {self.high:.8g}" + ", in whole numbers" * self.is_whole
 
 
 class Card(NamedTuple):
@@ -67,9 +68,13 @@ class Card(NamedTuple):
             "it as you would share them.",
         )
         leeway = _LEEWAY * std + 1e-10 * np.abs(mean)
+        inputs = fit.runs.inputs
+        kinds = zip(
+            _columns(inputs, fit.units, inputs.levels), inputs.declarations.integer, strict=True
+        )
         return cls(
             paragraphs,
-            _columns(fit.runs.inputs, fit.units, fit.runs.inputs.levels),
+            tuple(column._replace(is_whole=bool(is_whole)) for column, is_whole in kinds),
             _columns(fit.outputs, fit.units, [()] * len(fit.outputs)),
             np.hstack([exported.x[:_TESTS], mean, std, leeway]),
         )

@@ -17,6 +17,7 @@ from jaxdgp._prediction.surrogate import Surrogate
 # A faithful export's means are within this many standard deviations, and those within this share.
 TOLERANCE = 0.1
 POINTS = 256
+_APART = np.geomspace(1e-4, 0.3, POINTS // 4)  # of the way from a run to another point
 # Draws are dropped while that uses up this share of the tolerance. The rest is for other points.
 _SPARE = 0.6
 _ROUNDING = 1e-12  # of a mean, below which no standard deviation counts
@@ -81,7 +82,7 @@ def best_within(
 ) -> Exported:
     """The least cut program whose constants have a ``size`` of at most so many bytes."""
     predictor = subject.predictor
-    to_choose, to_test = _points(predictor)
+    to_choose, to_test = _points(predictor, subject.fit.runs.x)
     wanted = _clipped(predictor, *predictor.moments(to_test, noisy))
     whole = {member: Thinned.whole(member) for member in predictor.members}
 
@@ -108,14 +109,23 @@ def best_within(
     )
 
 
-def _points(predictor: Predictor) -> list[np.ndarray]:
-    """Two sets that fill the region in which answers are sought."""
+def _points(predictor: Predictor, runs: np.ndarray) -> list[np.ndarray]:
+    """Two sets that fill the region in which answers are sought.
+
+    Each ends with points close to runs. An optimum often lies there, and the deviation is smallest.
+    """
     from jaxdgp._data import region  # It imports SciPy's statistics, which a fit does not need.
 
     with region.warned_already():
         box = region.Region.to_search(predictor.inputs, None, "bounds")
-    unit = region.quasi_random(2 * POINTS, len(box.free), np.random.default_rng(0))
-    return np.split(box.at(unit), 2)
+    rng, is_continuous = np.random.default_rng(0), box.free[box.counts == 0]
+    sets = np.split(box.at(region.quasi_random(2 * POINTS, len(box.free), rng)), 2)
+    for points in sets:
+        near = runs[np.resize(rng.permutation(len(runs)), len(_APART))]
+        moves = _APART[:, None] * (points[-len(near) :] - near)
+        near[:, is_continuous] += moves[:, is_continuous]
+        points[-len(near) :] = near
+    return sets
 
 
 def _clipped(predictor: Predictor, mean: np.ndarray, var: np.ndarray) -> np.ndarray:
