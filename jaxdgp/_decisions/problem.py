@@ -159,7 +159,7 @@ class Problem:
         misses = sum(
             each(runs, dict(zip(self.outputs, y.T, strict=True))) < 0 for each in self.uncertain
         )
-        return runs, y, misses + self.domain.shortfalls(runs).any(axis=1)
+        return runs, y, np.add(misses, self.domain.shortfalls(runs).any(axis=1))
 
     def nearest(self, search: Search, z: float) -> int:
         """The place of the design that comes nearest to margins of ``z`` deviations."""

@@ -29,6 +29,7 @@ _ROUNDS = 7  # of setting the margins by the reliability that they gave
 # Shares of the allowed chance of a miss: what a round aims at, and the least that will do.
 _AIM, _ENOUGH = 0.95, 0.85
 _TIGHT = 1e-3  # A constraint with less of its spread to spare is in the way.
+_RESOLUTIONS = [10.0**-k for k in range(2, 10)]  # of an input's range, in print
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +68,7 @@ class Optimum:
     others: dict[str, float] = dataclasses.field(default_factory=dict)
     failure_probability: float = 0.0
     notes: tuple[str, ...] = ()
+    _resolution: float = _RESOLUTIONS[0]
 
     def to_frame(self) -> pd.DataFrame:
         """One row, with the inputs and then the prediction."""
@@ -88,7 +90,8 @@ class Optimum:
             elif low == high:
                 rows.append((name, f"{value:.12g}", "fixed"))
             else:
-                rows.append((name, formatting.number(value, beside=(high - low) / 100), remark))
+                step = (high - low) * self._resolution
+                rows.append((name, formatting.number(value, beside=step), remark))
         best = "highest" if self.maximize else "lowest"
         what = f"predicted value of {self.output}"
         if self.cautious:
@@ -210,7 +213,26 @@ def optimum(
         others=dict(zip(titles[1:], there.mean[0, 1:].tolist(), strict=True)),
         failure_probability=float(ndtr(there.probit.item())),
         notes=(*scattered, *_better_run(scatter, sign, (lower, upper)), *problem.notes),
+        _resolution=_resolution(problem, x),
     )
+
+
+def _resolution(problem: Problem, x: np.ndarray) -> float:
+    """The coarsest at which the printed design is about as sure to meet its constraints."""
+    if not problem.uncertain:
+        return _RESOLUTIONS[0]
+    region = problem.domain.region
+    pairs = list(zip(x, region.high - region.low, strict=True))
+    rounded = [
+        [
+            float(formatting.number(value, beside=size * share)) if size else value
+            for value, size in pairs
+        ]
+        for share in _RESOLUTIONS
+    ]
+    found = problem.unpacked(problem.forecast(np.array([x, *rounded])))
+    holds = (found.margin[1:] >= (found.margin - found.margin_std / 10)[0]).all(axis=1)
+    return _RESOLUTIONS[int(holds.argmax()) if holds.any() else -1]
 
 
 def _better_run(scatter: Scatter, sign: int, interval: tuple[float, float]) -> list[str]:
