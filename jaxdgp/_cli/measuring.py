@@ -98,7 +98,11 @@ def _of_long(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
 def _of_wide(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
     outputs = _interface.outputs(posterior)
     prefix = "sd_" * (name.casefold().startswith("sd_") and name not in outputs.titles)
-    title = asking.title(name[len(prefix) :], outputs, table.path)
+    try:
+        title = asking.title(name[len(prefix) :], outputs, table.path)
+    except ValueError as error:
+        inputs = listed(_interface.inputs(posterior).titles)
+        raise ValueError(f"{error} A column may also be a setting of {inputs}.") from None
     matching.warn_of_unit(table, name, title, posterior)
     if table.gaps([name]).all():
         return prefix + title, np.full(len(table.lines), np.nan)

@@ -5,6 +5,8 @@ import dataclasses
 import functools
 import importlib
 import shlex
+import shutil
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +18,7 @@ from jaxdgp._cli import columns, measuring
 from jaxdgp._cli.study_file import StudyFile
 from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._common.checks import whole
+from jaxdgp._simulators.run_folder import Job
 from jaxdgp.campaign._campaign import Study, conduct
 from jaxdgp.campaign._goal import Goal, Later
 from jaxdgp.campaign._ledger import run_folder
@@ -23,6 +26,7 @@ from jaxdgp.campaign._run import checked
 from jaxdgp.campaign._space import Space
 
 _AS_FOUND = Reading(None, None, None)
+_SCRIPTS = ".py", ".sh", ".jl", ".R", ".pl"
 
 
 def run(options: Namespace, file: StudyFile) -> None:
@@ -39,10 +43,8 @@ def run(options: Namespace, file: StudyFile) -> None:
         study = checked(file.command, space, goal, folder, executor, start=start, **file.budget)
         if options.dry_run:
             return _show_one(study)
-        _, words = conduct(
-            dataclasses.replace(study, units=file.units), executor, not options.quiet
-        )
-    print(f"{words}\n\n{folder} has runs.csv, model.npz, answer.txt and report.html.")
+        study = dataclasses.replace(study, units=file.units)
+        print(conduct(study, executor, not options.quiet)[1])
 
 
 def _read(reader: Any, path: Path, posterior: Any) -> Any:
@@ -69,7 +71,23 @@ def _show_one(study: Study) -> None:
     )
     for name, text in job.files.items():
         print(f"\nIts file {name} would hold:\n\n{text.rstrip()}")
+    for word in _missing(job):
+        warnings.warn(f"A run would not find {word}. Check its name.", stacklevel=1)
     print("\nNothing has been run, and nothing written.")
+
+
+def _missing(job: Job) -> list[str]:
+    """The program, and the script that follows it, unless a run will have them."""
+    program, *others = job.command
+    scripts = [word for word in others[:1] if word.endswith(_SCRIPTS)]
+    words = [program] * (not shutil.which(program)) + scripts
+    own = {*job.files, *(Path(each).name for each in job.copied)}
+    paths = (Path(word) for word in words)
+    return [
+        str(p)
+        for p in paths
+        if not (p.exists() if p.is_absolute() else own & {str(p), *p.parts[:1]})
+    ]
 
 
 @contextlib.contextmanager

@@ -27,9 +27,10 @@ class Reading(NamedTuple):
 
     @classmethod
     def after(cls, label: str, file: str) -> "Reading":
-        """The word that follows a label, and any blanks, colon or equals sign."""
+        """The word that follows a label, and any unit in brackets, colon or equals sign."""
         start, end = (r"\b" * each.isalnum() for each in (label[0], label[-1]))
-        return cls(file, rf"{start}{re.escape(label)}{end}[\"']?[\s:=]*([^\s,;}})]+)")
+        unit = r"(?: *[(\[][^()\[\]\n]*[)\]](?= *[:=]))?"
+        return cls(file, rf"{start}{re.escape(label)}{end}{unit}[\"']?[\s:=]*([^\s,;}})]+)")
 
     def value(self, text: str) -> Any:
         if self.key is None:

@@ -53,7 +53,7 @@ def _number(value: Any, name: str) -> float:
     try:  # Fortran writes 1.5D+03.
         number = float(value.lower().replace("d", "e") if isinstance(value, str) else value)
     except (TypeError, ValueError):
-        raise FailedRun(f"its {name} is not a number") from None
+        raise FailedRun(f"its {name} reads {str(value)[:40]!r}, which is not a number") from None
     if not math.isfinite(number):
         raise FailedRun(f"its {name} is {number}")
     return number

@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ from jaxdgp.design._request import NoRoom
 
 _MOST_AT_ONCE = 500  # as `suggest` allows
 _GROWTH = 0.1  # Quick runs that only refine a fit are chosen in batches of this share of all.
-_ANSWERING = 0.2  # The share of the time that may go to answers which are only shown.
+_ANSWERING = 1 / 3  # The share of the time that may go to answers which are only shown.
 _LEAST_TO_JUDGE = 10  # runs. The errors of fewer are luck.
 _FAREWELL = 5.0  # seconds in which interrupted runs are awaited
 
@@ -97,7 +97,7 @@ class _Campaign:
     def make_runs(self, first_design: list[Values]) -> None:
         dispatcher, earlier = self.dispatcher, len(self.ledger.rows) - len(self.ledger.own_rows)
         dispatcher.queue.extend(first_design[earlier + dispatcher.started :])
-        with _interruptible(self.study.folder / GO, dispatcher):
+        with _interruptible(self.study.folder / GO, dispatcher, self._say):
             dispatcher.start()
             try:
                 with warnings.catch_warnings():  # The last fit says all that still holds.
@@ -179,6 +179,7 @@ class _Campaign:
             self.brief = in_brief(answer)
         except ValueError as error:
             answer, self.brief = None, f"There is no answer yet. {str(error).partition('. ')[0]}."
+        self.brief = f"From {self.learner.rows} runs: {self.brief}"
         self.next_answer = began + (time.monotonic() - began) / _ANSWERING
         return answer
 
@@ -200,13 +201,20 @@ class _Campaign:
         return self._is_accurate(self.learner.current(fresh=True), None, next_run)
 
     def _show(self) -> None:
+        line, (before, then) = f"{self._counts()} {self.brief}".strip(), self.shown
+        if self.dispatcher.running and line != before and time.monotonic() > then + 1:
+            self.shown = line, time.monotonic()
+            self._say(line)
+
+    def _counts(self) -> str:
         rows, pending = self.ledger.own_rows, len(self.dispatcher.running)
         failed = sum(not row.results for row in rows)
-        counts = f"{len(rows) - failed} done, {failed} failed, {pending} pending"
-        line, (before, then) = f"{counts}, of {self.study.runs}. {self.brief}".strip(), self.shown
-        is_due = time.monotonic() > then + 1 if pending else not self.dispatcher.wants_more
-        if self.progress and line != before and is_due:
-            self.shown = line, time.monotonic()
+        return (
+            f"{len(rows) - failed} done, {failed} failed, {pending} pending, of {self.study.runs}."
+        )
+
+    def _say(self, line: str) -> None:
+        if self.progress:
             with contextlib.suppress(OSError):  # A campaign outlives its terminal.
                 print(line, file=sys.stderr, flush=True)
 
@@ -217,6 +225,7 @@ class _Campaign:
                 f"The runs in {folder} that have a result are too few or too alike for a fit. "
                 "Allow more runs or more time, and start again."
             )
+        self._say(f"{self._counts()} The last fit and the report follow.")
         posterior = _interface.with_units(self.learner.current(fresh=True), study.units)
         posterior.save(folder / "model.npz")
         try:
@@ -229,18 +238,24 @@ class _Campaign:
             words = in_words(answers.pop(), first_row=1) if is_verdict else str(answers[0])
         atomic.write_whole(folder / "answer.txt", lambda file: file.write(f"{words}\n".encode()))
         posterior.report(folder / "report.html", *answers, seed=study.goal.seed)
-        return posterior, words
+        return (
+            posterior,
+            f"{words}\n\n{folder} has runs.csv, model.npz, answer.txt and report.html.",
+        )
 
 
 @contextlib.contextmanager
-def _interruptible(go: Path, dispatcher: Dispatcher) -> Iterator[None]:
+def _interruptible(go: Path, dispatcher: Dispatcher, say: Callable[[str], None]) -> Iterator[None]:
     """Ctrl-C removes the file, on which every run ends, wherever it is."""
     before = signal.getsignal(signal.SIGINT)
     is_main = threading.current_thread() is threading.main_thread()
 
     def stop() -> None:
         dispatcher.is_closed = True
+        if not go.exists():
+            return
         go.unlink(missing_ok=True)
+        say("Stopping. No finished run is lost, and the same command goes on.")
 
     def on_signal(*arguments: Any) -> None:
         stop()  # The usual handler may end the process at once.

@@ -165,7 +165,8 @@ class Dispatcher(threading.Thread):
         log = f"Its log ends:\n{run.last_words}\n" if run.last_words else ""
         raise ValueError(
             f"The first {len(rows)} runs all failed. Run {run.number} {rows[0].remark}. {log}Its "
-            f"files are in {run.path}. Mend the simulator or the bounds, and start again."
+            f"files are in {run.path}. Mend the simulator, the bounds or how the outputs are "
+            "read, and start again."
         )
 
 

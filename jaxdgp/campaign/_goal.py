@@ -49,7 +49,8 @@ class Goal:
         allowed = _KEYWORDS[name]
         if unknown := [each for each in question if each not in allowed]:
             raise ValueError(
-                f"The goal {name!r} takes no {unknown[0]}. It takes {listed(allowed)}."
+                f"The goal {name!r} takes no {unknown[0]}. It takes {listed(allowed)}. "
+                "Options of the fit go into a dictionary, as in options={'effort': 'quick'}."
             )
         if allowed[0] in ("limit", "measured") and allowed[0] not in question:
             raise ValueError(f"The goal {name!r} needs {allowed[0]}. Give it.")

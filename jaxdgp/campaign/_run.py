@@ -1,6 +1,7 @@
 """The public function, and the checks of its arguments."""
 
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -52,6 +53,7 @@ def run(
         simulator: From a dictionary of inputs to a dictionary of numbers, or to one number. An
             exception, a crash, a NaN or a missing output is a failed run.
         bounds: By name: ``(low, high)``, one number to fix an input, or a list of levels.
+            A list of just two numbers is a range.
         runs: The most to make, with those that failed, and those of earlier calls in this folder.
         goal: ``"predict"``, ``"minimize"``, ``"maximize"``, ``"pareto"``, ``"limit"``,
             ``"calibrate"`` or ``"history_match"``.
@@ -68,7 +70,7 @@ def run(
             or as this machine has cores.
         timeout: The seconds after which a run is ended, and has failed.
         options: Keywords for `jaxdgp.fit`, such as ``{"effort": "quick"}``.
-        progress: Whether it prints the runs done, failed and pending, and the current answer.
+        progress: Whether it prints the runs done, failed and pending, and the answer.
         question: The keywords of the goal's function in `jaxdgp.analysis`, such as ``output``,
             ``constraints``, ``limit`` or ``measured``.
 
@@ -94,7 +96,10 @@ def run(
         workers=workers,
         options=options,
     )
-    return conduct(study, executor, progress)[0]
+    posterior, words = conduct(study, executor, progress)
+    if progress:
+        print(words, file=sys.stderr)
+    return posterior
 
 
 def checked(

@@ -27,8 +27,9 @@ def test_a_dry_run_shows_one_run_and_makes_none(study, capsys):
 
 @pytest.mark.slow
 def test_one_command_finds_the_lightest_truss(study, capsys):
-    assert main(["run", "-q", str(study)]) == 0
-    assert "The lowest predicted value of mass" in capsys.readouterr().out
+    assert main(["run", str(study)]) == 0
+    out, err = capsys.readouterr()
+    assert "The lowest predicted value of mass" in out and "runs: The best mass is" in err
     runs = pd.read_csv(study.parent / "study/runs.csv")
     assert runs.mass.isna().any() and runs.bays.dtype == int
     # The lightest lies on the edge of buckling, from which the search keeps some way off.

@@ -101,7 +101,8 @@ open(sys.argv[-1], "w").write(f"{2 * float(words['a'])} f\\n[ 2.0 ]")"""
 
 
 @given(
-    st.floats(allow_nan=False), st.sampled_from(["{} = {}", "{}: {} kg", '"{}": {},', "({} {})"])
+    st.floats(allow_nan=False),
+    st.sampled_from(["{} = {}", "{}: {} kg", '"{}": {},', "{} [kW]: {}", "({} {})"]),
 )
 def test_a_number_is_read_back_after_its_label(number, form):
     text = f"max c_L (x) = 7\n{form.format('c_L (x)', repr(number))}\nmaxc_L (x) = 8"
@@ -134,6 +135,14 @@ def test_a_mistake_in_a_study_is_named_before_any_run(old, new, words, tmp_path,
     path.write_text(path.read_text().replace(old, new))
     assert main(["run", str(path)]) == 1 and words in capsys.readouterr().err
     assert not (tmp_path / "study").exists()
+
+
+def test_a_dry_run_warns_of_a_script_that_is_not_there(tmp_path, capsys):
+    path = written(tmp_path, "")
+    assert main(["run", "--dry-run", str(path)]) == 0 and not capsys.readouterr().err
+    (tmp_path / "program.py").unlink()
+    assert main(["run", "--dry-run", str(path)]) == 0
+    assert "would not find program.py" in capsys.readouterr().err
 
 
 def test_if_the_first_runs_all_fail_it_shows_why(tmp_path, capsys):
