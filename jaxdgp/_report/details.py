@@ -15,7 +15,7 @@ _SMALL_PICTURE = 3.0, 2.3
 _MOST_EFFECTS = 9  # The others are folded away.
 
 
-def verdict(subject: Subject, judged: Judgment) -> Markup:
+def verdict(subject: Subject, judged: Judgment, with_caveats: bool = True) -> Markup:
     unit, scores = subject.units.get(judged.title), judged.scores()
     if unit:  # The first three are errors.
         scores[:3] = [(f"{name}, in {unit}", value) for name, value in scores[:3]]
@@ -23,7 +23,7 @@ def verdict(subject: Subject, judged: Judgment) -> Markup:
         "div",
         tag("p", judged.headline()),
         table(scores, header=False),
-        tag("p", judged.trust(), class_="note"),
+        *[tag("p", judged.trust(), class_="note")] * with_caveats,
         class_=f"verdict {judged.grade.split()[-1]}",
     )
 

@@ -100,7 +100,11 @@ def _summary(subject: Subject, indices: analysis.Sobol) -> list[Markup]:
     if len(judged) > MOST_IN_FULL:
         found.append(tag("p", f"{tally(judged)} This one fits worst."))
         judged = [judged[subject.worst_first[0]]]
-    found += [details.verdict(subject, each) for each in judged]
+    caveats = [each.trust() for each in judged]
+    found += [
+        details.verdict(subject, each, with_caveats=caveats[k] not in caveats[:k])
+        for k, each in enumerate(judged)
+    ]
     for tie in dependence.ties(subject.inputs, _interface.x(subject.posterior)):
         found.append(
             warning(
