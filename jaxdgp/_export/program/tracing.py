@@ -18,7 +18,7 @@ from jaxdgp._export.program.tensors import Tensor, strides_of
 
 # Primitives that only say how to differentiate or to compile what they hold.
 _UNCHANGED = ("stop_gradient", "copy", "copy_p", "name", "device_put", "optimization_barrier")
-_CALLS = "jit", "pjit", "closed_call", "checkpoint", "remat2"
+_CALLS = "jit", "pjit", "closed_call", "eval_jaxpr", "checkpoint", "remat2"
 _WRAPPERS = *_CALLS, "custom_jvp_call", "custom_vjp_call"
 
 
@@ -120,10 +120,13 @@ def _scan(
     jaxpr: ClosedJaxpr,
     length: int,
     reverse: bool,
-    num_consts: int,
-    num_carry: int,
-    **_: Any,
+    **more: Any,
 ) -> list[Tensor]:
+    if "ft_in" in more:  # Newer releases of JAX give a tree of the operands in place of the counts.
+        parts = more["ft_in"].update(operands).unpack()
+        num_consts, num_carry, _ = (len(list(each)) for each in parts)
+    else:
+        num_consts, num_carry = more["num_consts"], more["num_carry"]
     axis, first_row = b.depth, num_consts + num_carry
 
     def in_every_turn(x: Tensor) -> Tensor:
