@@ -12,7 +12,7 @@ from jaxdgp._export.program.builder import Builder
 from jaxdgp._export.program.tensors import Tensor
 
 _TRIGONOMETRIC = "cos", "sin", "tan", "tanh", "sinh", "cosh"
-_POWERS = "exp", "expm1", "log", "log1p", "sqrt", "cbrt", "square"
+_POWERS = "exp", "expm1", "log", "log1p", "log2", "sqrt", "cbrt", "square"
 # JAX's name, and then NumPy's.
 NAMES = {name: name for name in (*_TRIGONOMETRIC, *_POWERS, "floor", "ceil", "sign")} | {
     "add": "add",
@@ -63,18 +63,28 @@ def _round(b: Builder, x: Tensor, *, rounding_method: Any) -> Tensor:
 
 @functools.cache
 def _erfcx_coefficients() -> list[float]:
-    """Of ``exp(z²) erfc(z) / (1 + t)`` in ``t = (2 − z) / (2 + z)``, from the highest power on."""
+    """Of ``exp(z²) erfc(z) / (1 + t)`` in ``t = (2 − z) / (2 + z)``, from the constant on."""
     series = Chebyshev.interpolate(lambda t: erfcx(2 * (1 - t) / (1 + t)) / (1 + t), _ERFC_DEGREE)
-    return series.convert(kind=Polynomial).coef[::-1].tolist()
+    return series.convert(kind=Polynomial).coef.tolist()
+
+
+def _multiply_add(b: Builder, x: Tensor, y: Tensor, z: Tensor | float, **_: Any) -> Tensor:
+    return b.apply("add", b.apply("multiply", x, y), z)
+
+
+def _polynomial(b: Builder, x: Tensor, *coefficients: Tensor | float, **_: Any) -> Tensor:
+    """The constant term comes first."""
+    x, total = b.stored(x), b.literal(0)
+    for coefficient in reversed(coefficients):
+        total = _multiply_add(b, total, x, coefficient)
+    return total
 
 
 def _erfc(b: Builder, x: Tensor) -> Tensor:
     """Neither NumPy nor JavaScript has it."""
     x = b.stored(x)
     one_more = b.stored(b.apply("divide", 4, b.apply("add", b.apply("absolute", x), 2)))
-    t, total = b.stored(b.apply("subtract", one_more, 1)), b.literal(0)
-    for coefficient in _erfcx_coefficients():
-        total = b.apply("add", b.apply("multiply", total, t), coefficient)
+    total = _polynomial(b, b.apply("subtract", one_more, 1), *_erfcx_coefficients())
     decay = b.apply("exp", b.apply("negative", b.apply("square", x)))
     tail = b.stored(b.apply("multiply", b.apply("multiply", total, one_more), decay))
     return b.apply("where", b.apply("less", x, 0), b.apply("subtract", 2, tail), tail)
@@ -88,6 +98,10 @@ COMPOSED: dict[str, Callable[..., Tensor]] = {
     "integer_pow": _integer_power,
     "select_n": _select,
     "round": _round,
+    "polynomial": _polynomial,
+    "fma": _multiply_add,
+    "fmuladd": _multiply_add,
+    "one_minus_square": lambda b, x: b.apply("subtract", 1, b.apply("square", x)),
     "erfc": _erfc,
     "erf": lambda b, x: b.apply("subtract", 1, _erfc(b, x)),
     "logistic": _logistic,
