@@ -71,6 +71,15 @@ def clip(values: Any, limits: np.ndarray) -> Any:
     return values.clip(low, high)
 
 
+def ndtr(z: Any) -> Any:
+    """The normal CDF of either kind of array. JAX's own works on bits, which no export can."""
+    if z.__array_namespace__() is np:
+        return special.ndtr(z)
+    from jax import lax
+
+    return lax.erfc(-z / 2**0.5) / 2
+
+
 def moments(mean: Any, var: Any, limits: np.ndarray) -> tuple[Any, Any]:
     """The median of a clipped normal, and its mean squared deviation from that.
 
@@ -78,9 +87,7 @@ def moments(mean: Any, var: Any, limits: np.ndarray) -> tuple[Any, Any]:
     """
     if np.isnan(limits).all():
         return mean, var
-    xp, ndtr = mean.__array_namespace__(), special.ndtr
-    if xp is not np:
-        from jax.scipy.special import ndtr
+    xp = mean.__array_namespace__()
     std = xp.sqrt(xp.where(var > 0, var, 1))
 
     def standardized(end: np.ndarray) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 
 from jaxdgp._data import limits
 from jaxdgp._fitting.failure_model import FailureModel
@@ -45,4 +44,4 @@ class Subject(NamedTuple):
         return mean, jnp.sqrt(var)
 
     def _failure(self, x: Any) -> Any:
-        return ndtr(self.failures.probit_of_rows(x)) if self.failures else jnp.zeros(1)
+        return limits.ndtr(self.failures.probit_of_rows(x)) if self.failures else jnp.zeros(1)

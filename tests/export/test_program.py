@@ -53,7 +53,7 @@ def lookups(x):
 
 FUNCTIONS = {
     "arithmetic": lambda x: (
-        (special.ndtr(4 * x), special.erf(x), jax.nn.silu(x), jnp.hypot(x, 2), jnp.tanh(x) ** -3),
+        (special.erfc(3 * x), special.erf(x), jax.nn.silu(x), jnp.hypot(x, 2), jnp.tanh(x) ** -3),
         (
             x.round(),
             x.clip(-0.5, 0.3),
