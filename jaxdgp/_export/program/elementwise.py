@@ -90,7 +90,7 @@ def _erfc(b: Builder, x: Tensor) -> Tensor:
     return b.apply("where", b.apply("less", x, 0), b.apply("subtract", 2, tail), tail)
 
 
-def _logistic(b: Builder, x: Tensor, **_: Any) -> Tensor:
+def _logistic(b: Builder, x: Tensor) -> Tensor:
     return b.apply("divide", 1, b.apply("add", b.apply("exp", b.apply("negative", x)), 1))
 
 
@@ -105,7 +105,7 @@ COMPOSED: dict[str, Callable[..., Tensor]] = {
     "erfc": _erfc,
     "erf": lambda b, x: b.apply("subtract", 1, _erfc(b, x)),
     "logistic": _logistic,
-    "rsqrt": lambda b, x, **_: b.apply("divide", 1, b.apply("sqrt", x)),
-    "exp2": lambda b, x, **_: b.apply("exp", b.apply("multiply", x, float(np.log(2)))),
+    "rsqrt": lambda b, x: b.apply("divide", 1, b.apply("sqrt", x)),
+    "exp2": lambda b, x: b.apply("exp", b.apply("multiply", x, float(np.log(2)))),
     "clamp": lambda b, low, x, high: b.apply("minimum", b.apply("maximum", x, low), high),
 }

@@ -66,7 +66,8 @@ def _follow(b: Builder, given: ClosedJaxpr | Jaxpr, arguments: Sequence[Tensor])
 
 
 def _results(b: Builder, equation: JaxprEqn, operands: list[Tensor]) -> Tensor | list[Tensor]:
-    name, settings = equation.primitive.name, equation.params
+    name, settings = equation.primitive.name, dict(equation.params)
+    settings.pop("accuracy", None)  # A program always works to the last digit.
     kinds = [np.dtype(each.aval.dtype).kind for each in equation.invars]  # pyright: ignore
     if name in _UNCHANGED:
         return operands
