@@ -15,6 +15,7 @@ from scipy import stats
 
 from jaxdgp import analysis, design, plot
 from jaxdgp._cli import main
+from jaxdgp.analysis._calibrate import _PREDICTING_DRAWS
 from jaxdgp.functions import latin_hypercube
 
 X = pd.DataFrame(4 * latin_hypercube(60, 2) - 2, columns=["a", "b"])
@@ -56,9 +57,10 @@ def test_a_linear_simulator_with_correlated_errors_has_the_closed_form():
     assert found.converged and found.agrees and found.shares["measurements"] > 0.95
     assert "agrees with the data" in str(found) and "more runs would gain" in str(found)
     assert found.to_arviz()["posterior"]["a"].shape == (4, len(found.draws) // 4)
-    predicted = found.predict()
-    np.testing.assert_allclose(predicted.mean[0, :2], SLOPES @ truth.mean, atol=0.02)
-    np.testing.assert_allclose(predicted.var[0, :2], np.diag(SLOPES @ truth.cov @ SLOPES.T), 0.25)
+    predicted, var = found.predict(), np.diag(SLOPES @ truth.cov @ SLOPES.T)
+    by_chance = np.sqrt(var / _PREDICTING_DRAWS)  # The mean is an average over so many draws.
+    assert (np.abs(predicted.mean[0, :2] - SLOPES @ truth.mean) < 3.5 * by_chance).all()
+    np.testing.assert_allclose(predicted.var[0, :2], var, 0.25)
 
 
 def test_the_numpyro_model_has_the_density_of_the_closed_form():
