@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -38,17 +39,19 @@ int main(void) {
   }
 }
 """
+Case = tuple[str, np.ndarray, np.ndarray, jaxdgp.Posterior]
 
 
-def small() -> tuple[str, np.ndarray, np.ndarray, jaxdgp.Posterior]:
-    (fold,) = designed(FORMULAS["borehole"], 100, 0)
-    return "borehole", fold.x, fold.y, jaxdgp.fit(fold.x, fold.y)
+def small() -> Iterator[Case]:
+    for seed in range(5):
+        (fold,) = designed(FORMULAS["borehole"], 100, seed)
+        yield f"borehole, design {seed}", fold.x, fold.y, jaxdgp.fit(fold.x, fold.y)
 
 
-def deep() -> tuple[str, np.ndarray, np.ndarray, jaxdgp.Posterior]:
+def deep() -> Iterator[Case]:
     x = functions.latin_hypercube(3000, 4)
     y = functions.g_function(x)
-    return "G-function, deep", x, y, jaxdgp.fit(x, y, layers=2)
+    yield "G-function, deep", x, y, jaxdgp.fit(x, y, layers=2)
 
 
 def measure(name: str, x: np.ndarray, y: np.ndarray, posterior: jaxdgp.Posterior) -> None:
@@ -75,6 +78,7 @@ if __name__ == "__main__":
         *("Fit", "Runs", "Inputs", "MB", "Export, s", "Mean's error", "Std's error", "GCC"),
         *("Mean, µs", "With std, µs", "scikit-learn's mean, µs", "Times as fast"),
     )
-    for case in (small, deep):
-        if case.__name__ in sys.argv or len(sys.argv) == 1:
-            measure(*case())
+    for cases in (small, deep):
+        if cases.__name__ in sys.argv or len(sys.argv) == 1:
+            for case in cases():
+                measure(*case)
