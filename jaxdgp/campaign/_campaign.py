@@ -152,6 +152,7 @@ class _Campaign:
         with dispatcher.lock:
             unseen = [row.values for row in self.ledger.rows[self.learner.rows :]]
             pending, started = self.learner.known(dispatcher.pending + unseen), dispatcher.started
+            dispatcher.lately.clear()
         batch = 0 if study.goal.is_seeking else int(_GROWTH * started)
         size = max(study.workers * (1 + is_long), batch)
         size = min(size, study.runs - started, study.space.size - started, _MOST_AT_ONCE)
@@ -166,8 +167,8 @@ class _Campaign:
             dispatcher.is_closed = True
             return
         with dispatcher.lock:
-            # Runs that have started meanwhile served as the first of these would.
-            dispatcher.offer([study.space.values(row) for row in x[dispatcher.started - started :]])
+            chosen = [study.space.values(row) for row in x]
+            dispatcher.offer(study.space.without_nearest(chosen, dispatcher.lately))
         if self.progress and time.monotonic() > self.next_answer:
             self._answer(posterior, answer)
 

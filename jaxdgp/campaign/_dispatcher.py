@@ -34,6 +34,7 @@ class Dispatcher(threading.Thread):
     Attributes:
         queue: The runs that free workers get next.
         spares: Those that they get if the queue is empty, and runs are too long to wait.
+        lately: Those that have started since the last choice began, which it could not know.
         thinking: The seconds that it last took to choose runs.
         error: What has stopped the thread.
     """
@@ -54,6 +55,7 @@ class Dispatcher(threading.Thread):
         self.lock = threading.RLock()
         self.queue: collections.deque[Values] = collections.deque()
         self.spares: collections.deque[Values] = collections.deque()
+        self.lately: list[Values] = []
         self.running: dict[int, _Started] = {}
         self.durations: list[float] = []
         self.thinking = _FIRST_GUESS
@@ -142,7 +144,8 @@ class Dispatcher(threading.Thread):
             source = self.queue or (self.spares if self.runs_are_long else None)
             if not self._require_hope(_HOPELESS) or not source or not self.wants_more:
                 return
-            self._start(self.ledger.run(self.last_number + 1), source.popleft(), 1)
+            self.lately.append(source.popleft())
+            self._start(self.ledger.run(self.last_number + 1), self.lately[-1], 1)
             self.last_number, self.started = self.last_number + 1, self.started + 1
 
     def _start(self, run: RunFolder, values: Values, tries: int) -> None:

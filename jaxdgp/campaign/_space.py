@@ -88,6 +88,19 @@ class Space:
         )
         return [self.values(row) for row in zip(*columns.values(), strict=True)]
 
+    def without_nearest(self, runs: Sequence[Values], others: Sequence[Values]) -> list[Values]:
+        """Each of the others takes the place of the run that is most like it."""
+        kept = list(runs)
+        for other in others[: len(runs)]:
+            del kept[int(np.argmin([self._distance(each, other) for each in kept]))]
+        return kept
+
+    def _distance(self, run: Values, other: Values) -> float:
+        """A whole range counts as much as a change of level."""
+        levels = sum(run[name] != other[name] for name in self.categories)
+        numbers = (name for name in self.free if name not in self.categories)
+        return levels + sum(abs(run[n] - other[n]) / np.ptp(self.bounds[n]) for n in numbers)
+
     @property
     def size(self) -> Any:
         """How many different runs there are. It is infinite if an input is continuous."""

@@ -17,6 +17,7 @@ import pytest
 import jaxdgp
 from jaxdgp import analysis, campaign
 from jaxdgp._storage import atomic
+from jaxdgp.campaign._space import Space
 
 BOUNDS = {"a": (0, 1), "b": (-1, 1)}
 QUICK = {"options": {"layers": 1, "method": "map"}, "progress": False}
@@ -128,6 +129,14 @@ def test_integers_and_levels_arrive_as_they_were_given_and_a_small_space_is_used
         (n, k, "2.5") for n in "1234" for k in ("'=a'", "7")
     }
     assert len(seen) == 8
+
+
+def test_a_run_that_starts_during_a_choice_displaces_its_like_and_not_the_best():
+    space = Space.of({"a": (0, 1), "b": (0, 1000), "kind": ["p", "q"]})
+    cells = [(0.5, 500, "p"), (0.9, 100, "q"), (0.2, 100, "p"), (0.9, 200, "p")]
+    chosen, started = [*map(space.values, cells)], space.values((0.9, 100, "p"))
+    assert space.without_nearest(chosen, [started]) == chosen[:3]
+    assert space.without_nearest(chosen, [started] * 5) == []
 
 
 def test_a_full_disk_loses_nothing(monkeypatch):
