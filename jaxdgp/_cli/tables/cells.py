@@ -1,14 +1,10 @@
 """From columns of text to numbers."""
 
-import re
 from collections.abc import Iterable
 
 import numpy as np
 
-from jaxdgp._cli.tables.lines import SPACED_NUMBER, is_number
-
-_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
-_FORTRAN = re.compile(r"([-+]?\d*\.?\d*)[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
+from jaxdgp._common import number_text
 
 
 def ambiguous(columns: Iterable[np.ndarray], separator: str) -> tuple[int, str] | None:
@@ -17,10 +13,10 @@ def ambiguous(columns: Iterable[np.ndarray], separator: str) -> tuple[int, str] 
     texts = ["".join(column) for column in columns]
     with_commas = [column for column, text in zip(columns, texts, strict=True) if "," in text]
     commas = [(row, cell) for each in with_commas for row, cell in enumerate(each) if "," in cell]
-    commas = [(row, cell) for row, cell in commas if is_number(cell)]
+    commas = [(row, cell) for row, cell in commas if number_text.is_number(cell)]
     if not commas:
         return None
-    grouped = all(re.fullmatch(_GROUPED % ",", cell) for _, cell in commas)
+    grouped = all(number_text.may_have_thousands(cell) for _, cell in commas)
     is_mixed = any("." in text for text in texts)
     return commas[0] if is_mixed or (grouped and separator != ";") else None
 
@@ -32,24 +28,5 @@ def parse(column: np.ndarray, decimal: str | None) -> np.ndarray:
             raise ValueError
         found = column.astype(float)
     except ValueError:
-        found = np.array([_number(cell, decimal) for cell in column])
+        found = np.array([number_text.value(cell, decimal) for cell in column])
     return np.where(np.isfinite(found), found, np.nan)
-
-
-def _number(cell: str, decimal: str | None) -> float:
-    text = cell.replace("−", "-")
-    if SPACED_NUMBER.fullmatch(text):
-        text = re.sub("[ '’]", "", text)
-    if decimal:
-        thousands = "." if decimal == "comma" else ","
-        if grouped := re.match(_GROUPED % re.escape(thousands) + r"(?!\d)", text):
-            text = grouped[0].replace(thousands, "") + text[grouped.end() :]
-        if thousands in text:
-            return np.nan
-    text = text.replace(",", ".")
-    if fortran := _FORTRAN.fullmatch(text):  # It writes 1.0D+03, and 1.0+100 for three digits.
-        text = "e".join(part for part in fortran.groups() if part is not None)
-    try:
-        return np.nan if "_" in text else float(text)
-    except ValueError:
-        return np.nan

@@ -14,13 +14,13 @@ from jaxdgp._cli.tables.lines import (
     SAMPLE,
     Line,
     is_gap,
-    is_number,
     lines_of,
     separator_of,
     split,
     values,
     without_remarks,
 )
+from jaxdgp._common.number_text import is_number
 
 
 class Grid(NamedTuple):

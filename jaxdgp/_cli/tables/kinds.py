@@ -10,7 +10,8 @@ from collections import Counter
 import numpy as np
 
 from jaxdgp._cli.tables import units
-from jaxdgp._cli.tables.lines import is_gap, is_number
+from jaxdgp._cli.tables.lines import is_gap
+from jaxdgp._common.number_text import is_number
 
 _SAMPLE = 2000
 _LONGEST = 80  # characters, beyond which a cell is prose

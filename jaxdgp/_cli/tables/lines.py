@@ -6,14 +6,12 @@ from collections import Counter
 from typing import NamedTuple
 
 from jaxdgp._common import checks
+from jaxdgp._common.number_text import NARROW_SPACES, is_number
 
 BLANKS = " "
 SAMPLE = 200  # lines that decide how all are read
 _SEPARATORS = ("\t", ";", "|", ",", BLANKS)
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*(?<!,)|[.,]\d+)([eEdD]?[-+−]\d+|[eEdD]\d+)?")
-SPACED_NUMBER = re.compile(r"[-+−]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?")  # as in 1 503,80
-_NARROW_SPACES = "\xa0\u2007\u2009\u202f"
-_NARROWLY_SPACED = re.compile(rf"(?<![\w.])[1-9]\d{{0,2}}([{_NARROW_SPACES}]\d{{3}})+(?!\d)")
+_NARROWLY_SPACED = re.compile(rf"(?<![\w.])[1-9]\d{{0,2}}([{NARROW_SPACES}]\d{{3}})+(?!\d)")
 # A spreadsheet's errors, in any language. Those that stand for #N/A have no mark at their end.
 _ERROR = re.compile(
     r"#[¡¿]?[^\W\d][\w/.]*[!?]|#(NV|N/[ABD]|I/T|Н/Д|Δ/Υ|YOK|HIÁNYZIK|NENÍ_K_DISPOZICI|NEDOSTUPN\w)"
@@ -40,10 +38,10 @@ class Line(NamedTuple):
 def lines_of(text: str) -> list[Line]:
     """All but rules and hints for a spreadsheet."""
     text = re.sub(r"\r+\n|\r", "\n", text)
-    if any(space in text for space in _NARROW_SPACES):
+    if any(space in text for space in NARROW_SPACES):
         # Inside a number they group its digits, even where blanks separate the cells.
         text = _NARROWLY_SPACED.sub(lambda number: "".join(number[0].split()), text)
-        text = re.sub(f"[{_NARROW_SPACES}]", " ", text)
+        text = re.sub(f"[{NARROW_SPACES}]", " ", text)
     if '"' in text:
         text = _TWO_LINE_NAME.sub(lambda name: name[0].replace("\n", " "), text)
     found = []
@@ -85,11 +83,6 @@ def split(text: str, separator: str) -> list[str]:
     except csv.Error:
         raise ValueError("it has a cell that is far too long. Mend its quotation marks.") from None
     return [cell.strip() for cell in cells]
-
-
-def is_number(cell: str) -> bool:
-    """In any convention. Which one holds is decided later."""
-    return bool(_NUMBER.fullmatch(cell) or SPACED_NUMBER.fullmatch(cell))
 
 
 def is_gap(cell: str) -> bool:
