@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import importlib
+import math
 import shlex
 import shutil
 import warnings
@@ -12,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 
 from jaxdgp._cli import columns, measuring
@@ -27,6 +29,9 @@ from jaxdgp.campaign._space import Space
 
 _AS_FOUND = Reading(None, None, None)
 _SCRIPTS = ".py", ".sh", ".jl", ".R", ".pl"
+_YEAR = 365 * 86_400  # seconds
+# submitit ends a job 90 seconds early, SLURM may signal 60 before that, and a run needs its files.
+_SPARE_MINUTES = 5
 
 
 def run(options: Namespace, file: StudyFile) -> None:
@@ -37,9 +42,11 @@ def run(options: Namespace, file: StudyFile) -> None:
             question[key] = Later(functools.partial(_read, reader, file.home / question[key]))
             measuring.filled(str(file.home / file.question[key]), _AS_FOUND)
     goal = Goal(file.goal, question, whole(file.top.get("seed", 0), "seed", least=0))
+    if not (file.budget["options"] or {}).get("devices"):  # The GPU is the simulator's alone.
+        jax.config.update("jax_platforms", "cpu")
     start = _start(file, space) if "start" in file.top else None
     cluster = {} if options.dry_run else file.top.get("cluster", {})
-    with _executor(cluster, folder) as executor:
+    with _executor(cluster, folder, file.command.timeout) as executor:
         study = checked(file.command, space, goal, folder, executor, start=start, **file.budget)
         if options.dry_run:
             return _show_one(study)
@@ -91,18 +98,33 @@ def _missing(job: Job) -> list[str]:
 
 
 @contextlib.contextmanager
-def _executor(cluster: dict[str, Any], folder: Path) -> Iterator[Any]:
+def _executor(cluster: dict[str, Any], folder: Path, timeout: float | None) -> Iterator[Any]:
     if len(cluster) > 1:
         raise ValueError("[cluster] has both dask and submitit. Give one.")
     if "dask" in cluster:
         with _library("distributed").Client(cluster["dask"]) as client:
-            yield client.get_executor(pure=False)
+            yield client.get_executor()
     elif "submitit" in cluster:
-        executor = _library("submitit").AutoExecutor(folder / "submitit")
-        executor.update_parameters(**cluster["submitit"])
-        yield executor
+        yield _submitit(folder / "submitit", cluster["submitit"], timeout)
     else:
         yield None
+
+
+def _submitit(folder: Path, parameters: dict[str, Any], timeout: float | None) -> Any:
+    """Left to itself, it gives a job five minutes on SLURM, and two on this machine."""
+    executor = _library("submitit").AutoExecutor(folder)
+    is_local = executor.cluster == "local"
+    if not (timeout or is_local or {"timeout_min", "slurm_time", "time"} & {*parameters}):
+        raise ValueError(
+            "The cluster must be told how long a run may take. Give timeout in [simulator], or "
+            "timeout_min among submitit's parameters."
+        )
+    minutes = math.ceil((timeout or _YEAR) / 60) + _SPARE_MINUTES
+    try:
+        executor.update_parameters(**{"timeout_min": minutes, **parameters})
+    except (AssertionError, NameError, TypeError) as error:
+        raise ValueError(f"submitit refuses its parameters in [cluster]. {error}") from None
+    return executor
 
 
 def _library(name: str) -> Any:

@@ -1,6 +1,7 @@
 """Reads the TOML file of ``jaxdgp run``. A key that it does not know is refused."""
 
 import argparse
+import itertools
 import re
 import shlex
 import tomllib
@@ -11,10 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdgp._cli import values
+from jaxdgp._common import sizes
 from jaxdgp._common.checks import listed
-from jaxdgp._simulators.command import Command, Reading
+from jaxdgp._simulators import dakota
+from jaxdgp._simulators.command import Command
+from jaxdgp._simulators.reading import Reading
 from jaxdgp._simulators.run_folder import LOG
 
+_QUOTED = re.compile(r'''(?s)"""(\\.|[^\\])*?"""|'{3}.*?'{3}|"(\\.|[^\\"\n])*"|'[^'\n]*'|#[^\n]*''')
 _NUMBER = int | float
 _NAMES = str | list
 _BUDGET = {
@@ -82,9 +87,19 @@ class StudyFile(NamedTuple):
 
 def read(path: Path) -> StudyFile:
     try:
-        return _study(path.resolve().parent, tomllib.loads(path.read_text("utf-8-sig")))
+        text = path.read_text("utf-8-sig")
+        sizes.require_at_most(_nesting(text), sizes.MOST_NESTING, "levels of nesting", "It")
+        return _study(path.resolve().parent, tomllib.loads(text))
     except (ValueError, argparse.ArgumentTypeError) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _nesting(text: str) -> int:
+    """The depth of its brackets, or of a dotted key. It is found before a parser recurses."""
+    code = _QUOTED.sub("", text)
+    steps = (1 if each in "[{" else -1 for each in re.findall(r"[][{}]", code))
+    dots = (piece.count(".") for piece in re.split(r"[=,\n]", code))
+    return max(0, *itertools.accumulate(steps), *dots)
 
 
 def _study(home: Path, top: dict[str, Any]) -> StudyFile:
@@ -97,7 +112,7 @@ def _study(home: Path, top: dict[str, Any]) -> StudyFile:
         name: {"after": own} if isinstance(own, str) else own
         for name, own in top["outputs"].items()
     }
-    command = _command(home, top["simulator"], outputs)
+    command = _command(home, top["simulator"], inputs, outputs)
     command.require_every_input(list(inputs))
     space = {
         "bounds": {
@@ -147,7 +162,7 @@ def _spread(name: str, text: str) -> Any:
     return entry.frozen() if isinstance(entry, values.Family) else entry
 
 
-def _command(home: Path, section: dict[str, Any], outputs: dict[str, Any]) -> Command:
+def _command(home: Path, section: dict[str, Any], inputs: dict, outputs: dict) -> Command:
     _check(section, _SIMULATOR, "[simulator]")
     given, templates = section.get("command", []), section.get("templates", {})
     words = shlex.split(given) if isinstance(given, str) else [*map(str, given)]
@@ -157,20 +172,30 @@ def _command(home: Path, section: dict[str, Any], outputs: dict[str, Any]) -> Co
             "into a script, and name that."
         )
     _check(templates, dict.fromkeys(templates, str), "templates")
-    if outside := [
-        name for name in templates if Path(name).is_absolute() or ".." in Path(name).parts
-    ]:
+    if outside := [*filter(_is_outside, templates)]:
         raise ValueError(f"templates would write {listed(outside)} outside a run's own folder.")
     if section.get("timeout", 1) <= 0:
         raise ValueError("timeout must be a positive number of seconds.")
     readings = {name: _reading(name, entry) for name, entry in outputs.items()}
-    copied, is_dakota = [*map(str, section.get("copy", []))], section.get("dakota", False)
-    return Command(home, words, templates, copied, readings, is_dakota, section.get("timeout"))
+    units = {name: entry["unit"] for name, entry in outputs.items() if "unit" in entry}
+    copied, timeout = [*map(str, section.get("copy", []))], section.get("timeout")
+    variables = dakota.in_order(inputs) if section.get("dakota") else []
+    if variables and any(len({*map(dakota.label, own)}) < len(own) for own in (inputs, outputs)):
+        raise ValueError("Dakota writes _ for a blank, which makes two names one. Change either.")
+    return Command(home, words, templates, copied, readings, units, variables, timeout)
+
+
+def _is_outside(name: str) -> bool:
+    return Path(name).is_absolute() or ".." in Path(name).parts
 
 
 def _reading(name: str, entry: dict[str, Any]) -> Reading:
     _check(entry, _OUTPUT, where := f"The output {name!r}")
-    file = entry.get("file", LOG)
+    if _is_outside(file := entry.get("file", LOG)):
+        raise ValueError(
+            f"{where} is read from outside a run's own folder, where another run's result may "
+            "lie. Have the program write it, or copy it, into the folder in which it starts."
+        )
     if len(entry.keys() & {"after", "pattern", "key"}) > 1:
         raise ValueError(f"{where} takes only one of after, pattern and key.")
     if "pattern" in entry:
@@ -185,7 +210,7 @@ def _reading(name: str, entry: dict[str, Any]) -> Reading:
         return Reading(file, entry["pattern"])
     if "key" in entry or (file.endswith(".json") and "after" not in entry):
         return Reading(file, key=entry.get("key", name))
-    return Reading.after(entry.get("after") or name, file)
+    return Reading(file, after=entry.get("after") or name)
 
 
 def _goal(section: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -4,43 +4,19 @@ import contextlib
 import functools
 import hashlib
 import json
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxdgp._common.checks import listed
 from jaxdgp._simulators import dakota
-from jaxdgp._simulators.run_folder import LOG, Job, RunFolder
+from jaxdgp._simulators.reading import Reading
+from jaxdgp._simulators.run_folder import Job, RunFolder
 from jaxdgp._simulators.simulator import FailedRun, Simulator
 
 _PLACEHOLDER = re.compile(r"\{([^{}:]+)(?::([^{}]*))?\}")
-_PROGRAM_WORDS = 2  # The first words of a command name the program, or an interpreter and a script.
-
-
-class Reading(NamedTuple):
-    """Where an output is: under a ``key`` of a JSON file, or in the last match of a ``pattern``."""
-
-    file: str = LOG
-    pattern: str | None = None
-    key: str | None = None
-
-    @classmethod
-    def after(cls, label: str, file: str) -> "Reading":
-        """The word that follows a label, and any unit in brackets, colon or equals sign."""
-        start, end = (r"\b" * each.isalnum() for each in (label[0], label[-1]))
-        unit = r"(?: *[(\[][^()\[\]\n]*[)\]](?= *[:=]))?"
-        return cls(file, rf"{start}{re.escape(label)}{end}{unit}[\"']?[\s:=]*([^\s,;}})]+)")
-
-    def value(self, text: str) -> Any:
-        if self.key is None:
-            return [None, *re.findall(self.pattern or "", text, re.MULTILINE)][-1]
-        with contextlib.suppress(ValueError, LookupError, TypeError):
-            found = json.loads(text)
-            for part in [self.key] if self.key in found else self.key.split("."):
-                found = found[int(part) if isinstance(found, list) else part]
-            return found
-        return None
 
 
 class Command(Simulator):
@@ -49,6 +25,7 @@ class Command(Simulator):
     Args:
         templates: For each file that a run gets, the path of its template.
         readings: That of each output. With Dakota's convention, only the names count.
+        variables: With Dakota's convention, the inputs in the order of its file.
     """
 
     def __init__(
@@ -58,63 +35,94 @@ class Command(Simulator):
         templates: Mapping[str, str],
         copied: Sequence[str],
         readings: Mapping[str, Reading],
-        is_dakota: bool,
+        units: Mapping[str, str],
+        variables: Sequence[str],
         timeout: float | None,
     ) -> None:
-        self.readings, self.is_dakota, self.timeout = readings, is_dakota, timeout
-        self.outputs = tuple(readings)
+        self.home, self.readings, self.units, self.timeout = home, readings, units, timeout
+        self.outputs, self.variables = tuple(readings), variables
         self.templates = {
             name: (home / path).read_bytes().decode(errors="surrogateescape")
             for name, path in templates.items()
         }
-        self.copied = [str((home / each).resolve(strict=True)) for each in copied]
-        in_the_run = {*templates, *(each.file for each in readings.values())}
-        in_the_run |= {Path(each).name for each in copied}
+        self.copied = {each: (home / each).resolve(strict=True) for each in copied}
+        files = [dakota.RESULTS] if variables else [each.file for each in readings.values()]
+        self.result_files = sorted({os.path.normpath(name) for name in files})
+        if both := [name for name in templates if os.path.normpath(name) in self.result_files]:
+            raise ValueError(
+                f"{both[0]} is a template, and outputs are read from it. Have the program write "
+                "them to another file."
+            )
+        in_the_run = {*templates, *files, *(Path(each).name for each in copied)}
         # The program runs in the run's folder, so the files beside the study need their full paths.
-        self.words = [
-            str(home / word) if word not in in_the_run and _is_file(home / word) else word
-            for word in words
-        ] + [dakota.PARAMETERS, dakota.RESULTS] * is_dakota
-        program = [
-            _digest(Path(own).read_bytes())
-            for own, word in zip(self.words[:_PROGRAM_WORDS], words, strict=False)
-            if own != word
-        ]
+        beside = [word for word in words if word not in in_the_run and _is_file(home / word)]
+        self.words = [str(home / word) if word in beside else word for word in words]
+        self.words += [dakota.PARAMETERS, dakota.RESULTS] * bool(variables)
+        parts = (part for word in words for part in re.split(r"[\s=]", word))
+        named = [*beside, *(part for part in parts if os.path.isabs(part) and _is_file(Path(part)))]
+        self.files = {name: home / name for name in named} | self.copied
         self.identity = {
-            "the command": [*words, is_dakota],
-            "the program": program,
+            "the command": [*words, bool(variables)],
             "a template": _digest(json.dumps(self.templates, sort_keys=True).encode()),
             "how the outputs are read": {name: list(each) for name, each in readings.items()},
+            "the order of Dakota's variables": [*variables],
         }
 
     def require_every_input(self, names: Sequence[str]) -> None:
         """A run would otherwise be noted with a value that the program never saw."""
         texts = [*self.words, *self.templates.values()]
         placed = {match[1] for text in texts for match in _PLACEHOLDER.finditer(text)}
-        if not self.is_dakota and (unused := [name for name in names if name not in placed]):
+        if unused := [name for name in names if name not in (*placed, *self.variables)]:
             raise ValueError(
                 f"The program never gets the input {listed(unused)}. Write {{{unused[0]}}} into "
                 "the command or into a template."
             )
 
+    def digests(self) -> dict[str, str]:
+        """An old result in a copied folder never reaches a run, and so does not count."""
+
+        def digest(path: Path) -> str:
+            if not path.is_dir():
+                return _file_digest(path)
+            inside = (each for each in sorted(path.rglob("*")) if "__pycache__" not in each.parts)
+            files = {str(each.relative_to(path.parent)): each for each in inside if each.is_file()}
+            own = {n: _file_digest(each) for n, each in files.items() if n not in self.result_files}
+            return _digest(json.dumps(own).encode())
+
+        return {name: digest(path) for name, path in self.files.items()}
+
     def job(self, run: RunFolder, values: dict[str, Any]) -> Job:
         filled = functools.partial(_filled, values | {"run": run.number})
         files = {name: filled(text) for name, text in self.templates.items()}
-        if self.is_dakota:
-            files[dakota.PARAMETERS] = dakota.parameters(values, self.outputs, run.number)
-        return Job(values, [*map(filled, self.words)], files, self.copied, self.timeout)
+        environment = dakota.environment(self.home) if self.variables else {}
+        if self.variables:
+            in_order = {name: values[name] for name in self.variables}
+            files[dakota.PARAMETERS] = dakota.parameters(in_order, self.outputs, run.number)
+        words, copied = [*map(filled, self.words)], [*map(str, self.copied.values())]
+        return Job(values, words, files, copied, self.timeout, self.result_files, environment)
+
+    def is_success(self, status: str) -> bool:
+        return dakota.is_success(status) if self.variables else super().is_success(status)
 
     def found(self, run: RunFolder) -> dict[str, Any]:
         @functools.cache
         def text(name: str) -> str:
+            if os.path.normpath(name) in run.kept.get("unfinished", ()):
+                raise FailedRun(f"it ended before {name} was finished")
             try:
-                return (run.path / name).read_text("utf-8", errors="replace")
+                return (run.path / name).read_text("utf-8-sig", errors="replace")
             except OSError:
                 raise FailedRun(f"it left no file {name}") from None
 
-        if self.is_dakota:
+        def value(name: str, reading: Reading) -> Any:
+            try:
+                return reading.value(text(reading.file), self.units.get(name))
+            except FailedRun as failure:
+                return failure
+
+        if self.variables:
             return dakota.results(text(dakota.RESULTS), self.outputs)
-        return {name: each.value(text(each.file)) for name, each in self.readings.items()}
+        return {name: value(name, each) for name, each in self.readings.items()}
 
 
 def _is_file(path: Path) -> bool:
@@ -125,6 +133,18 @@ def _is_file(path: Path) -> bool:
 
 def _digest(contents: bytes) -> str:
     return hashlib.sha256(contents).hexdigest()
+
+
+def _file_digest(path: Path) -> str:
+    """Each run asks, and a mesh may be large. So a file is read again only after a change."""
+    status = path.stat()
+    return _digest_at(path, status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+
+
+@functools.cache
+def _digest_at(path: Path, *_: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _filled(values: dict[str, Any], text: str) -> str:

@@ -1,14 +1,45 @@
-"""The files of Dakota's convention, ``driver parameters results``, in its standard format."""
+"""Dakota's convention, ``driver parameters results``, with the files in its standard format."""
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+from jaxdgp._common import number_text
 from jaxdgp._simulators.simulator import FailedRun
 
 PARAMETERS, RESULTS = "params.in", "results.out"
 _WIDTH = 43  # to which Dakota aligns the values
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_ABORTS = "255"  # Dakota ignores every other exit status.
+
+
+def environment(home: Path) -> dict[str, str]:
+    """The run's own folder and the study's come first in the search for programs."""
+    path = os.pathsep.join([".", str(home)])
+    return {"DAKOTA_PARAMETERS_FILE": PARAMETERS, "DAKOTA_RESULTS_FILE": RESULTS, "PATH": path}
+
+
+def is_success(status: str) -> bool:
+    return status.isdigit() and status != _ABORTS
+
+
+def label(name: str) -> str:
+    """It is one word."""
+    return "_".join(name.split())
+
+
+def in_order(inputs: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """The continuous inputs, and then whole numbers, levels of text, and levels of real numbers."""
+
+    def kind(name: str) -> int:
+        if not (levels := inputs[name].get("levels")):
+            return int(inputs[name].get("integer", False))
+        if all(re.fullmatch(r"[-+]?\d+", each) for each in levels):
+            return 1
+        return 3 if all(map(number_text.is_number, levels)) else 2
+
+    return sorted(inputs, key=kind)
 
 
 def parameters(values: dict[str, Any], outputs: Sequence[str], number: int) -> str:
@@ -24,18 +55,31 @@ def parameters(values: dict[str, Any], outputs: Sequence[str], number: int) -> s
         (0, "analysis_components"),
         (number, "eval_id"),
     ]
-    return "".join(f"{value!s:>{_WIDTH}} {tag}\n" for value, tag in lines)
+    return "".join(f"{value!s:>{_WIDTH}} {label(tag)}\n" for value, tag in lines)
 
 
 def results(text: str, outputs: Sequence[str]) -> dict[str, str]:
-    """The values are in order, unless each has its name after it. Derivatives are ignored."""
-    words = text.partition("[")[0].split()
+    """The values are in order, unless their labels name the outputs. Derivatives are ignored."""
+    words = re.split(r"(?<!\S)\[", text, maxsplit=1)[0].split()
     if words and words[0].casefold().startswith("fail"):
         raise FailedRun("it said that it failed")
-    labeled = dict(zip(words[1::2], words[::2], strict=False))
-    if set(outputs) <= set(labeled):
-        return labeled
-    values = list(filter(_NUMBER.fullmatch, words))
+    values: list[str] = []
+    labeled: dict[str, str] = {}
+    for place, word in enumerate(words):
+        if _is_value(word):
+            values.append(word)
+        elif place and _is_value(words[place - 1]):
+            labeled[word] = values[-1]
+    named = {name: labeled[label(name)] for name in outputs if label(name) in labeled}
+    if len(named) == len(outputs) or len(named) == len(values) > 0:
+        return named
     if len(values) != len(outputs):
         raise FailedRun(f"it gave {len(values)} values for {len(outputs)} outputs")
-    return dict(zip(outputs, values, strict=True))
+    by_place = dict(zip(outputs, values, strict=True))
+    if not named.items() <= by_place.items():
+        raise FailedRun("its labels and the order of its values disagree")
+    return by_place
+
+
+def _is_value(word: str) -> bool:
+    return number_text.is_number(word) or bool(re.fullmatch(r"(?i)[-+]?(nan|inf(inity)?)", word))

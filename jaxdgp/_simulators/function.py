@@ -4,44 +4,53 @@ import os
 import pickle
 import sys
 import traceback
+import uuid
+import weakref
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
+from jaxdgp._simulators import supervision
+from jaxdgp._simulators.fingerprint import fingerprint
 from jaxdgp._simulators.run_folder import LOG, Job, RunFolder
 from jaxdgp._simulators.simulator import Simulator
 from jaxdgp._storage import atomic
 
 _PICKLE = ".simulator.pickle"
+# Those that a worker may call itself, if it finds that it is a thread of the campaign's process.
+_SHARED: "weakref.WeakValueDictionary[tuple[int, str], Function]" = weakref.WeakValueDictionary()
 
 
 class Function(Simulator):
-    """If it is ``isolated``, each call has a process of its own. Otherwise a worker makes it."""
+    """Each call has a process of its own, but for those of the user's threads with no timeout."""
 
-    def __init__(self, function: Callable, isolated: bool, timeout: float | None) -> None:
+    def __init__(self, function: Callable, executor: Any, timeout: float | None) -> None:
         if not callable(function):
             raise TypeError(
                 f"simulator is of type {type(function).__name__}. Give a function that takes a "
                 "dictionary of inputs, and returns one of outputs."
             )
         self.function, self.timeout, self.identity = function, timeout, {}
-        self.pickled = _pickled(function) if isolated else None
-        self.is_written = False
+        self.version, self.name = fingerprint(function), uuid.uuid4().hex
+        if may_share := executor is not None and timeout is None:
+            _SHARED[os.getpid(), self.name] = self
+        stays_here = may_share and isinstance(executor, ThreadPoolExecutor)
+        self.unwritten = None if stays_here else _pickled(function)
 
     def job(self, run: RunFolder, values: dict[str, Any]) -> Job:
-        if self.pickled and not self.is_written:
-            atomic.write_whole(run.campaign / _PICKLE, lambda file: file.write(self.pickled or b""))
-            self.is_written = True
-        command = [sys.executable, "-P", "-u", "-m", __name__, str(run.path)]
-        return Job(values, command, {}, [], self.timeout)
+        if pickled := self.unwritten:
+            atomic.write_whole(run.campaign / _PICKLE, lambda file: file.write(pickled))
+            self.unwritten = None
+        return Job(values, ["", "-P", "-u", "-m", __name__, str(run.path)], {}, [], self.timeout)
 
     def task(self, run: RunFolder) -> tuple[Callable, tuple]:
-        return super().task(run) if self.pickled else (_in_a_worker, (self.function, str(run.path)))
+        return _in_a_worker, (self.name, *super().task(run)[1])
 
     def found(self, run: RunFolder) -> dict[str, Any]:
-        return run.kept_outputs
+        return run.kept
 
 
 def _pickled(function: Callable) -> bytes:
@@ -70,17 +79,20 @@ def _number(name: Any, value: Any) -> float:
         ) from None
 
 
-def _in_a_worker(function: Callable, path: str) -> None:
+def _in_a_worker(name: str, path: str, *_: str) -> None:
+    if (simulator := _SHARED.get((os.getpid(), name))) is None:
+        return supervision.in_a_process(path)
     run = RunFolder(Path(path))
     with run.held():
-        if run.status is not None or not run.may_go_on:
+        if not run.begin_a_try():
             return
+        (run.path / LOG).unlink(missing_ok=True)
         try:
-            outputs = _outputs(function(run.job.values))
+            outputs = _outputs(simulator.function(run.job.values))
         except (Exception, SystemExit):
             (run.path / LOG).write_text(traceback.format_exc(), "utf-8")
             return run.end(1)
-        run.keep_outputs(outputs)
+        run.keep(outputs)
         run.end(0)
 
 
@@ -89,7 +101,7 @@ def _in_this_process(run: RunFolder) -> None:
         folder, sys.path[:] = pickle.load(file)
         os.chdir(folder)
         function = pickle.load(file)
-    run.keep_outputs(_outputs(function(run.job.values)))
+    run.keep(_outputs(function(run.job.values)))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import dataclasses
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from jaxdgp._storage import atomic
 
 GO = ".go"  # Runs go on while the campaign's folder has this file.
 LOG = "log.txt"
+TRIES = 3  # of a run that meets trouble of the machine
 _OURS = ".jaxdgp"
 _RESERVED = 2**14  # bytes, in which a function's outputs find room also when the disk is full
 _TAIL = 1500  # bytes
@@ -28,9 +29,12 @@ class Job(NamedTuple):
     """All that a worker needs for a run.
 
     Attributes:
+        command: An empty first word stands for the worker's own Python.
         files: By name, the text of each file to write into the run's folder.
         copied: The paths of files and folders to copy there.
         timeout: In seconds.
+        result_files: Those that outputs are read from. The run starts without them.
+        environment: What is added to the worker's. A PATH goes before the worker's own.
     """
 
     values: dict[str, Any]
@@ -38,6 +42,8 @@ class Job(NamedTuple):
     files: dict[str, str]
     copied: list[str]
     timeout: float | None
+    result_files: Sequence[str] = ()
+    environment: Mapping[str, str] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,25 +89,43 @@ class RunFolder:
         with filelock.FileLock(self.own("lock")):
             yield
 
+    @property
+    def tries(self) -> int:
+        return len([*self.own("").glob("try-*")])
+
+    def begin_a_try(self) -> bool:
+        """Whether the run is to be made. The count is on disk, so a crash cannot clear it."""
+        if self.status is not None or not self.may_go_on:
+            return False
+        if self.tries >= TRIES:
+            self.end("lost")
+            return False
+        self.own(f"try-{self.tries + 1}").touch()
+        return True
+
+    def forget_a_try(self) -> None:
+        self.own(f"try-{self.tries}").unlink(missing_ok=True)
+
     def fill(self, job: Job) -> None:
         """Writes the simulator's files, in place of whatever an unfinished try has left."""
         for each in self.path.iterdir():
             if each.name != _OURS:
                 shutil.rmtree(each) if each.is_dir() and not each.is_symlink() else each.unlink()
         for source in map(Path, job.copied):
-            (shutil.copytree if source.is_dir() else shutil.copy)(source, self.path / source.name)
+            _copy(source, self.path / source.name, {self.path / name for name in job.result_files})
         for name, text in job.files.items():
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             (self.path / name).write_bytes(text.encode(errors="surrogateescape"))
 
-    def keep_outputs(self, outputs: dict[str, Any]) -> None:
+    def keep(self, record: dict[str, Any]) -> None:
+        """A function's outputs, or what the watcher of a program has seen."""
         with self.own("open").open("r+b") as file:
-            file.write(json.dumps(outputs).encode().ljust(self.own("open").stat().st_size))
+            file.write(json.dumps(record).encode().ljust(self.own("open").stat().st_size))
             file.flush()
             os.fsync(file.fileno())
 
     @property
-    def kept_outputs(self) -> dict[str, Any]:
+    def kept(self) -> dict[str, Any]:
         return json.loads(self.own(f"ended-{self.status}").read_bytes().strip() or "{}")
 
     def end(self, status: int | str) -> None:
@@ -110,6 +134,13 @@ class RunFolder:
 
     def reopen(self) -> None:
         self.own(f"ended-{self.status}").replace(self.own("open"))
+
+    def reset(self) -> None:
+        """The run is as if it had never been tried. Its files stay until it is."""
+        while self.tries:
+            self.forget_a_try()
+        if self.status is not None:
+            self.reopen()
 
     @property
     def status(self) -> str | None:
@@ -124,3 +155,15 @@ class RunFolder:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))
             return file.read().decode(errors="replace").strip()
         return ""
+
+
+def _copy(source: Path, target: Path, spared: set[Path]) -> None:
+    def ignored(folder: str, names: list[str]) -> list[str]:
+        return [
+            name for name in names if target / Path(folder).relative_to(source) / name in spared
+        ]
+
+    if source.is_dir():
+        shutil.copytree(source, target, ignore=ignored)
+    elif target not in spared:
+        shutil.copy(source, target)

@@ -1,98 +1,174 @@
-"""Starts a simulator as a process, and ends it with all its children when it must."""
+"""Starts a simulator as a process, and sees that nothing of it outlives the run."""
 
 import contextlib
+import errno
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
 import psutil
 
-from jaxdgp._simulators.run_folder import LOG, RunFolder
+from jaxdgp._simulators.run_folder import LOG, Job, RunFolder
 
 _GLANCE = 0.2  # seconds between two looks at the clock and at the campaign
 _GRACE = 2.0  # seconds from the request to stop until the kill
+_LEAST_ROOM = 2**16  # bytes. With less on the disk, a run may not have written all that it had.
 _CANNOT_START = 127  # as a shell says it
-# The statuses after SIGHUP, SIGINT, SIGKILL and SIGTERM. Someone else has ended such a run.
-_KILLED = -1, -2, -9, -15
+# SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them. They come from outside.
+_KILLED = {status for number in (1, 2, 9, 15) for status in (-number, 128 + number)}
+_DEATH = re.compile(r"\b(Killed|Terminated|Aborted|Segmentation fault|Bus error)\b")  # a shell's
+_MARK = "JAXDGP_RUN"  # A run's processes inherit it, whatever becomes of their parents.
 
 
-def in_a_process(path: str) -> None:
+def in_a_process(path: str, *_: str) -> None:
     """What an executor runs. It returns when the run has ended, or has been given up."""
-    done = subprocess.run(
+    watcher = subprocess.Popen(
         [sys.executable, "-P", "-m", __package__ or "", path],
         stdin=subprocess.DEVNULL,
-        capture_output=True,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
         start_new_session=True,
     )
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise OSError(said or f"The process that watched it ended with status {done.returncode}.")
+    try:
+        said = watcher.communicate()[1].decode(errors="replace").strip().rpartition("\n")[2]
+    except BaseException as error:
+        watcher.terminate()
+        watcher.wait()
+        # submitit raises this in a job whose time is nearly over.
+        if type(error).__name__ != "UncompletedJobError":
+            raise
+        run = RunFolder(Path(path))
+        return None if run.status else run.end("timeout")
+    if watcher.returncode == errno.ENOSPC:
+        raise OSError(errno.ENOSPC, "The disk is full", path)
+    if watcher.returncode > 0:
+        raise OSError(said)
 
 
 def supervise(run: RunFolder) -> None:
+    is_canceled = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: is_canceled.set())
     with run.held():
-        if run.status is not None or not run.may_go_on:
+        _end(_family(run))  # An earlier try, whose watcher was killed, must not write here.
+        if is_canceled.is_set() or not run.begin_a_try():
             return
-        _end_orphan(run.own("process"))
-        run.fill(job := run.job)
-        with (run.path / LOG).open("wb") as log:
-            try:
-                process = subprocess.Popen(
-                    job.command,
-                    cwd=run.path,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=subprocess.STDOUT,
-                    start_new_session=True,
-                )
-            except OSError as error:
-                log.write(f"{job.command[0]} could not be started: {error.strerror}".encode())
-                return run.end(_CANNOT_START)
-        with contextlib.suppress(OSError, psutil.Error):
-            run.own("process").write_text(_identity(process.pid))
-        status = _awaited(process, run, job.timeout)
+        try:
+            status = _tried(run, run.job, is_canceled)
+        except OSError:
+            run.forget_a_try()
+            raise
         if status is not None and status not in _KILLED:
             run.end(status)
+        elif not run.may_go_on:
+            run.forget_a_try()
 
 
-def _awaited(process: subprocess.Popen, run: RunFolder, timeout: float | None) -> int | str | None:
-    """None if the campaign was interrupted."""
-    deadline = time.monotonic() + (timeout or float("inf"))
-    while True:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            return process.wait(_GLANCE)
-        if (is_late := time.monotonic() > deadline) or not run.may_go_on:
-            _end_with_children(process.pid)
-            return "timeout" if is_late else None
+def _tried(run: RunFolder, job: Job, is_canceled: threading.Event) -> int | str | None:
+    """The status, or None if the run was called off."""
+    run.fill(job)
+    environment = {**os.environ, **job.environment, _MARK: str(run.path)}
+    if "PATH" in job.environment:
+        environment["PATH"] += os.pathsep + os.environ.get("PATH", os.defpath)
+    with (run.path / LOG).open("wb") as log:
+        try:
+            process = subprocess.Popen(
+                [job.command[0] or sys.executable, *job.command[1:]],
+                cwd=run.path,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        except OSError as error:
+            log.write(f"{job.command[0]} could not be started: {error.strerror}".encode())
+            return _CANNOT_START
+    deadline, status = time.monotonic() + (job.timeout or float("inf")), None
+    while status is None and run.may_go_on and not is_canceled.is_set():
+        try:
+            status = process.wait(_GLANCE)
+        except subprocess.TimeoutExpired:
+            status = "timeout" if time.monotonic() > deadline else None
+    try:
+        if isinstance(status, int) and job.result_files:
+            run.keep({"unfinished": _unfinished(run, job, status)})
+    finally:
+        _end(_family(run))
+        if sys.platform != "win32":  # A process may have cleared its environment.
+            with contextlib.suppress(OSError):
+                os.killpg(process.pid, signal.SIGKILL)
+    # A function's outputs have room of their own.
+    if (status or job.result_files) and _disk_is_full(run, status):
+        raise OSError(errno.ENOSPC, "The disk is full")
+    return status
 
 
-def _identity(pid: int) -> str:
-    """A number is used again for other processes, but not with the same time of birth."""
-    return f"{pid} {psutil.Process(pid).create_time()}"
+def _disk_is_full(run: RunFolder, status: int | str | None) -> bool:
+    """A program may remove its files when it fails, or have met a quota, or another disk."""
+    is_said = re.search("No space left on device|Disk quota exceeded", run.last_words)
+    return status is not None and bool(is_said or shutil.disk_usage(run.path).free < _LEAST_ROOM)
 
 
-def _end_orphan(note: Path) -> None:
-    """An earlier try, whose watcher was killed, must not write into the same folder."""
-    with contextlib.suppress(OSError, ValueError, psutil.Error):
-        pid = int(note.read_text().partition(" ")[0])
-        if _identity(pid) == note.read_text():
-            _end_with_children(pid)
-
-
-def _end_with_children(pid: int) -> None:
-    """A child may have left the process group, or lost its parent, but seldom both."""
-    family = []
-    with contextlib.suppress(psutil.Error):
-        family = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
-    for each in family:
+def _unfinished(run: RunFolder, job: Job, status: int) -> list[str]:
+    """The result files whose writer was cut short, or is still at work."""
+    paths = {name: run.path / name for name in job.result_files if (run.path / name).is_file()}
+    sizes = {name: path.stat().st_size for name, path in paths.items()}
+    left = _awaited(_family(run))  # A pipe's far end, such as tee, takes a moment longer.
+    if not (left or status > 128 or _DEATH.search(run.last_words)):
+        return []
+    in_use = set()
+    for process in left:
         with contextlib.suppress(psutil.Error):
-            each.terminate()
-    for each in psutil.wait_procs(family, _GRACE)[1]:
+            in_use |= {Path(each.path) for each in process.open_files()}
+
+    def is_unfinished(name: str, path: Path) -> bool:
+        with path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+            file.seek(max(0, size - 1))
+            if file.read() != b"\n" and path.suffix != ".json":
+                return True
+        # Every process of the run has the log open, also one that only idles.
+        return bool(left) and (
+            size != sizes.get(name) or (name != LOG and path.resolve() in in_use)
+        )
+
+    paths = {name: run.path / name for name in job.result_files if (run.path / name).is_file()}
+    return [name for name, path in paths.items() if is_unfinished(name, path)]
+
+
+def _family(run: RunFolder) -> list[psutil.Process]:
+    """All the processes of the run that are alive."""
+    every = psutil.process_iter(["environ"])
+    family = {each for each in every if (each.info["environ"] or {}).get(_MARK) == str(run.path)}
+    for each in [*family]:
         with contextlib.suppress(psutil.Error):
-            each.kill()
-    if sys.platform != "win32":
-        with contextlib.suppress(OSError):
-            os.killpg(pid, signal.SIGKILL)
+            family.update(each.children(recursive=True))
+    return [*family]
+
+
+def _awaited(processes: list[psutil.Process]) -> list[psutil.Process]:
+    """Those that go on for more than a moment. In a container, nobody may collect the others."""
+
+    def goes_on(process: psutil.Process) -> bool:
+        with contextlib.suppress(psutil.Error):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return False
+
+    deadline = time.monotonic() + _GRACE
+    while (processes := [*filter(goes_on, processes)]) and time.monotonic() < deadline:
+        psutil.wait_procs(processes, _GLANCE / 10)
+    return processes
+
+
+def _end(processes: list[psutil.Process]) -> None:
+    for request in (psutil.Process.terminate, psutil.Process.kill):
+        for each in processes:
+            with contextlib.suppress(psutil.Error):
+                request(each)
+        processes = _awaited(processes)

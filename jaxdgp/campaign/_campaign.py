@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -72,6 +73,8 @@ def conduct(study: Study, executor: Any, progress: bool) -> tuple[Posterior, str
     study.check()
     first_design = study.design(study.first_runs)
     with claimed(study.folder), contextlib.ExitStack() as stack:
+        if study.options.get("devices") is None:  # JAX would take most of a GPU's memory.
+            stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
         if executor is None:  # Each thread only waits for the process of a run.
             executor = ThreadPoolExecutor(study.workers)
             stack.callback(executor.shutdown, wait=False)
@@ -86,13 +89,12 @@ class _Campaign:
         self.ledger = Ledger(study.folder, study.space, study.simulator)
         if study.start is not None:
             self.ledger.start_from(study.start)
-        self.learner = Learner(self.ledger, study.options)
+        self.learner = Learner(self.ledger, study.options, study.check)
         deadline = time.monotonic() + 3600 * study.hours
         self.dispatcher = Dispatcher(
-            self.ledger, study.simulator, executor, study.workers, study.runs, deadline, self._show
+            self.ledger, executor, study.workers, study.runs, deadline, self._show
         )
         self.brief, self.shown, self.next_answer = "", ("", 0.0), 0.0
-        self.checked = study.simulator.outputs
 
     def make_runs(self, first_design: list[Values]) -> None:
         dispatcher, earlier = self.dispatcher, len(self.ledger.rows) - len(self.ledger.own_rows)
@@ -120,9 +122,6 @@ class _Campaign:
         with dispatcher.lock:
             is_long, is_waiting = dispatcher.runs_are_long, dispatcher.is_waiting
             is_empty = not dispatcher.queue
-        if self.ledger.outputs != self.checked:
-            self.checked = self.ledger.outputs
-            self.study.check(self.checked)
         has_fit = learner.posterior is not None
         if not has_fit and is_long and not dispatcher.spares:
             self._fill(dispatcher.spares, 3 * self.study.workers)
@@ -221,7 +220,9 @@ class _Campaign:
 
     def finish(self) -> tuple[Posterior, str]:
         study, folder = self.study, self.study.folder
+        self.ledger.add()  # The user may have mended the table since the last run.
         if not self.learner.can_fit:
+            study.check(self.ledger.outputs)
             raise ValueError(
                 f"The runs in {folder} that have a result are too few or too alike for a fit. "
                 "Allow more runs or more time, and start again."
@@ -256,6 +257,7 @@ def _interruptible(go: Path, dispatcher: Dispatcher, say: Callable[[str], None])
         if not go.exists():
             return
         go.unlink(missing_ok=True)
+        dispatcher.cancel()
         say("Stopping. No finished run is lost, and the same command goes on.")
 
     def on_signal(*arguments: Any) -> None:

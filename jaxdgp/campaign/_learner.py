@@ -1,34 +1,47 @@
 """Keeps a fit of the runs that have finished."""
 
+import collections
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxdgp._fit import fit
 from jaxdgp._posterior import Posterior
-from jaxdgp.campaign._ledger import Ledger, Row
+from jaxdgp.campaign._ledger import Ledger
 from jaxdgp.campaign._space import Values
+from jaxdgp.campaign._table import Row
 
 
 class Learner:
-    """``options`` are those of `jaxdgp.fit`.
+    """``options`` are those of `jaxdgp.fit`. ``check`` refuses outputs that do not suit the goal.
 
     Attributes:
-        rows: How many of the table's rows the fit has.
+        seen: The rows that the fit has.
         is_fresh: Whether it was made from all of them at once, and has had no update.
     """
 
-    def __init__(self, ledger: Ledger, options: dict[str, Any]) -> None:
-        self.ledger, self.options = ledger, options
+    def __init__(self, ledger: Ledger, options: dict[str, Any], check: Callable) -> None:
+        self.ledger, self.options, self.check = ledger, options, check
         self.posterior: Posterior | None = None
-        self.rows, self.is_fresh = 0, False
+        self.seen: Sequence[Row] = ()
+        self.is_fresh = False
+
+    @property
+    def rows(self) -> int:
+        return len(self.seen)
 
     @property
     def is_behind(self) -> bool:
-        return self.rows < len(self.ledger.rows)
+        return self.seen is not self.ledger.rows
+
+    def _outputs(self, rows: Sequence[Row]) -> tuple[str, ...]:
+        """Those that enough runs have given."""
+        counts = collections.Counter(name for row in rows for name in row.results)
+        least = len(self.ledger.space.free) + 2
+        return tuple(name for name in self.ledger.outputs if counts[name] >= least)
 
     @property
     def can_fit(self) -> bool:
@@ -36,19 +49,31 @@ class Learner:
         space, good = self.ledger.space, [row for row in self.ledger.rows if row.results]
         varies = all(len({row.values[name] for row in good}) > 1 for name in space.free)
         differ = any(row.results != good[0].results for row in good)
-        return len(good) >= len(space.free) + 2 and varies and differ
+        if not (varies and differ and (outputs := self._outputs(good))):
+            return False
+        try:
+            self.check(outputs)
+        except ValueError:
+            self.check(self.ledger.outputs)  # If these suit it, the goal only waits for more runs.
+            return False
+        return True
 
     def current(self, fresh: bool = False) -> Posterior:
         rows = self.ledger.rows
+        # The user may have edited the table, and an output may have come to have enough runs.
+        is_whole = [row[1:3] for row in rows[: self.rows]] == [row[1:3] for row in self.seen]
+        is_whole = is_whole and self._outputs(rows) == self._outputs(self.seen)
+        is_current = is_whole and self.rows == len(rows)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Runs with no response")  # The table names them.
-            if self.posterior and self.rows < len(rows) and not fresh:
+            warnings.filterwarnings("ignore", "Runs (with no response|that lack)")  # as remarked
+            if self.posterior and is_whole and not is_current and not fresh:
                 with contextlib.suppress(ValueError):  # A level may be new to the fit.
-                    more = self._frames(rows[self.rows :])
+                    more = self._frames(rows[self.rows :], self._outputs(rows))
                     self.posterior = self.posterior.update(*more, missing="drop", progress=False)
-                    self.rows, self.is_fresh = len(rows), False
-            if self.posterior is None or self.rows < len(rows) or (fresh and not self.is_fresh):
-                self.posterior, self.rows, self.is_fresh = self._fitted(rows), len(rows), True
+                    is_current, self.is_fresh = True, False
+            if self.posterior is None or not is_current or (fresh and not self.is_fresh):
+                self.posterior, self.is_fresh = self._fitted(rows), True
+        self.seen = rows
         return self.posterior
 
     def points(self, runs: Sequence[Values]) -> pd.DataFrame:
@@ -58,12 +83,11 @@ class Learner:
 
     def known(self, runs: Sequence[Values]) -> list[Values]:
         """Those whose levels the fit has seen."""
-        good = [row.values for row in self.ledger.rows[: self.rows] if row.results]
+        good = [row.values for row in self.seen if row.results]
         seen = {name: {each[name] for each in good} for name in self.ledger.space.categories}
         return [each for each in runs if all(each[name] in own for name, own in seen.items())]
 
-    def _frames(self, rows: Sequence[Row]) -> tuple[pd.DataFrame, Any]:
-        outputs = self.ledger.outputs
+    def _frames(self, rows: Sequence[Row], outputs: Sequence[str]) -> tuple[pd.DataFrame, Any]:
         y = pd.DataFrame([row.results for row in rows], columns=pd.Index(outputs), dtype=float)
         return self.points([row.values for row in rows]), y[outputs[0]] if len(outputs) == 1 else y
 
@@ -75,4 +99,5 @@ class Learner:
             "periodic": space.periodic,
             "bounds": {n: own for n, own in space.bounds.items() if n not in space.categories},
         }
-        return fit(*self._frames(rows), missing="drop", progress=False, **declared, **self.options)
+        x, y = self._frames(rows, self._outputs(rows))
+        return fit(x, y, missing="drop", progress=False, **declared, **self.options)

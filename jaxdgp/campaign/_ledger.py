@@ -1,98 +1,100 @@
-"""A campaign's folder: its table of finished runs, and the study that they belong to."""
+"""A campaign's folder: its finished runs, and the study that they belong to.
+
+The user's table is ``runs.csv``. The hidden ``.runs.json`` has the same rows as the campaign last
+wrote them, so that an edit can be told from a loss of digits or of lines.
+"""
 
 import contextlib
-import csv
 import json
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
 import pandas as pd
 
 from jaxdgp._common.checks import listed
-from jaxdgp._common.csv_text import as_csv, as_meant
 from jaxdgp._simulators.run_folder import RunFolder
 from jaxdgp._simulators.simulator import Simulator
 from jaxdgp._storage import atomic
-from jaxdgp.campaign._space import RESERVED, Space, Values, require_names
+from jaxdgp.campaign import _identity, _table
+from jaxdgp.campaign._identity import Identity
+from jaxdgp.campaign._space import RESERVED, Space, require_names
+from jaxdgp.campaign._table import Row
 
 _STUDY = ".study.json"
+_RECORD = ".runs.json"
 _TABLE = "runs.csv"
 _RUNS = "runs"
-_ANEW = "Give another folder. If its runs still hold, start from this one's runs.csv."
-
-
-class Row(NamedTuple):
-    """A finished run. One from an earlier table has no number, and a failed one no results."""
-
-    number: int | None
-    values: Values
-    results: dict[str, float]
-    remark: str = ""
+ANEW = "Give another folder. If its runs still hold, start from this one's runs.csv."
 
 
 class Ledger:
-    """Its ``rows`` are only ever replaced as a whole, so another thread may read them."""
+    """Its ``rows`` are only ever replaced as a whole, so another thread may read them.
+
+    Attributes:
+        start: The rows of the table of earlier runs, as that was last given.
+    """
 
     def __init__(self, folder: Path, space: Space, simulator: Simulator) -> None:
-        self.folder, self.space, self.outputs = folder, space, simulator.outputs
+        self.folder, self.space, self.simulator = folder, space, simulator
+        self.outputs, self.written, self.lock = simulator.outputs, b"", threading.RLock()
         self.rows: tuple[Row, ...] = ()
-        study = {"the inputs": sorted(space.names), **simulator.identity}
-        study = json.loads(json.dumps(study))
+        self.start: list[Row] = []
+        self.identity = Identity.of(simulator, space.names)
         if (folder / _STUDY).exists():
-            self._go_on(study, json.loads((folder / _STUDY).read_bytes()))
+            self._go_on(_identity.read((folder / _STUDY).read_bytes(), self.identity, space.names))
         elif taken := [each for each in (_TABLE, _RUNS) if (folder / each).exists()]:
             raise ValueError(
                 f"{folder / taken[0]} exists, and is no campaign's. Give another folder, and name "
                 "any table of earlier runs as its start."
             )
-        atomic.write_whole(folder / _STUDY, lambda file: file.write(json.dumps(study).encode()))
+        self._write(_STUDY, self.identity.as_bytes())
 
-    def _go_on(self, study: dict[str, Any], before: dict[str, Any]) -> None:
-        changed = [what for what in study | before if study.get(what) != before.get(what)]
-        header, *lines = self._lines() or [[]]
-        own = [line for line in lines if line[0]]
-        all_failed = all(line[-1].startswith("failed") for line in own)
-        if all_failed and len(self.runs()) <= len(own) and (own or changed):
-            self._set_aside()
-        elif changed:
+    def _go_on(self, before: Identity) -> None:
+        changed = before.changes_to(self.identity)
+        with self._blaming_the_table():
+            table = _table.cells_of(_decoded(self._table()))
+        own = [cells for cells in table if cells["run"]]
+        remarks = [cells.get("remark", "") for cells in own]
+        never_worked = all(each.startswith(("failed", "partly failed")) for each in remarks)
+        if never_worked and len(self.runs()) <= len(own) and (changed or _all_failed(remarks)):
+            return self._set_aside()
+        self._refuse(changed)
+        self.identity = before
+        if (self.folder / _RECORD).exists() and (table or (self.folder / _RUNS).exists()):
+            record = json.loads((self.folder / _RECORD).read_bytes())
+            self.outputs = self.outputs or tuple(record["outputs"])
+            rows, self.start = ([Row(*each) for each in record[key]] for key in ("rows", "start"))
+            self.rows = tuple(rows)
+        elif table and not self.outputs:
+            others = (name for name in table[0] if name not in (*RESERVED, *self.space.names))
+            self.outputs = tuple(name for name in others if any(cells[name] for cells in table))
+        if self.rows or table:
+            self.add()
+
+    def require_the_same_files(self) -> None:
+        """Runs take the user's files from where they lie, and those may be edited meanwhile."""
+        if self.identity.files:
+            now = self.identity._replace(files=self.simulator.digests())
+            self._refuse(self.identity.changes_to(now))
+
+    def accept_the_version(self) -> None:
+        self.identity = self.identity._replace(version=self.simulator.version)
+        self._write(_STUDY, self.identity.as_bytes())
+
+    def _refuse(self, changed: list[str]) -> None:
+        if changed:
             raise ValueError(
                 f"The study no longer fits the runs in {self.folder}: there is a change in "
-                f"{' and in '.join(changed)}. {_ANEW}"
+                f"{' and in '.join(changed)}. {ANEW}"
             )
-        elif header:
-            self._read(header, lines)
-
-    def _lines(self) -> list[list[str]]:
-        if not (path := self.folder / _TABLE).exists():
-            return []
-        with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
-            return [[*map(as_meant, line)] for line in csv.reader(file) if any(line)]
-
-    def _read(self, header: list[str], lines: list[list[str]]) -> None:
-        outputs = tuple(name for name in header[1:-1] if name not in self.space.names)
-        try:
-            if (header[0], header[-1]) != RESERVED or set(self.outputs or outputs) != set(outputs):
-                raise ValueError(f"Its columns are {listed(header)}.")
-            self.outputs = self.outputs or outputs
-            self.rows = tuple(self._row(dict(zip(header, line, strict=True))) for line in lines)
-        except (KeyError, ValueError) as error:
-            raise ValueError(
-                f"{self.folder / _TABLE} does not fit the study. {error} If the table was changed, "
-                "remove it, and it is made again from the runs' folders."
-            ) from None
-
-    def _row(self, cells: dict[str, str]) -> Row:
-        values = self.space.values(cells[name] for name in self.space.names)
-        results = {name: float(cells[name]) for name in self.outputs if cells[name]}
-        return Row(int(cells["run"]) if cells["run"] else None, values, results, cells["remark"])
 
     def _set_aside(self) -> None:
         """The failures of a simulator that never worked say nothing about the inputs."""
         (aside := self.folder / f"failed-{len([*self.folder.glob('failed-*')]) + 1}").mkdir()
-        for name in (_RUNS, _TABLE):
+        for name in (_RECORD, _RUNS, _TABLE):
             with contextlib.suppress(FileNotFoundError):
                 (self.folder / name).rename(aside / name)
 
@@ -108,39 +110,88 @@ class Ledger:
     def own_rows(self) -> list[Row]:
         return [row for row in self.rows if row.number is not None]
 
-    def add(self, *rows: Row) -> None:
-        """They are on disk when it returns."""
-        outputs = self.outputs or next((tuple(row.results) for row in rows if row.results), ())
-        require_names([*self.space.names, *outputs])
-        every = (*self.rows, *rows)
-        columns = {
-            "run": [row.number or "" for row in every],
-            **{name: [row.values[name] for row in every] for name in self.space.names},
-            **{name: [row.results.get(name, "") for row in every] for name in outputs},
-            "remark": [row.remark for row in every],
-        }
-        text = as_csv((name, [*map(str, cells)]) for name, cells in columns.items())
-        atomic.write_whole(self.folder / _TABLE, lambda file: file.write(text.encode()))
-        self.outputs, self.rows = outputs, every
+    def add(self, *rows: Row, without: Sequence[Row] = ()) -> None:
+        """They are on disk when it returns, with whatever the user has changed in the table."""
+        with self.lock:
+            kept = self.rows
+            if (contents := self._table()) not in (self.written, b""):
+                with self._blaming_the_table():
+                    table = _table.cells_of(_decoded(contents))
+                    kept = _table.merged(kept, table, self.space, self._outputs_of(table))
+            gone = {_key(row) for row in (*without, *rows) if row.number or row in without}
+            every = (*(row for row in kept if _key(row) not in gone), *rows)
+            outputs = (*dict.fromkeys([*self.outputs, *(n for row in rows for n in row.results)]),)
+            require_names([*self.space.names, *outputs])
+            record = {"outputs": outputs, "rows": every, "start": self.start}
+            self._write(_RECORD, json.dumps(record).encode())
+            contents = _table.as_text(every, self.space.names, outputs).encode()
+            self._write(_TABLE, contents)
+            self.outputs, self.rows, self.written = outputs, every, contents
+
+    def _outputs_of(self, table: list[_table.Cells]) -> list[str]:
+        """Those that a table has, or should have. An old copy lacks any that came later."""
+        numbers = {cells["run"] for cells in table}
+        listed_there = (row for row in self.rows if str(row.number or "") in numbers)
+        names = {name for row in listed_there for name in row.results}.union(*table[:1])
+        return [name for name in self.outputs if name in names]
 
     def start_from(self, table: pd.DataFrame) -> None:
-        """Adds the runs of an earlier table that are not yet here."""
-        names = self.space.names
-        others = [name for name in table.select_dtypes("number") if name not in (*names, *RESERVED)]
-        outputs = self.outputs or tuple(map(str, others))
+        """Adds earlier runs. A table that shares runs with the last one is that table, mended."""
+        rows, before = self._rows_of(table), self.start or self.rows
+        if rows == self.start:
+            return
+        given = {_key(row) for row in rows}
+        is_mended = any(_key(row) in given for row in before if row.number is None)
+        outdated = [row for row in before if row.number is None and is_mended and row not in rows]
+        gone = {_key(row) for row in outdated}
+        known = {tuple(row.values.values()) for row in self.rows if _key(row) not in gone}
+        self.start = rows
+        self.add(
+            *(row for row in rows if tuple(row.values.values()) not in known), without=outdated
+        )
+
+    def _rows_of(self, table: pd.DataFrame) -> list[Row]:
+        names, noted = self.space.names, {name for row in self.rows for name in row.notes}
+        others = table.select_dtypes("number").dropna(axis=1, how="all")
+        others = [str(name) for name in others if name not in (*names, *RESERVED, *noted)]
+        outputs = self.outputs or others
         if missing := [name for name in (*names, *outputs) if name not in table]:
             raise ValueError(f"The table to start from has no column {listed(missing)}. Add it.")
-        known, rows = {tuple(row.values.values()) for row in self.rows}, []
         x, y = table[names].to_numpy(object), table[[*outputs]].to_numpy(float).tolist()
-        for values, numbers in zip(map(self.space.values, x), y, strict=True):
-            pairs = zip(outputs, numbers, strict=True)
-            results = {name: number for name, number in pairs if np.isfinite(number)}
-            remark = "" if results else "failed: it has no result"
-            if tuple(values.values()) not in known:
-                rows.append(Row(None, values, results, remark))
-        if rows:
-            self.outputs = outputs
-            self.add(*rows)
+        pairs = (zip(outputs, numbers, strict=True) for numbers in y)
+        results = [{name: number for name, number in own if np.isfinite(number)} for own in pairs]
+        return [
+            Row(None, self.space.values(cells), own, "" if own else "failed: it has no result")
+            for cells, own in zip(x, results, strict=True)
+        ]
+
+    def _table(self) -> bytes:
+        return path.read_bytes() if (path := self.folder / _TABLE).exists() else b""
+
+    def _write(self, name: str, contents: bytes) -> None:
+        atomic.write_whole(self.folder / name, lambda file: file.write(contents))
+
+    @contextlib.contextmanager
+    def _blaming_the_table(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(
+                f"{self.folder / _TABLE} does not fit the study. {error} Mend the table, or move "
+                "it away, and it is made again."
+            ) from None
+
+
+def _decoded(contents: bytes) -> str:
+    return contents.decode("utf-8-sig")
+
+
+def _all_failed(remarks: list[str]) -> bool:
+    return bool(remarks) and all(each.startswith("failed") for each in remarks)
+
+
+def _key(row: Row) -> object:
+    return row.number or tuple(row.values.values())
 
 
 def run_folder(folder: Path, number: int) -> RunFolder:

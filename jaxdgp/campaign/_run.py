@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdgp import _interface
+from jaxdgp._common import sizes
 from jaxdgp._common.checks import finite, whole
 from jaxdgp._posterior import Posterior
 from jaxdgp._runtime.process import cpu_limit
@@ -20,6 +21,8 @@ from jaxdgp.campaign._goal import Goal
 from jaxdgp.campaign._space import Space
 
 _FILLING = 1 / 3  # of the budget goes to the first design, if the goal needs the whole region
+_MOST_FIRST_RUNS = 100_000  # Each has a folder.
+_MOST_FILLING = 10_000  # A larger budget is one that the hours or the accuracy will end.
 
 
 def run(
@@ -51,7 +54,7 @@ def run(
 
     Args:
         simulator: From a dictionary of inputs to a dictionary of numbers, or to one number. An
-            exception, a crash, a NaN or a missing output is a failed run.
+            exception or a crash is a failed run. One with a NaN keeps its other outputs.
         bounds: By name: ``(low, high)``, one number to fix an input, or a list of levels.
             A list of just two numbers is a range.
         runs: The most to make, with those that failed, and those of earlier calls in this folder.
@@ -78,12 +81,12 @@ def run(
         The fit of all the runs.
 
     Raises:
-        ValueError: If another campaign has the folder, if its runs have other columns, or if the
-            first runs all fail.
+        ValueError: If another campaign has the folder, if its runs are another simulator's, if
+            the first runs all fail, or if the simulator stops working.
     """
     timeout = None if timeout is None else positive(timeout, "timeout")
     study = checked(
-        Function(simulator, executor is None or timeout is not None, timeout),
+        Function(simulator, executor, timeout),
         Space.of(bounds, integer, periodic, log),
         Goal(goal, question, whole(seed, "seed", least=0)),
         Path(folder),
@@ -120,20 +123,24 @@ def checked(
     runs, options = whole(runs, "runs"), {"seed": goal.seed, **(options or {})}
     _interface.require_plain_options(options)
     if first_runs is None:
-        first_runs = max(2 * len(space.free) + 2, int(_FILLING * runs) * (not goal.is_seeking))
+        filling = min(int(_FILLING * runs), _MOST_FILLING) * (not goal.is_seeking)
+        first_runs = max(2 * len(space.free) + 2, filling)
+    first_runs = min(whole(first_runs, "first_runs"), runs)
+    sizes.require_at_most(len(space.names), sizes.MOST_INPUTS, "inputs", "The campaign")
+    sizes.require_at_most(first_runs, _MOST_FIRST_RUNS, "runs", "The first design")
     if isinstance(accuracy, Mapping):
         accuracy = {name: positive(own, f"accuracy for {name!r}") for name, own in accuracy.items()}
     elif accuracy is not None:
         accuracy = positive(accuracy, "accuracy")
     if isinstance(start, str | os.PathLike):
-        start = pd.read_csv(start)
+        start = pd.read_csv(start, float_precision="round_trip")
     return Study(
         simulator=simulator,
         space=space,
         goal=goal,
         folder=folder.resolve(),
         runs=runs,
-        first_runs=min(whole(first_runs, "first_runs"), runs),
+        first_runs=first_runs,
         workers=whole(_capacity(executor) if workers is None else workers, "workers"),
         hours=float("inf") if hours is None else positive(hours, "hours"),
         accuracy=accuracy,

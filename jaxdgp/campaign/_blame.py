@@ -1,0 +1,96 @@
+"""Whose failure it is: that of a run's inputs, which the fit must learn, or the machine's.
+
+In doubt a *control* decides. It makes a run that once succeeded again, and costs no budget.
+"""
+
+import itertools
+import math
+import re
+import shutil
+from collections.abc import Sequence
+
+from jaxdgp._simulators.run_folder import RunFolder
+from jaxdgp.campaign._ledger import ANEW, Ledger
+from jaxdgp.campaign._table import Row
+
+HOPELESS = 8  # So many failures, with no success, mean that the simulator does not work at all.
+_STREAK = 3  # So many failures in a row are checked by a control.
+_LAST_LINES = 4
+_DENIED = r"error|fail|expire|\bno\b|\bnot\b|unable|cannot|denied|exceed|reached|unavail|invalid"
+_TROUBLE = re.compile(
+    rf"^(?=.*licen[cs]).*({_DENIED})|no space left|quota exceeded|stale (nfs )?file handle"
+    r"|input/output error|too many open files|connection (refused|reset|timed out)|\bkilled\b",
+    re.IGNORECASE | re.MULTILINE,
+)
+_SAME = 1e-6  # of an output's range
+
+
+def has_trouble(run: RunFolder) -> bool:
+    """Whether the end of its log blames the machine."""
+    last = "\n".join(run.last_words.splitlines()[-_LAST_LINES:])
+    return run.status != "timeout" and bool(_TROUBLE.search(last))
+
+
+def suspects(rows: Sequence[Row], cleared: int) -> list[Row]:
+    """The failed runs that started or ended after the last success, and after run ``cleared``."""
+    good = [k for k, row in enumerate(rows) if row.results]
+    if not good:
+        return []
+    highest = max(rows[k].number or 0 for k in good)
+    late = (row for k, row in enumerate(rows) if k > good[-1] or (row.number or 0) > highest)
+    return [row for row in late if (row.number or 0) > cleared]
+
+
+def have_a_streak(failed: Sequence[Row]) -> bool:
+    """By their starts. A failure often ends sooner, so chance bunches the ends."""
+    numbers = sorted(row.number or 0 for row in failed)
+    stretches = itertools.groupby(number - k for k, number in enumerate(numbers))
+    return any(len([*stretch]) >= _STREAK for _, stretch in stretches)
+
+
+def control(ledger: Ledger) -> tuple[RunFolder, Row]:
+    """An empty folder for it, and the run that it repeats."""
+    row = max(reversed(ledger.own_rows), key=lambda row: len(row.results))
+    shutil.rmtree(ledger.folder / "control", ignore_errors=True)
+    return RunFolder(ledger.folder / "control" / ledger.run(row.number or 0).path.name), row
+
+
+def require_the_same(ledger: Ledger, row: Row, results: dict[str, float]) -> None:
+    for name, before in row.results.items():
+        every = [each.results[name] for each in ledger.rows if name in each.results]
+        now, slack = results.get(name, math.nan), _SAME * (max(every) - min(every))
+        if not math.isclose(now, before, abs_tol=slack):
+            raise ValueError(
+                f"The simulator has changed: for run {row.number} in {ledger.folder} it now gives "
+                f"{name} = {now}, and it gave {before}. {ANEW}"
+            )
+
+
+def stopped_working(run: RunFolder, remark: str, taken_back: int) -> ValueError:
+    return ValueError(
+        f"The simulator has stopped working. Run {run.number} once succeeded, and has now "
+        f"{remark}. {_log(run)} The {taken_back} runs that failed meanwhile are not counted. Mend "
+        "the cause, and the same command goes on."
+    )
+
+
+def lacking(ledger: Ledger) -> list[str] | None:
+    """The outputs that no run has given. None if there is no such fault."""
+    given = {name for row in ledger.own_rows for name in row.results}
+    missing = [name for name in ledger.simulator.outputs if name not in given]
+    return missing if missing or not given else None
+
+
+def never_worked(ledger: Ledger) -> ValueError:
+    rows = ledger.own_rows
+    run = ledger.run(rows[0].number or 0)
+    how = f"lack {(lacking(ledger) or [])[0]}" if any(row.results for row in rows) else "failed"
+    return ValueError(
+        f"The first {len(rows)} runs all {how}. Run {run.number} {rows[0].remark}. {_log(run)} "
+        "Mend the simulator, the bounds or how the outputs are read, and start again."
+    )
+
+
+def _log(run: RunFolder) -> str:
+    log = f"Its log ends:\n{run.last_words}\n" if run.last_words else ""
+    return f"{log}Its files are in {run.path}."

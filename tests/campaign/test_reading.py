@@ -1,0 +1,107 @@
+"""Outputs are found in a program's text whole, or not at all."""
+
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxdgp._simulators.reading import Reading
+from jaxdgp._simulators.simulator import FailedRun, _number
+
+
+def read(text, label="y", unit=None):
+    return _number(Reading(after=label).value(text, unit), label)
+
+
+@given(
+    st.floats(allow_nan=False, allow_infinity=False),
+    st.sampled_from(["{} = {}", "{}: {} kg", '"{}": {},', "{} [kW]: {}", "({} {})", "{} =\n\n {}"]),
+)
+def test_a_number_is_read_back_after_its_label(number, form):
+    text = f"max c_L (x) = 7\n{form.format('c_L (x)', repr(number))}\nmaxc_L (x) = 8"
+    assert read(text, "c_L (x)") == number
+    assert Reading(key="a.1").value(json.dumps({"a": [0, number]})) == number
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y = 1\ny = 2\ny(f) = 3\ny(r) = 4",
+        "y = 2\ny (front) = 3\ny[0] = 4",
+        "y = 2\nmax y = 3\ny ratio = 4\ny 2: 5\ny_max = 6\ny2 = 7\ny-1 = 8\ny.z = 9",
+        "y = 2\nx/y = 3\nx-y = 4\nx.y = 5",
+        "y = 2\nComputing y\n3 steps remain\nDone with y.",
+        "y = 2\nx y\n3",
+        "The final y = 2.",
+        "step 7: x = 1, y = 2, z = 3",
+        "x=1,y=2,z=3",
+        "x = 1 kg y = 2 m",
+        "y(kg): 2",
+        "y ........ 2",
+        "y\t2\t0.1",
+        "y = 2.0 at= 3.0e+03",
+        "\x1b[1my\x1b[0m = \x1b[32m2\x1b[0m\r\n",
+    ],
+)
+def test_a_label_matches_whole(text):
+    assert read(text) == 2
+
+
+def test_the_declared_unit_tells_two_labels_apart():
+    assert read("y (kg): 2\ny (lb): 4.4", unit="kg") == read("y(K) = 2", unit="K") == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("1,025.68", "1025,68", "1 025.68", "1.025,68", "1'025.68", "1\u202f025,68"),
+        *("1.02568D+03", "0.102568Q4", "1.02568+003", "1.02568 E+03", "+1025.68."),
+    ],
+)
+def test_a_number_is_read_whole(text):
+    assert read(f"y = {text}\n") == 1025.68
+    assert read(f"y = - {text.lstrip('+')} kg") == -1025.68
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("y(r) = 4", r"only 'y\(r\)'"),
+        ("first y = 1\nlast y = 2", "only 'first y', 'last y'"),
+        ("y (kg): 2\ny (lb): 4.4", "name one with after"),
+        ("y = 1,025", "separate thousands"),
+        ("y = 12 345.6", "one number or several"),
+        ("y = 1.5,2.5", "not a number"),
+        ("y = 1.5 x 10^3", "not a number"),
+        ("y = 10k", "not a number"),
+        ("y = 1e999", "not a number"),
+        ("y = 1\ny =", "gave no y"),
+        ("y = 1\ny =\n3 steps remain", "gave no y"),
+        ("x y\n1 2", "gave no y"),
+    ],
+)
+def test_what_may_be_another_number_is_not_read(text, cause):
+    with pytest.raises(FailedRun, match=cause):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text"),
+    [
+        (r"y = ([\d.]+)", "y = 1.5e-3"),
+        (r"y = (\d+)", "y = 1.5"),
+        (r"y = ([\d.]+)", "y = 1,025.68"),
+        (r"y.*?([\d.]+)", "y = -1.5"),
+        (r"y.*(\d+)", "y = 125"),
+    ],
+)
+def test_a_pattern_may_not_cut_a_number(pattern, text):
+    with pytest.raises(FailedRun, match="takes only"):
+        Reading(pattern=pattern).value(text)
+
+
+def test_a_pattern_may_take_a_field_of_a_table():
+    assert Reading(pattern=r"^(\d+),").value("12,345,6") == "12"
+    assert Reading(pattern=r"^.{9}(.{10})").value("1.234E+00-2.345E+00") == "-2.345E+00"
+    assert Reading(pattern=r"run-(\d+)").value("run-5") == "5"
