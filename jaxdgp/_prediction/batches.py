@@ -20,7 +20,7 @@ from jaxdgp._model.state import Model
 from jaxdgp._prediction.draw_stack import DrawStack, PreparedStack, searched, stacks
 from jaxdgp._prediction.forward_pass import ForwardPass
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.devices import Devices, default_platform
 from jaxdgp.vecchia._neighbors import query
 
 _BATCH = 256
@@ -117,7 +117,7 @@ def _in_chunks(
     model: Model, function: Callable, static: tuple, stack: DrawStack, count: Array, points: tuple
 ) -> Any:
     """A stage for the first ``count`` points of a batch. The others' results mean nothing."""
-    if model.engine.axis is not None or jax.default_backend() != "cpu":
+    if model.engine.axis is not None or default_platform() != "cpu":
         return function(model, *static, stack, *points)
 
     @jax.jit

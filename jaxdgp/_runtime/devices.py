@@ -59,10 +59,7 @@ class Devices:
 
     @property
     def platform(self) -> str:
-        if self.members:
-            return self.members[0].platform
-        default = _default_device() or jax.default_backend()
-        return default if isinstance(default, str) else default.platform
+        return self.members[0].platform if self.members else default_platform()
 
     def single(self) -> "Devices":
         """One of these devices that belongs to this process, for work too small to share."""
@@ -79,7 +76,7 @@ class Devices:
         """``function(model, *static, *arguments)``, with the rows shared among the devices."""
         if len(self.members) <= 1:
             with jax.default_device(self.members[0] if self.members else _default_device()):
-                return _local(_compiled(function, model, static)(*arguments))
+                return _local(_compiled(function, model, static, self.platform)(*arguments))
         return _local(_sharded(function, model, static, self._mesh(1))(None, arguments))
 
     def bound(self, function: Callable, model: Model, *constants: Any) -> Callable[..., np.ndarray]:
@@ -89,7 +86,7 @@ class Devices:
         leaves, structure = jax.tree.flatten(constants)
         if self.members or self.platform != "cpu" or sum(map(np.size, leaves)) > _QUICKLY_PASSED:
             leaves = self.put(leaves)
-        program = _compiled_on_leaves(function, model, structure)
+        program = _compiled_on_leaves(function, model, structure, self.platform)
         return lambda *arguments: np.asarray(program(leaves, *arguments))
 
     def each(self, function: Callable, model: Model, chains: list[tuple], *shared: Any) -> list:
@@ -136,6 +133,12 @@ class Devices:
 def _default_device() -> Any:
     """What `jax.default_device` has set for this thread, or None."""
     return jax.default_device.value
+
+
+def default_platform() -> str:
+    """That of this thread's default device. `Devices` traces each program under its own."""
+    default = _default_device() or jax.default_backend()
+    return default if isinstance(default, str) else default.platform
 
 
 def _for_a_thread(function: _Function) -> _Function:
@@ -188,8 +191,10 @@ def seldom_run(function: _Function) -> _Function:
     return function
 
 
-def _options(function: Callable, model: Model) -> dict[str, Any]:
+def _options(function: Callable, model: Model, platform: str) -> dict[str, Any]:
     """The ``xla`` backend does its heavy work in XLA's own code, which must be optimized."""
+    if platform != "cpu":
+        return {}
     is_light = function in _SELDOM_RUN and model.engine.backend == "native"
     return _known_options(optimization_level=0 if is_light else 1)
 
@@ -209,8 +214,6 @@ def _known_options(optimization_level: int) -> dict[str, Any]:
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
-    if jax.default_backend() != "cpu":
-        return {}
     if _are_known(options):
         return options
     return {name: value for name, value in options.items() if _are_known({name: value})}
@@ -218,28 +221,35 @@ def _known_options(optimization_level: int) -> dict[str, Any]:
 
 def _are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        with jax.default_device("cpu"):
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except Exception:  # Not every XLA has them, and the error differs from version to version.
         return False
     return True
 
 
 @functools.cache
-def _compiled(function: Callable, model: Model, static: tuple) -> Callable:
-    return _jit(function, model, functools.partial(function, model, *static))
+def _compiled(function: Callable, model: Model, static: tuple, platform: str) -> Callable:
+    return _jit(function, model, platform, functools.partial(function, model, *static))
 
 
 @functools.cache
-def _compiled_on_leaves(function: Callable, model: Model, structure: Any) -> Callable:
+def _compiled_on_leaves(
+    function: Callable, model: Model, structure: Any, platform: str
+) -> Callable:
     def program(leaves: list, *arguments: Any) -> Any:
         return function(model, *structure.unflatten(leaves), *arguments)
 
-    return _jit(function, model, program)
+    return _jit(function, model, platform, program)
 
 
-def _jit(function: Callable, model: Model, program: Any) -> Callable:
-    program.__name__ = function.__name__  # for profiles, and for the files of the cache
-    return jax.jit(program, compiler_options=_options(function, model))
+def _jit(function: Callable, model: Model, platform: str, program: Any, **options: Any) -> Callable:
+    def traced(*arguments: Any) -> Any:
+        with jax.default_device(jax.local_devices(backend=platform)[0]):
+            return program(*arguments)
+
+    traced.__name__ = function.__name__  # for profiles, and for the files of the cache
+    return jax.jit(traced, compiler_options=_options(function, model, platform), **options)
 
 
 @functools.cache
@@ -257,7 +267,6 @@ def _sharded(function: Callable, model: Model, static: tuple, mesh: Mesh) -> Cal
     specs = PartitionSpec("chains"), whole
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
     everywhere = NamedSharding(mesh, whole)
-    options = _options(function, model)
-    return jax.jit(
-        mapped, in_shardings=everywhere, out_shardings=everywhere, compiler_options=options
-    )
+    platform = mesh.devices.flat[0].platform
+    shardings = {"in_shardings": everywhere, "out_shardings": everywhere}
+    return _jit(function, model, platform, mapped, **shardings)

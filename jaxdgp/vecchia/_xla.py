@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxdgp._runtime.devices import default_platform
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _block_algebra, _linalg, _xla_blocks
 from jaxdgp.vecchia._block_algebra import from_sums
@@ -24,7 +25,7 @@ _WINDOW = {"cpu": 32, "other": 4096}
 
 
 def _tuned(table: dict[str, int]) -> int:
-    return table.get(jax.default_backend(), table["other"])
+    return table.get(default_platform(), table["other"])
 
 
 @jax.jit

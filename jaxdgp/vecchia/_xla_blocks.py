@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxdgp._runtime.devices import default_platform
 from jaxdgp.vecchia import _block_algebra
 from jaxdgp.vecchia._block_algebra import from_sums
 from jaxdgp.vecchia._gathering import covariance, gather
@@ -82,7 +83,7 @@ def _total(function: Callable, own: int, gathered: tuple, blocks: Array) -> Arra
 def _accumulate(add: Callable[[Any, Array], Any], zero: Any, arrays: tuple, index: Array) -> Any:
     """Takes ``add(total, blocks)`` through the batches of blocks that are not all padding."""
     count, width = index.shape
-    entries = _CPU_ENTRIES if jax.default_backend() == "cpu" else _OTHER_ENTRIES
+    entries = _CPU_ENTRIES if default_platform() == "cpu" else _OTHER_ENTRIES
     size = min(count, max(1, entries // width**2))
     zero = vary_alike(zero, arrays, index)
     if size == count:

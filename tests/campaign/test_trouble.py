@@ -40,7 +40,8 @@ def study(script, runs=1, simulator="", more=""):
     Path("sim.sh").write_text(script)
     Path("study.toml").write_text(
         f"runs = {runs}\nfirst_runs = {runs}\nworkers = 2\n[inputs]\na = [0, 1]\n"
-        f"[outputs]\ny = {{}}\n[simulator]\ncommand = 'sh sim.sh {{a}} {{run}}'\n{simulator}\n{more}"
+        f"[outputs]\ny = {{}}\n[simulator]\ncommand = 'sh sim.sh {{a}} {{run}}'\n"
+        f"{simulator}\n{more}"
     )
     return main(["run", "-q", "study.toml"])
 
