@@ -133,7 +133,7 @@ def checked(
     elif accuracy is not None:
         accuracy = positive(accuracy, "accuracy")
     if isinstance(start, str | os.PathLike):
-        start = pd.read_csv(start, float_precision="round_trip")
+        start = pd.read_csv(start)
     return Study(
         simulator=simulator,
         space=space,
