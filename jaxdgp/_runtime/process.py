@@ -1,7 +1,5 @@
 """What this process may do: how much memory and how many cores it has, and whether JAX runs."""
 
-import functools
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -14,7 +12,7 @@ _CGROUP_ROOT = PurePosixPath("/sys/fs/cgroup")
 def memory_limit() -> int:
     """The machine's memory in bytes, or the limit of a container or batch job if that is lower."""
     limits = [psutil.virtual_memory().total]
-    for group in _control_groups("memory"):
+    for group in _control_groups():
         for name in ("memory.max", "memory.limit_in_bytes"):  # versions 2 and 1
             text = _read(group / name).strip()
             if text.isdigit():  # A group with no limit says "max".
@@ -45,30 +43,17 @@ def threads() -> int:
 
 def cpu_limit() -> int:
     """The cores that this process may run on, or a container's quota if that is lower."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return min([cores, *_cpu_quotas()])
+    import joblib  # It brings NumPy, which `import jaxdgp` does without.
+
+    return joblib.cpu_count()
 
 
-@functools.cache  # Each neighbor search asks.
-def _cpu_quotas() -> tuple[int, ...]:
-    """In cores, rounded up. A container sees all of its host's, and is paused beyond its quota."""
-    quotas = []
-    for group in _control_groups("cpu"):
-        words = _read(group / "cpu.max").split()  # version 2
-        words = words or [_read(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
-        if all(word.strip().isdigit() for word in words):  # No limit is "max", or -1.
-            quota, period = map(int, words)
-            quotas.append(math.ceil(quota / period))
-    return tuple(quotas)
-
-
-def _control_groups(controller: str) -> Iterator[PurePosixPath]:
-    """The folders of this process's control groups, and of every group above them."""
+def _control_groups() -> Iterator[PurePosixPath]:
+    """The folders of this process's control groups for memory, and of every group above them."""
     yield _CGROUP_ROOT
     for line in _read("/proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", maxsplit=2)
-        if controllers and controller not in controllers.split(","):  # Version 2 names none.
+        if controllers and "memory" not in controllers.split(","):  # Version 2 names none.
             continue
         own = PurePosixPath(group.lstrip("/"))
         for folder in (own, *own.parents):

@@ -140,8 +140,10 @@ def locked(path: str | os.PathLike) -> Iterator[None]:
     target = Path(path).resolve()
     # A digest is never too long for a name. Some systems take two letter cases for one file.
     digest = hashlib.sha256(os.fsencode(target.name.casefold())).hexdigest()
-    lock_file = target.with_name(f".{digest[:16]}.lock")
-    lock = filelock.FileLock(lock_file, is_singleton=True)
+    # The file stays, so whoever else may write in the folder must be able to open it.
+    lock = filelock.FileLock(
+        target.with_name(f".{digest[:16]}.lock"), mode=0o666, is_singleton=True
+    )
     with _blaming(path):
         try:
             lock.acquire(blocking=False)
@@ -151,10 +153,6 @@ def locked(path: str | os.PathLike) -> Iterator[None]:
     try:
         yield
     finally:
-        # A waiter notices that the file is gone, and makes another. On Windows filelock removes it.
-        if lock.lock_counter == 1 and not _WINDOWS:
-            with contextlib.suppress(OSError):
-                lock_file.unlink()
         lock.release()
 
 

@@ -354,3 +354,25 @@ def test_a_parquet_index_is_a_column_once(understand):
 @pytest.mark.parametrize("level", [1, 4, 9])
 def test_bzip2_at_any_level(understand, level):
     assert_same(understand(bz2.compress(as_text(FRAME).encode(), level)))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", ["d [µm]", "A [m²]", "T [°C]"]),
+        ("cp1252", ["Größe", "año", "tração créée"]),
+        ("cp1251", ["длина", "ширина крыла", "сила"]),
+        ("cp1251", ["a [мм]", "b [мм]", "y"]),
+        ("cp1253", ["πάχος", "ταχύτητα", "θερμοκρασία"]),
+        ("cp932", ["厚さ", "速度", "温度"]),
+        ("gbk", ["壁厚", "流速", "出口温度"]),
+        ("utf-8", ["τ₁", "€ £ ¥", "é è à"]),
+        ("utf-16-be", ["α", "β", "T [°C]"]),
+    ],
+)
+@pytest.mark.parametrize("copies", [1, 300])
+def test_names_are_kept_in_the_encodings_that_spreadsheets_save(
+    understand, encoding, names, copies
+):
+    frame = pd.concat([FRAME] * copies).set_axis(names, axis=1)
+    assert_same(understand(as_text(frame).encode(encoding)), frame)

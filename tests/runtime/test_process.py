@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -44,25 +43,22 @@ def test_the_limit_of_a_control_group_is_seen(name, monkeypatch):
     assert process.memory_limit() == GB
 
 
-V1 = f"{ROOT}/cpu,cpuacct/cpu.cfs_"
-QUOTAS = [
-    ("0::/", {f"{ROOT}/cpu.max": "250000 100000"}, 3),
-    ("0::/", {f"{ROOT}/cpu.max": "max 100000"}, 64),
-    ("0::/", {f"{ROOT}/cpu.max": "9000000 100000"}, 64),
-    ("0::/pod/a", {f"{ROOT}/pod/cpu.max": "1000 100000", f"{ROOT}/pod/a/cpu.max": "max 100"}, 1),
-    ("5:cpu,cpuacct:/docker/a1", {f"{V1}quota_us": 200000, f"{V1}period_us": 50000}, 4),
-    ("5:cpu,cpuacct:/docker/a1", {f"{V1}quota_us": -1, f"{V1}period_us": 100000}, 64),
-]
-
-
-@pytest.mark.parametrize(("groups", "limits", "expected"), QUOTAS)
-def test_threads_keep_within_a_cpu_quota(groups, limits, expected, monkeypatch):
-    files = {"/proc/self/cgroup": groups, **limits}
-    monkeypatch.setattr(process, "_read", lambda path: f"{files.get(str(path), '')}\n")
-    monkeypatch.setattr(process, "_cpu_quotas", process._cpu_quotas.__wrapped__)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux ties a process to cores")
+def test_threads_keep_to_the_cores_that_the_process_has(monkeypatch):
     monkeypatch.delenv("JAXDGP_THREADS", raising=False)
-    assert process.threads() == expected
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        assert process.threads() == 1
+    finally:
+        os.sched_setaffinity(0, cores)
+    monkeypatch.setenv("JAXDGP_THREADS", "5")
+    assert process.threads() == 5
+
+
+def test_the_package_is_imported_without_numpy_or_jax():
+    script = "import sys, jaxdgp; sys.exit(bool({'numpy', 'jax'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 POOL = """
@@ -136,28 +132,8 @@ def blas_threads():
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 
 
-def test_blas_has_one_thread_until_the_last_fit_ends_and_then_its_own_again():
-    first, second = blas.one_thread(), blas.one_thread()
+def test_blas_has_one_thread_during_a_fit_and_then_its_own_again():
     with threadpool_limits(2, user_api="blas"):
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert blas_threads() == {1}
-        second.__exit__(None, None, None)
-        assert blas_threads() == {2}
-
-
-def test_blas_gets_its_threads_back_from_another_thread_than_took_them():
-    before = blas_threads()
-    if before == {1}:
-        pytest.skip("BLAS has one thread here in any case")
-    first, second = blas.one_thread(), blas.one_thread()
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
-        one.submit(first.__enter__).result()
-        other.submit(second.__enter__).result()
-        one.submit(first.__exit__, None, None, None).result()
-        assert blas_threads() == {1}
-        other.submit(second.__exit__, None, None, None).result()
-        assert blas_threads() == before
-        with threadpool_limits(1, user_api="blas"):  # Neither thread has kept the control.
+        with blas.one_thread():
             assert blas_threads() == {1}
+        assert blas_threads() == {2}

@@ -129,4 +129,5 @@ def test_writers_wait_their_turn_and_outlive_one_that_is_killed(old):
         each.stdin.close()
     first.kill()
     assert [each.wait(120) for each in others] == [0, 0, 0]
-    assert [each.read_bytes() for each in old.parent.iterdir()] == [b"old" + b"!" * 120]
+    assert old.read_bytes() == b"old" + b"!" * 120
+    assert [each.suffix for each in old.parent.iterdir() if each != old] == [".lock"]

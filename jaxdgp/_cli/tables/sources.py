@@ -1,12 +1,8 @@
 """From a file to text, or to a frame. Its first bytes say what it is, and not its name."""
 
-import bz2
-import codecs
 import contextlib
-import gzip
 import importlib
 import io
-import lzma
 import re
 import sys
 import warnings
@@ -15,27 +11,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import charset_normalizer
 import pandas as pd
+from xopen import xopen
 
 from jaxdgp._cli.tables import workbook
 from jaxdgp._common.checks import listed
 from jaxdgp._runtime.process import memory_limit
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_COMPRESSED = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    **{b"BZh%d" % block_size: bz2.open for block_size in range(1, 10)},
-}
+# What spreadsheets save in, other than UTF-8 and Windows-1252. The first wins a tie.
+_ENCODINGS = ["cp1251", "cp1253", "gb18030", "cp932", "cp949", "cp950"]
+_ENCODINGS += ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# It starts with three bytes beyond ASCII, or is two letters, as no Western word or unit does.
+_TELLING_WORD = re.compile(rb"(?<![\w\x80-\xff])(?:[\x80-\xff]{3}[^\s,;]*|[\xc0-\xff]{2}(?!\w))")
+_TELLING_WORDS = 200
 _BINARY = (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"CDF\1", b"CDF\2", b"%PDF", b"#!TDV")
 _CONTROL = re.compile(r"[\x01-\x08]")
 _HEAD = 4000
-_SAVE = "Save it as CSV, Excel or Parquet."
+_SAVE = "Save it as CSV in UTF-8, Excel or Parquet."
 
 # Reading takes about this many bytes of memory for each byte of a file, and for each cell.
 _PER_BYTE = 25
@@ -55,11 +48,8 @@ def read(path: str) -> str | pd.DataFrame | dict[str, workbook.Sheet]:
         with open(path, "rb") as file:
             contents = _at_most(file, limit)
     limit = min(limit, max(_SOME_SIZE, _MOST_PACKING * len(contents)))
-    for mark, unpack in _COMPRESSED.items():
-        if contents.startswith(mark):
-            with _damaged("compressed file"), unpack(io.BytesIO(contents)) as unpacked:
-                contents = _at_most(unpacked, limit)  # pyright: ignore[reportArgumentType]
-            break
+    with _damaged("compressed file"), xopen(io.BytesIO(contents), "rb", threads=0) as unpacked:
+        contents = _at_most(unpacked, limit)
     if contents.startswith(b"PAR1"):
         return _parquet(contents)
     if contents.startswith(b"PK\3\4"):
@@ -152,16 +142,24 @@ def _sheets(
 
 
 def _decode(contents: bytes) -> str:
-    head = contents[:400]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = contents.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(f"it is a binary file, or broken {encoding} text. {_SAVE}") from None
-        text = contents.decode("cp1252", "replace")  # Digits are the same in every code page.
+    text = contents.decode(_encoding(contents), "replace")
     if _CONTROL.search(text[:_HEAD]) or "\0" in text:
         raise ValueError(f"it is a binary file. {_SAVE}")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _encoding(contents: bytes) -> str:
+    """The library judges prose. Given a whole table, it takes "T [°C]" for Chinese."""
+    if b"\0" not in contents:
+        with contextlib.suppress(UnicodeDecodeError):
+            contents.decode()
+            return "utf_8"
+        if not (contents := b" ".join(_TELLING_WORD.findall(contents)[:_TELLING_WORDS])):
+            return "cp1252"
+    matches = charset_normalizer.from_bytes(contents, cp_isolation=_ENCODINGS)
+    mess = {
+        name: round(match.chaos, 1) for match in matches for name in match.could_be_from_charset
+    }
+    if not mess:
+        raise ValueError(f"it is a binary file, or text in an unknown encoding. {_SAVE}")
+    return min(mess, key=lambda name: (mess[name], _ENCODINGS.index(name)))
