@@ -1,7 +1,7 @@
 """Scores of predictions against true values. Each is a mean over all entries, as one float.
 
 The true values ``y`` have any shape. The predicted ``mean`` and ``std`` have the same shape, or are
-single numbers; otherwise a ValueError says so. Frames are matched by their columns' names.
+single numbers; otherwise a ValueError says so. pandas objects are matched by their labels.
 """
 
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxdgp._common.checks import column_names, unmasked
-from jaxdgp._data.frames import check_row_labels, select_outputs
+from jaxdgp._data import rows
+from jaxdgp._data.frames import select_about
 
 __all__ = ["coverage", "crps", "log_score", "rmse", "rmspe"]
 
@@ -73,9 +74,9 @@ def _error_and_std(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> tuple[np.nd
 def _matched(y: ArrayLike, *others: ArrayLike) -> list[np.ndarray]:
     """Arrays of one shape. Only scalars broadcast: (n,) against (n, 1) would score n² pairs."""
     named = dict(zip(("mean", "std"), others, strict=False))
-    check_row_labels(y=y, **named)
+    named = dict(zip(named, rows.paired({"y": y, **named})[1:], strict=True))
     truth = np.atleast_1d(np.asarray(unmasked(y), float))
-    ordered = [select_outputs(other, column_names(y), name) for name, other in named.items()]
+    ordered = [select_about(other, column_names(y), name) for name, other in named.items()]
     arrays = [np.asarray(unmasked(other), float) for other in ordered]
     for array in arrays:
         if array.ndim and array.shape != truth.shape:

@@ -28,7 +28,8 @@ from jaxdgp._common.vocabulary import (
     NuggetWord,
 )
 from jaxdgp._data.categories import choice_columns
-from jaxdgp._data.frames import check_row_labels, output_names
+from jaxdgp._data.frames import output_names
+from jaxdgp._data.rows import paired
 from jaxdgp._fit import fit
 from jaxdgp._posterior import Posterior
 
@@ -133,7 +134,8 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
             ValueError: As `jaxdgp.fit` does. The regressor is then not fitted.
         """
         vars(self).pop("posterior_", None)
-        check_row_labels(X=X, y=y, gradients=gradients)
+        options = self.get_params(deep=False)
+        X, y, gradients, options["noise"] = _paired(X=X, y=y, gradients=gradients, noise=self.noise)
         has_categories = self.categorical is not None or (column_names(X) and choice_columns(X))
         if has_categories or self.missing != "raise":  # scikit-learn's checks want finite numbers.
             validate_data(self, cast(Any, X), cast(Any, y), skip_check_array=True)
@@ -143,7 +145,6 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
                 self, unmasked(X), unmasked(y), dtype=np.float64, **checks
             )
             X, y = _labeled(points, column_names(X), X), _labeled(values, output_names(y), X)
-        options = self.get_params(deep=False)
         seed = options.pop("random_state")
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
@@ -178,7 +179,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
     def score(self, X: TableLike, y: TableLike, sample_weight: TableLike | None = None) -> float:
         """R² on these runs, with the columns of ``y`` matched by name if they have names."""
         check_is_fitted(self)
-        check_row_labels(X=X, y=y, sample_weight=sample_weight)
+        X, y, sample_weight = _paired(X=X, y=y, sample_weight=sample_weight)
         y = _interface.outputs(self.posterior_).select(y, "y")
         return float(super().score(X, unmasked(y), sample_weight))
 
@@ -197,6 +198,16 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def _paired(**tables: Any) -> list[Any]:
+    """The tables in step, under one index. A pipeline's step may have numbered its rows anew."""
+    found = paired(tables, counts_are_labels=False)
+    index = next((each.index for each in found if hasattr(each, "iloc")), ())
+    return [
+        each.set_axis(index) if hasattr(each, "iloc") and len(each) == len(index) else each
+        for each in found
+    ]
 
 
 def _labeled(values: Any, names: tuple[str, ...] | None, rows: Any) -> TableLike:

@@ -19,7 +19,7 @@ def entries(options: Namespace, posterior: Posterior, *flags: str) -> dict[str, 
     inputs, found = _interface.inputs(posterior), {}
     for flag in flags:
         for given, entry in getattr(options, flag) or []:
-            name = title(given, inputs, f"--{flag}")
+            name = title(given, posterior, inputs, f"--{flag}")
             if isinstance(entry, list) and not inputs.levels[inputs.titles.index(name)]:
                 raise ValueError(
                     f"{name!r} is no category. Give --{flag} {name}=LOW:HIGH, or =VALUE."
@@ -38,6 +38,7 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
         table = Table(options.samples, Reading(None, None, None))
         names = [name for name in inputs.titles if table.named and table.has(name)]
         table.keep_rows(table.filled_rows)
+        table.leave_out_totals()
         if not names or len(table.lines) < 3 or set(names) & set(found):
             raise ValueError(
                 f"{table.path} needs three samples or more, under the names of inputs that no "
@@ -45,11 +46,12 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
             )
         for name in names:
             own, is_choice = table.find(name), bool(inputs.levels[inputs.titles.index(name)])
+            matching.require_unit(posterior, name, table.columns[own].unit, table.path)
             found[name] = columns.points(
                 table, [own], [own] * is_choice, spared=~table.filled_rows
             )[own]
     pairs = {
-        tuple(title(name, inputs, "--correlation") for name in names): value
+        tuple(title(name, posterior, inputs, "--correlation") for name in names): value
         for names, value in options.correlation or []
     }
     return {"inputs": found or None, "correlation": pairs or None}
@@ -59,13 +61,15 @@ def target(options: Namespace, posterior: Posterior) -> str | None:
     outputs = _interface.outputs(posterior)
     if options.target is None and len(outputs) > 1:
         raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
-    return options.target and title(options.target, outputs, "--target")
+    return options.target and title(options.target, posterior, outputs, "--target")
 
 
 def objectives(options: Namespace, posterior: Posterior) -> dict[str, list[str]]:
     outputs = _interface.outputs(posterior)
     return {
-        flag: [title(name, outputs, f"--{flag}") for name in getattr(options, flag) or []]
+        flag: [
+            title(name, posterior, outputs, f"--{flag}") for name in getattr(options, flag) or []
+        ]
         for flag in ("minimize", "maximize")
     }
 
@@ -104,9 +108,13 @@ def pending(path: str, posterior: Posterior) -> pd.DataFrame:
     return x
 
 
-def title(name: str, columns: Columns, flag: str) -> str:
-    """The model's column with this name, in any letter case, and with or without a unit."""
+def title(name: str, posterior: Posterior, columns: Columns, flag: str) -> str:
+    """The model's column with this name, in any letter case, and with or without its unit."""
     alike = []
     for wanted in (name.strip(), units.apart(name.strip())[0]):
         alike = alike or [each for each in columns.titles if each.casefold() == wanted.casefold()]
-    return columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
+    stem, unit = units.apart(name.strip())
+    alike = alike or [each for each in columns.titles if units.apart(each)[0] == stem]
+    found = columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
+    matching.require_unit(posterior, found, unit, flag)
+    return found

@@ -3,25 +3,21 @@
 import re
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxdgp._cli.tables import Table, kinds
+from jaxdgp._cli.tables import Table, kinds, units
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import listed
+from jaxdgp._data import frames
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
 
 _MOST_NAMED = 12
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|mean|average|avg|median|min|max|minimum|maximum|std|stdev):?",
-    re.IGNORECASE,
-)
 _DERIVATIVE = re.compile(r"[d∂].+/ ?[d∂].+")
-_SUMMARY_ROWS = 6
-_LABEL_COLUMNS = 3
 
 
 class Choice(NamedTuple):
@@ -100,7 +96,7 @@ def for_training(table: Table, options: Namespace) -> Training:
     return Training(
         x=points(table, inputs, categories, spared=failed),
         y=y,
-        noise=table.numbers(noise, spared=True) if noise else None,
+        noise=variances(table, noise, targets) if noise else None,
         gradients=gradients(table, slopes),
         categories=categories,
         left_out=left_out,
@@ -197,22 +193,16 @@ def points(
     return pd.DataFrame({name: columns[name] for name in inputs}, index=_lines(table))
 
 
-def _warn_of_summaries(table: Table) -> None:
-    """A spreadsheet often ends in a row of sums or means, which looks like one more run."""
-    for name in table.names[:_LABEL_COLUMNS]:
-        cells = table.columns[name].cells
-        for cell, line in zip(cells[-_SUMMARY_ROWS:], table.lines[-_SUMMARY_ROWS:], strict=True):
-            if _SUMMARY.fullmatch(cell) and np.sum(cells == cell) == 1:
-                _warn(
-                    f"Line {line} of {table.path} is labeled {cell!r}, and is taken as a run. If "
-                    "it sums up the others, remove it."
-                )
-
-
 def responses(table: Table, targets: list[str], missing: str) -> pd.DataFrame:
-    _warn_of_summaries(table)
     numbers = table.numbers(targets, spared=missing == "drop")
     return pd.DataFrame(numbers, index=_lines(table), columns=targets)
+
+
+def variances(table: Table, names: list[str], targets: Sequence[str]) -> np.ndarray:
+    """Columns that are named for the targets go with those, and any others go in turn."""
+    stems = ([units.apart(name)[0] for name in each] for each in (names, targets))
+    places = frames.places_about(*stems) or range(len(names))
+    return table.numbers([names[k] for k in places], spared=True)
 
 
 def gradients(table: Table, names: list[str]) -> pd.DataFrame | None:

@@ -103,7 +103,9 @@ def _checked(options: Namespace) -> tuple:
     if not sources:
         return ()
     reading = Reading(options.sheet, options.header, options.decimal)
-    table, *second = (Table(source, reading) for source in sources)
+    table, *second = tables = [Table(source, reading) for source in sources]
+    for each in tables if options.command != "predict" else ():
+        each.leave_out_totals()
     for each in second:
         table.join(each)
     if options.command != "fit":

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdgp._common.rounding import last_place
 from jaxdgp.vecchia._neighbors import query, tree
 
 _CANDIDATES = 8  # of the model's runs, for each row
 _SEARCHED_OUTPUTS = 4  # They tell replicates apart, and more would slow the search.
-_MOST_DIGITS = 7  # Single precision keeps about so many.
 # Half a unit in the last digit, and a little more for a number that was rounded twice.
 _ROUNDING = 0.56
 # A value may be round by chance. Rounding is trusted up to this share of a column's range, and
@@ -62,7 +62,7 @@ def match(runs: np.ndarray, rows: np.ndarray, inputs: int) -> Matches:
 
     every = np.arange(runs.shape[1])
     fine = _COARSEST * span
-    rough = np.max([fine, *(np.median(_last_place(each), axis=0) for each in (runs, rows))], axis=0)
+    rough = np.max([fine, *(np.median(last_place(each), axis=0) for each in (runs, rows))], axis=0)
     same = claimed(_identical(runs, rows))
     same = np.maximum(same, claimed(paired(every, fine)))
     coarse = paired(every, rough)
@@ -113,17 +113,5 @@ def _nearest(old: np.ndarray, new: np.ndarray, differing: int) -> np.ndarray:
 
 def _agree(old: np.ndarray, new: np.ndarray, most: np.ndarray) -> np.ndarray:
     """Whether one of each two cells is the other one rounded, by no more than ``most``."""
-    allowed = np.minimum(_ROUNDING * np.maximum(_last_place(old), _last_place(new)), most)
+    allowed = np.minimum(_ROUNDING * np.maximum(last_place(old), last_place(new)), most)
     return (np.abs(old - new) <= allowed) | (np.isnan(old) & np.isnan(new))
-
-
-def _last_place(values: np.ndarray) -> np.ndarray:
-    """The value of a unit in each number's last digit. A zero may be anything rounded."""
-    sizes = np.abs(np.nan_to_num(values))
-    leading = 10.0 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
-    place = leading * 10.0 ** (1 - _MOST_DIGITS)
-    for digits in reversed(range(_MOST_DIGITS - 1)):
-        unit = leading * 10.0**-digits
-        is_round = np.isclose(np.round(sizes / unit) * unit, sizes, rtol=1e-12, atol=0)
-        place = np.where(is_round, unit, place)
-    return place

@@ -20,6 +20,10 @@ from jaxdgp._posterior import Posterior
 _NOISE = "noise_variance"
 
 
+class UnitError(ValueError):
+    """A column is the right one, in another unit."""
+
+
 def notes(table: Table, training: Training) -> TableNotes:
     """What is saved with a model, so that later tables can be read like this one."""
     return TableNotes(
@@ -64,23 +68,21 @@ def _targets_by_name(
 def for_model(
     table: Table, posterior: Posterior, scored: bool, targets: list[str] | None = None
 ) -> Choice:
-    """The model's inputs and, if ``scored``, its targets. It warns if their units have changed."""
+    """The model's inputs and, if ``scored``, its targets. It refuses them in other units."""
     chosen = _matched(table, posterior, scored, targets)
     titles = _interface.inputs(posterior).titles + _interface.outputs(posterior).titles
     for title, name in zip(titles, chosen.inputs + chosen.targets, strict=False):
-        warn_of_unit(table, name, title, posterior)
+        require_unit(posterior, title, table.columns[name].unit, table.path)
     return chosen
 
 
-def warn_of_unit(table: Table, name: str, title: str, posterior: Posterior) -> None:
-    """Warns if the table's column has another unit than the model's column ``title``."""
-    before = _interface.units(posterior).get(title) or units.apart(title)[1]
-    now = table.columns[name].unit
-    if units.differ(before, now):
-        warnings.warn(
-            f"{name!r} is in [{now}] in {table.path}, and was in [{before}] in the training "
-            "runs. Nothing is converted, so convert it first.",
-            stacklevel=1,
+def require_unit(posterior: Posterior, title: str, unit: str, source: str) -> None:
+    """Refuses values for the model's column ``title`` that ``source`` gives in another unit."""
+    before = unit and (_interface.units(posterior).get(title) or units.apart(title)[1])
+    if units.differ(before, unit):
+        raise UnitError(
+            f"{source} gives {units.apart(title)[0]!r} in [{unit}], and the model has it in "
+            f"[{before}]. Convert it. If they are one unit, spell it as the model does."
         )
 
 
@@ -222,6 +224,9 @@ def take_gradients(
             "its runs. If it has them under other names, give --gradients.",
             stacklevel=1,
         )
+    for label, name in zip(labels, names, strict=True):
+        trained = (each for each in own if units.apart(each)[0] == units.apart(label)[0])
+        require_unit(posterior, next(trained, label), table.columns[name].unit, table.path)
     found = columns.gradients(table, names)
     for name in names if not (training and training.gradients) else ():
         table.remove(name)

@@ -1,5 +1,6 @@
 """The commands that compare a saved model with a table of measurements."""
 
+import contextlib
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +22,9 @@ _ROLES = ("output", "value", "sd")  # the columns of a table that has a row for 
 def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     """The history match if ``rules_out``, and otherwise the calibration."""
     reading = Reading(options.sheet, options.header, options.decimal)
-    measured = measurements(filled(options.measured, reading), posterior)
+    table = filled(options.measured, reading)
+    table.leave_out_totals()
+    measured = measurements(table, posterior)
     question = asking.variation(options, posterior, with_bounds=options.command != "suggest")
     question |= {"sd": options.sd, "noise": options.run_noise, "seed": options.seed}
     if options.covariance:
@@ -56,7 +59,7 @@ def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
     choices = [own for own, title in names.items() if inputs.levels[inputs.titles.index(title)]]
     found = columns.points(table, list(names), choices, spared=np.zeros(len(table.lines), bool))
     for own, title in names.items():
-        matching.warn_of_unit(table, own, title, posterior)
+        matching.require_unit(posterior, title, table.columns[own].unit, table.path)
         table.remove(own)
     return found.rename(columns=names).reset_index(drop=True)
 
@@ -80,7 +83,29 @@ def measurements(table: Table, posterior: Posterior) -> pd.DataFrame:
         if own in known or (table.holds_numbers(own) and not table.is_counter(own))
     ]
     found = dict((_of_long if is_long else _of_wide)(table, own, posterior) for own in names)
+    if is_long:
+        _require_units(table, found["output"], posterior)
     return pd.concat([settings, pd.DataFrame(found)], axis=1)
+
+
+def _require_units(table: Table, titles: list[str], posterior: Posterior) -> None:
+    """A long table has its units in the header, or in a column of their own."""
+    own = {
+        name: table.columns[table.find(name, by_number=False)]
+        for name in ("value", "sd", "unit", "units")
+        if table.has(name)
+    }
+    headed = [own[role].unit for role in ("value", "sd") if role in own]
+    said = {(title, unit) for title in titles for unit in headed}
+    for name in own.keys() & {"unit", "units"}:
+        said |= set(zip(titles, map(units.bare, own[name].cells), strict=True))
+    for title, unit in sorted(said):
+        matching.require_unit(posterior, title, unit, table.path)
+    if units.differ(headed[0], headed[-1]):
+        raise ValueError(
+            f"{table.path} gives its values in [{headed[0]}], and their sd in [{headed[-1]}]. Give "
+            "both in one unit."
+        )
 
 
 def _of_long(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
@@ -91,7 +116,9 @@ def _of_long(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
             "model's inputs. Rename it, or remove it."
         )
     if role == "output":
-        return role, [asking.title(each, outputs, table.path) for each in table.words(name)]
+        return role, [
+            asking.title(each, posterior, outputs, table.path) for each in table.words(name)
+        ]
     return role, table.numbers([name], spared=True)[:, 0]
 
 
@@ -99,11 +126,13 @@ def _of_wide(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
     outputs = _interface.outputs(posterior)
     prefix = "sd_" * (name.casefold().startswith("sd_") and name not in outputs.titles)
     try:
-        title = asking.title(name[len(prefix) :], outputs, table.path)
+        title = asking.title(name[len(prefix) :], posterior, outputs, table.path)
+    except matching.UnitError:
+        raise
     except ValueError as error:
         inputs = listed(_interface.inputs(posterior).titles)
         raise ValueError(f"{error} A column may also be a setting of {inputs}.") from None
-    matching.warn_of_unit(table, name, title, posterior)
+    matching.require_unit(posterior, title, table.columns[name].unit, table.path)
     if table.gaps([name]).all():
         return prefix + title, np.full(len(table.lines), np.nan)
     return prefix + title, table.numbers([name], spared=True)[:, 0]
@@ -119,8 +148,16 @@ def covariance(table: Table, posterior: Posterior) -> pd.DataFrame | np.ndarray:
     if not table.named or all(map(str.isdigit, names)):
         return matrix
 
+    def title(label: str) -> str:
+        """A label may have its output's unit, or the square of it."""
+        stem, unit = units.apart(label)
+        if label not in outputs.titles and (root := units.root(unit)):
+            with contextlib.suppress(matching.UnitError):
+                return asking.title(f"{stem} [{root}]", posterior, outputs, table.path)
+        return asking.title(label, posterior, outputs, table.path)
+
     def titles(labels: Any) -> list[str]:
-        return [asking.title(name, outputs, table.path) for name in labels]
+        return list(map(title, labels))
 
     is_labeled = rows is not None and not all(map(str.isdigit, rows))
     return pd.DataFrame(matrix, titles(rows) if is_labeled else None, pd.Index(titles(names)))

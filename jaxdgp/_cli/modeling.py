@@ -25,6 +25,8 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
     settings = {name: value for name, value in vars(options).items() if name in FIT_OPTIONS}
     for name in settings.keys() & {"start", "lower"}:
         settings[name] = jaxdgp.load(settings[name])
+    for name in training.x.columns if "lower" in settings else ():
+        matching.require_unit(settings["lower"], name, table.columns[name].unit, table.path)
     if "priors" in settings:
         settings["priors"] = dict(settings["priors"])
     if "integer" in settings:

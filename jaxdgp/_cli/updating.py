@@ -58,7 +58,10 @@ def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | N
         return None
     if not (given or all(map(table.has, suggested))):
         raise ValueError("The model has known noise. Give the new runs' with --noise COLUMN.")
-    noise = table.numbers(table.find_all(given or suggested), spared=True)
+    names = table.find_all(given or suggested)
+    for name in names:
+        matching.require_unit(posterior, name, table.columns[name].unit, table.path)
+    noise = columns.variances(table, names, _interface.outputs(posterior).titles)
     for name in filter(table.has, suggested):  # They are not among the training table's columns.
         table.remove(table.find(name))
     return noise

@@ -77,7 +77,7 @@ def numbers(
     All are finite. With ``gaps``, those that are missing or infinite are NaN, and text is refused.
     """
     array = as_array(values, argument)
-    floats = array.astype(float) if array.dtype.kind in "biuf" else _parse(array)
+    floats = as_floats(array)
     if isinstance(values, np.ma.MaskedArray):
         floats[np.ma.getmaskarray(values)] = np.nan
     bad = ~np.isfinite(floats)
@@ -115,8 +115,10 @@ def as_array(values: Any, argument: str) -> np.ndarray:
     return array
 
 
-def _parse(array: np.ndarray) -> np.ndarray:
-    """Cells of text or of mixed types as floats, with NaN for those that are not numbers."""
+def as_floats(array: np.ndarray) -> np.ndarray:
+    """A copy of cells of any type, with NaN for those that are not numbers."""
+    if array.dtype.kind in "biuf":
+        return array.astype(float)
 
     def one(cell: Any) -> float:
         try:

@@ -1,14 +1,14 @@
 """The labels that pandas and polars put on columns and rows."""
 
 import itertools
-import warnings
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxdgp._common.checks import TableLike, caller_level, column_names, listed
+from jaxdgp._common.checks import TableLike, column_names, listed
 
 
 def output_names(y: object) -> tuple[str, ...] | None:
@@ -31,23 +31,53 @@ def select(table: Any, wanted: Sequence[str] | None, argument: str) -> TableLike
             f"{argument} must have the column {listed(missing)} exactly once. The fit used "
             f"{listed(wanted)}, and {argument} has {listed(given)}."
         )
-    labels = list(table.columns)
+    labels, places = list(table.columns), {name: k for k, name in enumerate(given)}
     if not hasattr(table, "__getitem__"):
-        return table.to_numpy()[:, [given.index(name) for name in wanted]]
-    return table[[labels[given.index(name)] for name in wanted]]
+        return table.to_numpy()[:, [places[name] for name in wanted]]
+    return table[[labels[places[name]] for name in wanted]]
 
 
 def select_outputs(y: TableLike, wanted: Sequence[str] | None, argument: str) -> TableLike:
-    """As `select`, but outputs that share no name with ``wanted`` are taken by place."""
+    """As `select`, for a series too. Columns that pandas has merely numbered are taken by place."""
     given = output_names(y)
     if given and wanted and not set(given) & set(wanted):
-        warnings.warn(
-            f"{argument} has {listed(given)}, and the fit's outputs are {listed(wanted)}. They are "
-            "paired by place. Rename them if that is right.",
-            stacklevel=caller_level(),
+        if _are_numbered(given) or _are_numbered(wanted):
+            return y
+        raise ValueError(
+            f"{argument} has {listed(given)}, and the fit's outputs are {listed(wanted)}. If they "
+            "are the same, in the same units, rename them."
         )
-        return y
     return select(y, wanted, argument)
+
+
+def select_about(table: Any, outputs: Sequence[str] | None, argument: str) -> TableLike:
+    """Columns that say something of each output, as "var_lift" does, in the outputs' order."""
+    given = column_names(table)
+    if not (given and outputs) or len(given) == 1:
+        return table
+    places = None if set(outputs) <= set(given) else places_about(given, outputs)
+    if places is None:
+        return select_outputs(table, outputs, argument)
+    return select(table, [given[k] for k in places], argument)
+
+
+def places_about(labels: Sequence[str], outputs: Sequence[str]) -> list[int] | None:
+    """The place of each output's label, if the labels name one output each, and name them all."""
+    known = {name: k for k, name in enumerate(outputs)}
+
+    def named(label: str) -> int:
+        """The output with the longest name among the label's runs of whole words."""
+        cuts = [-1, *(match.start() for match in re.finditer(r"[\W_]", label)), len(label)]
+        parts = (label[start + 1 : end] for start, end in itertools.combinations(cuts, 2))
+        return known.get(max(filter(known.__contains__, parts), key=len, default=""), -1)
+
+    owners = [named(label) for label in labels]
+    return np.argsort(owners).tolist() if sorted(owners) == list(range(len(outputs))) else None
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    """As pandas and polars number them."""
+    return all(name in (str(k), f"column_{k}") for k, name in enumerate(names))
 
 
 def take_rows(table: Any, rows: np.ndarray) -> Any:
@@ -55,16 +85,3 @@ def take_rows(table: Any, rows: np.ndarray) -> Any:
     if hasattr(table, "iloc"):
         return table.iloc[rows]
     return table[rows] if hasattr(table, "shape") else np.asarray(table)[rows]
-
-
-def check_row_labels(**tables: Any) -> None:
-    """Warns if pandas objects that are paired by place have different row labels."""
-    labels = {name: table.index for name, table in tables.items() if hasattr(table, "iloc")}
-    for (first, one), (second, other) in itertools.pairwise(labels.items()):
-        if len(one) == len(other) and not one.equals(other):
-            warnings.warn(
-                f"The row labels of {first} and {second} differ, and rows are paired by place. To "
-                f"pair them by label, give {second}.loc[{first}.index]. If their order is right, "
-                f"give {second}.set_axis({first}.index).",
-                stacklevel=caller_level(),
-            )

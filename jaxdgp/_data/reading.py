@@ -17,7 +17,7 @@ from jaxdgp._common.checks import (
     one_of,
 )
 from jaxdgp._common.vocabulary import MISSING, Missing
-from jaxdgp._data import categories, failures, frames
+from jaxdgp._data import categories, failures, frames, rows
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import place
@@ -44,7 +44,7 @@ def read_runs(
 
     ``declarations`` are the arguments of `Declarations.amended`.
     """
-    frames.check_row_labels(x=x, y=y, noise=noise, gradients=gradients)
+    x, y, noise, gradients = rows.of_runs(x=x, y=y, noise=noise, gradients=gradients)
     gaps = one_of(missing, "missing", MISSING) == "drop"
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
     if like is not None:
@@ -102,7 +102,7 @@ def extend_runs(
     gradients: TableLike | None = None,
 ) -> Runs:
     """The runs followed by more, with the columns described anew, and no cheaper fit."""
-    frames.check_row_labels(x_more=x, y_more=y, noise=noise, gradients=gradients)
+    x, y, noise, gradients = rows.of_runs(x_more=x, y_more=y, noise=noise, gradients=gradients)
     own_names = column_names(x), frames.output_names(y)
     gaps = one_of(missing, "missing", MISSING) == "drop"
     if (noise is None) != (runs.noise is None):
@@ -195,7 +195,7 @@ def _variances(noise: Any, y: np.ndarray, names: tuple[str, ...] | None) -> np.n
     if noise is None:
         return None
     if y.shape[1] > 1:
-        noise = frames.select_outputs(noise, names, "noise") if column_names(noise) else noise
+        noise = frames.select_about(noise, names, "noise")
     values = numbers(np.full(len(y), noise) if np.ndim(noise) == 0 else noise, "noise", gaps=True)
     if values.shape not in (y.shape, y.shape[:1], (len(y), 1), (1, y.shape[1])):
         raise ValueError(
@@ -205,6 +205,6 @@ def _variances(noise: Any, y: np.ndarray, names: tuple[str, ...] | None) -> np.n
     values = np.where(np.isnan(y), 0, values.reshape(len(values), -1))
     for fault, wrong in (("missing", np.isnan(values)), ("negative", values < 0)):
         if wrong.any():
-            rows = listed(np.flatnonzero(wrong.any(axis=1)))
-            raise ValueError(f"noise is {fault} in row {rows}. Give variances.")
+            places = listed(np.flatnonzero(wrong.any(axis=1)))
+            raise ValueError(f"noise is {fault} in row {places}. Give variances.")
     return values if y.shape[1] > 1 else values.ravel()

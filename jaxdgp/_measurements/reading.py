@@ -1,6 +1,7 @@
 """Reads measurements, their errors and their settings, and matches them to a fit's columns."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxdgp._common.checks import column_names, listed, numbers
 from jaxdgp._data import categories
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
+from jaxdgp._data.rows import paired
 from jaxdgp._decisions.domain import in_words
 
 _ROUNDING = 1e-5  # A correlation that was written to a file may be off by this much.
@@ -56,6 +58,7 @@ def read(
     """The arguments are those of `jaxdgp.analysis.calibrate`."""
     if sd is not None and covariance is not None:
         raise ValueError("Give sd or covariance, and not both. A covariance holds the variances.")
+    measured, sd, at = _in_step(inputs.titles + outputs.titles, measured=measured, sd=sd, at=at)
     cells = _by_name(measured, outputs, "measured")
     known = {name: cells.pop(name) for name in list(cells) if _is_setting(name, inputs, outputs)}
     is_long = {"output", "value"} <= set(cells) - set(outputs.titles)
@@ -93,7 +96,7 @@ def read_settings(
     inputs: Inputs, given: Any, argument: str, count: int | None = None
 ) -> dict[int, np.ndarray]:
     """By the number of an input, its value in each of ``count`` rows. One value stands for all."""
-    cells = {} if given is None else _named(given)
+    cells = {} if given is None else _named(*_in_step(inputs.titles, **{argument: given}))
     if cells is None:
         raise ValueError(f"{argument} needs the inputs' names. Give a dictionary or a data frame.")
     count, found = count or max(map(len, cells.values()), default=1), {}
@@ -113,6 +116,32 @@ def read_settings(
             own = codes
         found[j] = np.resize(numbers(own, where), count)
     return found
+
+
+def _in_step(titles: tuple[str, ...], **arguments: Any) -> list[Any]:
+    """The arguments, with all their frames and series of rows paired by label."""
+
+    def has_rows(given: Any) -> bool:
+        """One value stands for all rows, and a series may have an entry for each of the titles."""
+        if not hasattr(given, "iloc") or len(given) < 2:
+            return False
+        return isinstance(given, pd.DataFrame) or str(given.index[0]) not in titles
+
+    tables = {}
+    for argument, given in arguments.items():
+        if isinstance(given, Mapping):
+            tables |= {f"{argument}[{name!r}]": own for name, own in given.items()}
+        elif has_rows(given) or not hasattr(given, "iloc"):
+            tables[argument] = given
+    lone = [name for name, own in tables.items() if hasattr(own, "iloc") and len(own) < 2]
+    tables = {name: own for name, own in tables.items() if name not in lone}
+    found = dict(zip(tables, paired(tables), strict=True))
+    return [
+        {name: found.get(f"{argument}[{name!r}]", own) for name, own in given.items()}
+        if isinstance(given, Mapping)
+        else found.get(argument, given)
+        for argument, given in arguments.items()
+    ]
 
 
 def _is_setting(name: Any, inputs: Inputs, outputs: Outputs) -> bool:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxdgp import _interface, metrics
 from jaxdgp._common.checks import TableLike
-from jaxdgp._data.frames import check_row_labels
+from jaxdgp._data.rows import of_runs
 from jaxdgp._posterior import Posterior
 from jaxdgp._results.verdict import SUSPICIOUS, judgments
 from jaxdgp.plot._axes import literal, one_axes
@@ -102,13 +102,13 @@ def _compared(
         return judged.observed, judged.mean, judged.interval
     if x is None or y is None:
         raise ValueError("Give both x and y, or neither for the fit's own validation.")
-    check_row_labels(x=x, y=y)
-    prediction = posterior.predict(x)
+    points, responses = of_runs(x=x, y=y)
+    prediction = posterior.predict(points)
     rows = len(prediction.mean)
 
     def interval(level: float) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.reshape(prediction.interval(level), (2, rows, -1))[..., k]
         return low, high
 
-    actual = _interface.outputs(posterior).read(y, rows, "y")[:, k]
+    actual = _interface.outputs(posterior).read(responses, rows, "y")[:, k]
     return actual, prediction.mean.reshape(rows, -1)[:, k], interval

@@ -261,8 +261,43 @@ def test_a_run_that_is_commented_out_stays_out(tmp_path):
     assert (table.lines.tolist(), table.commented) == ([2, 3, 5, 6, 7], (4,))
 
 
-def test_a_row_of_totals_does_not_pass_for_a_run_in_silence(tmp_path):
-    path = tmp_path / "runs.csv"
-    path.write_text("run,mach,drag\na,0.5,1\nb,0.6,3\nc,0.7,4\nTotal,1.8,8\n")
-    with pytest.warns(UserWarning, match="Line 5 .* 'Total'"):
-        columns.responses(Table(str(path), Reading()), ["drag"], "drop")
+LABELED = "a,0.51,1.2\nb,0.62,3.4\nc,0.73,4.1\nd,0.95,2.2\ne,0.34,7.3\n"
+
+
+def without_totals(tmp_path, text):
+    (tmp_path / "runs.csv").write_text("run,mach,drag\n" + text, "utf-8")
+    table = Table(str(tmp_path / "runs.csv"), Reading())
+    table.leave_out_totals()
+    table.keep_rows(table.filled_rows)
+    return table.numbers(["drag"])[:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LABELED + "Total,3.15,18.2\n",
+        LABELED + "TOTAL:,,99\n",
+        LABELED + ",,\nИтого,3.15,18.2\nСреднее,0.63,3.64\n",
+        LABELED + ",,18.2\n",
+        LABELED + ",Total,18.2\n",
+        LABELED + "Min,0.34,1.2\nMax,0.95,7.3\nAverage,0.63,3.64\n",
+        "Summe,3.15,18.2\n" + LABELED,
+        LABELED.replace("c,", "b Total,1.13,4.6\nc,") + "Grand Total,3.15,18.2\n",
+    ],
+)
+def test_totals_are_left_out(tmp_path, text):
+    with pytest.warns(UserWarning, match="sums up the others, and is left out"):
+        assert without_totals(tmp_path, text) == [1.2, 3.4, 4.1, 2.2, 7.3]
+
+
+def test_a_run_may_be_named_like_a_total(tmp_path):
+    assert without_totals(tmp_path, LABELED + "max,1,9\n")[-1] == 9
+    assert without_totals(tmp_path, re.sub("[a-e]", "static", LABELED) + "total,1,9\n")[-1] == 9
+    with pytest.raises(ValueError, match="line 7 is labeled 'mean'"):
+        without_totals(tmp_path, LABELED + "mean,0.5,3\n")
+
+
+def test_variances_go_with_the_targets_that_they_name(tmp_path):
+    (tmp_path / "runs.csv").write_text("var_drag,var_lift\n1,2\n3,4\n")
+    table = Table(str(tmp_path / "runs.csv"), Reading())
+    assert columns.variances(table, table.names, ["lift", "drag"]).tolist() == [[2, 1], [4, 3]]

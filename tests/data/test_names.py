@@ -1,4 +1,4 @@
-"""Columns that have names are matched by name, and row labels that disagree get a warning."""
+"""Columns that have names are matched by name, and so are rows that have labels."""
 
 import pickle
 
@@ -35,7 +35,7 @@ def test_outputs_with_other_names_are_never_taken_in_silence(named):
     with pytest.raises(ValueError, match="must have the column 'lift'"):
         named.update(INPUTS[50:], SWAPPED[50:].rename(columns={"lift": "Lift"}))
     one = problems.fit("map", INPUTS[:50], BOTH["lift"][:50])
-    with pytest.warns(UserWarning, match="'drag'.*'lift'.*by place"):
+    with pytest.raises(ValueError, match=r"'drag'.*'lift'.*rename"):
         one.update(INPUTS[50:], BOTH["drag"][50:])
     with pytest.raises(ValueError, match="y has more than one column named 'lift'"):
         problems.fit("map", X, BOTH[["lift", "lift"]])
@@ -49,22 +49,19 @@ def test_a_limit_for_each_output_is_matched(named, labeled):
 
 def test_pictures_and_metrics_match_the_outputs(named):
     plt.switch_backend("agg")
-    np.testing.assert_array_equal(plot.predicted(named, X, SWAPPED).lines[0].get_xdata(), Y)
+    np.testing.assert_array_equal(
+        plot.predicted(named, INPUTS, SWAPPED[::-1]).lines[0].get_xdata(), Y
+    )
     plt.close("all")
     assert metrics.rmse(BOTH, SWAPPED) == 0
 
 
-def test_row_labels_that_disagree_get_a_warning(named):
-    backwards = BOTH[::-1]
-    for call in (
-        lambda: problems.fit("map", INPUTS, backwards),
-        lambda: problems.fit("map", INPUTS, Y, noise=backwards["lift"] / 1e3),
-        lambda: named.update(INPUTS[50:], backwards[:10]),
-        lambda: DeepGPRegressor(layers=1, method="map").fit(INPUTS, backwards),
-        lambda: metrics.rmse(BOTH["lift"], backwards["lift"]),
-    ):
-        with pytest.warns(UserWarning, match="row labels"):
-            call()
+def test_the_regressor_follows_row_labels_unless_a_pipeline_has_renumbered_them():
+    regressor = DeepGPRegressor(layers=1, method="map").fit(INPUTS, BOTH[::-1])
+    np.testing.assert_array_equal(regressor.posterior_.y, BOTH)
+    assert regressor.score(INPUTS, BOTH[::-1]) == regressor.score(INPUTS, BOTH)
+    regressor.fit(INPUTS, BOTH.set_axis(range(30, 90)))
+    np.testing.assert_array_equal(regressor.posterior_.y, BOTH)
 
 
 def test_the_regressor_keeps_the_names():

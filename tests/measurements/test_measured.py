@@ -54,6 +54,18 @@ def test_all_forms_give_the_same_measurements(seed, rows):
         assert len(set(zip(found.outputs, found.experiments, strict=True))) == len(found)
 
 
+def test_settings_and_errors_follow_their_row_labels():
+    table = pd.DataFrame({"speed": [1.0, 2, 3], "lift": [5.0, 4, 6], "drag": [9.0, 8, 7]})
+    outputs, sd = table[["lift", "drag"]], table[["lift", "drag"]] / 10
+    truth = facts(read(outputs, sd, at=table[["speed"]]))
+    apart = {"lift": table.lift, "drag": table.drag.sort_values()}
+    for found in (
+        read(outputs, sd[::-1], at=table[["speed"]][::-1]),
+        read(apart, {name: own / 10 for name, own in apart.items()}, at={0: table.speed[::-1]}),
+    ):
+        assert facts(found) == truth
+
+
 def test_a_covariance_is_matched_by_its_names():
     matrix = pd.DataFrame([[4, 1, 0], [1, 9, 2], [0, 2, 16]], NAMES, NAMES)
     for each in (matrix, matrix.iloc[::-1], matrix.reset_index(), matrix.reset_index(drop=True)):

@@ -167,7 +167,13 @@ def refuse_other_names(header: Header, comments: list[Line], separator: str) -> 
     """Where two studies were joined, the header of the second is among the runs' ``comments``."""
     for line in comments:
         names = _names(line, separator, len(header.names), sure=False)
-        own = _header(names, None, [], separator).names if names else header.names
+        later = _header(names, None, [], separator) if names else header
+        own = later.names
+        if own == header.names and any(map(units.differ, later.units, header.units)):
+            raise ValueError(
+                f"line {line.number} gives other units than the first header. Convert the runs "
+                "below it, and remove that line."
+            )
         if own != header.names and 2 * len(set(own) & set(header.names)) > len(own):
             raise ValueError(
                 f"line {line.number} names the columns differently from the first header. Give all "

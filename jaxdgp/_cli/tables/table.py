@@ -1,6 +1,7 @@
 """A table's columns by name."""
 
 import fnmatch
+import functools
 import re
 import warnings
 from collections import Counter, defaultdict
@@ -18,8 +19,10 @@ from jaxdgp._cli.tables.workbook import UNCALCULATED
 from jaxdgp._common.checks import listed
 from jaxdgp._common.csv_text import as_meant
 from jaxdgp._common.number_text import is_number
+from jaxdgp._data import totals
 
 _NAMELESS = re.compile(r"|unnamed: 0(\.\d+)?", re.IGNORECASE)
+_LABEL_COLUMNS = 3
 
 
 class Column(NamedTuple):
@@ -128,6 +131,26 @@ class Table:
     def filled_rows(self) -> np.ndarray:
         """Whether each row has anything in it."""
         return np.any([column.cells != "" for column in self.columns.values()], axis=0)
+
+    def leave_out_totals(self) -> None:
+        """For a table of runs or measurements. Empty rows stay, since two files go row for row."""
+        filled = np.flatnonzero(self.filled_rows)
+        columns = [column.cells[filled] for column in self.columns.values()]
+        labels = columns[:_LABEL_COLUMNS] + ([] if self.index is None else [self.index[filled]])
+        decimal = self.columns[self.names[0]].decimal
+        numbers = [functools.partial(cells.parse, own, decimal) for own in columns]
+        is_total = totals.find(len(filled), numbers, labels)
+        if doubt := totals.doubtful(is_total, labels):
+            raise ValueError(
+                f"{self.path}: line {self.lines[filled[doubt[0]]]} is labeled {doubt[1]!r}, and "
+                "its numbers are not that of the other lines. Remove it, or label it otherwise if "
+                "it is a run."
+            )
+        if is_total.any():
+            lines = self.lines[filled[is_total]]
+            self.keep_rows(~np.isin(self.lines, lines))
+            said = f"line {listed(lines)} sums up the others, and is left out."
+            warnings.warn(f"{self.path}: {said}", stacklevel=1)
 
     def join(self, other: "Table") -> None:
         """Takes the columns of a second file, whose rows are the same runs in the same order."""
