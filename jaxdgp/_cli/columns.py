@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from jaxdgp._cli.tables import Table, kinds, units
-from jaxdgp._common import formatting
+from jaxdgp._common import formatting, sizes
 from jaxdgp._common.checks import listed
 from jaxdgp._data import frames
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
 
 _MOST_NAMED = 12
-_DERIVATIVE = re.compile(r"[d∂].+/ ?[d∂].+")
+_DERIVATIVE = re.compile(r"[d∂].+/ ?[d∂]_?(.+)")
+_LAYERED = 0.25  # of the rows. Neighboring zones share fewer than these at their borders.
 
 
 class Choice(NamedTuple):
@@ -65,6 +66,7 @@ def for_training(table: Table, options: Namespace) -> Training:
     if len(noise) not in (0, 1, len(targets)):
         raise ValueError(f"Give --noise one column, or one for each of the {len(targets)} targets.")
 
+    sizes.require_table(table.path, runs=len(table.lines), outputs=len(targets))
     y = responses(table, targets, options.missing)
     failed = failed_runs(y)
     taken = {*targets, *noise, *slopes}
@@ -83,18 +85,20 @@ def for_training(table: Table, options: Namespace) -> Training:
             f"{table.path} has no column left for an input: it has {listed(table.names)}. Name "
             "them with --inputs."
         )
+    sizes.require_table(table.path, inputs=len(inputs))
     if not asked and len(inputs) > 1 and table.names[0] in inputs:
         refuse_counter(table, "Name the inputs by number with --inputs, or add a header.")
     if not asked and len(inputs) > 1:
-        _warn_of_counters(table, [name for name in inputs if name not in marked])
-    unasked = [name for name in inputs + targets if name not in asked + (options.target or [])]
-    if alike := list(filter(_DERIVATIVE.fullmatch, unasked)):
-        _warn(f"{listed(alike)} may hold derivatives. If so, name them with --gradients.")
+        _check_for_counters(table, [name for name in inputs if name not in marked])
+    named = {*asked, *(targets if options.target else ())}
+    _refuse_derivatives(table, [name for name in inputs + targets if name not in named])
     if slopes:  # It refuses unclear names before the long work.
         given_gradients.places(slopes, inputs, targets)
     categories = [name for name in inputs if name in marked or not table.holds_numbers(name)]
+    x = points(table, inputs, categories, spared=failed)
+    _refuse_layers(table, x, y)
     return Training(
-        x=points(table, inputs, categories, spared=failed),
+        x=x,
         y=y,
         noise=variances(table, noise, targets) if noise else None,
         gradients=gradients(table, slopes),
@@ -103,12 +107,39 @@ def for_training(table: Table, options: Namespace) -> Training:
     )
 
 
-def _warn_of_counters(table: Table, inputs: list[str]) -> None:
+def _check_for_counters(table: Table, inputs: list[str]) -> None:
+    """A first column that goes through the same numbers again is most often a factor of a sweep."""
+    first = table.names[0]
     for name in inputs:
         cells = table.columns[name].cells
-        comes_first = name == table.names[0]
-        if (comes_first and kinds.counts_up(cells)) or kinds.may_be_a_counter(name, cells):
+        counts = name == first and kinds.counts_up(cells)
+        if kinds.may_be_a_counter(name, cells) or (counts and len(set(cells)) == len(cells)):
+            raise ValueError(
+                f"{table.path}: the column {name!r} may number the runs, or be an input. Name the "
+                "inputs with --inputs."
+            )
+        if counts:
             _warn(f"{name!r} seems to count rows. If it is no input, leave it out with --inputs.")
+
+
+def _refuse_derivatives(table: Table, names: list[str]) -> None:
+    """Those along one of the table's columns would pass for inputs, or for the response."""
+    matches = (_DERIVATIVE.fullmatch(name) for name in names)
+    if alike := [match[0] for match in matches if match and table.has(match[1])]:
+        raise ValueError(
+            f"{table.path}: {listed(alike)} may hold derivatives. If so, name them with "
+            "--gradients. Otherwise name the columns with --inputs and --target."
+        )
+
+
+def _refuse_layers(table: Table, x: pd.DataFrame, y: pd.DataFrame) -> None:
+    """Zones that give other responses at the same points differ in something that has no column."""
+    if table.zones > 1 and (x.duplicated() & ~x.join(y).duplicated()).mean() > _LAYERED:
+        raise ValueError(
+            f"{table.path}: its {table.zones} zones have other responses at the same inputs. Add "
+            "what they differ in, such as the time, as a variable. If they are repeats of a noisy "
+            "simulator, make them one zone."
+        )
 
 
 def _usual_targets(table: Table, taken: set[str], asked: list[str]) -> list[str]:
@@ -172,14 +203,11 @@ def _check_for_groups(table: Table, name: str) -> None:
     starts = np.flatnonzero(table.columns[name].cells != "")
     if len(starts) < 2 or starts[0] > 0:
         return
-    doubt = (
+    raise ValueError(
         f"{table.path}, column {name!r}: only line {listed(table.lines[starts])} is filled, as if "
         "each stood for the rows below it. If so, fill those in. If it holds remarks, name the "
         "other columns with --inputs."
     )
-    if len(set(np.diff(starts, append=len(table.lines)))) == 1:
-        raise ValueError(doubt)
-    _warn(doubt)
 
 
 def points(

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 from jaxdgp._cli import output
 from jaxdgp._common.checks import listed, whole
+from jaxdgp._common.sizes import require_table
 
 
 def write(options: Namespace) -> None:
@@ -12,6 +13,7 @@ def write(options: Namespace) -> None:
     from jaxdgp._decisions import space_filling  # SciPy's statistics take most of a second.
 
     bounds, targets = dict(options.bounds), options.target or ["response"]
+    require_table("The design", options.runs or 0, len(bounds), len(targets))
     names = [name for name, _ in options.bounds] + targets
     folded = [name.strip().casefold() for name in names]
     if twice := [name for k, name in enumerate(names) if folded[k] in folded[:k]]:

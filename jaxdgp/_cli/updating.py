@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -132,11 +131,9 @@ def _ask_about(posterior: jaxdgp.Posterior, x: pd.DataFrame, path: str, is_whole
     """A whole table would still have the old run, if the row were a second one of its inputs."""
     found = f"Line {listed(x.index)} of {path} is a run that the model has, with a changed value."
     choices = "--changed replace if it mends that run, or --changed add if it is another run"
-    if is_whole:
-        raise ValueError(f"{found} Give {choices}.")
     points = _interface.inputs(posterior).read(x, path)
-    if _interface.repeats_exact_run(posterior, points).any():
-        warnings.warn(f"{found} It is added as another run. Give {choices}.", stacklevel=1)
+    if is_whole or _interface.repeats_exact_run(posterior, points).any():
+        raise ValueError(f"{found} Give {choices}.")
 
 
 def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:

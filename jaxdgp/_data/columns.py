@@ -5,6 +5,7 @@
 
 import dataclasses
 import functools
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any, ClassVar, Literal, Self, get_args
 
@@ -110,7 +111,7 @@ def span_of(columns: np.ndarray) -> np.ndarray:
 
 def distinct_names(names: tuple[str, ...] | None, argument: str) -> tuple[str, ...] | None:
     if names and len(set(names)) < len(names):
-        twice = listed(dict.fromkeys(name for name in names if names.count(name) > 1))
+        twice = listed(name for name, count in Counter(names).items() if count > 1)
         raise ValueError(f"{argument} has more than one column named {twice}. Rename them.")
     return names
 

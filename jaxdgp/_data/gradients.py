@@ -45,7 +45,8 @@ def places(
     outputs it has its output's name before that. If no label names an input, they go by place:
     every input for the first output, then for the second, and so on.
     """
-    named = [_named(label, inputs, outputs) for label in labels]
+    plain = [list(map(_plain, names)) for names in (inputs, outputs)]
+    named = [_named(_plain(label), *plain) for label in labels]
     complete = len(labels) == len(inputs) * len(outputs)
     if complete and all(each is None for each in named):
         return [(j, k) for k in range(len(outputs)) for j in range(len(inputs))]
@@ -66,10 +67,10 @@ def label_of(input_title: str, output_title: str) -> str:
 
 def _named(label: str, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[int, int] | None:
     """What a label names. The output is −1 if that is not clear."""
-    label = _plain(label)
     ends = {
         j: match.start()
-        for j, name in enumerate(map(_plain, inputs))
+        for j, name in enumerate(inputs)
+        if name in label
         if (match := re.search(rf"(^|[\W_])[d∂]?{re.escape(name)}\)?$", label))
     }
     if not ends:
@@ -80,7 +81,8 @@ def _named(label: str, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[i
         return j, 0
     within = [
         k
-        for k, name in enumerate(map(_plain, outputs))
+        for k, name in enumerate(outputs)
+        if name in label
         if re.search(rf"(^|[\W_])[d∂]?{re.escape(name)}($|[\W_])", label[: ends[j]])
     ]
     return j, max(within, key=lambda k: len(outputs[k]), default=-1)

@@ -38,7 +38,7 @@ def declared(given: Any, titles: tuple[str, ...]) -> dict[int, np.ndarray]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        given = dict.fromkeys(titles, given)
+        return dict.fromkeys(range(len(titles)), declared({titles[0]: given}, titles)[0])
     found = {}
     for name, pair in given.items():
         try:

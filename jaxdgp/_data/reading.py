@@ -1,5 +1,6 @@
 """Checks the tables that a user gives, and makes runs of them."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp._common import sizes
 from jaxdgp._common.checks import (
     TableLike,
     as_array,
@@ -44,6 +46,10 @@ def read_runs(
 
     ``declarations`` are the arguments of `Declarations.amended`.
     """
+    shapes = as_array(x, "x").shape, as_array(y, "y").shape
+    # A frame for an earlier fit may have columns that are not used.
+    sizes.require_table("x", shapes[0][0], inputs=0 if like else math.prod(shapes[0][1:]))
+    sizes.require_table("y", outputs=math.prod(shapes[1][1:]))
     x, y, noise, gradients = rows.of_runs(x=x, y=y, noise=noise, gradients=gradients)
     gaps = one_of(missing, "missing", MISSING) == "drop"
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
@@ -80,6 +86,9 @@ def read_runs(
     earlier = (inputs if like is None else like.inputs).declarations
     inputs = replace(inputs, declared=earlier.amended(inputs.titles, levels, **declarations))
     inputs = inputs.anew(points)
+    sizes.require_table(
+        "With an input for each level of a category, x", inputs=inputs.width - len(inputs.circles)
+    )
     slopes = _gradients(gradients, matrix, inputs, outputs, *own_names)
     return Runs(
         x=points,
@@ -102,6 +111,7 @@ def extend_runs(
     gradients: TableLike | None = None,
 ) -> Runs:
     """The runs followed by more, with the columns described anew, and no cheaper fit."""
+    sizes.require_table("With the update, the fit", len(runs.x) + len(as_array(x, "x_more")))
     x, y, noise, gradients = rows.of_runs(x_more=x, y_more=y, noise=noise, gradients=gradients)
     own_names = column_names(x), frames.output_names(y)
     gaps = one_of(missing, "missing", MISSING) == "drop"

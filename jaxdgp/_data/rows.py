@@ -55,12 +55,13 @@ def paired(tables: dict[str, Any], counts_are_labels: bool = True) -> list[Any]:
 def of_runs(**tables: Any) -> list[Any]:
     """As `paired`, for the inputs, the responses and what else a run has, less any totals."""
     x, y, *_ = found = paired(tables)
-    name, cells = next(iter(tables)), []
-    count = len(as_array(x, name))
+    name, of_y, *_ = tables
+    points = as_array(x, name)
+    count = len(points)
     if not (count and _has(y, count)):
         return found
-    for argument, table in zip(tables, (x, y), strict=False):
-        cells += list(as_array(table, argument).reshape(count, -1).T[:_MOST_COLUMNS])
+    responses = as_array(y, of_y)
+    cells = [own for each in (points, responses) for own in np.atleast_2d(each.T)[:_MOST_COLUMNS]]
     indices = [each.index for each in (x, y) if hasattr(each, "iloc")]
     labels = [np.array([*map(str, own)], object) for own in indices[:1] if own.dtype.kind == "O"]
     is_total = totals.find(count, [functools.partial(as_floats, own) for own in cells], labels)

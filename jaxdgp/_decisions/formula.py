@@ -15,6 +15,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from jaxdgp._common.sizes import MOST_NESTING
+
 _TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
@@ -38,7 +40,6 @@ _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 _FUNCTIONS = {
     name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan")
 } | {"min": np.minimum, "max": np.maximum}
-_DEEPEST = 40
 
 # A number or a name is put on the stack. A function takes its arguments off it.
 Step = float | str | np.ufunc
@@ -136,9 +137,9 @@ class _Parser:
             self.steps.append(_OPERATORS[symbol])
 
     def signed(self) -> None:
+        if self.depth > MOST_NESTING:
+            self.refuse(f"it is nested too deeply, past the limit of {MOST_NESTING} levels")
         self.depth += 1
-        if self.depth > _DEEPEST:
-            self.refuse("it is nested too deeply")
         if sign := self.take("+", "-"):
             self.signed()
             self.steps += [np.negative] * (sign == "-")

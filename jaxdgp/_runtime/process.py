@@ -12,6 +12,9 @@ _CGROUP_ROOT = PurePosixPath("/sys/fs/cgroup")
 def memory_limit() -> int:
     """The machine's memory in bytes, or the limit of a container or batch job if that is lower."""
     limits = [psutil.virtual_memory().total]
+    if hasattr(psutil, "RLIMIT_AS"):  # as `ulimit -v` sets it, or some batch systems
+        most = psutil.Process().rlimit(psutil.RLIMIT_AS)[0]
+        limits += [most] * (most != psutil.RLIM_INFINITY)
     for group in _control_groups():
         for name in ("memory.max", "memory.limit_in_bytes"):  # versions 2 and 1
             text = _read(group / name).strip()

@@ -29,6 +29,9 @@ from jaxdgp.vecchia._gradient_sets import GradientGraph
 _LEAPFROGS = 7
 _FIRST_STEP = math.log(0.6)
 _WIDEST_STEP = 1.0
+# With more coordinates, as some 150 inputs have, the mass is dense only in the stiffest directions.
+_MOST_DENSE = 2000
+_STIFFEST = 128
 
 # `leapfrogs` with all its arguments but the last.
 Program = Callable[[np.ndarray], np.ndarray]
@@ -52,6 +55,28 @@ def first_steps(free_coordinates: int) -> dict[str, np.ndarray]:
     return {"hamiltonian": np.asarray(_FIRST_STEP - math.log(free_coordinates) / 4)}
 
 
+def root_shape(count: int) -> tuple[int, int]:
+    """That of a *root*, which turns standard normal deviates into changes of the coordinates.
+
+    A square one is that matrix. Any other has the rows s and W of ``diag(s) (I − WᵀW)``.
+    """
+    return count if count <= _MOST_DENSE else 1 + _STIFFEST, count
+
+
+def _change(root: Any, momentum: Any) -> Any:
+    if root.shape[0] == root.shape[1]:
+        return root @ momentum
+    return root[0] * (momentum - (root[1:] @ momentum) @ root[1:])
+
+
+def _force(root: Any, gradient: Any) -> Any:
+    """The transpose of `_change`."""
+    if root.shape[0] == root.shape[1]:
+        return gradient @ root
+    scaled = root[0] * gradient
+    return scaled - (root[1:] @ scaled) @ root[1:]
+
+
 def evaluate(program: Program, flat: np.ndarray) -> Evaluation:
     return _follow(program, flat, np.zeros_like(flat), steps=1, size=0)[0]
 
@@ -64,20 +89,17 @@ def sweep(
     step: float,
     gain: float,
 ) -> tuple[Evaluation, float]:
-    """The next position, and the next logarithm of the step size. A zero ``gain`` tunes nothing.
-
-    ``root`` turns standard normal deviates into changes of the flat coordinates.
-    """
+    """The next position, and the next logarithm of the step size. A zero ``gain`` tunes nothing."""
     # A step size that varies breaks cycles, and lets the chain out of places that are stiff.
     size = math.exp(step + rng.uniform(-0.4, 0.2))
-    momentum = rng.normal(size=len(root))
+    momentum = rng.normal(size=len(start.flat))
     energy = momentum @ momentum / 2 - start.value
 
-    momentum = momentum + size / 2 * (start.gradient @ root)
-    first = start.flat + size * (root @ momentum)
+    momentum = momentum + size / 2 * _force(root, start.gradient)
+    first = start.flat + size * _change(root, momentum)
     end, momentum = _follow(program, first, momentum, _LEAPFROGS, size)
     with np.errstate(over="ignore", invalid="ignore"):  # The trajectory may have diverged.
-        momentum = momentum + size / 2 * (end.gradient @ root)
+        momentum = momentum + size / 2 * _force(root, end.gradient)
         rise = momentum @ momentum / 2 - end.value - energy
 
     acceptance = math.exp(-max(rise, 0)) if math.isfinite(rise) else 0.0
@@ -117,8 +139,8 @@ def leapfrogs(
     log_posterior = functools.partial(coordinates.flat_log_posterior, state)
 
     def leap(flat: Array, momentum: Array, gradient: Array) -> tuple[Array, Array]:
-        momentum += size * (gradient @ root)
-        return flat + size * (root @ momentum), momentum
+        momentum += size * _force(root, gradient)
+        return flat + size * _change(root, momentum), momentum
 
     def visit(carry: tuple) -> tuple:
         left, flat, momentum, *_ = carry

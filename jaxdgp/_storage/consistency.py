@@ -195,7 +195,8 @@ def _chain(chain: Chain, model: Model, rows: int) -> None:
         _graph(outer, rows)
     if is_dense:
         count = len(coordinates.flatten(coordinates.prior_stds(model)))
-        _attributes("chains", chain, root=(count, count))
+        is_square = np.shape(chain.root) == (count, count)  # pyright: ignore[reportArgumentType]
+        _attributes("chains", chain, root=(count, count) if is_square else dense.root_shape(count))
     if chain.mass is None:
         return
     blocks, spreads = _block_shapes(model)

@@ -6,6 +6,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from jaxdgp._common.sizes import MOST_NESTING
 from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._runtime.devices import leads
 from jaxdgp._storage import atomic, consistency
@@ -85,6 +86,8 @@ def _written(fit: MultiOutputFit, name: str, arrays: Arrays) -> dict[str, Any]:
 
 
 def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> MultiOutputFit:
+    if name.count("lower") > MOST_NESTING:
+        raise TooLargeError(f"its cheaper fits are nested past the limit of {MOST_NESTING} levels.")
     if "blends" in described:
         fit = WHOLE.read(described, name, arrays)
     else:

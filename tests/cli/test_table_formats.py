@@ -154,11 +154,33 @@ def test_a_counter_may_skip_or_start_again(understand, name, numbers):
     assert_same(understand(as_text(pd.concat([pd.Series(numbers, name=name), FRAME], axis=1))))
 
 
-@pytest.mark.parametrize("name", ["design", "step"])
-def test_what_may_be_a_factor_or_a_counter_is_kept_with_a_warning(understand, name):
-    table = FRAME.assign(span=[*range(1, 7)] * 2).rename(columns={"span": name})
-    with pytest.warns(UserWarning, match=f"'{name}' seems to count"):
+@pytest.mark.parametrize(("name", "numbers"), [("design", [*range(1, 7)] * 2), ("step", range(12))])
+def test_what_may_be_an_input_or_a_counter_must_be_named(understand, name, numbers):
+    table = FRAME.assign(span=numbers).rename(columns={"span": name})
+    with refusal(f"'{name}' may number the runs, or be an input"):
+        understand(as_text(table))
+    assert_same(understand(as_text(table), "--inputs", name, "chord"), table)
+
+
+def test_a_factor_that_counts_is_kept_with_a_warning(understand):
+    table = FRAME.assign(span=[*range(1, 7)] * 2)
+    with pytest.warns(UserWarning, match="'span' seems to count"):
         assert_same(understand(as_text(table)), table)
+
+
+def test_a_derivative_is_not_taken_for_the_response_and_a_ratio_is(understand):
+    table = FRAME.assign(**{"dlift/dspan": RUNS[:, 1] ** 2})
+    with refusal("'dlift/dspan' may hold derivatives"):
+        understand(as_text(table))
+    assert_same(understand(as_text(table), "--gradients", "dlift/*"))
+    table = FRAME.rename(columns={"lift": "depth/diameter"})
+    assert_same(understand(as_text(table)), table)
+
+
+def test_zones_at_the_same_points_are_not_taken_for_noise(understand):
+    zones = (f"ZONE I=12, F=POINT\n{stream(RUNS * [1, 1, time], 3)}" for time in (1, 2))
+    with pytest.warns(UserWarning, match="as one table"), refusal("2 zones have other responses"):
+        understand('VARIABLES = "span", "chord", "lift"\n' + "".join(zones))
 
 
 def test_a_response_named_like_a_counter_is_not_passed_over(understand):
@@ -301,6 +323,8 @@ def test_a_merged_cell_holds_for_each_of_its_rows(understand):
 def test_merged_cells_that_were_saved_as_text_are_no_remarks(understand):
     with refusal("'span': only line 2, 8 is filled"):
         understand(as_text(FRAME.assign(span=["foam", *[""] * 5, "ply", *[""] * 5])))
+    with refusal("'span': only line 2, 6 is filled"):
+        understand(as_text(FRAME.assign(span=["foam", *[""] * 3, "ply", *[""] * 7])))
 
 
 def test_hidden_rows_and_columns_are_read_and_named(understand):

@@ -12,6 +12,7 @@ from jaxdgp._fitting.selection.contest import Contest
 from jaxdgp._model import likelihood
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
+from jaxdgp._sampler import dense
 from jaxdgp.vecchia._blocks import find_blocks
 
 
@@ -33,3 +34,17 @@ def test_the_rows_in_use_have_the_likelihood_of_the_whole_table():
     part = evaluate(state.model, few, replace(draw, weights=weights), their_graph)
     assert np.isfinite(whole.log_likelihood)
     np.testing.assert_allclose(part.log_likelihood, whole.log_likelihood, rtol=1e-10)
+
+
+def test_a_thin_root_whitens_a_posterior_with_a_few_stiff_directions():
+    rng = np.random.default_rng(0)
+    stiff = rng.normal(size=(5, 60)) * np.geomspace(1, 100, 5)[:, None]
+    hessian = np.eye(60) + stiff.T @ stiff
+    root = objective._thin_root(lambda direction: hessian @ direction, 60, 8)
+    matrix = np.column_stack([dense._change(root, each) for each in np.eye(60)])
+    np.testing.assert_allclose(matrix.T @ hessian @ matrix, np.eye(60), atol=1e-3)
+    root[0] = rng.uniform(1, 2, 60)
+    gradient, momentum = rng.normal(size=(2, 60))
+    assert np.isclose(
+        dense._force(root, gradient) @ momentum, gradient @ dense._change(root, momentum)
+    )

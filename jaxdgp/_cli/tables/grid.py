@@ -31,6 +31,7 @@ class Grid(NamedTuple):
         above: The text before the first run.
         commented: The numbers of the lines that look like runs, and are comments.
         warnings: What the user should hear of how it was read.
+        zones: How many of Tecplot's were joined.
     """
 
     cells: np.ndarray
@@ -40,6 +41,7 @@ class Grid(NamedTuple):
     above: str = ""
     commented: tuple[int, ...] = ()
     warnings: tuple[str, ...] = ()
+    zones: int = 1
 
 
 def of_frame(frame: pd.DataFrame) -> Grid:
@@ -65,7 +67,7 @@ def of_text(text: str, header_line: int | None, decimal: str | None) -> Grid:
         f"its {zones} zones are read as one table. If they differ in something that is not among "
         "the variables, such as the time, add it as one."
     )
-    return found._replace(warnings=(warning,))
+    return found._replace(warnings=(warning,), zones=zones)
 
 
 def _ends_in_a_separator(found: Grid) -> bool:

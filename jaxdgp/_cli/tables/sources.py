@@ -17,6 +17,7 @@ from xopen import xopen
 
 from jaxdgp._cli.tables import workbook
 from jaxdgp._common.checks import listed
+from jaxdgp._common.sizes import MOST_RUNS, require_at_most
 from jaxdgp._runtime.process import memory_limit
 
 # What spreadsheets save in, other than UTF-8 and Windows-1252. The first wins a tie.
@@ -28,6 +29,7 @@ _TELLING_WORDS = 200
 _BINARY = (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"CDF\1", b"CDF\2", b"%PDF", b"#!TDV")
 _CONTROL = re.compile(r"[\x01-\x08]")
 _HEAD = 4000
+_SPARE_LINES = 1000  # for titles and comments
 _SAVE = "Save it as CSV in UTF-8, Excel or Parquet."
 
 # Reading takes about this many bytes of memory for each byte of a file, and for each cell.
@@ -58,7 +60,10 @@ def read(path: str) -> str | pd.DataFrame | dict[str, workbook.Sheet]:
         return _sheets(contents, "xlrd", {})
     if contents.startswith(_BINARY):
         raise ValueError(f"it is a binary file. {_SAVE}")
-    return _decode(contents)
+    text = _decode(contents)
+    if (lines := max(text.count("\n"), text.count("\r"))) > MOST_RUNS + _SPARE_LINES:
+        require_at_most(lines, MOST_RUNS, "rows", "it", "Take a sample of them.")
+    return text
 
 
 class _TooLargeError(ValueError):
@@ -106,6 +111,8 @@ def _parquet(contents: bytes) -> pd.DataFrame:
     parquet = library("pyarrow.parquet", "Parquet")
     with _damaged("Parquet file"):
         sizes = parquet.read_metadata(io.BytesIO(contents))
+    require_at_most(sizes.num_rows, MOST_RUNS, "rows", "it", "Take a sample of them.")
+    with _damaged("Parquet file"):
         _require_room(sizes.num_rows * sizes.num_columns, memory_limit() // _PER_CELL, "cells")
         unpacked = sum(sizes.row_group(k).total_byte_size for k in range(sizes.num_row_groups))
         _require_room(unpacked, memory_limit() // _PER_BYTE)

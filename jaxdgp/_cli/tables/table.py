@@ -54,6 +54,7 @@ class Table:
         for warning in found.warnings:
             warnings.warn(f"{self.path}: {warning}", stacklevel=1)
         self.lines, self.above, self.commented = found.lines, found.above, found.commented
+        self.zones = found.zones
         self.named = found.header is not None
         self.second: list[str] = []
 

@@ -1,6 +1,6 @@
 """The posterior of a model with no latent fields: its mode, its curvature, and chains on it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ _FAILED = 1e3  # A covariance that cannot be factorized counts as this much wors
 _DIFFERENCE = 2e-3  # the step of the finite differences, in standard deviations of the prior
 _MOST_STDS = 0.5  # and at most in those of the posterior
 _SHORTENINGS = 5
+_SUBSPACE_ITERATIONS = 3
 # An optimizer magnifies rounding. With fewer rows than this it runs on one device, so that any
 # number of devices start from the same draw.
 SHARED_ROWS = 20_000
@@ -116,7 +117,7 @@ class Objective:
         return replace(chain, draw=draw, steps={"hamiltonian": np.asarray(step)})
 
     def inverse_root(self, draw: Draw, typical_steps: Point) -> np.ndarray:
-        """A matrix that turns standard normal deviates into those of the posterior near its mode.
+        """The root of the posterior near its mode. See `dense.root_shape`.
 
         It comes from differences of the gradient, in the coordinates that have a typical step.
         """
@@ -124,29 +125,30 @@ class Objective:
         free = np.flatnonzero(coordinates.flatten(typical_steps))
         prior_std = coordinates.flatten(coordinates.prior_stds(self.model))[free]
 
-        def gradient(which: int, step: float) -> np.ndarray:
+        def gradient(shift: np.ndarray) -> np.ndarray:
             flat = origin.copy()
-            flat[free[which]] += step * prior_std[which]
+            flat[free] += shift * prior_std
             return dense.evaluate(program, flat).gradient[free] * prior_std
 
-        here = gradient(0, 0)
+        here = gradient(np.zeros(len(free)))
 
-        def row(which: int) -> np.ndarray:
+        def curvature(direction: np.ndarray) -> np.ndarray:
             """A step of many standard deviations misses how sharp the peak is, so it shrinks."""
             step, slopes = _DIFFERENCE, here
             for _ in range(_SHORTENINGS):
-                slopes = (here - gradient(which, step)) / step
-                stds = step * np.sqrt(abs(slopes[which]))
+                slopes = (here - gradient(step * direction)) / step
+                stds = step * np.sqrt(abs(slopes @ direction))
                 if stds < _MOST_STDS:
                     break
                 step *= _MOST_STDS / (4 * stds)
             return slopes
 
-        hessian = np.array([row(which) for which in range(len(free))])
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        # No direction is taken to be wider than the prior, even at a saddle.
-        precision = np.maximum(np.abs(values), 1)
-        root = np.zeros((len(origin), len(origin)))
+        root = np.zeros(dense.root_shape(len(origin)))
+        if len(root) < len(origin):
+            root[:, free] = _thin_root(curvature, len(free), len(root) - 1)
+            root[0, free] *= prior_std
+            return root
+        precision, vectors = _precisions(np.array([curvature(each) for each in np.eye(len(free))]))
         root[np.ix_(free, free)] = prior_std[:, None] * vectors / np.sqrt(precision)
         return root
 
@@ -176,10 +178,32 @@ class Objective:
 
     def _program(self, draw: Draw, root: np.ndarray | None = None) -> dense.Program:
         """The draw gives what has no coordinate. Without a ``root`` the program only evaluates."""
-        root = np.zeros((len(self._flat(draw)),) * 2) if root is None else root
+        root = np.zeros(dense.root_shape(len(self._flat(draw)))) if root is None else root
         function = dense.seldom_leapfrogs if self.is_rough else dense.leapfrogs
         constants = *_rows_in_use(self.data, self.graph), draw.kernel, draw.nugget, root
         return self.devices.bound(function, self.model, *constants)
+
+
+def _precisions(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With their directions. None is taken to be wider than the prior, even at a saddle."""
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return np.maximum(np.abs(values), 1), vectors
+
+
+def _thin_root(curvature: Callable[[np.ndarray], np.ndarray], size: int, rank: int) -> np.ndarray:
+    """By subspace iteration. Other directions are taken to be as stiff as the last one found."""
+    products = np.random.default_rng(0).normal(size=(min(rank, size), size))
+    basis = products
+    for _ in range(_SUBSPACE_ITERATIONS):
+        basis = np.linalg.qr(products.T)[0].T
+        products = np.array([curvature(each) for each in basis])
+    precision, vectors = _precisions(products @ basis.T)
+    root = np.zeros((1 + rank, size))
+    root[0] = precision.min() ** -0.5
+    root[1 : 1 + len(basis)] = (
+        vectors * np.sqrt(1 - np.sqrt(precision.min() / precision))
+    ).T @ basis
+    return root
 
 
 def _rows_in_use(data: Data, graph: Graph | GradientGraph) -> tuple[Data, Graph | GradientGraph]:

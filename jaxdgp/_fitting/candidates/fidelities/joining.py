@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._common.sizes import MOST_NESTING, require_at_most
 from jaxdgp._data import low_fidelity
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.runs import Runs
@@ -24,6 +25,7 @@ def joined(runs: Runs, lower: MultiOutputFit | None, devices: Devices) -> Runs:
             "gradients and lower cannot be given to one fit: the derivatives would have to pass "
             "through the cheaper fit's errors. Give one of them. lower itself may have gradients."
         )
+    require_at_most(_levels(lower), MOST_NESTING, "levels of fidelity", "lower", "Keep fewer.")
     inputs = low_fidelity.matched_inputs(runs.inputs, lower.runs.inputs)
     outputs = low_fidelity.matched_outputs(runs.outputs, lower.runs.outputs)
     x = low_fidelity.points(runs.x, runs.inputs, lower.runs.inputs, inputs)
@@ -41,6 +43,10 @@ def joined(runs: Runs, lower: MultiOutputFit | None, devices: Devices) -> Runs:
         error_var=error_var,
     )
     return replace(runs, low_fidelity=found)
+
+
+def _levels(fit: MultiOutputFit) -> int:
+    return 1 + (_levels(fit.runs.low_fidelity.fit) if fit.runs.low_fidelity else 0)
 
 
 def _unseen_errors(
