@@ -52,9 +52,9 @@ def find(count: int, columns: Sequence[Column], labels: Sequence[np.ndarray]) ->
 def doubtful(found: np.ndarray, labels: Sequence[np.ndarray]) -> tuple[int, str] | None:
     """A last row that is labeled as an average, though its numbers are none, and its label."""
     for own in labels:
-        for row in np.flatnonzero(~found)[_LEAST_RUNS:][-_MOST_ROWS:]:
+        for row in np.flatnonzero(~found)[_LEAST_RUNS:][-_MOST_ROWS:].tolist():
             if _AVERAGE.fullmatch(own[row].casefold()) and _names_rows(own):
-                return int(row), own[row]
+                return row, own[row]
     return None
 
 

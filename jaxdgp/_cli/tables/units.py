@@ -103,6 +103,6 @@ def _powers(unit: str) -> dict[str, int]:
         if place:  # Above the stroke, mK is a millikelvin.
             part = part.replace("mK", "m K")
         for word, power in _FACTOR.findall(part):
-            for each in _PRODUCTS.get(word, word).split():
+            for each in (_PRODUCTS.get(word) or word).split():
                 found[_ALIKE.get(each.casefold(), each)] += int(power or 1) * (-1 if place else 1)
     return {word: power for word, power in found.items() if word.casefold() not in _NONE}
