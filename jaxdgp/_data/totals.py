@@ -53,8 +53,8 @@ def doubtful(found: np.ndarray, labels: Sequence[np.ndarray]) -> tuple[int, str]
     """A last row that is labeled as an average, though its numbers are none, and its label."""
     for own in labels:
         for row in np.flatnonzero(~found)[_LEAST_RUNS:][-_MOST_ROWS:].tolist():
-            if _AVERAGE.fullmatch(own[row].casefold()) and _names_rows(own):
-                return row, own[row]
+            if _AVERAGE.fullmatch((label := str(own[row])).casefold()) and _names_rows(own):
+                return row, label
     return None
 
 

@@ -71,9 +71,9 @@ def test_a_second_run_of_the_same_inputs_is_added(update):
     assert len(responses()) == 62
 
 
-def test_a_lone_run_with_another_response_is_added_with_a_question(update):
+def test_a_lone_run_with_another_response_must_be_settled(update):
     status, said = update(TABLE[5:6].assign(y=Y[5] + 0.01))
-    assert status == 0 and "--changed replace" in said and len(responses()) == 57
+    assert status == 1 and "--changed replace" in said and len(responses()) == 56
 
 
 def test_outputs_that_a_run_lacked_are_filled_in(update):
