@@ -18,7 +18,7 @@ import pandas as pd
 
 from jaxdgp._cli import columns, measuring
 from jaxdgp._cli.study_file import StudyFile
-from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._cli.tables import Reading, Table, units
 from jaxdgp._common.checks import whole
 from jaxdgp._simulators.run_folder import Job
 from jaxdgp.campaign._campaign import Study, conduct
@@ -60,7 +60,14 @@ def _read(reader: Any, path: Path, posterior: Any) -> Any:
 
 def _start(file: StudyFile, space: Space) -> pd.DataFrame:
     table = Table(str(file.home / file.top["start"]), _AS_FOUND)
+    table.leave_out_totals()
     table.keep_rows(table.filled_rows)
+    for name, unit in file.units.items():
+        if units.differ(unit, found := table.columns[table.find(name)].unit):
+            raise ValueError(
+                f"{table.path} gives {name!r} in [{found}], and the study has it in [{unit}]. "
+                "Convert it. If they are one unit, spell it as the study does."
+            )
     inputs, outputs = ([*map(table.find, own)] for own in (space.names, file.command.outputs))
     y = columns.responses(table, outputs, "drop")
     x = columns.points(

@@ -66,10 +66,10 @@ def require_the_same(ledger: Ledger, row: Row, results: dict[str, float]) -> Non
             )
 
 
-def stopped_working(run: RunFolder, remark: str, taken_back: int) -> ValueError:
+def stopped_working(run: RunFolder, remark: str) -> ValueError:
     return ValueError(
         f"The simulator has stopped working. Run {run.number} once succeeded, and has now "
-        f"{remark}. {_log(run)} The {taken_back} runs that failed meanwhile are not counted. Mend "
+        f"{remark}. {_log(run)} The runs that failed meanwhile are not counted. Mend "
         "the cause, and the same command goes on."
     )
 

@@ -42,7 +42,7 @@ class Dispatcher(threading.Thread):
         control: The folder of the control that is being made, and the run that it repeats.
         cleared: The last run whose failure a control has confirmed.
         thinking: The seconds that it last took to choose runs.
-        error: What has stopped the thread.
+        error: What has stopped the thread, or will once the pending runs have ended.
     """
 
     def __init__(
@@ -150,7 +150,9 @@ class Dispatcher(threading.Thread):
         outcome = self.simulator.outcome(run, self.ledger.outputs)
         is_control = self.control is not None and run == self.control[0]
         is_troubled = bool(outcome.faults) and _blame.has_trouble(run)
-        if (is_troubled or (is_control and not outcome.results)) and run.tries < TRIES:
+        if self.error and not outcome.results:  # It was under way when the simulator broke.
+            run.reset()
+        elif (is_troubled or (is_control and not outcome.results)) and run.tries < TRIES:
             run.reopen()
             self.left_over.insert(0, run)
             self.seats = max(1, len(self.running))
@@ -166,7 +168,7 @@ class Dispatcher(threading.Thread):
                 self._ask_for_a_control()
 
     def _ask_for_a_control(self) -> None:
-        if self.control is None:
+        if self.control is None and not self.error:
             run, row = self.control = _blame.control(self.ledger)
             run.prepare(self.simulator.job(run, row.values))
             self.left_over.insert(0, run)
@@ -180,7 +182,8 @@ class Dispatcher(threading.Thread):
             for each in kept:
                 self.ledger.run(each.number or 0).reset()
             self.ledger.add(without=failed)
-            raise _blame.stopped_working(run, outcome.remark, len(failed))
+            self.is_closed, self.error = True, _blame.stopped_working(run, outcome.remark)
+            return
         if self.is_unproven:
             _blame.require_the_same(self.ledger, row, outcome.results)
             self.ledger.accept_the_version()

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdgp._common.checks import listed
+from jaxdgp._common.decoding import decoded
 from jaxdgp._simulators.run_folder import RunFolder
 from jaxdgp._simulators.simulator import Simulator
 from jaxdgp._storage import atomic
@@ -55,7 +56,7 @@ class Ledger:
     def _go_on(self, before: Identity) -> None:
         changed = before.changes_to(self.identity)
         with self._blaming_the_table():
-            table = _table.cells_of(_decoded(self._table()))
+            table = _table.cells_of(decoded(self._table()))
         own = [cells for cells in table if cells["run"]]
         remarks = [cells.get("remark", "") for cells in own]
         never_worked = all(each.startswith(("failed", "partly failed")) for each in remarks)
@@ -116,7 +117,7 @@ class Ledger:
             kept = self.rows
             if (contents := self._table()) not in (self.written, b""):
                 with self._blaming_the_table():
-                    table = _table.cells_of(_decoded(contents))
+                    table = _table.cells_of(decoded(contents))
                     kept = _table.merged(kept, table, self.space, self._outputs_of(table))
             gone = {_key(row) for row in (*without, *rows) if row.number or row in without}
             every = (*(row for row in kept if _key(row) not in gone), *rows)
@@ -180,10 +181,6 @@ class Ledger:
                 f"{self.folder / _TABLE} does not fit the study. {error} Mend the table, or move "
                 "it away, and it is made again."
             ) from None
-
-
-def _decoded(contents: bytes) -> str:
-    return contents.decode("utf-8-sig")
 
 
 def _all_failed(remarks: list[str]) -> bool:

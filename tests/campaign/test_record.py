@@ -41,7 +41,13 @@ def table(folder):
 @given(
     st.integers(0, 99),
     st.sampled_from([None, "%.2E", "%.6g", "%.4f"]),
-    st.sampled_from([{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}, {"sep": "\t"}]),
+    st.sampled_from(
+        [
+            {},
+            {"sep": ";", "decimal": ",", "encoding": "cp1252"},
+            {"sep": "\t", "encoding": "utf-16"},
+        ]
+    ),
 )
 def test_a_table_that_is_sorted_and_saved_with_fewer_digits_changes_nothing(
     tmp_path_factory, seed, digits, dialect

@@ -210,3 +210,12 @@ def test_if_the_first_runs_all_fail_it_shows_why(tmp_path, capsys):
         assert main(["run", "-q", str(path)]) == 1
         assert "Its log ends:\nNo licence for mesher" in capsys.readouterr().err
     assert 8 <= len(list(tmp_path.glob("study/failed-1/runs/*"))) < 12
+
+
+def test_a_start_table_in_another_unit_is_refused(tmp_path, capsys):
+    path = written(tmp_path, "")
+    path.write_text('start = "old.csv"' + path.read_text().replace("y = {}", "y = {unit = 'mm'}"))
+    for unit, status in (("mm", 0), ("in", 1)):
+        (tmp_path / "old.csv").write_text(f"a,y [{unit}]\n0.1,1.5\n0.7,2.5\n")
+        assert main(["run", "--dry-run", str(path)]) == status
+    assert "in [in], and the study has it in [mm]" in capsys.readouterr().err

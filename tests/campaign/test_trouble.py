@@ -46,20 +46,23 @@ def study(script, runs=1, simulator="", more=""):
     return main(["run", "-q", "study.toml"])
 
 
-@pytest.mark.parametrize(("words", "runs"), [("no license", 5), ("error 17", 30)])
-def test_a_simulator_that_stops_working_stops_the_campaign_and_costs_nothing(words, runs):
-    calls, state = [], {"works": 4}
+@pytest.mark.parametrize(
+    ("words", "runs", "workers"), [("no license", 5, 1), ("error 17", 30, 1), ("error 17", 30, 3)]
+)
+def test_a_simulator_that_stops_working_stops_the_campaign_and_costs_nothing(words, runs, workers):
+    calls, state = [], {"works": 4, "repeats": 1}
 
     def simulator(x):
         calls.append(x)
-        if len(calls) > state["works"]:
+        if (number := calls.index(x) + 1) > state["works"] or calls.count(x) > state["repeats"]:
+            time.sleep(0.5 * (number == 9))  # It fails only after the control has.
             raise RuntimeError(words)
         return x["a"]
 
     with pytest.raises(ValueError, match=f"(?s)stopped working.*{words}"):
-        run(simulator, runs)
-    assert remarks() == [""] * 4 and len(calls) < 16
-    state["works"] = 99
+        run(simulator, runs, ThreadPoolExecutor(workers))
+    assert remarks() == [""] * 4 and len(calls) < 20
+    state.update(works=99, repeats=99)
     assert run(simulator, runs) == [""] * runs
 
 

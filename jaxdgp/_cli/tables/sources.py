@@ -11,21 +11,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import charset_normalizer
 import pandas as pd
 from xopen import xopen
 
 from jaxdgp._cli.tables import workbook
 from jaxdgp._common.checks import listed
+from jaxdgp._common.decoding import decoded
 from jaxdgp._common.sizes import MOST_RUNS, require_at_most
 from jaxdgp._runtime.process import memory_limit
 
-# What spreadsheets save in, other than UTF-8 and Windows-1252. The first wins a tie.
-_ENCODINGS = ["cp1251", "cp1253", "gb18030", "cp932", "cp949", "cp950"]
-_ENCODINGS += ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
-# It starts with three bytes beyond ASCII, or is two letters, as no Western word or unit does.
-_TELLING_WORD = re.compile(rb"(?<![\w\x80-\xff])(?:[\x80-\xff]{3}[^\s,;]*|[\xc0-\xff]{2}(?!\w))")
-_TELLING_WORDS = 200
 _BINARY = (b"\x93NUMPY", b"MATLAB ", b"\x89HDF", b"CDF\1", b"CDF\2", b"%PDF", b"#!TDV")
 _CONTROL = re.compile(r"[\x01-\x08]")
 _HEAD = 4000
@@ -149,24 +143,7 @@ def _sheets(
 
 
 def _decode(contents: bytes) -> str:
-    text = contents.decode(_encoding(contents), "replace")
+    text = decoded(contents)
     if _CONTROL.search(text[:_HEAD]) or "\0" in text:
         raise ValueError(f"it is a binary file. {_SAVE}")
-    return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _encoding(contents: bytes) -> str:
-    """The library judges prose. Given a whole table, it takes "T [°C]" for Chinese."""
-    if b"\0" not in contents:
-        with contextlib.suppress(UnicodeDecodeError):
-            contents.decode()
-            return "utf_8"
-        if not (contents := b" ".join(_TELLING_WORD.findall(contents)[:_TELLING_WORDS])):
-            return "cp1252"
-    matches = charset_normalizer.from_bytes(contents, cp_isolation=_ENCODINGS)
-    mess = {
-        name: round(match.chaos, 1) for match in matches for name in match.could_be_from_charset
-    }
-    if not mess:
-        raise ValueError(f"it is a binary file, or text in an unknown encoding. {_SAVE}")
-    return min(mess, key=lambda name: (mess[name], _ENCODINGS.index(name)))
+    return text.rstrip("\x1a")
