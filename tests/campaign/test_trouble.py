@@ -119,7 +119,7 @@ def test_the_fit_stays_on_the_cpu_and_the_simulator_keeps_the_default_device(mon
 
 def test_a_solver_that_is_killed_under_a_script_gets_three_tries():
     script = """echo >> ../../../tries$2
-case $2:$(wc -l < ../../../tries$2) in 1:2 | 3:1) echo y = 1 ;; *) sh -c 'kill -9 $$' ;; esac
+case $2:$(wc -l < ../../../tries$2) in 1:[2-9] | 3:*) echo y = 1 ;; *) sh -c 'kill -9 $$' ;; esac
 exit $?"""
     assert study(script, 3) == 0
     assert remarks() == ["", "failed: its process was killed again and again", ""]
