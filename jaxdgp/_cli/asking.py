@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxdgp import _interface
 from jaxdgp._cli import columns, matching
-from jaxdgp._cli.tables import Reading, Table, units
+from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._cli.values import Family
+from jaxdgp._common import units
 from jaxdgp._common.checks import listed
 from jaxdgp._data.columns import Columns
 from jaxdgp._posterior import Posterior

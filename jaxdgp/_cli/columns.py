@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdgp._cli.tables import Table, kinds, units
-from jaxdgp._common import formatting, sizes
+from jaxdgp._cli.tables import Table, kinds
+from jaxdgp._common import formatting, sizes, units
 from jaxdgp._common.checks import listed
 from jaxdgp._data import frames
 from jaxdgp._data import gradients as given_gradients

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxdgp import _interface
 from jaxdgp._cli import columns
 from jaxdgp._cli.columns import Choice, Training, refuse_counter
-from jaxdgp._cli.tables import Table, units
+from jaxdgp._cli.tables import Table
+from jaxdgp._common import units
 from jaxdgp._common.checks import listed
 from jaxdgp._data import categories
 from jaxdgp._data.gradients import label_of

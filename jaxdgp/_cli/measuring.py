@@ -11,8 +11,8 @@ import pandas as pd
 import jaxdgp
 from jaxdgp import _interface
 from jaxdgp._cli import asking, columns, matching, output
-from jaxdgp._cli.tables import Reading, Table, units
-from jaxdgp._common import formatting
+from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._common import formatting, units
 from jaxdgp._common.checks import listed
 from jaxdgp._posterior import Posterior
 

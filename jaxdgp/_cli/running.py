@@ -18,7 +18,8 @@ import pandas as pd
 
 from jaxdgp._cli import columns, measuring
 from jaxdgp._cli.study_file import StudyFile
-from jaxdgp._cli.tables import Reading, Table, units
+from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._common import units
 from jaxdgp._common.checks import whole
 from jaxdgp._simulators.run_folder import Job
 from jaxdgp.campaign._campaign import Study, conduct

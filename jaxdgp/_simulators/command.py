@@ -15,7 +15,9 @@ from jaxdgp._simulators import dakota
 from jaxdgp._simulators.reading import Reading
 from jaxdgp._simulators.run_folder import Job, RunFolder
 from jaxdgp._simulators.simulator import FailedRun, Simulator
+from jaxdgp._storage import atomic
 
+_LABELS = ".labels.json"  # for each output, the whole label after which it has been found
 _PLACEHOLDER = re.compile(r"\{([^{}:]+)(?::([^{}]*))?\}")
 
 
@@ -48,10 +50,11 @@ class Command(Simulator):
         self.copied = {each: (home / each).resolve(strict=True) for each in copied}
         files = [dakota.RESULTS] if variables else [each.file for each in readings.values()]
         self.result_files = sorted({os.path.normpath(name) for name in files})
-        if both := [name for name in templates if os.path.normpath(name) in self.result_files]:
+        given = [*templates, *(Path(each).name for each in copied)]
+        if both := [name for name in given if os.path.normpath(name) in self.result_files]:
             raise ValueError(
-                f"{both[0]} is a template, and outputs are read from it. Have the program write "
-                "them to another file."
+                f"Each run is given {both[0]}, and outputs are read from it, which may be old "
+                "ones. Have the program write them to another file."
             )
         in_the_run = {*templates, *files, *(Path(each).name for each in copied)}
         # The program runs in the run's folder, so the files beside the study need their full paths.
@@ -60,7 +63,11 @@ class Command(Simulator):
         self.words += [dakota.PARAMETERS, dakota.RESULTS] * bool(variables)
         parts = (part for word in words for part in re.split(r"[\s=]", word))
         named = [*beside, *(part for part in parts if os.path.isabs(part) and _is_file(Path(part)))]
-        self.files = {name: home / name for name in named} | self.copied
+        files = {name: home / name for name in named if not name.endswith(".log")}
+        # An empty file, like a log, is there for the runs to write to.
+        self.files = {
+            name: path for name, path in files.items() if path.stat().st_size
+        } | self.copied
         self.identity = {
             "the command": [*words, bool(variables)],
             "a template": _digest(json.dumps(self.templates, sort_keys=True).encode()),
@@ -108,7 +115,7 @@ class Command(Simulator):
         @functools.cache
         def text(name: str) -> str:
             if os.path.normpath(name) in run.kept.get("unfinished", ()):
-                raise FailedRun(f"it ended before {name} was finished")
+                raise FailedRun(f"it left a process behind that may not have finished {name}")
             try:
                 return (run.path / name).read_text("utf-8-sig", errors="replace")
             except OSError:
@@ -116,13 +123,33 @@ class Command(Simulator):
 
         def value(name: str, reading: Reading) -> Any:
             try:
-                return reading.value(text(reading.file), self.units.get(name))
+                found, label = reading.read(text(reading.file), self.units.get(name, ""))
+                if label:
+                    _require_one_label(run, name, label, reading)
+                return found
             except FailedRun as failure:
                 return failure
 
         if self.variables:
             return dakota.results(text(dakota.RESULTS), self.outputs)
         return {name: value(name, each) for name, each in self.readings.items()}
+
+
+def _require_one_label(run: RunFolder, name: str, label: str, reading: Reading) -> None:
+    """Where a run prints no "stress", its "allowable stress" must not be taken for that."""
+    path = run.campaign / "runs" / _LABELS
+    labels = json.loads(path.read_bytes()) if path.exists() else {}
+    if (before := labels.get(name)) and (before == reading.after) == (label == reading.after):
+        return
+    if before and label != reading.after:
+        raise FailedRun(f"it gave {label!r}, where earlier runs gave {before!r}")
+    atomic.write_whole(path, lambda file: file.write(json.dumps(labels | {name: label}).encode()))
+    if before:
+        raise ValueError(
+            f"Run {run.number} gives {label!r}, and for the runs before it {before!r} was read in "
+            f"its place. If that is another thing, empty their {name} in runs.csv. The same "
+            "command goes on."
+        )
 
 
 def _is_file(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """Dakota's convention, ``driver parameters results``, with the files in its standard format."""
 
+import itertools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -63,13 +64,10 @@ def results(text: str, outputs: Sequence[str]) -> dict[str, str]:
     words = re.split(r"(?<!\S)\[", text, maxsplit=1)[0].split()
     if words and words[0].casefold().startswith("fail"):
         raise FailedRun("it said that it failed")
-    values: list[str] = []
-    labeled: dict[str, str] = {}
-    for place, word in enumerate(words):
-        if _is_value(word):
-            values.append(word)
-        elif place and _is_value(words[place - 1]):
-            labeled[word] = values[-1]
+    values = [*filter(_is_value, words)]
+    # A label follows its value, unless the file begins with one.
+    pairs = itertools.pairwise(words if words[:1] == values[:1] else words[::-1])
+    labeled = {word: own for own, word in pairs if _is_value(own) and not _is_value(word)}
     named = {name: labeled[label(name)] for name in outputs if label(name) in labeled}
     if len(named) == len(outputs) or len(named) == len(values) > 0:
         return named

@@ -10,52 +10,64 @@ from typing import Any
 
 import numpy as np
 
+_CONSTANT = str | bytes | int | float
+
 
 def fingerprint(function: Callable) -> str:
     """It covers the code, the functions of its module that it calls, and their constants.
 
-    Lists and dictionaries are left out, since simulators keep logs and caches in them.
+    Lists are left out if any of that code appends, since simulators keep logs in them.
     """
-    digest, waiting, seen = hashlib.sha256(), [function], {}
-    modules: list[str] = []
-    while waiting:
-        if isinstance(each := waiting.pop(), str | bytes | int | float):
-            digest.update(repr(each).encode())
-        elif isinstance(each, np.ndarray | np.generic) and not each.dtype.hasobject:
+    parts = [*_reached(function, tuple)]
+    if not any(inspect.iscode(each) and "append" in each.co_names for each in parts):
+        parts = [*_reached(function, (tuple, list))]
+    digest = hashlib.sha256()
+    for each in parts:
+        if isinstance(each, np.ndarray | np.generic) and not each.dtype.hasobject:
             digest.update(each.tobytes())
-        elif id(each) not in seen:
-            seen[id(each)] = each
-            if inspect.isfunction(each) and not hasattr(each, "__wrapped__"):
-                modules.append(each.__module__)
-                if each.__module__ != modules[0]:
-                    continue
-            waiting.extend(_parts(each))
+        elif isinstance(each, _CONSTANT):
+            digest.update(repr(each).encode())
     return digest.hexdigest()
 
 
-def _parts(whole: Any) -> Iterator[Any]:
+def _reached(function: Callable, sequences: Any) -> Iterator[Any]:
+    waiting: list[Any] = [function]
+    seen, module = {}, None
+    while waiting:
+        yield (each := waiting.pop())
+        if isinstance(each, _CONSTANT) or id(each) in seen:
+            continue
+        seen[id(each)] = each
+        is_plain = inspect.isfunction(each) and not hasattr(each, "__wrapped__")
+        if is_plain and each.__module__ != (module := module or each.__module__):
+            continue
+        waiting.extend(each if isinstance(each, sequences) else _parts(each, module))
+
+
+def _parts(whole: Any, module: str | None) -> Iterator[Any]:
     match whole:
-        case tuple():
-            yield from whole
+        case dict():  # One with other keys is a cache.
+            yield from (pair for pair in whole.items() if isinstance(pair[0], str))
         case types.CodeType():
             yield from (whole.co_code, whole.co_names, whole.co_consts)
         case functools.partial():
-            yield from (whole.func, whole.args, tuple(whole.keywords.items()))
+            yield from (whole.func, whole.args, whole.keywords)
         case types.MethodType():
-            yield from (whole.__func__, tuple(getattr(whole.__self__, "__dict__", {}).items()))
+            yield from (whole.__func__, getattr(whole.__self__, "__dict__", None))
         case types.ModuleType() | type():
             return
         case _ if callable(whole) and hasattr(whole, "__wrapped__"):  # as after jax.jit
             yield inspect.unwrap(whole)
         case types.FunctionType():
-            yield from (whole.__code__, whole.__defaults__)
-            yield tuple((whole.__kwdefaults__ or {}).items())
+            yield from (whole.__code__, whole.__defaults__, whole.__kwdefaults__)
             yield from (whole.__globals__.get(name) for name in _names(whole.__code__))
             for cell in whole.__closure__ or ():
                 with contextlib.suppress(ValueError):  # It has no value yet.
                     yield cell.cell_contents
         case _ if callable(whole) and inspect.ismethod(whole.__call__):
             yield whole.__call__
+        case _ if type(whole).__module__ in (module, "types", "argparse"):  # as for settings
+            yield getattr(whole, "__dict__", None)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

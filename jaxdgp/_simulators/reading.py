@@ -5,24 +5,32 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxdgp._common import number_text, units
+from jaxdgp._common.checks import is_gap
 from jaxdgp._common.number_text import NARROW_SPACES
 from jaxdgp._simulators.run_folder import LOG
 from jaxdgp._simulators.simulator import FailedRun
 
-_WORD = rf"(?:[^\s,;:=\"'}})\]]|[,:'{NARROW_SPACES}](?=\d))+"
+_WORD = rf"(?:[^\s,;:=\"'}})\]]|[,:'{NARROW_SPACES}](?=[-+]?\d))+"
 # It takes along whatever may belong to the number, which is then read whole or not at all.
 _VALUE = (
-    rf"(?P<value>(?:[-−] )?(?:[-+−]?[1-9]\d{{0,2}}(?: \d{{3}})+(?:[.,]\d+)?(?![\w.])|{_WORD})"
+    r"(?P<value>(?:(?<=[:=] )[-−] )?"
+    rf"(?:[-+−]?[1-9]\d{{0,2}}(?: \d{{3}})+(?:[.,]\d+)?(?![\w.])|{_WORD})"
     r"(?: [eEdD][-+]\d+| ?[x×*·] ?10\S*)?)"
 )
 _BRACKETS = r"(?P<brackets> *[(\[][^()\[\]\n]*[)\]](?=[\"']?[ \t]*[:=]| +[-+.\d]))?"
 _AFTER_A_LABEL = re.compile(
     rf"{_BRACKETS}[\"']?(?P<gap>[ \t]*(?:\.{{2,}}|(?: \.){{2,}})?[\s:=]*)[\"']?(?:{_VALUE})?"
 )
-_WORDS_BEFORE = re.compile(r"(?<!\S)(?:[^\W\d]\w* )*\Z")
+_BEFORE_A_LABEL = re.compile(r"(?P<value>[:=]\s*[-+.]?\d[^\s,;:=]*)?(?P<words>[^,;:=|(){}\[\]]*)\Z")
+# Words before a label that say when its value was printed, and not what it is.
+_WHEN = re.compile(r"(?i)the|final|last|converged|result|info|at|iter(ation)?|step|time|cycle")
 _INDEX = re.compile(r"[(\[](\w|[\d,]+)[)\]]")  # as in Cl(r) and y[0], with no blank before it
 _LIKE_A_NUMBER = re.compile(r"[-+−]? ?(\.?\d|nan|inf|\*\*)", re.IGNORECASE)
-_PLAIN_NUMBER = re.compile(r"(?<![\w.])[-+]?(\d+(\.\d+)?|\.\d+)([eEdD][-+]?\d+)?")
+_PLAIN_NUMBER = re.compile(
+    r"(?<![\w.])[-+]?(\d+(\.\d+)?|\.\d+)([eEdD][-+]?\d+|[-+]\d{3}(?![\d.]))?"
+)
+_MARKED_NUMBER = re.compile(r"[-+]?\d+([.,']\d+)*")
 _COLORS = re.compile(r"\x1b\[[\d;]*m")
 _LONGEST_LABEL = 200
 
@@ -35,52 +43,83 @@ class Reading(NamedTuple):
     key: str | None = None
     after: str | None = None
 
-    def value(self, text: str, unit: str | None = None) -> Any:
-        """The last one in the text, or None."""
+    def read(self, text: str, unit: str = "") -> tuple[Any, str]:
+        """The last value in the text, or None, and its label with any words before that."""
         if self.after is not None:
             return _after(self.after, _COLORS.sub("", text), unit)
         if self.pattern is not None:
-            return _matched(self.pattern, text)
-        return _under(self.key or "", text, self.file)
+            return _matched(self.pattern, text), ""
+        return _under(self.key or "", text, self.file), ""
 
 
-def _after(label: str, text: str, unit: str | None) -> str | None:
+class _Labeled(NamedTuple):
+    """A value, whose label has other ``words`` before the wanted one, and ``brackets`` after it.
+
+    Attributes:
+        is_doubtful: Whether the words follow another value, and so may be that one's unit.
+    """
+
+    words: str
+    brackets: str
+    value: str
+    unit: str
+    is_doubtful: bool
+
+
+def _after(label: str, text: str, unit: str) -> tuple[str | None, str]:
     """The label by itself comes first. Otherwise one longer label may stand for it."""
-    found = dict(_labeled(label, text))
-    for whole in (f"{label} ({unit})", f"{label} [{unit}]", f"{label}({unit})", f"{label}[{unit}]"):
-        if whole in found:
-            return found[whole]
-    if label in found or not found:
-        return found.get(label)
-    alike = [whole for whole in found if not _INDEX.fullmatch(whole.rpartition(label)[2])]
-    alike = [whole for whole in alike if whole.startswith(f"{label} ")] or alike
-    if len(alike) == 1:
-        return found[alike[0]]
-    others = ", ".join(map(repr, [*found][:4]))
-    raise FailedRun(f"it gave no label {label!r}, only {others}; name one with after")
+
+    def distance(each: _Labeled) -> tuple[bool, bool]:
+        is_the_unit = unit and not units.differ(units.bare(each.brackets.strip()), unit)
+        return bool(each.words), bool(each.brackets and not is_the_unit)
+
+    def whole(each: _Labeled) -> str:
+        return f"{each.words} {label}".lstrip() + each.brackets * distance(each)[1]
+
+    if not (found := [*_labeled(label, text)]):
+        return None, ""
+    distances = {
+        k: distance(each)
+        for k, each in enumerate(found)
+        if not (distance(each)[1] and _INDEX.fullmatch(each.brackets))
+    }
+    least = min(distances.values(), default=None)
+    nearest = [k for k, own in distances.items() if own == least]
+    later = [each for each in found[nearest[-1] :] if each.is_doubtful] if nearest else []
+    if len({*map(whole, [*(found[k] for k in nearest), *later])}) != 1:
+        others = ", ".join(map(repr, [*dict.fromkeys(map(whole, found))][:4]))
+        raise FailedRun(f"for {label!r} it has the labels {others}; name one with after or pattern")
+    last = found[nearest[-1]]
+    for printed in (units.bare(last.brackets.strip()), last.unit):
+        if units.is_known(printed) and units.differ(printed, unit):
+            raise FailedRun(f"it gave {label} in {printed}, and the study has it in {unit}")
+    return last.value, f"{last.words} {label}" if last.words else label
 
 
-def _labeled(label: str, text: str) -> Iterator[tuple[str, str]]:
-    """Each value whose label has this one in it, with the whole of its label."""
-    start = r"(?<!\w)(?<!\w[-./])" * bool(re.match(r"\w", label))
+def _labeled(label: str, text: str) -> Iterator[_Labeled]:
+    """Each value whose label has this one in it."""
+    start = r"(?<!\w)(?<!\w[-/])" * bool(re.match(r"\w", label))
     for place in re.finditer(start + re.escape(label), text):
         rest = _AFTER_A_LABEL.match(text, place.end())
-        assert rest is not None
+        line = text[max(0, place.start() - _LONGEST_LABEL) : place.start()].rpartition("\n")[2]
+        before = _BEFORE_A_LABEL.search(line)
+        assert rest and before
         value, gap = rest["value"] or "", rest["gap"]
-        before = text[max(0, place.start() - _LONGEST_LABEL) : place.start()].rpartition("\n")[2]
         beyond = text[rest.end() : rest.end() + _LONGEST_LABEL].partition("\n")[0].strip()
-        is_assigned = bool(re.search("[:=]", label[-1] + gap))
-        if "\n" in gap and (beyond or not _LIKE_A_NUMBER.match(value)):
-            value = ""  # The next line has more than a number, and so belongs to something else.
-        if not is_assigned:
-            is_apart = gap or not re.search(r"\w$", label)
-            is_heading = "\n" in gap and before.strip()
-            is_longer = beyond.startswith((":", "="))  # as in "mode 2: 440"
-            if is_heading or is_longer or not (is_apart and _LIKE_A_NUMBER.match(value)):
+        is_numeric = bool(_LIKE_A_NUMBER.match(value) or (value and is_gap(value)))
+        if "\n" in gap and not (is_numeric and (not beyond or units.is_known(beyond))):
+            value, is_numeric = "", False  # The next line belongs to something else.
+        if not re.search("[:=]", label[-1] + gap):
+            # In columns of fixed width a number may touch its label.
+            is_apart = gap or not re.search(r"\w$", label) or re.match(r"[-+]\d*\.|\*", value)
+            is_longer = value.isdigit() and beyond.startswith((":", "="))  # as in "mode 2: 440"
+            if is_longer or not (is_apart and is_numeric):
                 continue
-        words = _WORDS_BEFORE.search(before)
-        whole = (words[0] if words else "") + label + re.sub("^ +", " ", rest["brackets"] or "")
-        yield whole, re.sub(r"(?<=\d)\.$|(?<=^[-−]) | (?=[eEdD][-+])", "", value)
+        words = re.findall(r"(?<!\w)[^\W\d]\w*", before["words"])
+        words = " ".join(word for word in words if not _WHEN.fullmatch(word))
+        value = re.sub(r"(?<=\d)\.$|(?<=^[-−]) | (?=[eEdD][-+])", "", value)
+        brackets = re.sub("^ +", " ", rest["brackets"] or "")
+        yield _Labeled(words, brackets, value, beyond, bool(words and before["value"]))
 
 
 def _matched(pattern: str, text: str) -> str | None:
@@ -90,10 +129,16 @@ def _matched(pattern: str, text: str) -> str | None:
     start, end = found.span(1)
     line = text.rfind("\n", 0, start) + 1
     wholes = [each.span() for each in _PLAIN_NUMBER.finditer(text, line, end + _LONGEST_LABEL)]
-    if end == found.end() and "." not in found[1] and (more := re.match(r",\d+", text[end:])):
-        wholes.append((start, end + more.end()))
+    for each in _MARKED_NUMBER.finditer(text, line, end + _LONGEST_LABEL):
+        # A comma that the pattern names separates fields.
+        named = (
+            text[max(each.start(), found.start()) : start]
+            + text[end : min(each.end(), found.end())]
+        )
+        if not named and number_text.readings(each[0]):
+            wholes.append(each.span())
     for first, last in wholes:
-        if first <= start and end <= last and last - first > end - start:
+        if first <= start and end <= last and last - first > end - start and found[1].strip():
             raise FailedRun(f"a pattern takes only {found[1]!r} of {text[first:last]!r}")
     return found[1]
 

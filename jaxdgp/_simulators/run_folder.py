@@ -129,7 +129,7 @@ class RunFolder:
         return json.loads(self.own(f"ended-{self.status}").read_bytes().strip() or "{}")
 
     def end(self, status: int | str) -> None:
-        """``status`` is the simulator's exit status, "timeout" or "lost"."""
+        """``status`` is the simulator's exit status, "timeout", "crash" or "lost"."""
         self.own("open").replace(self.own(f"ended-{status}"))
 
     def reopen(self) -> None:
@@ -150,8 +150,10 @@ class RunFolder:
 
     @property
     def last_words(self) -> str:
-        """The end of the log."""
-        with contextlib.suppress(OSError), (self.path / LOG).open("rb") as file:
+        return self.end_of(LOG)
+
+    def end_of(self, name: str) -> str:
+        with contextlib.suppress(OSError), (self.path / name).open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))
             return file.read().decode(errors="replace").strip()
         return ""
@@ -159,11 +161,10 @@ class RunFolder:
 
 def _copy(source: Path, target: Path, spared: set[Path]) -> None:
     def ignored(folder: str, names: list[str]) -> list[str]:
-        return [
-            name for name in names if target / Path(folder).relative_to(source) / name in spared
-        ]
+        there = target / Path(folder).relative_to(source)
+        return [name for name in names if there / name in spared or not Path(folder, name).exists()]
 
     if source.is_dir():
         shutil.copytree(source, target, ignore=ignored)
-    elif target not in spared:
+    else:
         shutil.copy(source, target)

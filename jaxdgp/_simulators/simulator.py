@@ -11,7 +11,12 @@ from jaxdgp._common import number_text
 from jaxdgp._simulators import supervision
 from jaxdgp._simulators.run_folder import Job, RunFolder
 
-_ENDINGS = {"timeout": "it ran out of time", "lost": "its process was killed again and again"}
+FAILED = "failed", "partly failed"  # how a remark starts
+_ENDINGS = {
+    "timeout": "it ran out of time",
+    "lost": "its process was killed again and again",
+    "crash": "a program under its script crashed",
+}
 
 
 class FailedRun(Exception):
@@ -26,7 +31,7 @@ class Outcome(NamedTuple):
 
     @property
     def remark(self) -> str:
-        how = "partly failed" if self.results else "failed"
+        how = FAILED[bool(self.results)]
         return f"{how}: {'; '.join(dict.fromkeys(self.faults))}" if self.faults else ""
 
 

@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -22,7 +23,11 @@ _LEAST_ROOM = 2**16  # bytes. With less on the disk, a run may not have written 
 _CANNOT_START = 127  # as a shell says it
 # SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them. They come from outside.
 _KILLED = {status for number in (1, 2, 9, 15) for status in (-number, 128 + number)}
-_DEATH = re.compile(r"\b(Killed|Terminated|Aborted|Segmentation fault|Bus error)\b")  # a shell's
+# How a shell reports the death of a program, before it goes on with its script.
+_DEATH = re.compile(
+    rb"(?:.*: line \d+: +\d+ )?(Killed|Aborted|Segmentation fault|Bus error|Illegal instruction"
+    rb"|Floating point exception)(?: *\(core dumped\).*|  .*|\s*)"
+)
 _MARK = "JAXDGP_RUN"  # A run's processes inherit it, whatever becomes of their parents.
 
 
@@ -77,15 +82,7 @@ def _tried(run: RunFolder, job: Job, is_canceled: threading.Event) -> int | str 
         environment["PATH"] += os.pathsep + os.environ.get("PATH", os.defpath)
     with (run.path / LOG).open("wb") as log:
         try:
-            process = subprocess.Popen(
-                [job.command[0] or sys.executable, *job.command[1:]],
-                cwd=run.path,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
+            process = _started(job, cwd=run.path, env=environment, stdout=log)
         except OSError as error:
             log.write(f"{job.command[0]} could not be started: {error.strerror}".encode())
             return _CANNOT_START
@@ -97,7 +94,8 @@ def _tried(run: RunFolder, job: Job, is_canceled: threading.Event) -> int | str 
             status = "timeout" if time.monotonic() > deadline else None
     try:
         if isinstance(status, int) and job.result_files:
-            run.keep({"unfinished": _unfinished(run, job, status)})
+            run.keep({"unfinished": _unfinished(run, job, process.pid)})
+            status = status if status in _KILLED else _death(run) or status
     finally:
         _end(_family(run))
         if sys.platform != "win32":  # A process may have cleared its environment.
@@ -115,31 +113,41 @@ def _disk_is_full(run: RunFolder, status: int | str | None) -> bool:
     return status is not None and bool(is_said or shutil.disk_usage(run.path).free < _LEAST_ROOM)
 
 
-def _unfinished(run: RunFolder, job: Job, status: int) -> list[str]:
-    """The result files whose writer was cut short, or is still at work."""
-    paths = {name: run.path / name for name in job.result_files if (run.path / name).is_file()}
-    sizes = {name: path.stat().st_size for name, path in paths.items()}
-    left = _awaited(_family(run))  # A pipe's far end, such as tee, takes a moment longer.
-    if not (left or status > 128 or _DEATH.search(run.last_words)):
-        return []
-    in_use = set()
-    for process in left:
-        with contextlib.suppress(psutil.Error):
-            in_use |= {Path(each.path) for each in process.open_files()}
+def _started(job: Job, **options: Any) -> subprocess.Popen:
+    """A script with no first line that names its interpreter goes to sh, as with ``execvp``."""
+    options |= {"stdin": subprocess.DEVNULL, "stderr": subprocess.STDOUT, "start_new_session": True}
+    try:
+        return subprocess.Popen([job.command[0] or sys.executable, *job.command[1:]], **options)
+    except OSError as error:
+        if error.errno != errno.ENOEXEC:
+            raise
+        return subprocess.Popen(["sh", "-c", '"$0" "$@"', *job.command], **options)
 
-    def is_unfinished(name: str, path: Path) -> bool:
-        with path.open("rb") as file:
-            size = file.seek(0, os.SEEK_END)
-            file.seek(max(0, size - 1))
-            if file.read() != b"\n" and path.suffix != ".json":
-                return True
-        # Every process of the run has the log open, also one that only idles.
-        return bool(left) and (
-            size != sizes.get(name) or (name != LOG and path.resolve() in in_use)
-        )
 
-    paths = {name: run.path / name for name in job.result_files if (run.path / name).is_file()}
-    return [name for name, path in paths.items() if is_unfinished(name, path)]
+def _death(run: RunFolder) -> int | str | None:
+    """The status of a program that died under a script. What it had printed is not its result."""
+    with contextlib.suppress(OSError), (run.path / LOG).open("rb") as log:
+        for line in log:
+            if death := _DEATH.fullmatch(line.rstrip(b"\r\n")):
+                return -signal.SIGTERM if death[1] == b"Killed" else "crash"
+    return None
+
+
+def _unfinished(run: RunFolder, job: Job, session: int) -> list[str]:
+    """The result files that a process may still be at work on, a moment after the command's end.
+
+    A job in a script's background could be writing any of them, unless it has written nothing. A
+    daemon, such as a license's, has left the session, and counts only for what it holds open.
+    """
+    held = set()
+    for process in _awaited(_family(run)):
+        with contextlib.suppress(OSError, AttributeError, psutil.Error):  # Linux alone counts.
+            held |= {Path(each.path) for each in process.open_files()}
+            if os.getsid(process.pid) == session and process.io_counters().write_chars:
+                return [*job.result_files]
+    return [
+        name for name in job.result_files if name != LOG and (run.path / name).resolve() in held
+    ]
 
 
 def _family(run: RunFolder) -> list[psutil.Process]:

@@ -9,43 +9,49 @@ import re
 import shutil
 from collections.abc import Sequence
 
-from jaxdgp._simulators.run_folder import RunFolder
+from jaxdgp._simulators.run_folder import LOG, RunFolder
+from jaxdgp._simulators.simulator import FAILED
 from jaxdgp.campaign._ledger import ANEW, Ledger
 from jaxdgp.campaign._table import Row
 
 HOPELESS = 8  # So many failures, with no success, mean that the simulator does not work at all.
-_STREAK = 3  # So many failures in a row are checked by a control.
-_LAST_LINES = 4
-_DENIED = r"error|fail|expire|\bno\b|\bnot\b|unable|cannot|denied|exceed|reached|unavail|invalid"
+STREAK = 3  # So many failures in a row are checked by a control. Each one that passes doubles it.
+_LAST_LINES = 12
+_DENIED = r"error|fail|expire|no (valid )?licen|not (avail|found)|unable|cannot|denied|exceed"
 _TROUBLE = re.compile(
-    rf"^(?=.*licen[cs]).*({_DENIED})|no space left|quota exceeded|stale (nfs )?file handle"
-    r"|input/output error|too many open files|connection (refused|reset|timed out)|\bkilled\b",
+    rf"^(?=.*licen[cs]).*({_DENIED}|could not|reached|in use|unavail|invalid)|no space left"
+    r"|quota exceeded|stale (nfs )?file handle|input/output error|too many open files"
+    r"|connection (refused|reset|timed out)|\bkilled\b|sigkill",
     re.IGNORECASE | re.MULTILINE,
 )
 _SAME = 1e-6  # of an output's range
 
 
 def has_trouble(run: RunFolder) -> bool:
-    """Whether the end of its log blames the machine."""
-    last = "\n".join(run.last_words.splitlines()[-_LAST_LINES:])
-    return run.status != "timeout" and bool(_TROUBLE.search(last))
+    """Whether the end of its log, or of a file of results, blames the machine."""
+    ends = (run.end_of(name).splitlines()[-_LAST_LINES:] for name in {LOG, *run.job.result_files})
+    return run.status != "timeout" and any(_TROUBLE.search("\n".join(end)) for end in ends)
 
 
 def suspects(rows: Sequence[Row], cleared: int) -> list[Row]:
-    """The failed runs that started or ended after the last success, and after run ``cleared``."""
-    good = [k for k, row in enumerate(rows) if row.results]
-    if not good:
+    """The failed runs that started or ended after the last success, and after run ``cleared``.
+
+    A success has as many outputs as any run. A row with a note of the user's is left alone.
+    """
+    if not (most := max((len(row.results) for row in rows), default=0)):
         return []
+    good = [k for k, row in enumerate(rows) if len(row.results) == most]
     highest = max(rows[k].number or 0 for k in good)
     late = (row for k, row in enumerate(rows) if k > good[-1] or (row.number or 0) > highest)
-    return [row for row in late if (row.number or 0) > cleared]
+    failed = (row for row in late if row.remark.startswith(FAILED) and not any(row.notes.values()))
+    return [row for row in failed if (row.number or 0) > cleared]
 
 
-def have_a_streak(failed: Sequence[Row]) -> bool:
+def longest_streak(failed: Sequence[Row]) -> int:
     """By their starts. A failure often ends sooner, so chance bunches the ends."""
     numbers = sorted(row.number or 0 for row in failed)
     stretches = itertools.groupby(number - k for k, number in enumerate(numbers))
-    return any(len([*stretch]) >= _STREAK for _, stretch in stretches)
+    return max(len([*stretch]) for _, stretch in stretches)
 
 
 def control(ledger: Ledger) -> tuple[RunFolder, Row]:
@@ -79,6 +85,11 @@ def lacking(ledger: Ledger) -> list[str] | None:
     given = {name for row in ledger.own_rows for name in row.results}
     missing = [name for name in ledger.simulator.outputs if name not in given]
     return missing if missing or not given else None
+
+
+def is_the_machines(ledger: Ledger) -> bool:
+    runs = (ledger.run(row.number or 0) for row in ledger.own_rows)
+    return all(run.is_prepared and has_trouble(run) for run in runs)
 
 
 def never_worked(ledger: Ledger) -> ValueError:

@@ -64,7 +64,7 @@ class Dispatcher(threading.Thread):
         self.running: dict[RunFolder, _Started] = {}
         self.durations: list[float] = []
         self.control: tuple[RunFolder, Row] | None = None
-        self.seats, self.pause_ends, self.cleared = workers, 0.0, 0
+        self.seats, self.pause_ends, self.cleared, self.streak = workers, 0.0, 0, _blame.STREAK
         self.thinking = _FIRST_GUESS
         self.is_closed = False
         self.error: BaseException | None = None
@@ -147,24 +147,28 @@ class Dispatcher(threading.Thread):
                 self._start(run, started.values, losses)
 
     def _ended(self, run: RunFolder, values: Values) -> None:
+        if not self._has_the_same_files():  # It may have read them at any time.
+            return run.reset()
         outcome = self.simulator.outcome(run, self.ledger.outputs)
-        is_control = self.control is not None and run == self.control[0]
+        repeated = self.control[1] if self.control and run == self.control[0] else None
+        has_failed = repeated and not repeated.results.keys() <= outcome.results.keys()
         is_troubled = bool(outcome.faults) and _blame.has_trouble(run)
-        if self.error and not outcome.results:  # It was under way when the simulator broke.
+        if self.error and outcome.faults:  # It was under way when the simulator broke.
             run.reset()
-        elif (is_troubled or (is_control and not outcome.results)) and run.tries < TRIES:
+        elif (is_troubled or has_failed) and run.tries < TRIES:
             run.reopen()
             self.left_over.insert(0, run)
             self.seats = max(1, len(self.running))
             has_worked = any(row.results for row in self.ledger.own_rows)
             self.pause_ends = time.monotonic() + _PAUSE * run.tries * has_worked
-        elif is_control:
+        elif repeated:
             self._judge(outcome)
         else:
             self.ledger.add(Row(run.number, values, outcome.results, outcome.remark))
             self.seats = min(self.workers, self.seats + (not self.left_over))
             failed = _blame.suspects(self.ledger.own_rows, self.cleared)
-            if failed and (is_troubled or run.status == "lost" or _blame.have_a_streak(failed)):
+            is_suspect = is_troubled or run.status == "lost"
+            if failed and (is_suspect or _blame.longest_streak(failed) >= self.streak):
                 self._ask_for_a_control()
 
     def _ask_for_a_control(self) -> None:
@@ -177,7 +181,7 @@ class Dispatcher(threading.Thread):
         assert self.control is not None
         (run, row), self.control = self.control, None
         failed = _blame.suspects(self.ledger.own_rows, self.cleared)
-        if not outcome.results:
+        if not row.results.keys() <= outcome.results.keys():
             kept = [each for each in failed if self.ledger.run(each.number or 0).is_prepared]
             for each in kept:
                 self.ledger.run(each.number or 0).reset()
@@ -188,7 +192,15 @@ class Dispatcher(threading.Thread):
             _blame.require_the_same(self.ledger, row, outcome.results)
             self.ledger.accept_the_version()
         self.cleared = max([self.cleared, *(each.number or 0 for each in failed)])
-        self.seats = self.workers
+        self.seats, self.streak = self.workers, self.streak * (1 + bool(failed))
+
+    def _has_the_same_files(self) -> bool:
+        try:
+            self.ledger.require_the_same_files()
+        except (ValueError, FileNotFoundError) as error:
+            self.is_closed, self.error = True, error
+            return False
+        return True
 
     def _hand_out(self) -> None:
         while len(self.running) < self.seats and not self.is_closed:
@@ -213,7 +225,8 @@ class Dispatcher(threading.Thread):
         return self.is_unproven or len(failed) >= _blame.HOPELESS
 
     def _start(self, run: RunFolder, values: Values, losses: int = 0) -> None:
-        self.ledger.require_the_same_files()
+        if not self._has_the_same_files():
+            return
         run.prepare(self.simulator.job(run, values))
         function, arguments = self.simulator.task(run)
         try:
@@ -227,7 +240,9 @@ class Dispatcher(threading.Thread):
         rows = self.ledger.own_rows
         if len(rows) < count or _blame.lacking(self.ledger) is None:
             return True
-        if self.running or (count < _blame.HOPELESS and len(rows) < len(self.ledger.rows)):
+        # Beside earlier runs, a few failures may be those of their inputs.
+        may_be_chance = count < _blame.HOPELESS and len(rows) < len(self.ledger.rows)
+        if self.running or (may_be_chance and not _blame.is_the_machines(self.ledger)):
             return False
         raise _blame.never_worked(self.ledger)
 

@@ -4,6 +4,7 @@ The user's table is ``runs.csv``. The hidden ``.runs.json`` has the same rows as
 wrote them, so that an edit can be told from a loss of digits or of lines.
 """
 
+import collections
 import contextlib
 import json
 import threading
@@ -17,7 +18,7 @@ import pandas as pd
 from jaxdgp._common.checks import listed
 from jaxdgp._common.decoding import decoded
 from jaxdgp._simulators.run_folder import RunFolder
-from jaxdgp._simulators.simulator import Simulator
+from jaxdgp._simulators.simulator import FAILED, Simulator
 from jaxdgp._storage import atomic
 from jaxdgp.campaign import _identity, _table
 from jaxdgp.campaign._identity import Identity
@@ -58,9 +59,13 @@ class Ledger:
         with self._blaming_the_table():
             table = _table.cells_of(decoded(self._table()))
         own = [cells for cells in table if cells["run"]]
-        remarks = [cells.get("remark", "") for cells in own]
-        never_worked = all(each.startswith(("failed", "partly failed")) for each in remarks)
-        if never_worked and len(self.runs()) <= len(own) and (changed or _all_failed(remarks)):
+        never_worked = all(cells.get("remark", "").startswith(FAILED) for cells in own)
+        taken = *RESERVED, *self.space.names
+        has_results = any(
+            cell for cells in own for name, cell in cells.items() if name not in taken
+        )
+        is_useless = changed or (own and not has_results)
+        if never_worked and is_useless and len(self.runs()) <= len(own):
             return self._set_aside()
         self._refuse(changed)
         self.identity = before
@@ -119,8 +124,9 @@ class Ledger:
                 with self._blaming_the_table():
                     table = _table.cells_of(decoded(contents))
                     kept = _table.merged(kept, table, self.space, self._outputs_of(table))
-            gone = {_key(row) for row in (*without, *rows) if row.number or row in without}
-            every = (*(row for row in kept if _key(row) not in gone), *rows)
+            leaving = collections.Counter(map(_key, without))
+            leaving.update(row.number for row in rows if row.number)
+            every = (*_less(kept, leaving), *rows)
             outputs = (*dict.fromkeys([*self.outputs, *(n for row in rows for n in row.results)]),)
             require_names([*self.space.names, *outputs])
             record = {"outputs": outputs, "rows": every, "start": self.start}
@@ -138,24 +144,24 @@ class Ledger:
 
     def start_from(self, table: pd.DataFrame) -> None:
         """Adds earlier runs. A table that shares runs with the last one is that table, mended."""
-        rows, before = self._rows_of(table), self.start or self.rows
-        if rows == self.start:
-            return
-        given = {_key(row) for row in rows}
-        is_mended = any(_key(row) in given for row in before if row.number is None)
-        outdated = [row for row in before if row.number is None and is_mended and row not in rows]
-        gone = {_key(row) for row in outdated}
-        known = {tuple(row.values.values()) for row in self.rows if _key(row) not in gone}
-        self.start = rows
+        rows, earlier = self._rows_of(table), [row for row in self.rows if row.number is None]
+        before, self.start = self.start or earlier, rows
+        is_mended = {*map(_roughly, rows)} & {*map(_roughly, before)}
+        outdated = _less(before, collections.Counter(map(_key, rows))) if is_mended else []
+        there = collections.Counter(map(_key, earlier))
+        fresh = _less(rows, collections.Counter(map(_key, before)) | there)
+        made = {(*row.values.values(),) for row in self.own_rows}
+        notes = {_roughly(row): row.notes for row in earlier}
+        fresh = [row for row in fresh if (*row.values.values(),) not in made]
         self.add(
-            *(row for row in rows if tuple(row.values.values()) not in known), without=outdated
+            *(row._replace(notes=notes.get(_roughly(row), {})) for row in fresh), without=outdated
         )
 
     def _rows_of(self, table: pd.DataFrame) -> list[Row]:
         names, noted = self.space.names, {name for row in self.rows for name in row.notes}
         others = table.select_dtypes("number").dropna(axis=1, how="all")
-        others = [str(name) for name in others if name not in (*names, *RESERVED, *noted)]
-        outputs = self.outputs or others
+        others = (str(name) for name in others if name not in (*names, *RESERVED, *noted))
+        outputs = self.outputs or [*filter(_table.is_named, others)]
         if missing := [name for name in (*names, *outputs) if name not in table]:
             raise ValueError(f"The table to start from has no column {listed(missing)}. Add it.")
         x, y = table[names].to_numpy(object), table[[*outputs]].to_numpy(float).tolist()
@@ -183,12 +189,22 @@ class Ledger:
             ) from None
 
 
-def _all_failed(remarks: list[str]) -> bool:
-    return bool(remarks) and all(each.startswith("failed") for each in remarks)
-
-
 def _key(row: Row) -> object:
-    return row.number or tuple(row.values.values())
+    return row.number or (*row.values.values(), *sorted(row.results.items()))
+
+
+def _roughly(row: Row) -> tuple:
+    """Its inputs, as they are after a program has saved them with six digits or more."""
+    return tuple(f"{own:.5g}" if isinstance(own, float) else own for own in row.values.values())
+
+
+def _less(rows: Sequence[Row], counts: collections.Counter) -> list[Row]:
+    """Without so many rows of each key. Replicates may be alike."""
+    kept = []
+    for row in rows:
+        counts[_key(row)] -= 1
+        kept += [row] * (counts[_key(row)] < 0)
+    return kept
 
 
 def run_folder(folder: Path, number: int) -> RunFolder:

@@ -4,6 +4,7 @@ import csv
 import decimal
 import io
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,11 +57,17 @@ def cells_of(text: str) -> list[Cells]:
         if "run" in header:
             header += [""] * (max(map(len, lines), default=0) - len(header))
             names = [name or f"column {k}" for k, name in enumerate(header, 1)]
-            if len(set(names)) < len(names):
+            # What stands before "run" with no name is the count that pandas or R has added.
+            own = [k for k, name in enumerate(header) if k > header.index("run") or is_named(name)]
+            if len({names[k] for k in own}) < len(own):
                 raise ValueError("Two of its columns have one name.")
-            blank = dict.fromkeys(names, "")
-            return [blank | dict(zip(names, line, strict=False)) for line in lines]
+            table = [{names[k]: "".join(line[k : k + 1]) for k in own} for line in lines]
+            return [cells | {"run": ""} if is_gap(cells["run"]) else cells for cells in table]
     raise ValueError("It has no column 'run'.")
+
+
+def is_named(name: str) -> bool:
+    return not re.fullmatch(r"|Unnamed: [\d.]+", name)
 
 
 def merged(known: Sequence[Row], table: list[Cells], space: Space, outputs: Sequence[str]) -> list:
@@ -75,12 +82,12 @@ def merged(known: Sequence[Row], table: list[Cells], space: Space, outputs: Sequ
     if len(set(numbers) - {None}) < len(numbers) - numbers.count(None):
         raise ValueError("Two of its lines have one number of a run.")
     names = [name for name in (*space.names, *outputs) if name not in space.categories]
-    given = np.array([[_number(cells, name) for name in names] for cells in table], float)
-    given = given.reshape(len(table), len(names))
-    exact = _partners(known, numbers, given, names)
-    for k in range(len(names)):
-        is_rounded = _are_rounded(given[:, k], exact[:, k])
-        given[is_rounded, k] = exact[is_rounded, k]
+    rough = [[number_text.value(cells[name]) for name in names] for cells in table]
+    exact = _partners(known, numbers, np.reshape(rough, (len(table), len(names))), names)
+    given = np.zeros_like(exact)
+    for line, k in np.ndindex(exact.shape):
+        given[line, k] = _number(table[line], names[k], exact.item(line, k))
+    given = np.where(_are_rounded(given, exact), exact, given)
 
     def row(number: int | None, cells: Cells, read: list[float]) -> Row:
         own: dict[str, Any] = cells | dict(zip(names, read, strict=True))
@@ -92,7 +99,7 @@ def merged(known: Sequence[Row], table: list[Cells], space: Space, outputs: Sequ
 
     rows = [*map(row, numbers, table, given.tolist())]
     listed_there = set(numbers)
-    return rows + [each for each in known if each.number and each.number not in listed_there]
+    return rows + [each for each in known if each.number not in listed_there]
 
 
 def _run_number(cell: str) -> int | None:
@@ -101,9 +108,13 @@ def _run_number(cell: str) -> int | None:
     return int(number_text.value(cell)) if cell else None
 
 
-def _number(cells: Cells, name: str) -> float:
-    if is_gap(cell := cells[name]) or not cell.strip():
+def _number(cells: Cells, name: str, exact: float) -> float:
+    """The number on record says whether a mark separates thousands."""
+    if is_gap(cell := cells[name]):
         return math.nan
+    for each in (number_text.value(cell, mark) for mark in ("point", "comma")):
+        if math.isclose(each, exact, rel_tol=1e-3):
+            return each
     if len(found := number_text.readings(cell)) != 1:
         fault = "may have a decimal comma or separate thousands" if found else "is no number"
         raise ValueError(f"Its {name} in run {cells['run'] or '?'} is {cell!r}, which {fault}.")
@@ -125,13 +136,16 @@ def _partners(known: Sequence[Row], numbers: list, given: np.ndarray, names: lis
 
 
 def _are_rounded(given: np.ndarray, exact: np.ndarray) -> np.ndarray:
-    """A program gives a whole column so many digits, or so many decimals. An edit stands out."""
-    shapes = [decimal.Decimal(repr(each)).normalize() for each in np.nan_to_num(given).tolist()]
-    last = np.array([each.as_tuple().exponent for each in shapes], float)
-    first = np.array([each.adjusted() for each in shapes], float)
+    """A number of one or two digits may be an edit, unless its whole column is as coarse."""
+    cells = [
+        decimal.Decimal(repr(each)).normalize() for each in np.nan_to_num(given).ravel().tolist()
+    ]
+    last = np.array([each.as_tuple().exponent for each in cells], float).reshape(given.shape)
+    first = np.array([each.adjusted() for each in cells], float).reshape(given.shape)
     slack = np.abs(given - exact) - _PARSERS_ERROR * np.abs(exact)
     could_be = slack <= 10**last / 2
-    digits = (first - last)[could_be].max(initial=0)
-    finest = last[could_be].min(initial=0)
+    digits = np.max(first - last, axis=0, where=could_be, initial=0)
+    finest = np.min(last, axis=0, where=could_be, initial=0)
     place = np.where(given == 0, finest, np.maximum(finest, first - digits))
-    return could_be & (slack <= 10**place / 2)
+    is_usual = (slack <= 10**place / 2) & (np.sum(could_be & (slack > 0)) > 1)
+    return could_be & ((slack <= 0) | (first - last >= 2) | is_usual)

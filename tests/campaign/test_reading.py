@@ -10,8 +10,8 @@ from jaxdgp._simulators.reading import Reading
 from jaxdgp._simulators.simulator import FailedRun, _number
 
 
-def read(text, label="y", unit=None):
-    return _number(Reading(after=label).value(text, unit), label)
+def read(text, label="y", unit=""):
+    return _number(Reading(after=label).read(text, unit)[0], label)
 
 
 @given(
@@ -21,7 +21,7 @@ def read(text, label="y", unit=None):
 def test_a_number_is_read_back_after_its_label(number, form):
     text = f"max c_L (x) = 7\n{form.format('c_L (x)', repr(number))}\nmaxc_L (x) = 8"
     assert read(text, "c_L (x)") == number
-    assert Reading(key="a.1").value(json.dumps({"a": [0, number]})) == number
+    assert Reading(key="a.1").read(json.dumps({"a": [0, number]}))[0] == number
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,14 @@ def test_a_number_is_read_back_after_its_label(number, form):
         "x=1,y=2,z=3",
         "x = 1 kg y = 2 m",
         "y(kg): 2",
+        "step=1 y=9\nstep=2 converged y=2",
+        "y=9\nIter 2 y=8\n12:00:01 INFO Final y=2",
+        '{"y": 2, "wing y": 3}',
+        "y = 2\nleft-wing y = 3\n(wing y = 4)\nwing\ty = 5\nstage 1 y = 6\nmax. y = 7",
+        "y  9.0\ny+2.0",
+        "y =\n  2 kg",
+        "Total y\n2",
+        "forces.y = 2",
         "y ........ 2",
         "y\t2\t0.1",
         "y = 2.0 at= 3.0e+03",
@@ -50,6 +58,10 @@ def test_a_label_matches_whole(text):
 
 def test_the_declared_unit_tells_two_labels_apart():
     assert read("y (kg): 2\ny (lb): 4.4", unit="kg") == read("y(K) = 2", unit="K") == 2
+    assert read("y = 2 seconds", unit="s") == read("y (mean) = 2", unit="s") == 2
+    for text in ("y (g) = 3000", "y = 3000 g"):
+        with pytest.raises(FailedRun, match="in g, and the study has it in kg"):
+            read(text, unit="kg")
 
 
 @pytest.mark.parametrize(
@@ -67,8 +79,13 @@ def test_a_number_is_read_whole(text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("y(r) = 4", r"only 'y\(r\)'"),
-        ("first y = 1\nlast y = 2", "only 'first y', 'last y'"),
+        ("y(r) = 4", r"labels 'y\(r\)'"),
+        ("left y = 1\nright y = 2", "labels 'left y', 'right y'"),
+        ("y = 0\nx = 1 kg y = 3", "labels 'y', 'kg y'"),
+        ("y 1\ny NA", "not a number"),
+        ("y 1\ny*****", "not a number"),
+        ("y:\n  - 2", "gave no y"),
+        ("y = 3.6e-03,-5.9e-02", "not a number"),
         ("y (kg): 2\ny (lb): 4.4", "name one with after"),
         ("y = 1,025", "separate thousands"),
         ("y = 12 345.6", "one number or several"),
@@ -94,14 +111,19 @@ def test_what_may_be_another_number_is_not_read(text, cause):
         (r"y = ([\d.]+)", "y = 1,025.68"),
         (r"y.*?([\d.]+)", "y = -1.5"),
         (r"y.*(\d+)", "y = 125"),
+        (r"([\d.]+) kg", "1,025.68 kg"),
+        (r"([\d.]+) kg", "12,5 kg"),
+        (r"y=([\d.]+)", "y=1.025,68"),
+        (r"y=([\d.]+)", "y=1.234-100"),
     ],
 )
 def test_a_pattern_may_not_cut_a_number(pattern, text):
     with pytest.raises(FailedRun, match="takes only"):
-        Reading(pattern=pattern).value(text)
+        Reading(pattern=pattern).read(text)
 
 
 def test_a_pattern_may_take_a_field_of_a_table():
-    assert Reading(pattern=r"^(\d+),").value("12,345,6") == "12"
-    assert Reading(pattern=r"^.{9}(.{10})").value("1.234E+00-2.345E+00") == "-2.345E+00"
-    assert Reading(pattern=r"run-(\d+)").value("run-5") == "5"
+    assert Reading(pattern=r"^(\d+),").read("12,345,6")[0] == "12"
+    assert Reading(pattern=r"^.{9}(.{10})").read("1.234E+00-2.345E+00")[0] == "-2.345E+00"
+    assert Reading(pattern=r",(\S+)$").read("5,123.4")[0] == "123.4"
+    assert Reading(pattern=r"run-(\d+)").read("run-5")[0] == "5"

@@ -90,6 +90,23 @@ def test_a_table_that_cannot_be_read_is_left_as_it_is(tmp_path, old, new, cause)
     assert path.read_text() == text
 
 
+@pytest.mark.parametrize(
+    ("exact", "saved", "kept"),
+    [
+        ([1025.3, 12.345], ["1.025", "12,345"], [1025.3, 12.345]),
+        ([1.2345678e-05, 0.0023456789], ["1.23E-05", "0.002345679"], [1.2345678e-05, 0.0023456789]),
+        ([0.04, 2.0], ["0", "2"], [0, 2]),
+    ],
+)
+def test_the_record_tells_a_spreadsheets_numbers_from_edits(tmp_path, exact, saved, kept):
+    values = {"a": 0.5, "kind": "b"}
+    opened(tmp_path).add(Row(None, values, {"y": exact[0]}), Row(1, values, {"y": exact[1]}))
+    opened(tmp_path).add(Row(2, values, {"y": exact[0]}))
+    lines = f";run;a;kind;y;remark\n1;2;0,5;b;{saved[0]};\n2;1;0,5;b;{saved[1]};\n"
+    (tmp_path / "runs.csv").write_text(lines)
+    assert [row.results["y"] for row in opened(tmp_path).rows] == [*kept, exact[0]]
+
+
 def test_a_mended_start_replaces_the_old_one_and_another_is_added(tmp_path):
     def started(a, y):
         (ledger := opened(tmp_path)).start_from(pd.DataFrame({"a": a, "kind": "b", "y": y}))
@@ -98,7 +115,10 @@ def test_a_mended_start_replaces_the_old_one_and_another_is_added(tmp_path):
     started([0.1, 0.1, 0.5, 9.0], [-999, 2, 3, 4])
     mended = [(0.1, 1), (0.1, 2), (0.5, 3), (0.9, 4)]
     assert started(*zip(*mended, strict=True)) == mended
+    mended = [(0.1, 1), (0.1, 2), (0.5, 3), (0.5, 3.2), (0.9000001, 4.1)]
+    assert started(*zip(*mended, strict=True)) == mended
     assert started([0.95], [5]) == started([0.95], [5]) == [*mended, (0.95, 5)]
+    assert started(*zip(*mended, strict=True)) == [*mended, (0.95, 5)]
 
 
 @pytest.mark.parametrize("name", ["sim.py", "deck.in", "case/mesh", "settings", "absolute"])
@@ -125,16 +145,15 @@ def test_a_change_in_any_file_that_the_study_names_is_refused(tmp_path, name):
 
 
 def test_a_functions_fingerprint_follows_its_code_and_constants():
-    source = (
-        "LOG = []\nE = 2\ndef g(x): return E * x\ndef f(x, k=1): LOG.append(x); return g(x) + k"
-    )
+    source = "LOG = []\nP = {'E': 2}\ndef g(x): return P['E'] * x\n"
+    source += "def f(x, k=1): LOG.append(x); return g(x) + k"
 
     def of(text, wrap=lambda f: f):
         exec(text, names := {"__name__": "solver"})
         return fingerprint(wrap(names["f"]))
 
     assert of(source) == of("# A remark\n" + source.replace("[]", "[1]"))
-    changes = [("E = 2", "E = 3"), ("E * x", "E + x"), ("k=1", "k=2")]
+    changes = [(": 2", ": 3"), ("* x", "+ x"), ("k=1", "k=2")]
     for wrap in (functools.partial, functools.cache):
         versions = {of(source.replace(*change), wrap) for change in [("", ""), *changes]}
         assert len(versions) == 4

@@ -93,7 +93,8 @@ def test_what_a_run_leaves_in_the_background_is_ended_and_its_result_kept(tmp_pa
     program = """import subprocess
 for apart in (False, True):
     print(subprocess.Popen(["sleep", "99"], start_new_session=apart).pid)
-print("y = 2")"""
+print("Solver Terminated normally")
+print("y = 2", end="")"""
     assert one_run(tmp_path, program) == {"y": 2}
     children = (tmp_path / "runs/0001/log.txt").read_text().split()[:2]
     assert not any(is_alive(int(pid)) for pid in children)
@@ -104,11 +105,13 @@ print("y = 2")"""
     [
         "(printf 'y = 12' > out; sleep 9; echo 3.4 >> out) &",
         "(echo 'y = 12'; sleep 9; echo 'y = 13') > out &",
-        "sh -c \"printf 'y = 12' > out; kill -SEGV \\$\\$\"; true",
+        "(echo 'y = 12' >> out; sleep 9; echo 'y = 13' >> out) &",
+        "setsid sh -c 'echo y = 12; sleep 9' > out &",
+        "sh -c \"echo 'y = 12' > out; kill -SEGV \\$\\$\"; true",
     ],
 )
 def test_a_half_written_result_is_not_read(script, tmp_path):
-    with pytest.raises(FailedRun, match="ended before out was finished"):
+    with pytest.raises(FailedRun, match=r"not have finished out|crashed"):
         one_run(tmp_path, f"import os; os.system({script!r})", outputs="y = {file = 'out'}")
 
 
@@ -116,6 +119,7 @@ def test_a_half_written_result_is_not_read(script, tmp_path):
 def test_an_old_result_in_a_copied_folder_is_not_read(program, tmp_path):
     (tmp_path / "case").mkdir()
     (tmp_path / "case/out").write_text("y = 777\n")
+    (tmp_path / "case/link").symlink_to("nowhere")
     with pytest.raises(FailedRun, match=r"left no file|gave no y"):
         one_run(tmp_path, program, "copy = ['case']", outputs="y = {file = './case/out'}")
     assert (tmp_path / "case/out").exists()
@@ -156,7 +160,7 @@ def test_dakotas_variables_come_in_its_order_with_labels_of_one_word(tmp_path, c
 
 def test_dakotas_results_are_read_by_label_or_in_order():
     names, both = ["u[1]", "v w"], {"u[1]": "1", "v w": "2"}
-    for text in ("2 v_w\n1 u[1]", "1\n2", "1 f[0] 2 g [3 4]\n[[5]]", "1 u[1]\n2"):
+    for text in ("v_w 2\nu[1] 1", "2 v_w\n1 u[1]", "1\n2", "1 f[0] 2 g [3 4]\n[[5]]", "1 u[1]\n2"):
         assert dakota.results(text, names) == both
     assert dakota.results("2 v_w", names) == {"v w": "2"}
     for text in ("FAIL", "1 f", "1 v_w\n2 g", "1 2 3"):
@@ -185,6 +189,11 @@ def test_dakotas_results_are_read_by_label_or_in_order():
         ("a = [0, 1]", "a = " + "[" * 5000 + "]" * 5000, "5,000 levels of nesting"),
         ("a = [0, 1]", "a" + ".a" * 5000 + " = 1", "5,000 levels of nesting"),
         ("[inputs]", "runs = 1000000\nfirst_runs = 1000000\n[inputs]", "limit is 100,000"),
+        (
+            "[outputs]\ny = {}",
+            "copy = ['program.py']\n[outputs]\ny.file = 'program.py'",
+            "old ones",
+        ),
         ("y = {}", "a = {}", "a name of its own"),
     ],
     ids=lambda text: text[:30],

@@ -117,13 +117,44 @@ def test_the_fit_stays_on_the_cpu_and_the_simulator_keeps_the_default_device(mon
     assert seen == [None, jax.devices("cpu")[0]]
 
 
-def test_a_solver_that_is_killed_under_a_script_gets_three_tries():
+@pytest.mark.parametrize("ending", ["exit $?", "[ $2 = 2 ] && echo y = 999; true"])
+def test_a_solver_that_is_killed_under_a_script_gets_three_tries(ending):
     script = """echo >> ../../../tries$2
 case $2:$(wc -l < ../../../tries$2) in 1:[2-9] | 3:*) echo y = 1 ;; *) sh -c 'kill -9 $$' ;; esac
-exit $?"""
-    assert study(script, 3) == 0
+ENDING"""
+    assert study(script.replace("ENDING", ending), 3) == 0
     assert remarks() == ["", "failed: its process was killed again and again", ""]
     assert Path("tries2").read_text() == "\n" * 3
+
+
+def test_an_outage_that_leaves_some_outputs_is_noticed_and_spares_a_struck_run():
+    calls = []
+
+    def simulator(x):
+        calls.append(x)
+        return {"f": 1.0, "g": 2.0 if len(calls) < 4 else None}
+
+    run(simulator, 3)
+    pd.read_csv("study/runs.csv").assign(g=[2, 2, None]).to_csv("study/runs.csv", index=False)
+    with pytest.raises(ValueError, match="stopped working"):
+        run(simulator, 20)
+    assert remarks() == [""] * 3
+
+
+def test_a_run_under_way_while_its_script_is_edited_is_made_again(capsys):
+    script = "[ -e ../../../edited ] || { touch ../../../edited; echo 'echo y = 999' >> $0; }\n"
+    assert study(script := "echo y = 1\n" + script) == 1 and "sim.sh" in capsys.readouterr().err
+    assert study(script) == 0 and pd.read_csv("study/runs.csv").y.tolist() == [1]
+
+
+@pytest.mark.parametrize("first", [1, 2])
+def test_a_longer_label_does_not_stand_for_a_result_that_other_runs_give(first, capsys):
+    script = f"echo allowable y = 120; [ $2 = {first} ] && echo y = 1; sleep $2"
+    assert study(script, 2) == first - 1
+    if first == 1:
+        assert remarks() == ["", "failed: it gave 'allowable y', where earlier runs gave 'y'"]
+    else:
+        assert "'allowable y' was read in its place" in capsys.readouterr().err
 
 
 def test_a_run_that_meets_a_full_disk_is_made_again(capsys):

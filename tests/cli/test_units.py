@@ -6,7 +6,8 @@ import pytest
 from problems import X, Y
 
 from jaxdgp._cli import main
-from jaxdgp._cli.tables import Table, units
+from jaxdgp._cli.tables import Table
+from jaxdgp._common import units
 
 ROWS = "".join(f"{a},{b},{y}\n" for (a, b), y in zip(X, Y, strict=True))
 QUICK = "--layers 1 --method map"

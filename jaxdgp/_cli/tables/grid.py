@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxdgp._cli.tables import declared, kinds, tecplot, units
+from jaxdgp._cli.tables import declared, kinds, tecplot
 from jaxdgp._cli.tables import header as headers
 from jaxdgp._cli.tables.header import Header
 from jaxdgp._cli.tables.lines import (
@@ -20,6 +20,7 @@ from jaxdgp._cli.tables.lines import (
     values,
     without_remarks,
 )
+from jaxdgp._common import units
 from jaxdgp._common.number_text import is_number
 
 

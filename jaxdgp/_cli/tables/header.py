@@ -8,8 +8,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxdgp._cli.tables import kinds, units
+from jaxdgp._cli.tables import kinds
 from jaxdgp._cli.tables.lines import BLANKS, Line, split, values
+from jaxdgp._common import units
 
 _SETTING = re.compile(r"\w+\s*=|\w:(\s|$)")  # as in ZONE I=30, or Model: wing
 _DECLARATION = re.compile(r"\s*(variables|columns|fields|names)\s*[=:]", re.IGNORECASE)

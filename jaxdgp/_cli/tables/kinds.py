@@ -9,8 +9,8 @@ from collections import Counter
 
 import numpy as np
 
-from jaxdgp._cli.tables import units
 from jaxdgp._cli.tables.lines import is_gap
+from jaxdgp._common import units
 from jaxdgp._common.number_text import is_number
 
 _SAMPLE = 2000

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdgp._cli.tables import cells, kinds, opening, units
+from jaxdgp._cli.tables import cells, kinds, opening
 from jaxdgp._cli.tables.grid import Grid
 from jaxdgp._cli.tables.header import Header
 from jaxdgp._cli.tables.lines import BLANKS, is_gap
 from jaxdgp._cli.tables.opening import Reading, folded
 from jaxdgp._cli.tables.workbook import UNCALCULATED
+from jaxdgp._common import units
 from jaxdgp._common.checks import listed
 from jaxdgp._common.csv_text import as_meant
 from jaxdgp._common.number_text import is_number
