@@ -18,9 +18,9 @@ def fingerprint(function: Callable) -> str:
 
     Lists are left out if any of that code appends, since simulators keep logs in them.
     """
-    parts = [*_reached(function, tuple)]
+    parts = [*_reached(function, lists=False)]
     if not any(inspect.iscode(each) and "append" in each.co_names for each in parts):
-        parts = [*_reached(function, (tuple, list))]
+        parts = [*_reached(function, lists=True)]
     digest = hashlib.sha256()
     for each in parts:
         if isinstance(each, np.ndarray | np.generic) and not each.dtype.hasobject:
@@ -30,7 +30,7 @@ def fingerprint(function: Callable) -> str:
     return digest.hexdigest()
 
 
-def _reached(function: Callable, sequences: Any) -> Iterator[Any]:
+def _reached(function: Callable, lists: bool) -> Iterator[Any]:
     waiting: list[Any] = [function]
     seen, module = {}, None
     while waiting:
@@ -41,11 +41,13 @@ def _reached(function: Callable, sequences: Any) -> Iterator[Any]:
         is_plain = inspect.isfunction(each) and not hasattr(each, "__wrapped__")
         if is_plain and each.__module__ != (module := module or each.__module__):
             continue
-        waiting.extend(each if isinstance(each, sequences) else _parts(each, module))
+        waiting.extend(_parts(each, module, lists))
 
 
-def _parts(whole: Any, module: str | None) -> Iterator[Any]:
+def _parts(whole: Any, module: str | None, lists: bool) -> Iterator[Any]:
     match whole:
+        case tuple() | list() if lists or isinstance(whole, tuple):
+            yield from whole
         case dict():  # One with other keys is a cache.
             yield from (pair for pair in whole.items() if isinstance(pair[0], str))
         case types.CodeType():
