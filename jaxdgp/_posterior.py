@@ -77,8 +77,11 @@ class Posterior:
 
     @property
     def draws(self) -> int:
-        """How many draws are kept, in all chains together."""
-        return self._fit.predictor.draws
+        """How many draws are kept, in all chains and all the members of a blend.
+
+        If the outputs have several blends, it is the count of the one that keeps most.
+        """
+        return max(sum(len(each.pooled) for each in blend.members) for blend in self._fit.blends)
 
     @in_float64
     def predict(
@@ -168,6 +171,8 @@ class Posterior:
     ) -> Prediction:
         """Each draw's mean and variance. Their even mixture is what `predict` gives.
 
+        A blend deals the rows out among its members by weight, so that some draws repeat.
+
         Returns:
             A `Prediction`, whose ``mean`` and ``var`` are (draws, r).
 
@@ -175,7 +180,8 @@ class Posterior:
             ValueError: If that would not fit in memory.
         """
         predictor = self._fit.predictor.with_size(m)
-        return assembly.from_moments(predictor, *predictor.each_draw(predictor.read(x_new), noise))
+        each = predictor.each_draw(predictor.read(x_new), noise, self.draws)
+        return assembly.from_moments(predictor, *each)
 
     @in_float64
     def quantile(

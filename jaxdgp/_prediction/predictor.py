@@ -98,10 +98,10 @@ class Predictor:
         self._require(len(x), "A prediction")
         return self.basis.mean(self._joined(Mixture.mean, x, noisy, devices))
 
-    def each_draw(self, x: np.ndarray, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the variances, (draws, r, q), whose even mixture has those moments."""
-        self._require(self.draws * len(x), "The moments of every draw")
-        mean, var = self._joined(Mixture.each_draw, x, noisy, self.draws)
+    def each_draw(self, x: np.ndarray, noisy: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the variances, (count, r, q), whose even mixture has those moments."""
+        self._require(count * len(x), "The moments of every draw")
+        mean, var = self._joined(Mixture.each_draw, x, noisy, count)
         center = mean.mean(axis=0)
         if isinstance(self.basis, Selection):
             return self.basis.mean(mean), self.basis.variance(var)

@@ -47,7 +47,8 @@ def test_a_blend_predicts_with_about_as_many_draws_as_one_member(fits):
     member = fits("smooth")._state
     alone, blend = jaxdgp.Posterior(member), jaxdgp.Posterior(Blend((member,) * 3, (0.5, 0.3, 0.2)))
     assert alone.draws == len(member.pooled) > 24
-    assert blend.draws <= alone.draws + 2
+    assert blend._fit.predictor.draws <= alone.draws + 2
+    assert blend.draws == 3 * alone.draws == len(blend.predict_draws(X_NEW).mean)
     ours, theirs = blend.predict(X_NEW), alone.predict(X_NEW)
     assert np.abs((ours.mean - theirs.mean) / theirs.std).max() < 0.5
     np.testing.assert_allclose(ours.std, theirs.std, rtol=0.3)
