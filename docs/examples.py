@@ -54,7 +54,7 @@ def printed_by(example: re.Match, names: dict) -> str:
     return printed.getvalue()
 
 
-def run(page: Path, figures: Path) -> str:
+def run(page: Path, figures: Path, tables: Path = DOCS) -> str:
     """The page with fresh outputs. Its figures are saved under ``figures``, by their names."""
     names: dict = {}
 
@@ -70,7 +70,7 @@ def run(page: Path, figures: Path) -> str:
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("docs").mkdir()
-        for table in DOCS.glob("*.csv"):
+        for table in tables.glob("*.csv"):
             shutil.copy(table, "docs")
         return EXAMPLE.sub(refreshed, page.read_text(encoding="utf-8"))
 

@@ -28,8 +28,7 @@ class Contents(NamedTuple):
 def write(fit: MultiOutputFit, file: IO[bytes], origin: str | None = None) -> None:
     arrays: Arrays = {}
     described = _written(fit, "", arrays)
-    # The header has no null, and earlier releases need the key.
-    marks = {"format": _FORMAT, "version": VERSION, "origin": origin or ""}
+    marks = {"format": _FORMAT, "version": VERSION} | ({"origin": origin} if origin else {})
     header = json.dumps(marks | described)
     np.savez(file, allow_pickle=False, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 

@@ -154,10 +154,10 @@ def test_the_limit_grows_with_the_file(fits, tmp_path, monkeypatch):
         jaxdgp.load(path)
 
 
-def test_the_header_has_no_null_and_keeps_the_key_that_earlier_releases_need(fits, tmp_path):
+def test_the_header_leaves_out_what_has_no_value(fits, tmp_path):
     fits("auto").save(path := tmp_path / "model.npz")
     text = np.load(path)["header"].tobytes()
-    assert b"null" not in text and "origin" in json.loads(text)
+    assert b"null" not in text and "origin" not in json.loads(text)
 
 
 def test_renaming_an_attribute_leaves_the_file_as_it_was():

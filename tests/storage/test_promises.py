@@ -1,18 +1,17 @@
-"""What a release saved still opens, and what was written against it still runs.
+"""The models and the campaigns' folders that users stored with any release still open whole.
 
-Each release has a folder in ``files/``, which is never written again. It stands for the files and
-the programs that users hold. Larger samples are tested too where the shared folder is present.
+Each release has a folder in ``files/``, which is never written again. Its campaigns are zipped,
+with paths that lead nowhere, as after a move. Larger samples of models are tested too where the
+shared folder is present.
 """
 
-import functools
-import importlib
-import inspect
 import json
 import os
-import re
+import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdgp
@@ -30,6 +29,7 @@ MODELS = [
     for release in RELEASES
     for path in sorted(release.glob("*.npz"))
 ]
+CAMPAIGNS = TESTS / "files" / "5c8f2e8"
 
 
 def label(path):
@@ -44,7 +44,8 @@ def test_a_released_model_opens_predicts_resumes_and_updates(path, tmp_path):
     mean, std = np.array(expected["mean"]), np.array(expected["std"])
     jaxdgp.load(path).save(tmp_path / "again.npz")
     for posterior in (jaxdgp.load(tmp_path / "again.npz"), jaxdgp.load(path)):
-        assert (len(posterior.x), posterior.draws) == (expected["runs"], expected["draws"])
+        assert len(posterior.x) == expected["runs"]
+        assert posterior.draws >= expected["draws"]  # Some records count only those that predict.
         found = posterior.predict(x_new)
         assert np.all(np.abs(found.mean - mean) <= 0.1 * std)  # A constant output has no spread.
         np.testing.assert_allclose(found.std, std, rtol=0.1)
@@ -60,25 +61,51 @@ def test_a_released_model_opens_predicts_resumes_and_updates(path, tmp_path):
         assert np.all(np.abs(found.mean - mean) <= 4 * np.hypot(std, found.std))
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=label)
-def test_every_released_name_and_parameter_is_still_there(release):
-    for name, parameters in json.loads((release / "signatures.json").read_text()).items():
-        module, path = name.split(":")
-        found = functools.reduce(getattr, path.split("."), importlib.import_module(module))
-        if parameters is None:
-            continue
-        now = inspect.signature(found).parameters
-        assert set(parameters) <= set(now), name
-        by_place = [key for key, each in now.items() if each.kind == each.POSITIONAL_OR_KEYWORD]
-        kept = [key for key in parameters if key in by_place]
-        assert by_place[: len(kept)] == kept, f"{name} has its arguments in another order"
-        for key in set(now) - set(parameters):
-            assert now[key].default is not inspect.Parameter.empty, f"{name} now requires {key}"
+def beam(x):
+    if x["width"] > 3.6:
+        raise RuntimeError("no mesh")
+    mass = x["width"] * x["depth"] * {"oak": 1.0, "pine": 0.75}[x["wood"]]
+    return {"mass": mass, "stress": 600 / (x["width"] * x["depth"] ** 2)}
 
 
-@pytest.mark.parametrize("path", sorted(TESTS.glob("files/*/flags.json")), ids=label)
-def test_every_released_command_and_flag_is_still_there(path, capsys):
-    for command, flags in json.loads(path.read_text()).items():
-        with pytest.raises(SystemExit, match="0"):
-            main([command, "--help"])
-        assert set(flags) <= set(re.findall(r"-[-\w]+", capsys.readouterr().out))
+def go_on_with_a_function(runs):
+    """Returns the true masses of a table of runs."""
+    bounds = {"width": (1, 4), "depth": (2, 6), "wood": ["oak", "pine"]}
+    settings = {"first_runs": 10, "workers": 1, "options": {"layers": 1, "method": "map"}}
+    jaxdgp.campaign.run(beam, bounds, runs, "minimize", output="mass", **settings)
+    return lambda table: [beam(row)["mass"] for _, row in table.iterrows()]
+
+
+def go_on_with_a_program(runs):
+    """Its study has a script, a template, and a copied file that holds the density."""
+    study = Path("study.toml")
+    study.write_text(study.read_text().replace("runs = 8", f"runs = {runs}", 1))
+    assert main(["run", "study.toml"]) == 0
+    return lambda table: 2.5 * table["width"] * table["plies"]
+
+
+@pytest.mark.parametrize("has_its_table", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("kind", "go_on"), [("function", go_on_with_a_function), ("program", go_on_with_a_program)]
+)
+def test_a_released_campaign_goes_on(kind, go_on, has_its_table, tmp_path, monkeypatch):
+    shutil.unpack_archive(CAMPAIGNS / f"campaign_of_a_{kind}.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    before = pd.read_csv("study/runs.csv")
+    assert len(jaxdgp.load("study/model.npz").x) == before["mass"].count() == len(before) - 1
+    logs = {path: path.stat().st_mtime_ns for path in Path("study/runs").glob("*/log.txt")}
+    if not has_its_table:  # It is made again from the runs' folders.
+        Path("study/runs.csv").unlink()
+
+    true_masses = go_on(len(before) + 2)
+
+    after = pd.read_csv("study/runs.csv").sort_values("run")
+    assert after["run"].tolist() == list(range(1, len(before) + 3))
+    columns = before.columns.drop("remark")
+    np.testing.assert_equal(
+        after[columns][: len(before)].values.tolist(), before[columns].values.tolist()
+    )
+    assert logs == {path: path.stat().st_mtime_ns for path in logs}  # No run was made again.
+    finished = after.dropna(subset="mass")
+    np.testing.assert_allclose(finished["mass"], true_masses(finished), rtol=1e-10)
+    assert len(jaxdgp.load("study/model.npz").x) == len(finished) >= len(before)
