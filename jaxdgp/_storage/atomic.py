@@ -70,6 +70,11 @@ def export_paths(path: str | os.PathLike) -> tuple[Path, ...]:
         raise ValueError(f"{path} cannot be exported to. End its name in .c, .py or .fmu.")
     if path.suffix == ".c" and not re.fullmatch(r"[\w .,+=()-]+", path.stem):
         raise ValueError(f"C cannot include a header named for {path}. Use letters and digits.")
+    if path.suffix == ".py" and path.stem in {*sys.stdlib_module_names, "numpy"}:
+        raise ValueError(
+            f"{path} has the name of Python's module {path.stem}, and one would hide the other. "
+            f"Give another name, such as {path.stem}_surrogate.py."
+        )
     paths = (path, path.with_suffix(".h")) if path.suffix == ".c" else (path,)
     for each in paths:
         require_replaceable(each, _EXPORT)

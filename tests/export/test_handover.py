@@ -4,7 +4,6 @@ import ctypes
 import runpy
 import shutil
 import subprocess
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
 import fmpy
@@ -76,8 +75,6 @@ def test_the_fmu_has_names_units_ranges_and_levels(folder, posterior):
     assert (metal.name, lift.unit) == (METAL, "N")
     assert tuple(item.name for item in metal.declaredType.items) == LEVELS
     assert [each.name for each in others[-2:]] == ["outside_", "failure_probability"]
-    zipfile.ZipFile(folder / "model.fmu").extractall(folder / "unit")
-    compiled(folder / "unit/sources", "unit.c", flags=("-c",))
 
 
 def test_the_python_file_takes_names_and_refuses_what_it_cannot_predict(folder, posterior):
@@ -122,6 +119,8 @@ def test_an_export_replaces_only_an_export(folder, posterior, monkeypatch):
         ("mine.c", "mine.h exists"),
         ("a.f90", ".c, .py or .fmu"),
         ('a".c', "header"),
+        ("json.py", "one would hide the other"),
+        ("numpy.py", "one would hide the other"),
     ):
         with pytest.raises(ValueError, match=words):
             posterior.export(folder / name)

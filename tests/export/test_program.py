@@ -108,7 +108,7 @@ static const double c[] = {{{c.numbers(program.constants.tolist())}}};
 {c.routines(program)}
 int main(void) {{
   double x[6], w[{program.work}];
-  while (fread(x, sizeof x, 1, stdin)) run_predict(x, w), fwrite(w, 8, {wanted.shape[1]}, stdout);
+  while (fread(x, sizeof x, 1, stdin)) predict_steps(x, w), fwrite(w, 8, {wanted.shape[1]}, stdout);
 }}""")
     wild = np.outer([np.nan, np.inf, -1e300], np.ones(6))
     found = through(compiled(tmp_path, "main.c"), np.vstack([X, wild]))

@@ -1,10 +1,11 @@
 """Runs a program with NumPy alone. Exported Python files hold a copy of this code.
 
 A program comes as nested sequences. Each memory is a matrix, with a column for each point or one
-column for all of them.
+column for all of them. It keeps to what Python 3.6 and NumPy 1.17 have.
 """
 
-import math
+# ruff: noqa: B905
+
 from typing import Any
 
 import numpy as np
@@ -38,9 +39,16 @@ def evaluate(value: Any, shape: Any, turns: tuple, memory: dict) -> np.ndarray:
     return np.asarray(found, float)
 
 
+def _product(sizes: Any) -> int:
+    found = 1
+    for size in sizes:
+        found *= size
+    return found
+
+
 def _largest(steps: Any, depth: int) -> int:
     return max(
-        _largest(step[1], depth + 1) if len(step) == 2 else math.prod(step[0][depth:])
+        _largest(step[1], depth + 1) if len(step) == 2 else _product(step[0][depth:])
         for step in steps
     )
 
@@ -48,18 +56,16 @@ def _largest(steps: Any, depth: int) -> int:
 def _view(view: Any, shape: Any, turns: tuple, memory: dict, block: tuple = ()) -> np.ndarray:
     name, offset, strides, lookups = view
     numbers = memory[name]
-    offset += sum(turn * stride for turn, stride in zip(turns, strides, strict=False))
-    strides = [*strides[len(turns) :], *(math.prod(block[k + 1 :]) for k in range(len(block)))]
-    sizes = [
-        n if each else 1 for n, each in zip([*shape[len(turns) :], *block], strides, strict=True)
-    ]
+    offset += sum(turn * stride for turn, stride in zip(turns, strides))
+    strides = [*strides[len(turns) :], *(_product(block[k + 1 :]) for k in range(len(block)))]
+    sizes = [n if each else 1 for n, each in zip([*shape[len(turns) :], *block], strides)]
     if not lookups:
         in_bytes = [each * numbers.shape[1] * numbers.itemsize for each in strides]
         return as_strided(
             numbers[offset:], (*sizes, numbers.shape[1]), (*in_bytes, numbers.itemsize)
         )
     rows = offset
-    for along, stride in zip(np.indices(sizes, sparse=True), strides, strict=True):
+    for along, stride in zip(np.indices(sizes, sparse=True), strides):
         rows = rows + along[..., None] * stride
     for position, stride, last in lookups:
         place = np.fmin(np.fmax(evaluate(position, shape, turns, memory), 0), last)
@@ -75,7 +81,7 @@ def _take(steps: Any, turns: tuple, memory: dict) -> None:
         elif isinstance(step[1], str):
             shape, name, operands, sizes = step
             routine, blocks = _ROUTINES[name]
-            pairs = zip(operands, blocks(*sizes), strict=True)
+            pairs = zip(operands, blocks(*sizes))
             routine(*(_view(each, shape, turns, memory, block) for each, block in pairs))
         else:
             shape, target, value, reduction = step
@@ -112,7 +118,7 @@ def _rank(places: np.ndarray, values: np.ndarray) -> None:
 
 
 # Each with the shapes of its operands' blocks.
-_ROUTINES: dict[str, tuple[Any, Any]] = {
+_ROUTINES: Any = {
     "factorize": (_factorize, lambda n: [(n, n)]),
     "forward": (_forward, lambda n: [(n,), (n, n)]),
     "backward": (_backward, lambda n: [(n,), (n, n)]),

@@ -49,29 +49,38 @@ def size(constants: np.ndarray) -> int:
 
 def files(program: Program, card: Card, stem: str, prefix: str) -> list[bytes]:
     """The source, and the header."""
-    lines = card.lines(_USAGE.format(macro=prefix.upper()))
-    shared = {
-        "comment": "\n".join(["/*", *(f" * {_harmless(line)}".rstrip() for line in lines), " */"]),
+    fields = _fields(program, card, _USAGE.format(macro=prefix.upper()), prefix, "")
+    top = f'{fields["comment"]}\n#include "{stem}.h"'
+    source = template("source.c").substitute(fields, declarations=top)
+    return [source.encode(), template("header.h").substitute(fields).encode()]
+
+
+def private(program: Program, card: Card, usage: str) -> str:
+    """Both in one text, with the prefix ``surrogate``. Only code that follows it sees its names."""
+    fields = _fields(program, card, usage, "surrogate", "static ")
+    top = f"#define SURROGATE_NO_NAMES\n{template('header.h').substitute(fields)}"
+    return template("source.c").substitute(fields, declarations=top)
+
+
+def _fields(
+    program: Program, card: Card, usage: str, prefix: str, linkage: str
+) -> dict[str, object]:
+    lines = (f" * {_harmless(line)}".rstrip() for line in card.lines(usage))
+    return {
+        "comment": "\n".join(["/*", *lines, " */"]),
+        "linkage": linkage,
         "name": prefix,
         "NAME": prefix.upper(),
+        "inputs": len(card.inputs),
+        "outputs": len(card.outputs),
+        "has_failures": int("failure" in program.routines),
+        "work": program.work,
+        "input_names": _names(card.inputs),
+        "output_names": _names(card.outputs),
+        "constants": numbers(program.constants.tolist()),
+        "tests": ",\n".join(f"{{{numbers(row)}}}" for row in card.tests.tolist()),
+        "routines": routines(program),
     }
-    header = template("header.h").substitute(
-        shared,
-        inputs=len(card.inputs),
-        outputs=len(card.outputs),
-        has_failures=int("failure" in program.routines),
-    )
-    source = template("source.c").substitute(
-        shared,
-        stem=stem,
-        work=program.work,
-        input_names=_names(card.inputs),
-        output_names=_names(card.outputs),
-        constants=numbers(program.constants.tolist()),
-        tests=",\n".join(f"{{{numbers(row)}}}" for row in card.tests.tolist()),
-        routines=routines(program),
-    )
-    return [source.encode(), header.encode()]
 
 
 def routines(program: Program) -> str:

@@ -18,12 +18,14 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from jaxdgp._common.checks import caller_level
+from jaxdgp._common.names import distinct
 from jaxdgp._export.card import Card, Column, printable
 from jaxdgp._export.program.steps import Program
 from jaxdgp._export.writers import c
 from jaxdgp._storage.atomic import EXPORT_MARK
 
 _PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
+_LOG_CATEGORY = "logStatusError"
 _USAGE = """
 Each output has a second variable for its standard deviation. The variable "outside" tells a point
 outside the runs. The unit checks its test values when it is instantiated, and refuses if one fails.
@@ -31,24 +33,24 @@ outside the runs. The unit checks its test values when it is instantiated, and r
 
 
 def files(program: Program, card: Card, _: str, prefix: str) -> list[bytes]:
-    source, header = c.files(program, card, "surrogate", prefix)
-    guid = f"{{{uuid.UUID(bytes=hashlib.sha256(source).digest()[:16])}}}"
+    surrogate = c.private(program, card, _USAGE)
+    guid = f"{{{uuid.UUID(bytes=hashlib.sha256((prefix + surrogate).encode()).digest()[:16])}}}"
     codes = [list(each.levels.values()) for each in card.inputs]
-    wrapper = c.template("fmu.c").substitute(
+    source = c.template("fmu.c").substitute(
+        surrogate=surrogate,
         name=prefix,
-        NAME=prefix.upper(),
         guid=guid,
+        category=_LOG_CATEGORY,
         starts=c.numbers(map(_start, card.inputs)),
         level_counts=", ".join(str(len(own)) for own in codes),
         codes=",\n".join(f"{{{c.numbers(own or [0])}}}" for own in codes),
         most_levels=max(1, *map(len, codes)),
     )
-    sources = {"surrogate.c": source, "surrogate.h": header, "unit.c": wrapper.encode()}
     contents = {
         "modelDescription.xml": _description(card, prefix, guid, "failure" in program.routines),
         "documentation/readme.txt": "\n".join(card.lines(_USAGE)).encode(),
-        **{f"sources/{name}": text for name, text in sources.items()},
-        **_binaries(sources, prefix),
+        f"sources/{prefix}.c": source.encode(),
+        **_binaries(source.encode(), prefix),
     }
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         for name, content in contents.items():
@@ -59,7 +61,7 @@ def files(program: Program, card: Card, _: str, prefix: str) -> list[bytes]:
 
 
 def _start(column: Column) -> float:
-    return column.low if column.levels else column.low / 2 + column.high / 2
+    return next(iter(column.levels.values()), column.low / 2 + column.high / 2)
 
 
 def _description(card: Card, prefix: str, guid: str, has_failures: bool) -> bytes:
@@ -74,21 +76,23 @@ def _description(card: Card, prefix: str, guid: str, has_failures: bool) -> byte
         numberOfEventIndicators="0",
     )
     for kind, more in (
-        ("ModelExchange", {"completedIntegratorStepNotNeeded": "true"}),
+        ("ModelExchange", {}),
         ("CoSimulation", {"canHandleVariableCommunicationStepSize": "true"}),
     ):
         more |= {"modelIdentifier": prefix, "canNotUseMemoryManagementFunctions": "true"}
         sources = SubElement(SubElement(root, kind, more), "SourceFiles")
-        sources.extend(Element("File", name=name) for name in ("unit.c", "surrogate.c"))
+        SubElement(sources, "File", name=f"{prefix}.c")
+    variables = _variables(card, has_failures)
     units = dict.fromkeys(printable(each.unit) for each in card.inputs + card.outputs if each.unit)
     for name, entries in (
         ("UnitDefinitions", [Element("Unit", name=unit) for unit in units]),
-        ("TypeDefinitions", list(_enumerations(card))),
+        ("TypeDefinitions", list(_enumerations(card, variables))),
+        ("LogCategories", [Element("Category", name=_LOG_CATEGORY)]),
     ):
         if entries:
             SubElement(root, name).extend(entries)
     SubElement(root, "DefaultExperiment", startTime="0", stopTime="1")
-    SubElement(root, "ModelVariables").extend(variables := _variables(card, has_failures))
+    SubElement(root, "ModelVariables").extend(variables)
     structure = SubElement(root, "ModelStructure")
     for name in ("Outputs", "InitialUnknowns"):
         numbers = range(len(card.inputs) + 1, len(variables) + 1)
@@ -97,11 +101,15 @@ def _description(card: Card, prefix: str, guid: str, has_failures: bool) -> byte
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
-def _enumerations(card: Card) -> Iterator[Element]:
-    for place, column in enumerate(card.inputs):
+def _enumerations(card: Card, variables: list[Element]) -> Iterator[Element]:
+    """Gives each category's variable its type. No type may have a variable's name."""
+    taken = [each.attrib["name"] for each in variables]
+    names = distinct([f"levels{place}" for place in range(len(card.inputs))], taken)
+    for column, name, variable in zip(card.inputs, names, variables, strict=False):
         if column.levels:
-            items = SubElement(kind := Element("SimpleType", name=f"levels{place}"), "Enumeration")
-            for value, label in enumerate(_distinct(list(column.levels)), 1):
+            variable[0].set("declaredType", name)
+            items = SubElement(kind := Element("SimpleType", name=name), "Enumeration")
+            for value, label in enumerate(distinct(list(column.levels), (), _for_xml), 1):
                 SubElement(items, "Item", name=label, value=str(value))
             yield kind
 
@@ -112,19 +120,20 @@ def _variables(card: Card, has_failures: bool) -> list[Element]:
     def real(column: Column, **more: str) -> Element:
         return Element("Real", more | ({"unit": printable(column.unit)} if column.unit else {}))
 
-    def of_input(place: int, column: Column) -> Element:
+    def of_input(column: Column) -> Element:
         if column.levels:
-            return Element("Enumeration", declaredType=f"levels{place}", start="1")
+            return Element("Enumeration", start="1")
         return real(column, min=repr(column.low), max=repr(column.high), start=repr(_start(column)))
 
-    rows = [(own.name, own.words(), of_input(k, own)) for k, own in enumerate(card.inputs)]
+    rows = [(each.name, each.words(), of_input(each)) for each in card.inputs]
     rows += [(each.name, each.words(), real(each)) for each in card.outputs]
     rows += [(f"{each.name}_std", "A standard deviation", real(each)) for each in card.outputs]
     rows.append(("outside", "Whether the inputs lie outside the runs", Element("Boolean")))
     if has_failures:
         rows.append(("failure_probability", "The chance that a run fails", Element("Real")))
     found = []
-    for place, name in enumerate(_distinct([name for name, *_ in rows])):
+    # The standard keeps "time" for the independent variable.
+    for place, name in enumerate(distinct([name for name, *_ in rows], ["time"], _for_xml)):
         _, words, kind = rows[place]
         variable = Element(
             "ScalarVariable",
@@ -139,27 +148,19 @@ def _variables(card: Card, has_failures: bool) -> list[Element]:
     return found
 
 
-def _distinct(names: list[str]) -> list[str]:
-    """Names that XML can hold, and that differ from each other."""
-    found: dict[str, None] = {}
-    for name in names:
-        name = printable(name).strip() or "unnamed"
-        while name in found:
-            name += "_"
-        found[name] = None
-    return list(found)
+def _for_xml(name: str) -> str:
+    return printable(name).strip() or "unnamed"
 
 
-def _binaries(sources: dict[str, bytes], prefix: str) -> dict[str, bytes]:
+def _binaries(source: bytes, prefix: str) -> dict[str, bytes]:
     """The library for this machine. Without one, the importing tool must compile the sources."""
     compiler = shlex.split(os.environ.get("CC", "")) or [shutil.which("cc") or "gcc"]
     system, ending = _PLATFORMS.get(sys.platform, _PLATFORMS["linux"])
     with tempfile.TemporaryDirectory() as folder:
-        for name, text in sources.items():
-            Path(folder, name).write_bytes(text)
+        Path(folder, "unit.c").write_bytes(source)
         flags = "-std=c99", "-O2", "-shared", "-fPIC", "-o", f"unit{ending}"
         try:
-            command = [*compiler, *flags, "unit.c", "surrogate.c", "-lm"]
+            command = [*compiler, *flags, "-DFMI2_OVERRIDE_FUNCTION_PREFIX", "unit.c", "-lm"]
             subprocess.run(command, cwd=folder, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError) as error:
             warnings.warn(

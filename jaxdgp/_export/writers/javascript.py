@@ -27,7 +27,7 @@ def source(program: Program) -> str:
 
 const work = new Float64Array({routine.work});
 return (x) => {{
-  run_predict(Float64Array.from(x), work);
+  predict_steps(Float64Array.from(x), work);
   return work.slice(0, {routine.results});
 }};
 }}

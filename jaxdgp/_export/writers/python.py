@@ -9,7 +9,8 @@ from jaxdgp._export.program.steps import Program
 from jaxdgp._export.writers import c, packing
 
 _USAGE = """
-It needs only NumPy. Call predict(x) with one point or with rows of them. Run the file to check it.
+It needs only Python 3.6 and NumPy 1.17, or later ones.
+Call predict(x) with one point or with rows of them. Run the file to check it.
 """
 _LINE = 96
 

@@ -95,10 +95,13 @@ class Dialect(NamedTuple):
 
 
 def source(program: Program, dialect: Dialect) -> str:
-    """For each routine a function ``run_NAME(x, w)``. They read the constants from ``c``."""
+    """For each routine a function ``NAME_steps(x, w)``. They read the constants from ``c``.
+
+    No name here ends as a public one does, so none clashes with those, whatever their prefix.
+    """
     writer = _Writer(dialect)
     for name, routine in program.routines.items():
-        writer.define(f"run_{name}", writer.calls(routine.steps, 0), 0)
+        writer.define(f"{name}_steps", writer.calls(routine.steps, 0), 0)
     used = (text for name, text in _HELPERS.items() if name in writer.helpers)
     return "\n\n".join(
         [*(Template(text).substitute(dialect.words) for text in used), *writer.texts]
