@@ -8,13 +8,17 @@ _WIDTH = 88
 _RAREST = 10**9
 
 
-def number(value: float, beside: float = 0) -> str:
-    """Three digits, or as many as show a difference of the size ``beside``."""
-    digits = 3
+def number(value: float, beside: float = 0, digits: int = 3) -> str:
+    """So many digits, or as many more as show a difference of the size ``beside``."""
     if beside > 0 and 0 < abs(value) < math.inf:
         digits = min(max(digits, 2 + math.ceil(math.log10(abs(value) / beside))), 12)
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:.{max(digits, 6)}g}"
+
+
+def span(low: float, high: float) -> str:
+    """A range, with enough digits to tell its ends apart."""
+    return " to ".join(number(end, beside=high - low) for end in (low, high))
 
 
 def percent(share: float) -> str:

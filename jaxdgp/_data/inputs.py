@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._common.checks import TableLike, caller_level, numbers
+from jaxdgp._common.formatting import span
 from jaxdgp._data import categories, frames
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import Columns, Kind, distinct_names, span_of
@@ -225,7 +226,7 @@ class Inputs(Columns):
         outside = np.maximum(low - coded.min(axis=0), coded.max(axis=0) - high)
         far = self.varying[outside > _FAR * (high - low)]
         if len(far):
-            ranges = (f"{self.labels([j])} ({self.low[j]:.4g} to {self.high[j]:.4g})" for j in far)
+            ranges = (f"{self.labels([j])} ({span(self.low[j], self.high[j])})" for j in far)
             warnings.warn(
                 f"{argument} lies far outside the range of the runs in column {', '.join(ranges)}. "
                 "Predictions there are guesses. Check the units, or add runs there.",

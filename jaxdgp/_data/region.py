@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +12,15 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from jaxdgp._common.checks import listed
-from jaxdgp._data import categories, dependence
+from jaxdgp._data import categories, dependence, marginals
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.declarations import read_ends
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.marginals import EDGE, Marginal
 
-# By name or number, or for every column in order: (low, high), a number, or a SciPy distribution.
+# By name or number, or for every column in order: (low, high), a number, or a distribution.
 # For a category it is a level, or a list of them. It may also be a table of samples.
 RegionLike = Mapping[Any, Any] | Sequence[Any] | np.ndarray | None
-Quantile = Callable[[np.ndarray], np.ndarray]
-
-_TAIL = 1e-3  # A distribution with no end is taken to end where this much is left.
-_EDGE = 1e-15  # keeps quantiles finite
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,7 +29,7 @@ class Region:
 
     Attributes:
         low, high: The ends of each input, which are equal if it is fixed.
-        quantiles: By column, the quantile function of each input that has a distribution.
+        quantiles: By column, the distribution of each input that has one.
         choices: By column, the values of each input that has a few, which are equally likely.
             Those of a category are its levels' codes.
         logged: Whether each of the others is spread evenly in its logarithm.
@@ -43,7 +40,7 @@ class Region:
 
     low: np.ndarray
     high: np.ndarray
-    quantiles: dict[int, Quantile]
+    quantiles: dict[int, Marginal]
     choices: dict[int, np.ndarray]
     logged: np.ndarray
     integer: np.ndarray
@@ -69,13 +66,10 @@ class Region:
             elif j in choices:
                 choices[j] = _chosen_levels(inputs.levels[j], entry, where)
                 entry = choices[j][[0, -1]]
-            elif quantile := quantile_of(entry):
-                quantiles[j], is_discrete = quantile, hasattr(entry, "pmf")
-                # At zero, a discrete distribution of SciPy's gives one less than its lowest value.
-                lowest = quantile(np.array(_EDGE)) if is_discrete else -np.inf
-                entry = np.maximum(ends_of(quantile, where), lowest)
-                integer[j] |= is_discrete and not np.any(quantile(np.linspace(0.01, 0.99)) % 1)
-                entry = entry.round() if integer[j] else entry
+            elif marginal := marginals.read(entry, where):
+                quantiles[j] = marginal
+                integer[j] |= marginal.is_whole
+                entry = np.round(marginal.ends) if integer[j] else marginal.ends
             low[j], high[j] = read_ends(entry, where)
         for j in range(len(inputs)):
             where = f"{argument} for {inputs.titles[j]!r}"
@@ -96,6 +90,13 @@ class Region:
         region = cls(low, high, quantiles, choices, np.zeros(len(inputs), bool), integer, samples)
         may_correlate = np.setdiff1d(region.free, [*choices, *samples])
         mixing = dependence.mixing(inputs, correlation, region.free, may_correlate)
+        named = {inputs.number(each, "correlation") for pair in correlation or () for each in pair}
+        if hidden := [j for j in named & set(quantiles) if not quantiles[j].is_ordered]:
+            raise ValueError(
+                f"correlation names {inputs.labels(hidden)}, which has a rare value between likely "
+                "ones. Samples of correlated inputs would miss it. Leave that correlation out, or "
+                "fix the input at that value in a question of its own."
+            )
         return replace(region, mixing=mixing)
 
     @classmethod
@@ -125,6 +126,12 @@ class Region:
             counts[j] = len(codes)
         return counts[self.free]
 
+    @property
+    def is_discrete(self) -> np.ndarray:
+        """For each coordinate, whether its input moves only in jumps."""
+        jumping = [j for j, marginal in self.quantiles.items() if marginal.is_discrete]
+        return (self.counts > 0) | np.isin(self.free, jumping)
+
     def require_freedom(self, argument: str) -> None:
         if not len(self.free):
             raise ValueError(f"{argument} fixes every input. Give at least one a range.")
@@ -143,7 +150,7 @@ class Region:
         """
         x = np.tile(self.low, (*unit.shape[:-1], 1))
         if self.mixing is not None:
-            unit = ndtr(ndtri(np.clip(unit, _EDGE, 1 - _EDGE)) @ self.mixing.T)
+            unit = ndtr(ndtri(np.clip(unit, EDGE, 1 - EDGE)) @ self.mixing.T)
         row = None
         for j, share in zip(self.free, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.low[j], self.high[j]
@@ -153,7 +160,7 @@ class Region:
             elif j in self.choices:
                 x[..., j] = self.choices[j][_slot(share, len(self.choices[j]))]
             elif j in self.quantiles:
-                x[..., j] = self.quantiles[j](np.clip(share, _EDGE, 1 - _EDGE))
+                x[..., j] = self.quantiles[j](share)
             elif self.integer[j] and not self.logged[j]:
                 x[..., j] = np.clip(low - 0.5 + (high - low + 1) * share, low, high)
             else:
@@ -211,11 +218,6 @@ def _whole_ends(low: float, high: float, where: str) -> tuple[float, float]:
     return np.ceil(low), np.floor(high)
 
 
-def quantile_of(entry: Any) -> Quantile | None:
-    """That of a distribution of SciPy's or NumPyro's."""
-    return getattr(entry, "ppf", None) or getattr(entry, "icdf", None)
-
-
 def _slot(share: Any, count: Any) -> np.ndarray:
     return np.minimum(share * count, count - 1).astype(int)
 
@@ -267,20 +269,3 @@ def by_column(inputs: Inputs, given: Any, argument: str) -> dict[int, Any]:
             "(low, high) for each, or a dictionary by name."
         )
     return {j: entry for j, entry in enumerate(entries) if entry is not None}
-
-
-def ends_of(quantile: Quantile, where: str) -> np.ndarray:
-    """The range of a distribution, less a thousandth of its mass in each long tail."""
-    try:
-        inner = np.asarray(quantile(np.array([_TAIL, 1 - _TAIL])), float)
-        outer = np.asarray(quantile(np.array([0.0, 1.0])), float)
-    except (TypeError, ValueError):
-        inner = outer = np.zeros(0)
-    if inner.shape != (2,) or not np.isfinite(inner).all():
-        raise ValueError(
-            f"{where} is not one distribution with valid parameters. Give one such as "
-            "scipy.stats.norm(300, 10)."
-        )
-    # An end may lie far from the mass, as a log-normal's zero does.
-    near = np.abs(outer - inner) < 0.05 * (inner[1] - inner[0])
-    return np.where(near & ((outer > 0) | (inner <= 0)), outer, inner)

@@ -16,7 +16,7 @@ ConstraintsLike = str | Callable | Sequence[str | Callable] | None
 # From inputs, (r, d), and the outputs by their number, each (r,).
 Margin = Callable[[np.ndarray, Mapping[int, np.ndarray]], np.ndarray]
 
-_UNDEFINED = 1e30  # A margin that is NaN, such as one with the root of a negative, is this far off.
+UNDEFINED = 1e100  # A margin that is NaN, such as one with the root of a negative, is this far off.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Constraint:
 
     def __call__(self, x: np.ndarray, y: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
         found = np.broadcast_to(self.margin(x, y or {}), len(x))
-        return np.nan_to_num(found, nan=-_UNDEFINED).clip(-_UNDEFINED, _UNDEFINED)
+        return np.nan_to_num(found, nan=-UNDEFINED).clip(-UNDEFINED, UNDEFINED)
 
 
 def read(given: ConstraintsLike, inputs: Inputs, outputs: Columns) -> list[Constraint]:

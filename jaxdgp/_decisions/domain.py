@@ -9,7 +9,7 @@ from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.region import Region, quasi_random
-from jaxdgp._decisions.constraints import Constraint
+from jaxdgp._decisions.constraints import UNDEFINED, Constraint
 
 # Margins are in units of their own spread over the box.
 ROOM = 1e-7  # A search aims this far inside, so that rounding leaves it there.
@@ -132,16 +132,19 @@ def inner_edge(region: Region) -> np.ndarray:
 
 def spread(values: np.ndarray) -> float:
     """A typical size of the differences among these values, which a few wild ones do not set."""
-    low, high = np.quantile(values, [0.1, 0.6]) if values.size else (0, 0)
-    return float(high - low if 0 < high - low < 1e29 else 1)
+    values = values[np.isfinite(values) & (np.abs(values) != UNDEFINED)]
+    if not values.size:
+        return 1.0
+    return float(np.ptp(np.quantile(values, [0.1, 0.6])) or np.ptp(values) or 1)
 
 
 def in_words(inputs: Inputs, x: np.ndarray, columns: Iterable[int] | None = None) -> str:
     """A point, or some of its inputs, for a message."""
 
     def value(j: int) -> str:
-        levels = inputs.levels[j]
-        return categories.labels(levels, x[[j]])[0] if levels else f"{x[j]:.5g}"
+        if levels := inputs.levels[j]:
+            return categories.labels(levels, x[[j]])[0]
+        return formatting.number(x[j], beside=(inputs.high[j] - inputs.low[j]) / 10, digits=5)
 
     shown = range(len(inputs)) if columns is None else columns
     return ", ".join(f"{inputs.titles[j]}={value(j)}" for j in shown)

@@ -117,6 +117,8 @@ class Problem:
                 var[:, c] += (
                     _equivalent_std(margin[:, c], moves).clip(max=1e3 * self.spreads[c]) ** 2
                 )
+        # A constant output that sits on its limit is sure to meet it.
+        margin = np.where((margin == 0) & (var == 0), self.spreads, margin)
         probit = np.full(len(x), _NEVER) if self.failure is None else self.failure(x)
         margin_std = np.maximum(np.sqrt(var) / self.spreads, _LEAST_STD)
         return Forecast(mean, std, margin / self.spreads, margin_std, probit[:, None])
@@ -192,7 +194,8 @@ class Problem:
         ]
         titles = _interface.outputs(self.posterior).titles
         values = [
-            f"{name} is about {mean:.4g}" for name, mean in zip(titles, found.mean[0], strict=True)
+            f"{name} is about {formatting.number(mean, beside=100 * std, digits=4)}"
+            for name, mean, std in zip(titles, found.mean[0], found.std[0], strict=True)
         ]
         may_hold = found.chances.min(initial=1) > 0.01
         advice = "Add runs with suggest, lower the reliability, or loosen" if may_hold else "Loosen"

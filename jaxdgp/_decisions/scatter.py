@@ -9,11 +9,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from scipy.special import ndtr, ndtri
 
+from jaxdgp._data import marginals
 from jaxdgp._data.declarations import read_ends
-from jaxdgp._data.region import Quantile, by_column, ends_of, quantile_of, quasi_random
+from jaxdgp._data.marginals import Marginal
+from jaxdgp._data.region import by_column, quasi_random
 from jaxdgp._decisions.problem import Forecast, Problem
 
 _NODE, _WEIGHT = 3**0.5, 1 / 6  # the outer two of the Gauss–Hermite rule of three points
@@ -23,10 +24,10 @@ _PLAIN_REACH = 2.4  # Samples are spread wider for a reliability beyond so many 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scatter:
-    """``quantiles`` has, by column, the quantile function of an input's deviation."""
+    """``quantiles`` has, by column, the distribution of an input's deviation."""
 
     problem: Problem
-    quantiles: dict[int, Quantile]
+    quantiles: dict[int, Marginal]
 
     @classmethod
     def of(cls, problem: Problem, tolerances: Any) -> "Scatter":
@@ -40,8 +41,8 @@ class Scatter:
                 or j not in domain.inputs.varying
             ):
                 raise ValueError(f"{where}: a category, an integer or a constant cannot scatter.")
-            quantiles[j] = quantile_of(entry) or _uniform(entry, where)
-            low, high = ends_of(quantiles[j], where)
+            quantiles[j] = marginals.read(entry, where) or _uniform(entry, where)
+            low, high = quantiles[j].ends
             if not low <= 0 <= high:
                 raise ValueError(
                     f"{where} runs from {low:.4g} to {high:.4g}. Give the deviation from the "
@@ -80,11 +81,11 @@ class Scatter:
         """Every design with the deviations of every row of normal scores, the designs innermost."""
         deviations = np.zeros((len(scores), x.shape[1]))
         for (j, quantile), own in zip(self.quantiles.items(), scores.T, strict=True):
-            deviations[:, j] = quantile(ndtr(own).clip(1e-15, 1 - 1e-15))
+            deviations[:, j] = quantile(ndtr(own))
         return (deviations[:, None] + x).reshape(-1, x.shape[1])
 
 
-def _uniform(entry: Any, where: str) -> Quantile:
+def _uniform(entry: Any, where: str) -> Marginal:
     low, high = read_ends(entry, where)
     if low == high:
         raise ValueError(
@@ -92,4 +93,4 @@ def _uniform(entry: Any, where: str) -> Quantile:
             f"({-abs(low):g}, {abs(low):g}), or a distribution such as "
             f"scipy.stats.norm(0, {abs(low):g})."
         )
-    return stats.uniform(low, high - low).ppf
+    return Marginal(lambda shares: low + (high - low) * shares, (low, high))

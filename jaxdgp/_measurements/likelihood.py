@@ -193,11 +193,11 @@ def _log_normal(scores: Any, median: float, log_std: float) -> jax.Array:
 
 def _require_continuous(comparison: Comparison) -> None:
     region, inputs = comparison.region, _interface.inputs(comparison.posterior)
-    if len(discrete := region.free[region.counts > 0]):
+    if len(discrete := region.free[region.is_discrete]):
         raise ValueError(
-            f"Input {inputs.labels(discrete)} is a category or an integer, and the sampler needs "
-            "unknowns that vary smoothly. Fix it, and calibrate for each value in turn. History "
-            "matching takes it as it is."
+            f"Input {inputs.labels(discrete)} is a category or an integer, or has a discrete "
+            "prior, and the sampler needs unknowns that vary smoothly. Fix it, and calibrate for "
+            "each value in turn. History matching takes it as it is."
         )
     if np.isin(region.free, list(region.samples)).any():
         raise ValueError(

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, whole
+from jaxdgp._common.names import distinct
 from jaxdgp._data import categories, limits
 from jaxdgp._data.region import RegionLike, warned_already
 from jaxdgp._interface import Prediction
@@ -162,11 +163,15 @@ class Calibration:
         return self._comparison.narrowed.as_function(noise=self._comparison.noise)
 
     def to_arviz(self) -> Any:
-        """The chains as ArviZ's inference data. A slash in a name becomes a division sign."""
-        chains = {
-            str(name).replace("/", "÷"): own.to_numpy().reshape(self._diverging.shape)
-            for name, own in self.draws.items()
-        }
+        """The chains as ArviZ's inference data.
+
+        A slash in a name becomes a division sign. ArviZ keeps the names ``chain`` and ``draw`` for
+        its dimensions, so an input of either name gets an underscore.
+        """
+        given = [*map(str, self.draws.columns)]
+        names = distinct(given, ("chain", "draw"), lambda name: name.replace("/", "÷"))
+        columns = self.draws.to_numpy().T.reshape(-1, *self._diverging.shape)
+        chains = dict(zip(names, columns, strict=True))
         return diagnostics.to_arviz(chains, {"diverging": self._diverging})
 
 

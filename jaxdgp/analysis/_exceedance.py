@@ -104,10 +104,12 @@ def exceedance(
     k = outputs.chosen(output)
     limit = finite(limit, "limit")
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
-    low, high = outputs.limits[:, k]
-    # No response passes its own limits.
-    if limit < low or limit > high or limit == (low if below else high):
-        level = -np.inf if limit <= low else np.inf
+    # No response passes its own limits, and a constant one has its value for both.
+    low, high = outputs.low[[k, k]] if outputs.constant[k] else outputs.limits[:, k]
+    if limit < low or (below and limit == low):
+        level = -np.inf
+    elif limit > high or (not below and limit == high):
+        level = np.inf
     elif limit == low == outputs.low[k] or limit == high == outputs.high[k]:
         warnings.warn(
             f"Runs sit exactly on {limit:g}, and most models cannot tell those from a response "
@@ -203,7 +205,7 @@ def _likeliest(event: LimitState, scores: np.ndarray, excess: np.ndarray) -> np.
         spreads = np.where(every.std(axis=0) > 0, every.std(axis=0), 1)
         return x[np.linalg.norm((x - np.median(every, axis=0)) / spreads, axis=1).argmin()]
     start = passing[np.linalg.norm(passing, axis=1).argmin()]
-    moves = region.counts == 0
+    moves = ~region.is_discrete
     shifts = _DIFFERENCE * np.eye(len(start))[moves]
 
     def excess_at(own: np.ndarray, shifts: Any = 0) -> np.ndarray:

@@ -75,8 +75,7 @@ class HistoryMatch:
 def _range(values: pd.Series) -> str:
     if values.dtype.kind != "f":
         return ", ".join(sorted(set(values)))
-    low, high = np.quantile(values, [0, 1])
-    return " to ".join(formatting.number(end, beside=high - low) for end in (low, high))
+    return formatting.span(*np.quantile(values, [0, 1]))
 
 
 def _surprise(comparison: Comparison, unknowns: np.ndarray) -> np.ndarray:

@@ -244,8 +244,9 @@ def _better_run(scatter: Scatter, sign: int, interval: tuple[float, float]) -> l
     if not len(x) or (sign * y[:, 0]).min() >= (sign * np.array(interval)).min():
         return []
     best = np.argmin(sign * y[:, 0])
+    value = formatting.number(y[best, 0], beside=interval[1] - interval[0], digits=5)
     return [
-        f"The run at {in_words(problem.domain.inputs, x[best])} did better, with {y[best, 0]:.5g}, "
+        f"The run at {in_words(problem.domain.inputs, x[best])} did better, with {value}, "
         "but the fit cannot vouch for designs near it."
     ]
 

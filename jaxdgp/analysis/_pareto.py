@@ -61,10 +61,15 @@ class Pareto:
     def __repr__(self) -> str:
         shown = np.unique(np.linspace(0, len(self.x) - 1, _SHOWN).round().astype(int))
         rows = [(*self.outputs, *self.names)]
+        steps = [0 if isinstance(own[0], str) else np.ptp(own) / 10 for own in self.x.T]
         for x, mean, std in zip(self.x[shown], self.mean[shown], self.std[shown], strict=True):
             pairs = zip(mean, std, strict=True)
             predicted = (f"{formatting.number(m, beside=100 * s)} ± {s:.2g}" for m, s in pairs)
-            rows.append((*predicted, *(v if isinstance(v, str) else f"{v:.4g}" for v in x)))
+            design = (
+                own if isinstance(own, str) else formatting.number(own, step, digits=4)
+                for own, step in zip(x, steps, strict=True)
+            )
+            rows.append((*predicted, *design))
         aims = zip(self.outputs, self.maximize, strict=True)
         aims = " and ".join(f"{'high' if high else 'low'} {name}" for name, high in aims)
         headline = f"These are {len(shown)} of {len(self.x)} best trade-offs between {aims}:"

@@ -1,5 +1,6 @@
 """Calibrations and history matches against closed forms. Most share one shape of problem."""
 
+import dataclasses
 import functools
 import io
 
@@ -47,6 +48,17 @@ def closed_form():
     weighted, prior = SLOPES.T @ np.linalg.inv(COVARIANCE), 0.09 * np.array([[1, 0.5], [0.5, 1]])
     cov = np.linalg.inv(weighted @ SLOPES + np.linalg.inv(prior))
     return stats.multivariate_normal(cov @ weighted @ list(MEASURED.values()), cov)
+
+
+@pytest.mark.parametrize(
+    ("given", "wanted"),
+    [(["draw", "draw_"], ["draw__", "draw_"]), (["chain", "m/s"], ["chain_", "m÷s"])],
+)
+def test_arviz_gets_every_unknown_under_any_name(given, wanted):
+    draws = linear().draws.set_axis(given, axis=1)
+    found = dataclasses.replace(linear(), draws=draws).to_arviz()["posterior"]
+    for old, new in zip(given, wanted, strict=True):
+        np.testing.assert_array_equal(np.ravel(found[new]), draws[old])
 
 
 def test_a_linear_simulator_with_correlated_errors_has_the_closed_form():
