@@ -251,7 +251,8 @@ def coded_draws(posterior: Posterior, x: np.ndarray) -> tuple[np.ndarray, np.nda
     `outputs` converts to those units.
     """
     points = posterior._fit.predictor.read(x, "candidates")
-    mean, var = in_float64(in_coded_units(posterior)._fit.predictor.each_draw)(points, False)
+    coded = in_coded_units(posterior)._fit.predictor
+    mean, var = in_float64(coded.each_draw)(points, False, coded.draws)
     mean, var = outputs(posterior).within_reach(mean, var)
     return mean, np.maximum(np.sqrt(var), np.finfo(float).eps)
 

@@ -226,7 +226,9 @@ class Inputs(Columns):
         outside = np.maximum(low - coded.min(axis=0), coded.max(axis=0) - high)
         far = self.varying[outside > _FAR * (high - low)]
         if len(far):
-            ranges = (f"{self.labels([j])} ({span(self.low[j], self.high[j])})" for j in far)
+            ranges = (
+                f"{self.labels([j])} ({span(self.low[j], self.high[j])})" for j in far.tolist()
+            )
             warnings.warn(
                 f"{argument} lies far outside the range of the runs in column {', '.join(ranges)}. "
                 "Predictions there are guesses. Check the units, or add runs there.",

@@ -4,8 +4,10 @@ import numpy as np
 import problems
 import pytest
 from problems import X_NEW, Y_NEW, X, Y
+from scipy import stats
 
 from jaxdgp import metrics
+from jaxdgp.functions import latin_hypercube
 
 
 @pytest.mark.parametrize(("name", "burn"), [("auto", 30), ("ess", 200), ("deep", 20)])
@@ -76,13 +78,23 @@ def scores(posterior, x, y):
     return metrics.crps(y, found.mean, found.std), metrics.coverage(y, found.mean, found.std)
 
 
-def test_single_updates_are_about_as_good_as_a_fresh_fit(fits):
-    posterior = problems.fit("auto", X[:41], Y[:41])  # too many to be fitted afresh on the way
-    for row in range(41, 60):
-        posterior = posterior.update(X[row : row + 1], Y[row])
-    crps, coverage = scores(posterior, X_NEW, Y_NEW)
-    assert crps < 1.5 * scores(fits("auto"), X_NEW, Y_NEW)[0]
-    assert coverage >= 0.85
+def test_single_updates_are_about_as_good_as_a_fresh_fit():
+    """One pair of such short chains can differ twofold either way, so it takes eight designs.
+
+    Their mean ratio has a standard error of 13%. Updates that learned nothing would give about 3.
+    """
+    designs = [problems.LOW + problems.SPAN * latin_hypercube(60, 2, seed=k) for k in range(8)]
+    x_new, found = problems.LOW + problems.SPAN * latin_hypercube(400, 2, seed=8), []
+    for seed, x in enumerate(designs):
+        y = problems.front(x)
+        posterior = problems.fit("auto", x[:41], y[:41], seed=seed)  # too many to be fitted afresh
+        for row in range(41, 60):
+            posterior = posterior.update(x[row : row + 1], y[row])
+        both = posterior, problems.fit("auto", x, y, seed=seed)
+        found.append([scores(each, x_new, problems.front(x_new)) for each in both])
+    (crps, coverage), (fresh_crps, _) = np.transpose(found, (1, 2, 0))
+    assert stats.gmean(crps / fresh_crps) < 1.5
+    assert coverage.mean() >= 0.9
 
 
 @pytest.mark.parametrize("name", ["map", "auto"])
