@@ -56,9 +56,9 @@ def test_its_study_is_still_read(manual, capsys):
 
 
 def test_the_commands_that_it_only_shows_are_still_offered(manual, capsys):
-    shown = re.findall(
-        r"(?:^|`)jaxdgp ([a-z][-a-z]*) ([^`#\"\n]*)", "\n".join(TEXTS.values()), re.M
-    )
+    code = re.findall(r"```sh\n(.*?)```|```.*?```|`(.*?)`", "\n".join(TEXTS.values()), re.DOTALL)
+    lines = "\n".join(map("".join, code))
+    shown = re.findall(r'^jaxdgp ([a-z][-a-z]*) ([^#"\n]*)', lines, re.MULTILINE)
     assert shown
     for command, rest in shown:
         with pytest.raises(SystemExit, match="0"):

@@ -226,9 +226,8 @@ class Inputs(Columns):
         outside = np.maximum(low - coded.min(axis=0), coded.max(axis=0) - high)
         far = self.varying[outside > _FAR * (high - low)]
         if len(far):
-            ranges = (
-                f"{self.labels([j])} ({span(self.low[j], self.high[j])})" for j in far.tolist()
-            )
+            ends = zip(far, self.low[far], self.high[far], strict=True)
+            ranges = (f"{self.labels([j])} ({span(least, most)})" for j, least, most in ends)
             warnings.warn(
                 f"{argument} lies far outside the range of the runs in column {', '.join(ranges)}. "
                 "Predictions there are guesses. Check the units, or add runs there.",
