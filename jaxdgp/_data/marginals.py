@@ -2,13 +2,10 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-
-from jaxdgp._runtime.devices import in_float64
 
 Quantile = Callable[[np.ndarray], np.ndarray]
 
@@ -47,7 +44,7 @@ def read(entry: Any, where: str) -> Marginal | None:
     if not (hasattr(entry, "ppf") or hasattr(entry, "icdf")):
         return None
     try:
-        found = _of_numpyro(entry) if hasattr(entry, "log_prob") else _of_scipy(entry)
+        found = (_in_float64(_of_numpyro) if hasattr(entry, "log_prob") else _of_scipy)(entry)
     except (NotImplementedError, ImportError):
         raise ValueError(
             f"{where} is a {type(entry).__name__}, for which NumPyro gives neither quantiles nor a "
@@ -77,7 +74,12 @@ def _of_scipy(entry: Any) -> Marginal | None:
     return _of_quantiles(quantile, is_discrete)
 
 
-@in_float64
+def _in_float64(function: Callable) -> Callable:
+    from jaxdgp._runtime.devices import in_float64  # A first design is made without JAX.
+
+    return in_float64(function)
+
+
 def _of_numpyro(entry: Any) -> Marginal | None:
     if entry.batch_shape or entry.event_shape:
         return None
@@ -86,8 +88,8 @@ def _of_numpyro(entry: Any) -> Marginal | None:
         return _listed(np.asarray(values), np.exp(np.asarray(entry.log_prob(values), float)))
     if not entry.support.is_discrete:
         with contextlib.suppress(NotImplementedError, ImportError):
-            return _of_quantiles(in_float64(lambda q: np.asarray(entry.icdf(q), float)), False)
-    quantile, is_discrete = functools.partial(_inverted, entry), entry.support.is_discrete
+            return _of_quantiles(_in_float64(lambda q: np.asarray(entry.icdf(q), float)), False)
+    quantile, is_discrete = _in_float64(lambda q: _inverted(entry, q)), entry.support.is_discrete
     # The search strays if a transform has moved the support, and does not say so.
     excess = np.asarray(entry.cdf(quantile(_PROBES))) - _PROBES
     if not np.all((excess >= 0) & (is_discrete | (excess < _TAIL / 100))):
@@ -95,7 +97,6 @@ def _of_numpyro(entry: Any) -> Marginal | None:
     return _of_quantiles(quantile, is_discrete)
 
 
-@in_float64
 def _inverted(entry: Any, shares: np.ndarray) -> np.ndarray:
     """The least floats at which the distribution function reaches these shares, by bisection."""
 
