@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxdgp._common.checks import finite, numbers
-from jaxdgp._data import categories
+from jaxdgp._data import categories, rows
 from jaxdgp._data.inputs import Inputs
 
 # Inputs are tied if a sum of them varies by less than this share of their own spreads. That leaves
@@ -34,10 +34,12 @@ def samples(inputs: Inputs, entries: dict[int, Any], argument: str) -> dict[int,
     counts = {length for j, length in lengths.items() if not inputs.levels[j]}
     if len(counts) > 1:
         raise ValueError(f"The samples in {argument} differ in length. Give columns of one table.")
+    columns = [j for j, length in lengths.items() if length in counts]
+    named = {f"{argument}[{inputs.titles[j]!r}]": entries[j] for j in columns}
     found = {}
-    for j in (j for j, length in lengths.items() if length in counts):
+    for j, entry in zip(columns, rows.paired(named), strict=True):
         own = inputs.levels[j : j + 1], inputs.titles[j : j + 1]
-        column = categories.with_codes(np.asarray(entries[j]), *own, argument)
+        column = categories.with_codes(np.asarray(entry), *own, argument)
         found[j] = numbers(column, f"{argument} for {inputs.titles[j]!r}").ravel()
     return found
 

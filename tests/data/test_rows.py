@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 from jaxdgp import functions, metrics
+from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.reading import extend_runs, read_runs
+from jaxdgp._data.region import Region
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -81,3 +83,9 @@ def test_no_run_is_taken_for_a_total():
     designs += [rng.random((rng.integers(6, 30), 2)).round(3) for _ in range(200)]
     for x in designs:
         assert len(read_runs(x, x @ (1 + np.arange(x.shape[1])), None).x) == len(x)
+
+
+def test_samples_of_the_inputs_are_paired_by_their_labels():
+    inputs = Inputs.of(X.to_numpy(), ("a", "b"))
+    region = Region.of(inputs, {"a": X.a, "b": X.b.sort_values()}, "inputs")
+    np.testing.assert_array_equal(region.samples[1], X.b)
