@@ -13,6 +13,9 @@ import jax
 import pandas as pd
 import pytest
 
+# Importing it closes all logging handlers. Inside a test, that would close pytest's own stream.
+from submitit.core.utils import UncompletedJobError
+
 from jaxdgp import campaign
 from jaxdgp._cli import main
 from jaxdgp._simulators import supervision
@@ -217,8 +220,6 @@ def test_slurm_is_asked_for_the_studys_timeout(slurm, capsys):
 
 
 def test_a_job_that_reaches_its_limit_has_run_out_of_time(monkeypatch):
-    from submitit.core.utils import UncompletedJobError
-
     def until_the_limit(watcher):
         while not Path("pid").exists():
             time.sleep(0.01)
