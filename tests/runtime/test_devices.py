@@ -87,8 +87,8 @@ def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, n
 def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
     calls, jit = {}, devices._jit
 
-    def recording(function, model, program):
-        compiled = jit(function, model, program)
+    def recording(function, model, platform, program):
+        compiled = jit(function, model, platform, program)
 
         def call(*arguments):
             calls.setdefault((function, model), (program, arguments))
