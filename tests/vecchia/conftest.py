@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from jaxdgp.vecchia import _library
@@ -7,4 +9,4 @@ from jaxdgp.vecchia import _library
 def library():
     """The compiled part, whose threads and instruction set are put back after the test."""
     yield _library.load()
-    _library.configure(_library.load(), _library.threads())
+    _library.configure(_library.load(), _library.threads(), os.environ.get("JAXDGP_SIMD"))
