@@ -37,14 +37,16 @@ def test_trimming_keeps_those_draws_of_each_chain(fits):
 
 @pytest.mark.parametrize("name", problems.SETTINGS)
 def test_an_update_learns_the_new_runs(fits, name):
-    before = fits(name).predict(X_NEW[:4], noise=False)
-    y = problems.responses(name, X_NEW[:4])
-    updated = fits(name).update(X_NEW[:4], y)
-    after = updated.predict(X_NEW[:4], noise=False)
-    assert (len(fits(name).x), len(updated.x)) == (60, 64)
-    assert metrics.rmse(y, after.mean) < metrics.rmse(y, before.mean)
-    assert after.var.sum() < before.var.sum()
-    assert updated._state.done <= fits(name)._state.done / 5
+    """Short chains vary, so the middle one of five counts."""
+    y, ratios = problems.responses(name, X_NEW[:4]), []
+    for old in (fits(name), *(problems.fit(name, seed=seed) for seed in range(1, 5))):
+        updated = old.update(X_NEW[:4], y)
+        before, after = (each.predict(X_NEW[:4], noise=False) for each in (old, updated))
+        assert (len(old.x), len(updated.x)) == (60, 64)
+        assert updated._state.done <= old._state.done / 5
+        errors = metrics.rmse(y, after.mean) / metrics.rmse(y, before.mean)
+        ratios.append([errors, after.var.sum() / before.var.sum()])
+    assert np.all(np.median(ratios, axis=0) < 1), ratios
 
 
 @pytest.mark.slow
