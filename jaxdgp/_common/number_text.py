@@ -15,6 +15,11 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text) or SPACED.fullmatch(text))
 
 
+def is_not_finite(text: str) -> bool:
+    """Whether it spells NaN or an infinity."""
+    return bool(re.fullmatch(r"[-+]?(nan|inf(inity)?)", text, re.IGNORECASE))
+
+
 def may_have_thousands(text: str) -> bool:
     """Whether its commas all stand where they could separate thousands."""
     return bool(re.fullmatch(_GROUPED % ",", text))

@@ -56,7 +56,7 @@ class Command(Simulator):
                 f"Each run is given {both[0]}, and outputs are read from it, which may be old "
                 "ones. Have the program write them to another file."
             )
-        in_the_run = {*templates, *files, *(Path(each).name for each in copied)}
+        in_the_run = {*given, *files}
         # The program runs in the run's folder, so the files beside the study need their full paths.
         beside = [word for word in words if word not in in_the_run and _is_file(home / word)]
         self.words = [str(home / word) if word in beside else word for word in words]

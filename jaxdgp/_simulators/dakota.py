@@ -80,4 +80,4 @@ def results(text: str, outputs: Sequence[str]) -> dict[str, str]:
 
 
 def _is_value(word: str) -> bool:
-    return number_text.is_number(word) or bool(re.fullmatch(r"(?i)[-+]?(nan|inf(inity)?)", word))
+    return number_text.is_number(word) or number_text.is_not_finite(word)

@@ -2,7 +2,6 @@
 
 import abc
 import math
-import re
 import uuid
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -91,7 +90,7 @@ def _number(value: Any, name: str) -> float:
     if value is None or value == "":
         raise FailedRun(f"it gave no {name}")
     text = str(int(value) if isinstance(value, bool) else value).strip()
-    if re.fullmatch(r"[-+]?(nan|inf(inity)?)", text, re.IGNORECASE):
+    if number_text.is_not_finite(text):
         raise FailedRun(f"its {name} is {float(text)}")
     numbers = [each for each in number_text.readings(text) if math.isfinite(each)]
     if not numbers:

@@ -77,7 +77,7 @@ class Dispatcher(threading.Thread):
             self._ended(run, run.job.values)
         if self.is_unproven and any(row.results for row in ledger.own_rows):
             self._ask_for_a_control()
-        else:
+        elif self.is_unproven:
             ledger.accept_the_version()
 
     @property
@@ -151,7 +151,7 @@ class Dispatcher(threading.Thread):
             return run.reset()
         outcome = self.simulator.outcome(run, self.ledger.outputs)
         repeated = self.control[1] if self.control and run == self.control[0] else None
-        has_failed = repeated and not repeated.results.keys() <= outcome.results.keys()
+        has_failed = repeated is not None and not repeated.results.keys() <= outcome.results.keys()
         is_troubled = bool(outcome.faults) and _blame.has_trouble(run)
         if self.error and outcome.faults:  # It was under way when the simulator broke.
             run.reset()
@@ -162,7 +162,7 @@ class Dispatcher(threading.Thread):
             has_worked = any(row.results for row in self.ledger.own_rows)
             self.pause_ends = time.monotonic() + _PAUSE * run.tries * has_worked
         elif repeated:
-            self._judge(outcome)
+            self._judge(outcome, has_failed)
         else:
             self.ledger.add(Row(run.number, values, outcome.results, outcome.remark))
             self.seats = min(self.workers, self.seats + (not self.left_over))
@@ -177,11 +177,11 @@ class Dispatcher(threading.Thread):
             run.prepare(self.simulator.job(run, row.values))
             self.left_over.insert(0, run)
 
-    def _judge(self, outcome: Outcome) -> None:
+    def _judge(self, outcome: Outcome, has_failed: bool) -> None:
         assert self.control is not None
         (run, row), self.control = self.control, None
         failed = _blame.suspects(self.ledger.own_rows, self.cleared)
-        if not row.results.keys() <= outcome.results.keys():
+        if has_failed:
             kept = [each for each in failed if self.ledger.run(each.number or 0).is_prepared]
             for each in kept:
                 self.ledger.run(each.number or 0).reset()

@@ -7,7 +7,6 @@ wrote them, so that an edit can be told from a loss of digits or of lines.
 import collections
 import contextlib
 import json
-import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -41,7 +40,7 @@ class Ledger:
 
     def __init__(self, folder: Path, space: Space, simulator: Simulator) -> None:
         self.folder, self.space, self.simulator = folder, space, simulator
-        self.outputs, self.written, self.lock = simulator.outputs, b"", threading.RLock()
+        self.outputs, self.written = simulator.outputs, b""
         self.rows: tuple[Row, ...] = ()
         self.start: list[Row] = []
         self.identity = Identity.of(simulator, space.names)
@@ -118,22 +117,21 @@ class Ledger:
 
     def add(self, *rows: Row, without: Sequence[Row] = ()) -> None:
         """They are on disk when it returns, with whatever the user has changed in the table."""
-        with self.lock:
-            kept = self.rows
-            if (contents := self._table()) not in (self.written, b""):
-                with self._blaming_the_table():
-                    table = _table.cells_of(decoded(contents))
-                    kept = _table.merged(kept, table, self.space, self._outputs_of(table))
-            leaving = collections.Counter(map(_key, without))
-            leaving.update(row.number for row in rows if row.number)
-            every = (*_less(kept, leaving), *rows)
-            outputs = (*dict.fromkeys([*self.outputs, *(n for row in rows for n in row.results)]),)
-            require_names([*self.space.names, *outputs])
-            record = {"outputs": outputs, "rows": every, "start": self.start}
-            self._write(_RECORD, json.dumps(record).encode())
-            contents = _table.as_text(every, self.space.names, outputs).encode()
-            self._write(_TABLE, contents)
-            self.outputs, self.rows, self.written = outputs, every, contents
+        kept = self.rows
+        if (contents := self._table()) not in (self.written, b""):
+            with self._blaming_the_table():
+                table = _table.cells_of(decoded(contents))
+                kept = _table.merged(kept, table, self.space, self._outputs_of(table))
+        leaving = collections.Counter(map(_key, without))
+        leaving.update(row.number for row in rows if row.number)
+        every = (*_less(kept, leaving), *rows)
+        outputs = (*dict.fromkeys([*self.outputs, *(n for row in rows for n in row.results)]),)
+        require_names([*self.space.names, *outputs])
+        record = {"outputs": outputs, "rows": every, "start": self.start}
+        self._write(_RECORD, json.dumps(record).encode())
+        contents = _table.as_text(every, self.space.names, outputs).encode()
+        self._write(_TABLE, contents)
+        self.outputs, self.rows, self.written = outputs, every, contents
 
     def _outputs_of(self, table: list[_table.Cells]) -> list[str]:
         """Those that a table has, or should have. An old copy lacks any that came later."""

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from jaxdgp._common import number_text
 from jaxdgp._common.checks import is_gap, listed
 from jaxdgp._common.csv_text import as_csv, as_meant
-from jaxdgp.campaign._space import Space, Values
+from jaxdgp.campaign._space import RESERVED, Space, Values
 
 Cells = dict[str, str]
 _PARSERS_ERROR = 1e-12  # of a number. Some programs change its last digits as they read it.
@@ -92,7 +92,7 @@ def merged(known: Sequence[Row], table: list[Cells], space: Space, outputs: Sequ
     def row(number: int | None, cells: Cells, read: list[float]) -> Row:
         own: dict[str, Any] = cells | dict(zip(names, read, strict=True))
         results = {name: own[name] for name in outputs if math.isfinite(own[name])}
-        taken = ("run", "remark", *space.names, *outputs)
+        taken = (*RESERVED, *space.names, *outputs)
         notes = {name: cell for name, cell in cells.items() if name not in taken}
         values = space.values(own[name] for name in space.names)
         return Row(number, values, results, cells.get("remark", ""), notes)
