@@ -19,7 +19,7 @@ from jaxdgp import metrics
 from jaxdgp._fitting.candidates import smooth
 from jaxdgp._fitting.candidates.deep import candidate as deep
 from jaxdgp._fitting.inference import mode_search
-from jaxdgp._fitting.inference.mode_search import Found, Search
+from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 
 NAMES = [
     "branin-30",
@@ -35,12 +35,12 @@ SEEDS = 2
 
 
 def never_on(part: str) -> contextlib.AbstractContextManager:
-    switch_on = Search.switched_on
+    switch_on = ModeSearch.switched_on
 
-    def without(search: Search, found: Found, *parts: type) -> Found:
+    def without(search: ModeSearch, found: Found, *parts: type) -> Found:
         return switch_on(search, found, *(each for each in parts if each.name != part))
 
-    return mock.patch.object(Search, "switched_on", without)
+    return mock.patch.object(ModeSearch, "switched_on", without)
 
 
 def one_kernel() -> contextlib.AbstractContextManager:

@@ -13,7 +13,7 @@ from . import vecchia as vecchia
 from ._fit import fit as fit
 from ._posterior import Posterior as Posterior
 from ._posterior import load as load
-from ._prediction import Prediction as Prediction
+from ._prediction.result import Prediction as Prediction
 from ._runtime.cache import enable_cache as enable_cache
 from .vecchia._library import backend as backend
 

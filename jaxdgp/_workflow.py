@@ -14,10 +14,11 @@ from jaxdgp._fitting import budget, preparation
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.fidelities import joining
 from jaxdgp._fitting.candidates.gradients import screening
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.inference import driver
-from jaxdgp._fitting.multi_output import MultiOutputFit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.outputs import planner
+from jaxdgp._fitting.selection import picking
 from jaxdgp._fitting.selection.contest import Contest
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend, surprises, warm_start
@@ -41,12 +42,12 @@ def fit(
     runs: Runs,
     options: Options,
     *,
-    lower: MultiOutputFit | None = None,
-    start: MultiOutputFit | None = None,
+    lower: Fit | None = None,
+    start: Fit | None = None,
     checkpoint: str | os.PathLike | None = None,
     devices: Devices = Devices(),  # noqa: B008  It never changes.
     progress: Progress | None = None,
-) -> MultiOutputFit:
+) -> Fit:
     """`jaxdgp.fit`, once its arguments are checked."""
     runs = joining.joined(runs, lower, devices)
     result = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
@@ -55,10 +56,10 @@ def fit(
     screening.warn(result)
     for sentence in caveats.held_constant(result):
         warnings.warn(sentence, stacklevel=caller_level())
-    return result
+    return picking.for_all(result, devices)
 
 
-def _until_content(fit: MultiOutputFit, devices: Devices, progress: Progress) -> MultiOutputFit:
+def _until_content(fit: Fit, devices: Devices, progress: Progress) -> Fit:
     """Doubles the length of chains that disagree, unless the user has set that length."""
 
     def longer(member: FitState) -> FitState:
@@ -78,16 +79,16 @@ def _until_content(fit: MultiOutputFit, devices: Devices, progress: Progress) ->
 def _fitted(
     runs: Runs,
     options: Options,
-    start: MultiOutputFit | None,
+    start: Fit | None,
     checkpoint: str | os.PathLike | None,
     devices: Devices,
     progress: Progress,
-) -> MultiOutputFit:
+) -> Fit:
     preparation.check_extras(runs, options)
     goes_on_as_one = runs.fit_one_model and holds_one_model(checkpoint)
     if goes_on_as_one or not planner.are_needed(runs, options):
         earlier = start.blends[0] if start and start.is_one_model else None
-        return MultiOutputFit.of(_one_model(runs, options, earlier, checkpoint, devices, progress))
+        return Fit.of(_one_model(runs, options, earlier, checkpoint, devices, progress))
 
     checkpoints = MemberCheckpoints(checkpoint, runs, options)
     if finished := checkpoints.found():
@@ -120,7 +121,7 @@ def _one_model(
         if blend is None and start and all(warm):
             pairs = zip(warm, earlier, strict=True)
             members = [warm_start.initialize(new, old, devices) for new, old in pairs if new]
-            blend = replace(start, members=tuple(members))
+            blend = replace(start, members=tuple(members), picks=None)
         elif blend is None or blend.lead.score_to_beat is not None:
             blend = Contest(runs, options, devices, progress, keep, blend and blend.lead).blend()
         sole = keep if len(blend.members) == 1 else None
@@ -140,50 +141,41 @@ def _on_the_cores(
     return contextlib.nullcontext() if max(sizes) > _SMALL_FACTOR else blas.one_thread()
 
 
-def update(
-    old: MultiOutputFit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
-) -> MultiOutputFit:
+def update(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress) -> Fit:
     """A fit of ``runs``, which include the old ones."""
     preparation.check_extras(runs, old.options)
-    runs = joining.joined(runs, old.runs.low_fidelity and old.runs.low_fidelity.fit, devices)
+    runs = joining.joined(runs, old.lower, devices)
     surprises.warn(old, runs, devices)
     result = _updated(old, runs, sweeps, devices, progress)
     screening.warn(result, first=len(old.runs.x))
-    return result
+    return picking.for_all(result, devices)
 
 
 @in_float64
-def refit(old: MultiOutputFit, runs: Runs, devices: Devices, progress: Progress) -> MultiOutputFit:
+def refit(old: Fit, runs: Runs, devices: Devices, progress: Progress) -> Fit:
     """A fresh fit of ``runs``, with all else that the old one was given."""
-    lower = old.runs.low_fidelity and old.runs.low_fidelity.fit
-    result = fit(runs, old.options, lower=lower, devices=devices, progress=progress)
-    return result.with_notes(old.members[0].table)
+    result = fit(runs, old.options, lower=old.lower, devices=devices, progress=progress)
+    return result.with_notes(old.notes)
 
 
-def _updated(
-    old: MultiOutputFit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress
-) -> MultiOutputFit:
+def _updated(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress) -> Fit:
     def updated(blend: Blend, own: Runs) -> Blend:
         if len(own.x) == len(blend.lead.runs.x):
-            failures = {"failed": own.failed, "failed_x": own.failed_x}
-            return blend.each_member(
-                lambda each: replace(each, runs=replace(each.runs, **failures))
-            )
+            return blend.with_failures(own.failed, own.failed_x)
         with _on_the_cores(own, blend.lead.options, devices):
             return extend.add_runs(blend, own, sweeps, devices, progress)
 
     if old.is_one_model and runs.fit_one_model:
-        return MultiOutputFit.of(updated(old.blends[0], runs))
+        return Fit.of(updated(old.blends[0], runs))
     if old.is_one_model or not _can_go_on(old, runs):
-        notes = old.members[0].table
-        return _fitted(runs, old.options, None, None, devices, progress).with_notes(notes)
+        return _fitted(runs, old.options, None, None, devices, progress).with_notes(old.notes)
     old.runs.require_constants_kept(runs)
     blends = tuple(map(updated, old.blends, old.blends_runs(runs)))
     runs = runs.with_log_inputs() if old.options.adapts else runs
     return planner.calibrated(replace(old, runs=runs, blends=blends), devices)
 
 
-def _can_go_on(old: MultiOutputFit, runs: Runs) -> bool:
+def _can_go_on(old: Fit, runs: Runs) -> bool:
     """Whether the same members can take the new runs, and lose nothing of them."""
     new = runs.y[len(old.runs.y) :]
     if (runs.outputs.constant != old.runs.outputs.constant).any():

@@ -15,7 +15,6 @@ try:
 except ImportError as error:
     raise ImportError("jaxdgp.sklearn needs scikit-learn: pip install scikit-learn") from error
 
-from jaxdgp import _interface
 from jaxdgp._common.checks import TableLike, column_names, unmasked
 from jaxdgp._common.vocabulary import (
     Auto,
@@ -31,6 +30,7 @@ from jaxdgp._data.categories import choice_columns
 from jaxdgp._data.frames import output_names
 from jaxdgp._data.rows import paired
 from jaxdgp._fit import fit
+from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 
 __all__ = ["DeepGPRegressor"]
@@ -167,7 +167,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if return_std and return_cov:
             raise ValueError("Give return_std or return_cov, and not both.")
-        if any(_interface.inputs(self.posterior_).levels):
+        if any(fit_of(self.posterior_).runs.inputs.levels):
             points = validate_data(self, cast(Any, X), reset=False, skip_check_array=True)
         else:
             points = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
@@ -180,7 +180,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         """R² on these runs, with the columns of ``y`` matched by name if they have names."""
         check_is_fitted(self)
         X, y, sample_weight = _paired(X=X, y=y, sample_weight=sample_weight)
-        y = _interface.outputs(self.posterior_).select(y, "y")
+        y = fit_of(self.posterior_).outputs.select(y, "y")
         return float(super().score(X, unmasked(y), sample_weight))
 
     def __sklearn_is_fitted__(self) -> bool:

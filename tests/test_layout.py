@@ -1,7 +1,9 @@
-"""Imports run one way, adapters keep to their interface, and the options do not drift apart."""
+"""Imports run one way, names mean one thing, and the options do not drift apart."""
 
 import ast
+import collections
 import dataclasses
+import graphlib
 import inspect
 import re
 import subprocess
@@ -23,15 +25,7 @@ from jaxdgp.sklearn import DeepGPRegressor
 PACKAGE = Path(jaxdgp.__file__).parent
 ADAPTERS = {"__main__", "_cli", "_decisions", "_report", "analysis", "design", "plot", "sklearn"}
 ADAPTERS |= {"_measurements", "campaign"}
-INSIDES = (
-    "_fitting",
-    "_model",
-    "_prediction",
-    "_runtime.devices",
-    "_sampler",
-    "_storage",
-    "_workflow",
-)
+INSIDES = "_fitting.candidate", "_fitting.inference", "_model", "_sampler"
 # The manual's first table has the packages from the top down.
 TABLE = (Path(__file__).parents[1] / "docs/architecture.md").read_text().split("\n\n## ")[0]
 ROWS = [re.findall(r"`(\w+)/?`", row.split("|")[1]) for row in re.findall(r"(?m)^\| `.*", TABLE)]
@@ -63,8 +57,28 @@ def test_imports_run_one_way_as_the_manual_says():
 def test_adapters_do_not_look_inside_a_posterior():
     for source in (source for source in SOURCES if package_of(source) in ADAPTERS):
         assert not re.findall(r"\._(?:state|fit|unseen)\b(?! import)", SOURCES[source]), source
-        inside = [name for name in imports(source) if name.startswith(INSIDES)]
-        assert set(inside) <= {"_storage.atomic"}, source
+        assert not [name for name in imports(source) if name.startswith(INSIDES)], source
+
+
+def test_no_import_runs_in_a_circle():
+    def module(source):
+        return source.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+    modules, graph = set(map(module, SOURCES)), {}
+    for source in SOURCES:
+        names = (name if name in modules else name.rpartition(".")[0] for name in imports(source))
+        graph[module(source)] = set(names) - {module(source)}
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_module_is_imported_by_name():
+    for source, text in SOURCES.items():
+        assert not re.search(r"import_module\(.jaxdgp", text), source
+
+
+def test_no_class_name_means_two_things():
+    names = re.findall(r"(?m)^class (\w+)", "\n".join(SOURCES.values()))
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
 
 
 def test_the_sampler_the_predictions_and_storage_know_no_part_by_name():

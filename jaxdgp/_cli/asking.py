@@ -5,19 +5,19 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdgp import _interface
 from jaxdgp._cli import columns, matching
 from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._cli.values import Family
 from jaxdgp._common import units
 from jaxdgp._common.checks import listed
 from jaxdgp._data.columns import Columns
+from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 
 
 def entries(options: Namespace, posterior: Posterior, *flags: str) -> dict[str, Any]:
     """The bounds, levels and distributions that these options give, by input."""
-    inputs, found = _interface.inputs(posterior), {}
+    inputs, found = fit_of(posterior).runs.inputs, {}
     for flag in flags:
         for given, entry in getattr(options, flag) or []:
             name = title(given, posterior, inputs, f"--{flag}")
@@ -33,7 +33,7 @@ def entries(options: Namespace, posterior: Posterior, *flags: str) -> dict[str, 
 
 def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> dict[str, Any]:
     """The arguments ``inputs`` and ``correlation``."""
-    inputs = _interface.inputs(posterior)
+    inputs = fit_of(posterior).runs.inputs
     found = entries(options, posterior, *["bounds"] * with_bounds, "inputs")
     if options.samples:
         table = Table(options.samples, Reading(None, None, None))
@@ -59,14 +59,14 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
 
 
 def target(options: Namespace, posterior: Posterior) -> str | None:
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     if options.target is None and len(outputs) > 1:
         raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
     return options.target and title(options.target, posterior, outputs, "--target")
 
 
 def objectives(options: Namespace, posterior: Posterior) -> dict[str, list[str]]:
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     return {
         flag: [
             title(name, posterior, outputs, f"--{flag}") for name in getattr(options, flag) or []
@@ -103,7 +103,7 @@ def pending(path: str, posterior: Posterior) -> pd.DataFrame:
     table.keep_rows(table.filled_rows)
     chosen = matching.for_model(table, posterior, scored=False)
     x = matching.points(table, posterior, chosen.inputs, spared=~table.filled_rows)
-    responses = [name for name in _interface.outputs(posterior).titles if table.has(name)]
+    responses = [name for name in fit_of(posterior).outputs.titles if table.has(name)]
     for name in responses:
         x = x.loc[x.index.isin(table.lines[table.columns[table.find(name)].cells == ""])]
     return x

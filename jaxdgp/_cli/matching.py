@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxdgp import _interface
 from jaxdgp._cli import columns
 from jaxdgp._cli.columns import Choice, Training, refuse_counter
 from jaxdgp._cli.tables import Table
@@ -15,7 +14,8 @@ from jaxdgp._common import units
 from jaxdgp._common.checks import listed
 from jaxdgp._data import categories
 from jaxdgp._data.gradients import label_of
-from jaxdgp._interface import TableNotes
+from jaxdgp._fitted import fit_of
+from jaxdgp._fitting.state import TableNotes
 from jaxdgp._posterior import Posterior
 
 _NOISE = "noise_variance"
@@ -71,7 +71,7 @@ def for_model(
 ) -> Choice:
     """The model's inputs and, if ``scored``, its targets. It refuses them in other units."""
     chosen = _matched(table, posterior, scored, targets)
-    titles = _interface.inputs(posterior).titles + _interface.outputs(posterior).titles
+    titles = fit_of(posterior).runs.inputs.titles + fit_of(posterior).outputs.titles
     for title, name in zip(titles, chosen.inputs + chosen.targets, strict=False):
         require_unit(posterior, title, table.columns[name].unit, table.path)
     return chosen
@@ -79,7 +79,7 @@ def for_model(
 
 def require_unit(posterior: Posterior, title: str, unit: str, source: str) -> None:
     """Refuses values for the model's column ``title`` that ``source`` gives in another unit."""
-    before = unit and (_interface.units(posterior).get(title) or units.apart(title)[1])
+    before = unit and (fit_of(posterior).units.get(title) or units.apart(title)[1])
     if units.differ(before, unit):
         raise UnitError(
             f"{source} gives {units.apart(title)[0]!r} in [{unit}], and the model has it in "
@@ -91,15 +91,15 @@ def points(
     table: Table, posterior: Posterior, names: list[str], spared: np.ndarray
 ) -> pd.DataFrame:
     """The columns that `for_model` matched to the inputs, under the model's own names."""
-    inputs = _interface.inputs(posterior)
+    inputs = fit_of(posterior).runs.inputs
     choices = [name for name, levels in zip(names, inputs.levels, strict=True) if levels]
     return columns.points(table, names, choices, spared).set_axis(list(inputs.titles), axis=1)
 
 
 def _matched(table: Table, posterior: Posterior, scored: bool, targets: list[str] | None) -> Choice:
     """By name where both sides have names."""
-    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
-    training = _interface.table_notes(posterior)
+    inputs, outputs = fit_of(posterior).runs.inputs, fit_of(posterior).outputs
+    training = fit_of(posterior).notes
     # The columns of a training table with no header have numbers, which are no names.
     had_header = training is None or training.named
     given = table.find_all(targets)
@@ -139,8 +139,8 @@ def _refuse_unread_names(table: Table, names: Sequence[str]) -> None:
 
 def _by_place(table: Table, posterior: Posterior, scored: bool, given: list[str]) -> Choice:
     """The table has the inputs alone, or all the columns of the training table, in their order."""
-    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
-    training = _interface.table_notes(posterior)
+    inputs, outputs = fit_of(posterior).runs.inputs, fit_of(posterior).outputs
+    training = fit_of(posterior).notes
     _refuse_unread_names(table, inputs.names or ())
     every = [name for name in table.names if not table.is_counter(name)]
     rest = [name for name in every if name not in given]
@@ -169,8 +169,8 @@ def _by_place(table: Table, posterior: Posterior, scored: bool, given: list[str]
 
 def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | None]:
     """Columns that `for_model` matches: these inputs, and None for each that is left empty."""
-    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
-    training = _interface.table_notes(posterior)
+    inputs, outputs = fit_of(posterior).runs.inputs, fit_of(posterior).outputs
+    training = fit_of(posterior).notes
     responses = outputs.titles if outputs.names or len(outputs) > 1 else ("response",)
     values = [
         categories.labels(levels, column) if levels else column
@@ -185,20 +185,19 @@ def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | No
 
 def noise_columns(posterior: Posterior) -> list[str]:
     """The columns for known variances in a table of suggested runs."""
-    if not _interface.has_known_noise(posterior):
+    if fit_of(posterior).runs.noise is None:
         return []
-    titles = _interface.outputs(posterior).titles
+    titles = fit_of(posterior).outputs.titles
     return [_NOISE] if len(titles) == 1 else [f"{_NOISE}_{title}" for title in titles]
 
 
 def _gradient_columns(posterior: Posterior) -> list[str]:
     """The names of the model's derivatives, as its training table had them if it had one."""
-    training = _interface.table_notes(posterior)
+    training, runs = fit_of(posterior).notes, fit_of(posterior).runs
     if training and training.gradients:
         return list(training.gradients)
-    inputs, outputs = _interface.inputs(posterior).titles, _interface.outputs(posterior).titles
-    known = np.argwhere(_interface.known_derivatives(posterior).T)
-    return [label_of(inputs[j], outputs[k]) for k, j in known]
+    known = () if runs.gradients is None else np.argwhere(~np.isnan(runs.gradients).all(axis=0).T)
+    return [label_of(runs.inputs.titles[j], runs.outputs.titles[k]) for k, j in known]
 
 
 def take_gradients(
@@ -208,7 +207,7 @@ def take_gradients(
 
     Those that the training table lacked are removed from this one, which may be matched by place.
     """
-    training, own = _interface.table_notes(posterior), _gradient_columns(posterior)
+    training, own = fit_of(posterior).notes, _gradient_columns(posterior)
     layout = training.columns if training else ()
     by_place = training is not None and not (training.named and table.named)
     if given:

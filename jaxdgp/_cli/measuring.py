@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 import jaxdgp
-from jaxdgp import _interface
 from jaxdgp._cli import asking, columns, matching, output
 from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._common import formatting, units
 from jaxdgp._common.checks import listed
+from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 
 _ROLES = ("output", "value", "sd")  # the columns of a table that has a row for each measurement
@@ -52,7 +52,7 @@ def _beside(path: str, options: Namespace) -> Table:
 
 def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
     """Takes the columns that are named for inputs out of the table."""
-    inputs = _interface.inputs(posterior)
+    inputs = fit_of(posterior).runs.inputs
     names = {
         table.find(title, by_number=False): title for title in inputs.titles if table.has(title)
     }
@@ -66,7 +66,7 @@ def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
 
 def measurements(table: Table, posterior: Posterior) -> pd.DataFrame:
     """A frame of either kind that `jaxdgp.analysis.calibrate` takes, in the model's names."""
-    titles = _interface.outputs(posterior).titles
+    titles = fit_of(posterior).outputs.titles
     if not table.named:
         raise ValueError(
             f"{table.path} has no header. Name its columns for the model's responses, "
@@ -109,7 +109,7 @@ def _require_units(table: Table, titles: list[str], posterior: Posterior) -> Non
 
 
 def _of_long(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
-    role, outputs = units.apart(name)[0].casefold(), _interface.outputs(posterior)
+    role, outputs = units.apart(name)[0].casefold(), fit_of(posterior).outputs
     if role not in _ROLES:
         raise ValueError(
             f"{table.path} has the column {name!r}, which is none of {listed(_ROLES)} and the "
@@ -123,14 +123,14 @@ def _of_long(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
 
 
 def _of_wide(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     prefix = "sd_" * (name.casefold().startswith("sd_") and name not in outputs.titles)
     try:
         title = asking.title(name[len(prefix) :], posterior, outputs, table.path)
     except matching.UnitError:
         raise
     except ValueError as error:
-        inputs = listed(_interface.inputs(posterior).titles)
+        inputs = listed(fit_of(posterior).runs.inputs.titles)
         raise ValueError(f"{error} A column may also be a setting of {inputs}.") from None
     matching.require_unit(posterior, title, table.columns[name].unit, table.path)
     if table.gaps([name]).all():
@@ -140,7 +140,7 @@ def _of_wide(table: Table, name: str, posterior: Posterior) -> tuple[str, Any]:
 
 def covariance(table: Table, posterior: Posterior) -> pd.DataFrame | np.ndarray:
     """Its rows may begin with names, which must then be outputs'."""
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     names, rows = table.names, table.index
     if not table.holds_numbers(names[0]):
         names, rows = names[1:], table.words(names[0])
@@ -173,7 +173,7 @@ def _calibrate(options: Namespace) -> None:
         output.write_picture(options.plot, lambda figure: _draw(found, figure))
     if options.predict:
         print("\nThe responses, given the measurements, with 95% intervals:")
-        prediction, titles = found.predict(at), _interface.outputs(posterior).titles
+        prediction, titles = found.predict(at), fit_of(posterior).outputs.titles
         results = np.reshape([prediction.mean, *prediction.interval()], (3, len(at), -1))
         rows = [(*at.columns, *titles)]
         for settings, own in zip(at.to_numpy(), results.transpose(1, 2, 0), strict=True):

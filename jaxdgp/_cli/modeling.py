@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 import jaxdgp
-from jaxdgp import _interface, functions, metrics
+from jaxdgp import functions, metrics
 from jaxdgp._cli import columns, matching, output, questions
 from jaxdgp._cli.columns import Training
 from jaxdgp._cli.fit_options import FIT_OPTIONS
 from jaxdgp._cli.tables import Table
 from jaxdgp._data import failures
+from jaxdgp._fitted import fit_of
+from jaxdgp._fitting.options import check
 from jaxdgp._results.verdict import in_words
+from jaxdgp._storage import files
 
 _MOST_NAMED = 40
 
@@ -38,7 +41,7 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         settings["limits"] = {
             each: ends for name, ends in pairs for each in ([name] if name else training.y.columns)
         }
-    _interface.check_options(**settings)
+    check(settings)
     print(columns.summary(table, training), end="\n\n", flush=True)
     x, y = training.x, training.y
     posterior = jaxdgp.fit(
@@ -51,7 +54,7 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         progress=not options.quiet,
         **settings,
     )
-    _interface.with_table_notes(posterior, matching.notes(table, training)).save(options.output)
+    files.save(fit_of(posterior).with_notes(matching.notes(table, training)), options.output)
     targets = ", ".join(y.columns) if y.shape[1] <= _MOST_NAMED else f"{y.shape[1]:,} responses"
     print(f"{posterior}\n  predicts {targets} from {', '.join(x.columns)}")
     judge(posterior)
@@ -70,7 +73,7 @@ def runs_of(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table's inputs and responses, in the model's order and under its names."""
     inputs, targets = matching.for_model(table, posterior, scored=True, targets=options.target)
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     if len(targets) != len(outputs):
         raise ValueError(f"The model has {len(outputs)} targets. Give --target for each.")
     y = columns.responses(table, targets, options.missing).set_axis(list(outputs.titles), axis=1)
@@ -108,7 +111,7 @@ def _own_columns(table: Table, x: pd.DataFrame) -> dict[str, Any]:
 
 def _suffixes(posterior: jaxdgp.Posterior) -> list[str]:
     """What follows a result's name, to say which of several outputs it is for."""
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     if len(outputs) == 1:
         return [""]
     names = outputs.names or range(1, len(outputs) + 1)

@@ -16,7 +16,7 @@ from jaxdgp._common import sizes
 from jaxdgp._common.checks import listed
 from jaxdgp._simulators import dakota
 from jaxdgp._simulators.command import Command
-from jaxdgp._simulators.reading import Reading
+from jaxdgp._simulators.reading import Locator
 from jaxdgp._simulators.run_folder import LOG
 
 _QUOTED = re.compile(r'''(?s)"""(\\.|[^\\])*?"""|'{3}.*?'{3}|"(\\.|[^\\"\n])*"|'[^'\n]*'|#[^\n]*''')
@@ -189,7 +189,7 @@ def _is_outside(name: str) -> bool:
     return Path(name).is_absolute() or ".." in Path(name).parts
 
 
-def _reading(name: str, entry: dict[str, Any]) -> Reading:
+def _reading(name: str, entry: dict[str, Any]) -> Locator:
     _check(entry, _OUTPUT, where := f"The output {name!r}")
     if _is_outside(file := entry.get("file", LOG)):
         raise ValueError(
@@ -207,10 +207,10 @@ def _reading(name: str, entry: dict[str, Any]) -> Reading:
             raise ValueError(
                 f"{where} needs a regular expression with one group, around the number."
             )
-        return Reading(file, entry["pattern"])
+        return Locator(file, entry["pattern"])
     if "key" in entry or (file.endswith(".json") and "after" not in entry):
-        return Reading(file, key=entry.get("key", name))
-    return Reading(file, after=entry.get("after") or name)
+        return Locator(file, key=entry.get("key", name))
+    return Locator(file, after=entry.get("after") or name)
 
 
 def _goal(section: dict[str, Any]) -> tuple[str, dict[str, Any]]:

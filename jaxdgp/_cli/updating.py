@@ -9,11 +9,18 @@ import numpy as np
 import pandas as pd
 
 import jaxdgp
-from jaxdgp import _interface
+from jaxdgp import _workflow
 from jaxdgp._cli import columns, known_runs, matching, modeling
 from jaxdgp._cli.tables import Table
 from jaxdgp._common.checks import listed
 from jaxdgp._data import failures
+from jaxdgp._data.reading import extend_runs
+from jaxdgp._decisions.hints import unfit_outputs
+from jaxdgp._fitted import fit_of
+from jaxdgp._fitting.fit import Fit
+from jaxdgp._results.replicates import repeats_exact_run
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import atomic
 
 
@@ -35,17 +42,26 @@ def update(options: Namespace, table: Table) -> None:
         "missing": options.missing,
         "progress": not options.quiet,
     }
-    earlier = _interface.without_failed(posterior, _made_good(posterior, x, y))
+    earlier = fit_of(posterior).without_failed(_made_good(posterior, x, y))
     if len(mended):
-        updated = _interface.with_runs_replaced(earlier, replaced, *runs, **settings)
+        updated = _refitted(earlier, replaced, *runs, **settings)
     else:
-        updated = earlier.update(*runs, **settings)
+        updated = jaxdgp.Posterior(earlier).update(*runs, **settings)
     if os.path.realpath(options.output) == os.path.realpath(options.model):
         _refuse_to_spoil(posterior, updated)
     _keep_a_copy(options.output, copy)
     updated.save(options.output)
     print(updated)
     modeling.judge(updated)
+
+
+def _refitted(
+    old: Fit, rows: np.ndarray, x: pd.DataFrame, y: pd.DataFrame, *, progress: bool, **more: Any
+) -> jaxdgp.Posterior:
+    """A fresh fit with more runs, of which the last replace ``rows``."""
+    runs = extend_runs(old.runs, x, y, **more).with_last_moved(rows)
+    with Progress(progress) as bar:
+        return jaxdgp.Posterior(_workflow.refit(old, runs, Devices(), bar))
 
 
 def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | None) -> Any:
@@ -60,7 +76,7 @@ def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | N
     names = table.find_all(given or suggested)
     for name in names:
         matching.require_unit(posterior, name, table.columns[name].unit, table.path)
-    noise = columns.variances(table, names, _interface.outputs(posterior).titles)
+    noise = columns.variances(table, names, fit_of(posterior).outputs.titles)
     for name in filter(table.has, suggested):  # They are not among the training table's columns.
         table.remove(table.find(name))
     return noise
@@ -75,10 +91,10 @@ def _sorted_rows(
     """
     has_failed = columns.failed_runs(y)
     ran, failed = np.flatnonzero(~has_failed), np.flatnonzero(has_failed)
-    inputs = _interface.inputs(posterior)
+    inputs = fit_of(posterior).runs.inputs
     if not len(ran):
         return _required(_new_failures(posterior, x, failed, is_whole=False), path), ran, ran
-    runs = np.column_stack([_interface.x(posterior), posterior.y])
+    runs = np.column_stack([fit_of(posterior).runs.x, posterior.y])
     rows = np.column_stack([inputs.read(x.iloc[ran], path), y.iloc[ran]])
     same, changed, is_whole = known_runs.match(runs, rows, len(inputs))
 
@@ -110,7 +126,7 @@ def _new_failures(
     posterior: jaxdgp.Posterior, x: pd.DataFrame, failed: np.ndarray, is_whole: bool
 ) -> np.ndarray:
     """Those of the ``failed`` rows that the model has not counted yet."""
-    inputs, known = _interface.inputs(posterior), _interface.failed_inputs(posterior)
+    inputs, known = fit_of(posterior).runs.inputs, fit_of(posterior).runs.failed_inputs
     points = failures.inputs_of(x, failed, inputs)
     new = failed[~known_runs.among(points, known, inputs.high - inputs.low)]
     # A whole table starts with any failed runs whose inputs the model does not know.
@@ -119,7 +135,7 @@ def _new_failures(
 
 def _made_good(posterior: jaxdgp.Posterior, x: pd.DataFrame, y: pd.DataFrame) -> np.ndarray:
     """Whether each of the model's failed runs has a response now. It may just have been late."""
-    inputs, known = _interface.inputs(posterior), _interface.failed_inputs(posterior)
+    inputs, known = fit_of(posterior).runs.inputs, fit_of(posterior).runs.failed_inputs
     ran, failed = (
         known_runs.among(known, failures.inputs_of(x, rows, inputs), inputs.high - inputs.low)
         for rows in map(np.flatnonzero, (~columns.failed_runs(y), columns.failed_runs(y)))
@@ -131,14 +147,14 @@ def _ask_about(posterior: jaxdgp.Posterior, x: pd.DataFrame, path: str, is_whole
     """A whole table would still have the old run, if the row were a second one of its inputs."""
     found = f"Line {listed(x.index)} of {path} is a run that the model has, with a changed value."
     choices = "--changed replace if it mends that run, or --changed add if it is another run"
-    points = _interface.inputs(posterior).read(x, path)
-    if is_whole or _interface.repeats_exact_run(posterior, points).any():
+    points = fit_of(posterior).runs.inputs.read(x, path)
+    if is_whole or repeats_exact_run(fit_of(posterior), points).any():
         raise ValueError(f"{found} Give {choices}.")
 
 
 def _refuse_to_spoil(old: jaxdgp.Posterior, updated: jaxdgp.Posterior) -> None:
     """One mistyped response can ruin a fit, and scripts would go on to use it."""
-    if _interface.unfit_outputs(updated) and not _interface.unfit_outputs(old):
+    if unfit_outputs(updated) and not unfit_outputs(old):
         modeling.judge(updated)
         raise ValueError(
             "The new runs spoil the fit, so the model was left as it was. Check them, or give -o "

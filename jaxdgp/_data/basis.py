@@ -59,11 +59,18 @@ class Selection:
         """How much of each component the output has."""
         return 1.0 * (np.arange(len(self.columns)) == self.source[output])
 
-    def only(self, outputs: np.ndarray, components: np.ndarray) -> "Selection":
-        """For some outputs, and some components in their order, which must hold those."""
-        source = self.source[outputs]
-        source = np.where(source < 0, -1, np.searchsorted(components, source)).astype(np.int32)
-        return Selection(source, self.center[outputs], self.columns[components])
+    @property
+    def needed(self) -> np.ndarray:
+        """Whether any output has some of each component. Constants alone take the first."""
+        return np.isin(np.arange(len(self.columns)), self.source if self.source.max() >= 0 else 0)
+
+    def only(self, outputs: np.ndarray) -> "Selection":
+        return replace(self, source=self.source[outputs], center=self.center[outputs])
+
+    def of_needed(self) -> "Selection":
+        """For the `needed` components alone."""
+        source = np.where(self.source < 0, -1, np.cumsum(self.needed)[self.source] - 1)
+        return replace(self, source=source, columns=self.columns[self.needed])
 
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Selection":
         """For outputs in other units, to which the components have been converted too."""
@@ -90,7 +97,7 @@ class Basis:
 
     @property
     def loadings(self) -> np.ndarray:
-        return self.functions * self.scale
+        return self.functions * self.scale[None]
 
     def components(self, y: np.ndarray) -> np.ndarray:
         """The weights that come closest to each run's responses, of which some may be missing."""
@@ -130,7 +137,7 @@ class Basis:
 
     def covariance(self, values: Any) -> Any:
         """From the components' covariances between two points."""
-        return values @ (self.loadings**2 * self.inflation)
+        return values @ (self.loadings**2 * self.inflation[None])
 
     def variance(self, values: Any) -> Any:
         return self.covariance(values) + along(self.left_out * self.inflation, values)
@@ -139,11 +146,18 @@ class Basis:
         """How much of each component the output has."""
         return np.abs(self.functions[:, output])
 
-    def only(self, outputs: np.ndarray, components: np.ndarray) -> "Basis":
+    @property
+    def needed(self) -> np.ndarray:
+        return np.ones(len(self.functions), bool)
+
+    def of_needed(self) -> "Basis":
+        return self
+
+    def only(self, outputs: np.ndarray) -> "Basis":
         return Basis(
             center=self.center[outputs],
             scale=self.scale[outputs],
-            functions=self.functions[np.ix_(components, outputs)],
+            functions=self.functions[:, outputs],
             left_out=self.left_out[outputs],
             inflation=self.inflation[outputs],
         )

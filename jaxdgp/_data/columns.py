@@ -62,7 +62,7 @@ class Columns:
     @property
     def side(self) -> np.ndarray:
         """1 where the runs lie above the pole, and −1 where they lie below it."""
-        return np.where(self.high > self.pole, 1.0, -1.0)
+        return 2.0 * (self.high > self.pole) - 1
 
     @functools.cached_property
     def titles(self) -> tuple[str, ...]:
@@ -126,6 +126,6 @@ def place(column: object, titles: tuple[str, ...], argument: str) -> int:
     raise ValueError(f"{argument} names {column!r}, and the fit has only {listed(titles)}.")
 
 
-def along(each_output: np.ndarray, values: Any) -> np.ndarray:
+def along(each_output: Any, values: Any) -> Any:
     """It gains the leading axes of ``values``, since JAX may be set to refuse to add them."""
-    return np.expand_dims(each_output, tuple(range(values.ndim - 1)))
+    return each_output[(None,) * (values.ndim - each_output.ndim)]

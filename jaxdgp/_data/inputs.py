@@ -185,19 +185,6 @@ class Inputs(Columns):
         turns = (values - (self.origin + self.unit / 2)[None]) / np.where(period, period, np.inf)
         return values - period * turns.round()
 
-    def pull_back(self, x: np.ndarray, coded: np.ndarray) -> np.ndarray:
-        """From gradients in the coded columns, (r, width, q), to those in the inputs ``x``."""
-        own = self.owners[self.quantities]
-        slopes = self.slopes(x)[:, np.searchsorted(self.varying, own), None]
-        gradient = np.zeros((len(x), len(self), coded.shape[2]))
-        gradient[:, own] = coded[:, self.quantities] * slopes
-        first = len(self._single)
-        of_cosine, of_sine = np.split(coded[:, first : first + 2 * len(self.circles)], 2, axis=1)
-        angles = self._angles(x)[:, :, None]
-        turning = of_sine * np.cos(angles) - of_cosine * np.sin(angles)
-        gradient[:, self.circles] = turning * self._frequencies[:, :, None] / 2
-        return gradient
-
     def moved_constants(self, x: np.ndarray) -> np.ndarray:
         """The columns that were constant in the runs, and have another value in ``x``."""
         same = np.isclose(x, self.origin, rtol=1e-6, atol=0).all(axis=0)
@@ -212,8 +199,16 @@ class Inputs(Columns):
         cube = self.encode(x)
         return ~((within | is_circle[None]).all(axis=1) & (cube == cube).all(axis=1))
 
+    @functools.cached_property
+    def _near(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ends within which no value gets a warning."""
+        reach = _FAR * (self.high - self.low) * [kind == "linear" for kind in self.kinds]
+        return self.low - reach, self.high + reach
+
     def warn_of_unseen(self, x: np.ndarray, argument: str) -> None:
         """Warns of values in ``x`` about which the runs say nothing."""
+        if ((self._near[0] <= x) & (x <= self._near[1])).all():
+            return
         moved = self.moved_constants(x)
         if len(moved):
             warnings.warn(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,13 +17,26 @@ from jaxdgp._data.outputs import Outputs
 _LEAST_SHARE = 0.1
 
 
-class _Coding(NamedTuple):
-    """(1, q) each. A logarithm is that of ``side`` times the response, and at least ``least``'s."""
+class FeatureCoding(NamedTuple):
+    """How a model sees these ``outputs`` of a cheaper fit. The other arrays are (1, q).
 
-    side: np.ndarray
-    least: np.ndarray
-    origin: np.ndarray
-    unit: np.ndarray
+    A logarithm is that of ``side`` times the response, and at least ``least``'s.
+    """
+
+    outputs: Any
+    logged: Any
+    side: Any
+    least: Any
+    origin: Any
+    unit: Any
+
+    def features(self, mean: Any, var: Any) -> tuple[Any, Any]:
+        """The coded means of those outputs, and their variances. Arrays are of any kind."""
+        xp = mean.__array_namespace__()
+        distance = xp.where(self.logged, xp.maximum(self.side * mean, self.least), 1)
+        straight = xp.where(self.logged, self.side * xp.log(distance), mean)
+        var = xp.where(self.logged, xp.log1p(var / distance**2), var)
+        return (straight - self.origin) / self.unit, var / self.unit**2
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,7 +44,7 @@ class LowFidelity:
     """The arrays of (n, q) are for the dear runs and their outputs, in the cheap fit's own units.
 
     Attributes:
-        fit: The cheap fit, a `MultiOutputFit`. A file holds it once, and attaches it after the rest
+        fit: The cheap fit, a `Fit`. A file holds it once, and attaches it after the rest
             is read.
         inputs: For each of its inputs, the dear runs' column.
         outputs: For each dear output, its own.
@@ -72,34 +86,16 @@ class LowFidelity:
         signs = np.sign([np.nanmin(self.responses, axis=0), np.nanmax(self.responses, axis=0)])
         return replace(self, logged=wanted & (signs.prod(axis=0) > 0))
 
-    def features(self, mean: Any, var: Any) -> tuple[Any, Any]:
-        """The coded means of its outputs, and their variances. Arrays are of any kind."""
-        xp, coding, logged = mean.__array_namespace__(), self._coding, self.logged[None]
-        distance = xp.where(logged, xp.maximum(coding.side * mean, coding.least), 1)
-        straight = xp.where(logged, coding.side * xp.log(distance), mean)
-        var = xp.where(logged, xp.log1p(var / distance**2), var)
-        return (straight - coding.origin) / coding.unit, var / coding.unit**2
-
-    def feature_slopes(self, moments: tuple[Any, Any], slopes: tuple[Any, Any]) -> np.ndarray:
-        """(r, d, features), from the (r, outputs) moments and their (r, d, outputs) derivatives."""
-        import jax.numpy as jnp  # The command line checks its tables before it loads JAX.
-        from jax import jvp, vmap
-
-        at = tuple(jnp.asarray(each[:, self.outputs]) for each in moments)
-
-        def along(*changes: Any) -> Any:
-            return jnp.hstack(jvp(self.features, at, changes)[1])
-
-        return np.asarray(vmap(along, 1, 1)(*(each[..., self.outputs] for each in slopes)))
-
     @functools.cached_property
-    def _coding(self) -> _Coding:
+    def coding(self) -> FeatureCoding:
         y = self.responses
         side = np.sign(np.nanmean(y, axis=0, keepdims=True))
         sizes = np.where(self.logged, np.abs(y), 1)
         straight = np.where(self.logged, side * np.log(sizes), y)
         spread = np.nanstd(straight, axis=0, keepdims=True)
-        return _Coding(
+        return FeatureCoding(
+            outputs=self.outputs,
+            logged=self.logged[None],
             side=side,
             least=_LEAST_SHARE * np.nanmin(sizes, axis=0, keepdims=True),
             origin=np.nanmean(straight, axis=0, keepdims=True),
@@ -107,7 +103,7 @@ class LowFidelity:
         )
 
 
-def points(x: Any, dear: Inputs, lower: Inputs, columns: np.ndarray) -> Any:
+def points(x: Any, dear: Inputs, lower: Inputs, columns: Iterable[int]) -> Any:
     """A NumPy or JAX matrix of dear inputs as the cheap fit takes them, levels included."""
     xp = x.__array_namespace__()
     found = []

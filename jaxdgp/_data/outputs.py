@@ -1,7 +1,4 @@
-"""The columns of ``y``, and the way from the model's normal predictions back to them.
-
-A normal prediction of a logarithm is a log-normal one of the response.
-"""
+"""The columns of ``y``."""
 
 import dataclasses
 import functools
@@ -13,15 +10,11 @@ import numpy as np
 
 from jaxdgp._common.checks import TableLike, listed, numbers
 from jaxdgp._data import frames, limits
-from jaxdgp._data.columns import Columns, along, distinct_names, span_of
+from jaxdgp._data.columns import Columns, distinct_names, span_of
+from jaxdgp._data.scales import REACH, Scale
 
 # The square of a response's range must be a float64 too.
 _WIDEST = 1e150
-# The exponential of a doubtful logarithm explodes. So its median, and as far as it can the top of
-# its interval, stay within this many times the farthest run's distance from the pole.
-_REACH = 10.0
-_LOG_VARIANCES = 0.25, 4.0  # The variance is never cut below the first, nor left above the second.
-_STEP = 1e-5  # of a finite difference, in coded units
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,7 +25,6 @@ class Outputs(Columns):
         flat: Whether ``y`` had one dimension. Results then have no axis for the outputs.
         limits: See `jaxdgp._data.limits`. Coding and decoding ignore them.
         is_declared: Whether the user gave each output's limits. Otherwise the runs show them.
-        taken_log_units: The `log_units` of the logarithms that `in_units_of` has taken already.
     """
 
     word = "output"
@@ -40,7 +32,6 @@ class Outputs(Columns):
     flat: bool
     limits: np.ndarray
     is_declared: np.ndarray
-    taken_log_units: np.ndarray | float = 0.0
 
     @classmethod
     def of(cls, y: np.ndarray, names: tuple[str, ...] | None, flat: bool) -> "Outputs":
@@ -130,36 +121,27 @@ class Outputs(Columns):
         straight = columns.straighten(y)
         return replace(columns, origin=straight.mean(axis=0), unit=straight.std(axis=0))
 
-    def in_units_of(self, coding: "Outputs") -> "Outputs":
-        """The same transforms, for responses that ``coding`` has coded. It leaves out the limits.
-
-        Where ``coding`` takes a logarithm, these columns must take the same one.
-        """
-        stays = self.logged & ~coding.logged
-        low, high = coding.encode(np.stack([self.low, self.high]))
-        shifted = (self.origin - coding.origin) / coding.unit
-        return replace(
-            self,
-            kinds=tuple("log" if each else "linear" for each in stays),
-            low=low,
-            high=high,
-            pole=np.where(stays, (self.pole - coding.origin) / coding.unit, 0),
-            origin=np.where(stays, self.origin - self.side * np.log(coding.unit), shifted),
-            unit=np.where(stays, self.unit, self.unit / coding.unit),
-            limits=self.limits * np.nan,
-            taken_log_units=self.log_units * ~stays,
-            flat=False,
-        )
+    def coded(self) -> "Outputs":
+        """The columns of the coded responses. They have no limits, and always have their axis."""
+        (low, high), zeros = self.encode(np.stack([self.low, self.high])), np.zeros(len(self))
+        plain = {
+            "kinds": ("linear",) * len(self),
+            "pole": zeros,
+            "origin": zeros,
+            "unit": 1 + zeros,
+        }
+        return replace(self, low=low, high=high, limits=self.limits * np.nan, flat=False, **plain)
 
     @property
     def poles(self) -> np.ndarray:
         """Each log column's pole, and NaN for the others."""
         return np.where(self.logged, self.pole, np.nan)
 
-    @property
-    def log_units(self) -> np.ndarray:
-        """How far each log column's logarithm moves in a coded unit, and zero for the others."""
-        return self.logged * self.side * self.unit + self.taken_log_units
+    @functools.cached_property
+    def scale(self) -> Scale:
+        farthest = np.where(self.logged, np.abs([self.low, self.high] - self.pole).max(axis=0), 1)
+        side = self.side * self.logged + 0.0
+        return Scale(self.origin, self.unit, side, self.pole, top=np.log(REACH * farthest))
 
     @functools.cached_property
     def titles(self) -> tuple[str, ...]:
@@ -210,80 +192,17 @@ class Outputs(Columns):
         """Drops the last axis if ``y`` had none."""
         return values[..., 0] if self.flat else values
 
-    @property
-    def most_variance(self) -> np.ndarray:
-        """The largest coded variance that a prediction of each output is given."""
-        with np.errstate(divide="ignore"):
-            return _LOG_VARIANCES[1] / self.log_units**2
-
     def coded_errors(self, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """From coded responses and predictions. One that passes a limit predicts a run on it."""
         return y - limits.clip(mean, self.encode(self.limits))
 
     def decode(self, coded: Any) -> Any:
         """Responses, or their quantiles, in the user's units. The outputs are the last axis."""
-        return self.decode_moments(coded, 0 * coded)[0]
+        return self.scale.decode(coded)
 
     def decode_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
         """The mean and the variance of the response, from those of a coded normal one."""
-        mean, var = self._straight_moments(mean, var)
-        if not self.logged.any():
-            return mean, var
-        xp = mean.__array_namespace__()
-        logged, side, pole = (along(each, mean) for each in (self.logged, self.side, self.pole))
-        log_mean, log_var = xp.where(logged, side * mean, 0), xp.where(logged, var, 0)
-        distance = xp.exp(log_mean + log_var / 2)
-        return (
-            xp.where(logged, pole + side * distance, mean),
-            xp.where(logged, distance**2 * xp.expm1(log_var), var),
-        )
-
-    def within_reach(self, mean: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Coded moments, with a logarithm's kept as `decode_moments` keeps them."""
-        own_mean, own_var = self._straight_moments(mean, var)
-        return (
-            np.where(self.logged, (own_mean - self.origin) / self.unit, mean),
-            np.where(self.logged, own_var / self.unit**2, var),
-        )
-
-    def _straight_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
-        """Those of the response, or of its increasing logarithm, which is kept within reach."""
-        unit, xp = along(self.unit, mean), mean.__array_namespace__()
-        mean, var = along(self.origin, mean) + unit * mean, unit**2 * var
-        if not self.logged.any():
-            return mean, var
-        farthest = np.where(self.logged, np.abs([self.low, self.high] - self.pole).max(axis=0), 1)
-        top, side, logged = (
-            along(each, mean) for each in (np.log(_REACH * farthest), self.side, self.logged)
-        )
-        most_var = (xp.maximum(top - side * mean, 0) ** 2 / 4).clip(*_LOG_VARIANCES)
-        mean = xp.where(logged, side * xp.minimum(side * mean, top), mean)
-        return mean, xp.where(logged, xp.minimum(var, most_var), var)
-
-    def mean_slopes(self, mean: np.ndarray, var: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of the response's mean in a coded normal's mean, and in its variance."""
-        about_poles = replace(
-            self, low=self.low - self.pole, high=self.high - self.pole, pole=0 * self.pole
-        )
-
-        def slope(of_mean: float, of_var: float) -> np.ndarray:
-            after, before = (
-                about_poles.decode_moments(mean + s * of_mean, var + s * of_var)[0] for s in (1, -1)
-            )
-            return (after - before) / (2 * _STEP)
-
-        return np.where(self.logged, slope(_STEP, 0), self.unit), slope(0, _STEP)
-
-    def decode_covariance(
-        self, mean: np.ndarray, var: np.ndarray, correlation: np.ndarray
-    ) -> np.ndarray:
-        """(r, r, q), from the (r, q) moments of coded normals and their (r, r) correlation."""
-        std = np.sqrt(self._straight_moments(mean, var)[1])
-        covariance = correlation[:, :, None] * std[:, None] * std[None]
-        distance = np.abs(self.decode_moments(mean, var)[0] - self.pole)[:, self.logged]
-        of_logs = covariance[..., self.logged]
-        covariance[..., self.logged] = distance[:, None] * distance[None] * np.expm1(of_logs)
-        return covariance
+        return self.scale.moments(mean, var)
 
 
 def responses(y: TableLike, rows: int, argument: str, gaps: bool = False) -> np.ndarray:

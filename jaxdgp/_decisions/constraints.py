@@ -109,7 +109,7 @@ def _of_text(text: str, inputs: Inputs, outputs: Columns) -> Iterator[Constraint
                 "Choose its levels in the bounds instead."
             )
 
-        def margin(x: np.ndarray, y: Any, each: formula.Comparison = each) -> np.ndarray:
+        def margin(x: np.ndarray, y: Any, each: formula.Relation = each) -> np.ndarray:
             columns = _ByName(inputs, outputs, text, x, y)
             left, right = (formula.evaluate(side, columns) for side in (each.left, each.right))
             return _Verdict.of(left, each.relation, right).margin

@@ -45,7 +45,7 @@ _FUNCTIONS = {
 Step = float | str | np.ufunc
 
 
-class Comparison(NamedTuple):
+class Relation(NamedTuple):
     """``left relation right``, where the relation is one of <, <=, ==, >= and >."""
 
     left: tuple[Step, ...]
@@ -57,9 +57,9 @@ class Comparison(NamedTuple):
         return list(dict.fromkeys(step for step in self.left + self.right if isinstance(step, str)))
 
 
-def parse(text: str, known: Callable[[str], bool] = lambda _: False) -> list[Comparison]:
+def parse(text: str, known: Callable[[str], bool] = lambda _: False) -> list[Relation]:
     """A comparison for each relation in the text. ``pi`` is the number, unless it is ``known``."""
-    return _Parser(text, known).comparisons()
+    return _Reader(text, known).comparisons()
 
 
 def evaluate(steps: tuple[Step, ...], values: Mapping[str, Any]) -> Any:
@@ -78,7 +78,7 @@ class _Token(NamedTuple):
     text: str
 
 
-class _Parser:
+class _Reader:
     def __init__(self, text: str, known: Callable[[str], bool]) -> None:
         self.text, self.known = text, known
         self.tokens: list[_Token] = []
@@ -109,11 +109,11 @@ class _Parser:
         self.place += 1
         return token.text
 
-    def comparisons(self) -> list[Comparison]:
+    def comparisons(self) -> list[Relation]:
         found, left = [], self.side()
         while relation := self.take(*_RELATIONS):
             right = self.side()
-            found.append(Comparison(left, _RELATIONS[relation], right))
+            found.append(Relation(left, _RELATIONS[relation], right))
             left = right
         if not found or self.tokens[self.place].kind != "end":
             self.refuse_next("an operator" if found else "an operator or a comparison")

@@ -1,33 +1,52 @@
-"""Warns where a question's inputs are unlike those of the runs, in ways that no range shows."""
+"""Warns of a weak fit, and where a question's inputs are unlike the runs' in hidden ways."""
 
 import warnings
+from collections.abc import Collection
 
 import numpy as np
 
-from jaxdgp import _interface
 from jaxdgp._common.checks import caller_level
 from jaxdgp._data import dependence
 from jaxdgp._data.region import Region
-from jaxdgp._posterior import Posterior
+from jaxdgp._data.runs import Runs
+from jaxdgp._fitted import Fitted
+from jaxdgp._results.verdict import Judgment, judgments
 
 
-def whole_numbers(posterior: Posterior, region: Region) -> None:
+def unfit_outputs(posterior: Fitted) -> list[Judgment]:
+    """The outputs whose fit is poor or has failed. A verdict that cannot be reached names none."""
+    try:
+        judged = judgments(posterior.validate())
+    except (ValueError, FloatingPointError):
+        return []
+    return [each for each in judged if each.grade in ("poor", "failed")]
+
+
+def weak_fit(posterior: Fitted, outputs: Collection[int]) -> None:
+    """An answer looks as exact from a failed fit as from a good one."""
+    if unfit := [each for each in unfit_outputs(posterior) if each.output in outputs]:
+        worst = min(unfit, key=lambda each: each.explained)
+        others = f" {len(unfit) - 1:,} other outputs fit badly too." if len(unfit) > 1 else ""
+        warnings.warn(worst.headline() + others, stacklevel=caller_level())
+
+
+def whole_numbers(runs: Runs, region: Region) -> None:
     """Names the inputs that take a continuum of values here, and only whole ones in the runs."""
-    runs, settled = _interface.x(posterior), [*region.choices, *region.quantiles, *region.samples]
+    settled = [*region.choices, *region.quantiles, *region.samples]
     columns = [j for j in region.free if not (j in settled or region.integer[j])]
-    if whole := [j for j in columns if not np.any(runs[:, j] % 1)]:
+    if whole := [j for j in columns if not np.any(runs.x[:, j] % 1)]:
         warnings.warn(
-            f"Input {_interface.inputs(posterior).labels(whole)} has only whole numbers in the "
+            f"Input {runs.inputs.labels(whole)} has only whole numbers in the "
             "runs, and is taken to be continuous. If it is a count or a switch, declare it an "
             "integer when you fit.",
             stacklevel=caller_level(),
         )
 
 
-def broken_ties(posterior: Posterior, region: Region) -> None:
-    inputs = _interface.inputs(posterior)
+def broken_ties(runs: Runs, region: Region) -> None:
+    inputs = runs.inputs
     x = region.at(np.random.default_rng(0).random((256, len(region.free))))
-    for tie in dependence.ties(inputs, _interface.x(posterior)):
+    for tie in dependence.ties(inputs, runs.x):
         if not tie.holds(x):
             warn_of_tie(tie.words(inputs.titles), "A table of samples that keep to it")
 

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from scipy.special import ndtr
 
-from jaxdgp._data.region import Region, warned_already
+from jaxdgp._data.region import Region
 from jaxdgp._decisions import rare_events
 from jaxdgp._decisions.rare_events import Proposal
-from jaxdgp._posterior import Posterior
+from jaxdgp._prediction.surrogate import Surrogate
 
 _TINY = 1e-12
 
@@ -17,7 +17,7 @@ _TINY = 1e-12
 class LimitState:
     """The event is ``side × (y − level) > 0``. ``coded`` has that one output, in coded units."""
 
-    coded: Posterior
+    coded: Surrogate
     region: Region
     level: float
     side: int
@@ -28,10 +28,10 @@ class LimitState:
 
     def __call__(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chance of the event at each point, and how far the mean is past the limit."""
-        with warned_already():
-            each = self.coded.predict_draws(self.inputs_at(scores), noise=self.noisy)
-        excess = self.side * (each.mean[..., 0] - self.level)
-        return ndtr(excess / np.maximum(each.std[..., 0], _TINY)).mean(axis=0), excess.mean(axis=0)
+        weights, mean, var = self.coded.weighted_moments(self.inputs_at(scores), self.noisy)
+        excess = self.side * (mean - self.level)
+        chances = ndtr(excess / np.maximum(np.sqrt(var), _TINY))
+        return np.sum(weights * chances, axis=0)[:, 0], np.sum(weights * excess, axis=0)[:, 0]
 
     def proposal(self, rng: np.random.Generator) -> Proposal:
         """The rows of a table have no order in which a proposal could move."""

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import finite, listed
 from jaxdgp._data import dependence
 from jaxdgp._data.declarations import marked_columns
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._data.region import Region, warned_already
+from jaxdgp._data.region import Region
 from jaxdgp._decisions import constraints as reading
 from jaxdgp._decisions import hints
 from jaxdgp._decisions.constraints import Constraint, ConstraintsLike
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import Domain, in_words, spread
 from jaxdgp._decisions.search import Search
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitting.fit import Fit
+from jaxdgp._prediction.surrogate import Surrogate
 
 _MOST_RUNS = 512  # of the best, which join a search. A narrow well may hold a run and nothing else.
 _LEAST_STD = 1e-12  # of a margin, in units of its spread
@@ -51,7 +51,7 @@ class Forecast(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """``posterior`` has the outputs with the numbers ``outputs``. The objectives come first.
+    """``surrogate`` has the fit's outputs with the numbers ``outputs``. The objectives come first.
 
     Attributes:
         uncertain, spreads: The constraints on outputs, and the size of each one's margin.
@@ -59,7 +59,8 @@ class Problem:
         notes: Sentences that an answer should print.
     """
 
-    posterior: Posterior
+    fit: Fit
+    surrogate: Surrogate
     outputs: list[int]
     domain: Domain
     uncertain: tuple[Constraint, ...]
@@ -69,46 +70,50 @@ class Problem:
 
     @classmethod
     def of(
-        cls, posterior: Posterior, region: Region, objectives: Sequence[int], given: ConstraintsLike
+        cls, fit: Fit, region: Region, objectives: Sequence[int], given: ConstraintsLike
     ) -> "Problem":
-        inputs, runs = _interface.inputs(posterior), _interface.x(posterior)
-        every = reading.read(given, inputs, _interface.outputs(posterior))
+        inputs, runs = fit.runs.inputs, fit.runs.x
+        every = reading.read(given, inputs, fit.outputs)
         uncertain = tuple(each for each in every if each.outputs)
         exact = [each for each in every if not each.outputs]
-        tied = _kept_ties(posterior, region, exact)
+        tied = _kept_ties(fit, region, exact)
         outputs = list(dict.fromkeys([*objectives, *(k for each in every for k in each.outputs)]))
-        y = posterior.y.reshape(len(runs), -1)
+        y = fit.runs.y
         y = dict(enumerate(np.where(np.isnan(y), np.nanmedian(y, axis=0), y).T))
-        hints.whole_numbers(posterior, region)
+        hints.whole_numbers(fit.runs, region)
         notes = [f"It keeps to {each.text}." for each in tied]
-        if failed := _interface.failed_runs(posterior):
-            is_known = _interface.failure_probit(posterior)
+        if failed := len(fit.runs.failed):
             notes.append(
                 f"It avoids where runs fail, as {failed:,} did."
-                if is_known
+                if fit.failures
                 else f"{failed:,} runs failed. The fit lacks their inputs, and cannot avoid them."
             )
         return cls(
-            posterior=_interface.only(posterior, outputs),
+            fit=fit,
+            surrogate=fit.surrogate.only(outputs),
             outputs=outputs,
             domain=Domain.of(inputs, region, exact + tied),
             uncertain=uncertain,
             spreads=np.array([spread(each(runs, y)) for each in uncertain]),
-            failure=_interface.failure_probit(posterior),
+            failure=fit.failures and fit.failures.probit,
             notes=tuple(notes),
         )
 
+    @property
+    def y(self) -> np.ndarray:
+        """The runs' values of those outputs."""
+        return self.fit.runs.y[:, self.outputs]
+
     def forecast(self, x: np.ndarray) -> np.ndarray:
         """A `Forecast` as one matrix."""
-        with warned_already():
-            found = self.posterior.predict(x, noise=False, progress=False)
+        found = self.surrogate.predict(x, noisy=False)
         mean, std = (np.reshape(each, (len(x), -1)) for each in (found.mean, found.std))
         return np.hstack(self.given(x, mean, std))
 
     def given(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Forecast:
         """A margin is that at the medians. Its spread comes from moving each output in turn."""
         margin, var = np.zeros((2, len(x), len(self.uncertain)))
-        nodes = _nodes(_interface.outputs(self.posterior), mean, std)
+        nodes = _nodes(self.surrogate.outputs, mean, std)
         y, *sides = (dict(zip(self.outputs, each.T, strict=True)) for each in nodes)
         for c, each in enumerate(self.uncertain):
             margin[:, c] = each(x, y)
@@ -135,7 +140,7 @@ class Problem:
         """
         if self.failure is None:
             return lambda found: found.probit[:, :0]
-        runs = _interface.x(self.posterior)
+        runs = self.fit.runs.x
         usual = ndtr(np.quantile(self.failure(runs[:: -(-len(runs) // _MOST_RUNS)]), 0.25))
         most = ndtri(usual + risk * (1 - usual))
         return lambda found: most - found.probit
@@ -156,8 +161,7 @@ class Problem:
 
     def _judged_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their inputs, their outputs, and how many constraints each one misses."""
-        runs = _interface.x(self.posterior)
-        y = self.posterior.y.reshape(len(runs), -1)
+        runs, y = self.fit.runs.x, self.y
         misses = sum(
             each(runs, dict(zip(self.outputs, y.T, strict=True))) < 0 for each in self.uncertain
         )
@@ -192,7 +196,7 @@ class Problem:
             for each, p, short in pairs
             if short or not is_short.any()  # Each may hold, and yet not all together.
         ]
-        titles = _interface.outputs(self.posterior).titles
+        titles = self.surrogate.outputs.titles
         values = [
             f"{name} is about {formatting.number(mean, beside=100 * std, digits=4)}"
             for name, mean, std in zip(titles, found.mean[0], found.std[0], strict=True)
@@ -249,16 +253,16 @@ def objectives(outputs: Outputs, minimize: Any, maximize: Any) -> tuple[list[int
     return numbers, [1] * len(lowered) + [-1] * len(raised)
 
 
-def _kept_ties(posterior: Posterior, region: Region, exact: list[Constraint]) -> list[Constraint]:
+def _kept_ties(fit: Fit, region: Region, exact: list[Constraint]) -> list[Constraint]:
     """The runs say nothing of designs that break a tie, so those are not allowed."""
-    inputs, kept = _interface.inputs(posterior), []
+    inputs, kept = fit.runs.inputs, []
 
     def sample(constraints: list[Constraint]) -> np.ndarray:
         return region.at(
             Domain.of(inputs, region, constraints).sample(32, np.random.default_rng(0))
         )
 
-    for tie in dependence.ties(inputs, _interface.x(posterior)):
+    for tie in dependence.ties(inputs, fit.runs.x):
         if tie.holds(sample(exact + kept)):  # The user has said as much.
             continue
         text = f"{tie.words(inputs.titles)}, as all the runs do"

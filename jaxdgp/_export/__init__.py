@@ -4,6 +4,5 @@ The prediction is traced into a program once. The writers know that program, and
 """
 
 from jaxdgp._export.files import Export, export, for_a_page
-from jaxdgp._export.subject import Subject
 
-__all__ = ["Export", "Subject", "export", "for_a_page"]
+__all__ = ["Export", "export", "for_a_page"]

@@ -12,7 +12,7 @@ from jaxdgp._data import categories
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import Columns
 from jaxdgp._export.stand_ins import Exported
-from jaxdgp._export.subject import Subject
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._results.verdict import MOST_IN_FULL, judgments, tally
 from jaxdgp._storage.atomic import EXPORT_MARK
 
@@ -21,7 +21,7 @@ _TESTS = 8
 _LEEWAY = 1e-3  # standard deviations, by which another machine may round differently
 
 
-class Column(NamedTuple):
+class Variable(NamedTuple):
     """``levels`` has the code of each level of a category."""
 
     name: str
@@ -49,20 +49,20 @@ class Card(NamedTuple):
     """
 
     paragraphs: tuple[str, ...]
-    inputs: tuple[Column, ...]
-    outputs: tuple[Column, ...]
+    inputs: tuple[Variable, ...]
+    outputs: tuple[Variable, ...]
     tests: np.ndarray
 
     @classmethod
-    def of(cls, subject: Subject, exported: Exported, noisy: bool) -> "Card":
-        fit, (mean, std) = subject.fit, exported.found[:, :_TESTS]
+    def of(cls, posterior: Fitted, exported: Exported, noisy: bool) -> "Card":
+        fit, (mean, std) = fit_of(posterior), exported.found[:, :_TESTS]
         spread = "a new run's, with any noise" if noisy else "that of the function, without noise"
         paragraphs = (
             f"{EXPORT_MARK} {jaxdgp.__version__}. It is a surrogate: a quick stand-in for a "
             f"simulator, fitted to {len(fit.runs.x):,} runs. It gives each output's mean and "
             f"standard deviation, in the units of the runs. The deviation is {spread}. Outside the "
             "range of the runs it can only guess.",
-            *_verdict(subject),
+            *_verdict(posterior),
             f"The code was compared with the fit. {exported.words()}",
             "This file holds the information of the runs, and they can be recovered from it. Share "
             "it as you would share them.",
@@ -102,10 +102,10 @@ def _wrapped(text: str, indent: str = "") -> list[str]:
 
 def _columns(
     columns: Columns, units: dict[str, str], levels: Sequence[Levels]
-) -> tuple[Column, ...]:
+) -> tuple[Variable, ...]:
     each = zip(columns.titles, columns.low.tolist(), columns.high.tolist(), levels, strict=True)
     return tuple(
-        Column(name, units.get(name, ""), low, high, _codes(own)) for name, low, high, own in each
+        Variable(name, units.get(name, ""), low, high, _codes(own)) for name, low, high, own in each
     )
 
 
@@ -113,9 +113,9 @@ def _codes(levels: Levels) -> dict[str, float]:
     return dict(zip(levels, categories.codes(levels).tolist(), strict=True))
 
 
-def _verdict(subject: Subject) -> list[str]:
+def _verdict(posterior: Fitted) -> list[str]:
     try:
-        judged = judgments(subject.validate())
+        judged = judgments(posterior.validate())
     except (ValueError, FloatingPointError) as error:
         return [f"How good it is could not be measured. {error}"]
     first = []

@@ -1,100 +1,90 @@
-"""Ways to make a model smaller, at some cost in accuracy."""
+"""What is taken from a fit that is past the limit on an export's size."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdgp._export.thinning import Thinned
-from jaxdgp._prediction import derivatives, draw_stack, forward_pass
-from jaxdgp._prediction.moments import Moments
-from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._fitting.fit import Fit
+from jaxdgp._prediction.building import Picked, build
+from jaxdgp._prediction.member import Member
+from jaxdgp._prediction.predictor import Predictor
 
 _NEIGHBORS = 100
-_FEWEST_ROWS = 512  # No other axis of a model is so long, so rows are known by their number.
+_FEWEST_ROWS = 256
+_MARGIN = 0.98  # of the room. Some numbers do not shrink with the rows.
 
 
 class Cuts(NamedTuple):
-    """What is taken from each model of a fit.
+    """They apply to each blend of a fit.
 
     Attributes:
+        local_variance: Whether an exact GP's variance comes from a point's neighbors alone.
         draws, rows: The most that it keeps.
-        local_variance: Whether one draw gives the variance, from a point's neighbors alone.
-        local_mean: Whether the mean too comes from those. A model of many runs does so anyway.
     """
 
-    draws: int | None = None
     local_variance: bool = False
-    local_mean: bool = False
+    draws: int | None = None
     rows: int | None = None
 
-    @classmethod
-    def ever_deeper(cls, rows: int) -> Iterator["Cuts"]:
-        for draws in (None, 32, 8, 2):
-            yield cls(draws, local_variance=True)
-        for draws in (8, 1):
-            yield cls(draws, local_mean=True)
-        while (rows := rows // 2) >= _FEWEST_ROWS:
-            yield cls(1, local_mean=True, rows=rows)
+    def deeper(self, fit: Fit, share: float) -> "Cuts | None":
+        """The next to try, if any is left. There is room for this ``share`` of what these leave."""
+        blends = [blend.picked() for own in _levels(fit) for blend in own.blends]
+        members = [member for blend in blends for member in blend.members]
+        if not self.local_variance and any(map(_has_a_large_factor, members)):
+            return self._replace(local_variance=True)
+        if (draws := self.draws or max(len(blend.picks.weights) for blend in blends)) > 1:
+            return self._replace(draws=int(np.clip(draws * share, 1, draws - 1)))
+        rows = int((self.rows or max(member.used.sum() for member in members)) * share * _MARGIN)
+        return self._replace(rows=rows) if rows >= _FEWEST_ROWS else None
 
     def words(self) -> list[str]:
         return [
-            *[f"keeps at most {self.draws} of each model's draws"] * bool(self.draws),
             *["takes its error bars from nearby runs alone"] * self.local_variance,
-            *["predicts from nearby runs alone"] * self.local_mean,
+            *[f"keeps {self.draws} of the draws"] * bool(self.draws),
             *[f"keeps {self.rows or 0:,} of the runs"] * bool(self.rows),
         ]
 
-    def numbers(self, member: Surrogate, kept: Thinned) -> int:
-        """About how many the model would hold."""
-        kept, for_means, for_variances = self._applied(member, kept)
-        if for_variances is None:
-            return _numbers(for_means)
-        outer_factors = len(member.used) ** 2 * len(for_means.draws) * (for_means.sizes[-1] is None)
-        return max(_numbers(for_means) - outer_factors, 0) + _numbers(for_variances)
+    def predictor(self, fit: Fit) -> Predictor:
+        """The fit's, with these cuts and with no C++."""
+        blends = [self._applied(blend.picked()) for blend in fit.blends]
+        lower = fit.lower and self.predictor(fit.lower)
+        return build(fit.runs.inputs, fit.outputs, blends, fit.basis, lower, portable=True)
 
-    def function(self, member: Surrogate, kept: Thinned, noisy: bool) -> Callable:
-        """As `derivatives.as_function`."""
-        kept, for_means, for_variances = self._applied(member, kept)
-        of_moments = derivatives.each_draw(for_variances or for_means, forward_pass.moments, True)
-        of_means = for_variances and derivatives.each_draw(for_means, forward_pass.means, True)
-
-        def function(coded: Any) -> tuple[Any, Any]:
-            each: Any = Moments(*of_moments(coded).transpose(2, 1, 0, 3))
-            each = each._replace(mean=of_means(coded).swapaxes(0, 1)) if of_means else each
-            return kept.pooled(each, for_means, coded, noisy)
-
-        return function
-
-    def _applied(
-        self, member: Surrogate, kept: Thinned
-    ) -> tuple[Thinned, Surrogate, Surrogate | None]:
-        """The draws that are left, the model of the means, and any other one of the variances."""
-        means, variances = kept.means.heaviest(self.draws), kept.variances
-        if self.local_mean:
-            member, variances = _with_few_rows(_local(member), self.rows), None
-        for_means = member.with_draws(means.numbers)
-        if self.local_variance and _local(member) is not member:
-            member, variances = _local(member), (variances or means).heaviest(1)
-        for_variances = variances and member.with_draws(variances.numbers)
-        return Thinned(means, variances, kept.is_sharp), for_means, for_variances
+    def _applied(self, blend: Picked) -> Picked:
+        members, picks = [_with_few_rows(each, self.rows) for each in blend.members], blend.picks
+        kept = np.sort(np.argsort(-picks.weights, kind="stable")[: self.draws])
+        # A lender that is cut, or that is now to look at neighbors, comes again with no weight.
+        is_local = self.local_variance & np.array([*map(_has_a_large_factor, members)])
+        is_local, lenders = is_local[picks.members], picks.lenders[kept]
+        again = np.unique(lenders[is_local[lenders] | ~np.isin(lenders, kept)])
+        places = np.append(kept, again)
+        new_place = {old: new for new, old in enumerate(places)}
+        members_now = np.append(
+            picks.members[kept], (picks.members + len(members) * is_local)[again]
+        )
+        weights = np.append(picks.weights[kept], 0 * again)
+        lenders = np.array([new_place[each] for each in (*lenders, *again)])
+        picks = picks.at(places, weights, lenders)._replace(members=members_now)
+        local = [each.with_size(_NEIGHBORS) for each in members] * bool(is_local.any())
+        return Picked(members + local, picks)
 
 
-def _numbers(member: Surrogate) -> int:
-    return draw_stack.numbers_in_a_draw(member) * len(member.draws)
+def _levels(fit: Fit) -> list[Fit]:
+    return [fit, *(_levels(fit.lower) if fit.lower else ())]
 
 
-def _local(member: Surrogate) -> Surrogate:
-    is_global = None in member.sizes and member.used.sum() > 2 * _NEIGHBORS
-    return member.with_size(_NEIGHBORS) if is_global else member
+def _has_a_large_factor(member: Member) -> bool:
+    return member.sizes[-1] is None and member.used.sum() > _NEIGHBORS
 
 
-def _with_few_rows(member: Surrogate, most: int | None) -> Surrogate:
-    if most is None or member.used.sum() <= most:
+def _with_few_rows(member: Member, most: int | None) -> Member:
+    rows = np.flatnonzero(member.used)
+    if most is None or len(rows) <= most:
         return member
-    kept = np.sort(np.random.default_rng(0).choice(member.rows[:-1], most, replace=False))
+    # The C++ takes rows in fours.
+    kept = np.sort(np.random.default_rng(0).choice(rows, most - most % 4, replace=False))
     data, draws, used = jax.tree.map(
         lambda array: array[kept] if np.shape(array)[:1] == member.used.shape else array,
         (member.data, member.draws, member.used),

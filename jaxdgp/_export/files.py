@@ -7,12 +7,13 @@ import warnings
 from pathlib import Path
 
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import caller_level, finite
-from jaxdgp._export import stand_ins
+from jaxdgp._common.checks import caller_level, finite, listed
+from jaxdgp._export import routines, stand_ins
 from jaxdgp._export.card import Card
 from jaxdgp._export.stand_ins import Exported
-from jaxdgp._export.subject import Subject
 from jaxdgp._export.writers import c, fmu, packing, python
+from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp._runtime.devices import in_float64
 from jaxdgp._storage import atomic
 
 # For each ending: its writer, and the bytes that it takes for some constants.
@@ -45,25 +46,28 @@ class Export:
         return formatting.paragraph(self._words)
 
 
-def export(subject: Subject, given: str | os.PathLike, noisy: bool, megabytes: float) -> Export:
+def export(posterior: Fitted, given: str | os.PathLike, noisy: bool, megabytes: float) -> Export:
     path, most = Path(given), 1e6 * finite(megabytes, "megabytes")
     paths = atomic.export_paths(path)
     write, size = _WRITERS[path.suffix]
-    exported = stand_ins.best_within(subject, subject.for_code, noisy, size, most)
-    contents = write(exported.program, Card.of(subject, exported, noisy), path.stem, _prefix(path))
+    exported = stand_ins.best_within(fit_of(posterior), routines.for_code, noisy, size, most)
+    contents = write(
+        exported.program, Card.of(posterior, exported, noisy), path.stem, _prefix(path)
+    )
     for own, content in zip(paths, contents, strict=True):
         atomic.write_whole(own, lambda file, content=content: file.write(content))
     if not exported.is_faithful:
         advice = " Allow more megabytes for a closer one." * bool(exported.cuts.words())
         warnings.warn(exported.words() + advice, stacklevel=caller_level())
     total = formatting.number(sum(map(len, contents)) / 1e6)
-    words = f"The surrogate is in {' and '.join(map(str, paths))}, {total} MB. {exported.words()}"
+    words = f"The surrogate is in {listed(paths)}: {total} MB. {exported.words()}"
     mean, std = exported.errors
     return Export(paths, float(mean.max()), float(std.max()), exported.is_faithful, words)
 
 
-def for_a_page(subject: Subject) -> Exported:
-    return stand_ins.best_within(subject, subject.for_a_page, True, packing.size, _PAGE)
+@in_float64
+def for_a_page(posterior: Fitted) -> Exported:
+    return stand_ins.best_within(fit_of(posterior), routines.for_a_page, True, packing.size, _PAGE)
 
 
 def _prefix(path: Path) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import draw_stack
-from jaxdgp._prediction.mixture import Mixture
-from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._prediction.building import Picked
+from jaxdgp._prediction.member import Size
+from jaxdgp._prediction.mixture import Picks
 
 
 class Result(NamedTuple):
@@ -26,15 +26,24 @@ class Result(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Blend:
-    """Fits of the same runs, heaviest first. Each has its own transform of the response."""
+    """Fits of the same runs, heaviest first. Each has its own transform of the response.
+
+    Attributes:
+        picks: The draws that predict. Without them, all do.
+    """
 
     members: tuple[FitState, ...]
     weights: tuple[float, ...] = (1.0,)
     results: tuple[Result, ...] = ()
+    picks: Picks | None = None
 
     @property
     def lead(self) -> FitState:
         return self.members[0]
+
+    @property
+    def draws(self) -> int:
+        return sum(len(each.pooled) for each in self.members)
 
     @functools.cached_property
     def outputs(self) -> Outputs:
@@ -47,17 +56,19 @@ class Blend:
             runs.y, np.where(np.ptp(poles, axis=0) == 0, poles[0], np.nan)
         )
 
-    @functools.cached_property
-    def mixture(self) -> Mixture:
-        return Mixture(tuple(map(_thinned, self.members, self.weights)), self.weights)
+    def picked(self, m: Size = "auto") -> Picked:
+        members = [each.member.with_size(m) for each in self.members]
+        return Picked(members, self.picks or Picks.of_all(members, self.weights))
+
+    def with_failures(self, failed: tuple[int, ...], failed_x: np.ndarray | None) -> "Blend":
+        return self.each_member(
+            lambda each: replace(each, runs=replace(each.runs, failed=failed, failed_x=failed_x))
+        )
 
     def each_member(self, change: Callable[[FitState], FitState]) -> "Blend":
-        return replace(self, members=tuple(map(change, self.members)))
-
-
-def _thinned(member: FitState, weight: float) -> Surrogate:
-    """A member predicts with its weight's share of its draws, so a blend costs about one model."""
-    if weight == 1:
-        return member.surrogate
-    stacks = max(1, round(weight * len(member.pooled) / draw_stack.SIZE))
-    return member.with_few_draws(stacks * draw_stack.SIZE).surrogate
+        """If any draws change, they must be picked anew."""
+        members = tuple(map(change, self.members))
+        is_same = all(
+            new.draws is old.draws for new, old in zip(members, self.members, strict=True)
+        )
+        return replace(self, members=members, picks=self.picks if is_same else None)

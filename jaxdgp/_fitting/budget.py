@@ -24,7 +24,7 @@ _EXACT_PREDICTION = 2560
 _MOST_SCORED_ROWS = 6000
 # With no more rows than this, a flexible model can pass through them all, and is cheap to refit.
 FEW_ROWS = 128
-# With fewer rows, draws differ too much to share the work of a prediction.
+# With fewer rows, draws differ too much to share their neighbors in a prediction.
 LEAST_SHARING_ROWS = 300
 
 
@@ -82,6 +82,11 @@ def chain_conditioning(options: Options, inputs: int, rows: int) -> Conditioning
         return Conditioning.exact()
     sizes = blocks(32 if inputs <= 3 else 64)
     return sizes._replace(prediction_m=None) if rows <= _EXACT_PREDICTION else sizes
+
+
+def for_few_rows(sizes: Conditioning, rows: int) -> Conditioning:
+    """There a mean given all the rows is quicker than a search for neighbors, and as good."""
+    return sizes._replace(prediction_m=None) if rows <= EXACT_SEARCH else sizes
 
 
 def blocks(block: int) -> Conditioning:

@@ -41,7 +41,7 @@ class Candidate:
         block: The most sweeps between two looks at the clock and the keyboard.
         resets: The shares of the burn-in after which the neighbors and the mass are found again.
         reviews: By the share of the burn-in, how far behind the fit or a chain may be to go on.
-        has_one_mode: Whether all its chains start alike, and so may share a prediction's work.
+        has_one_mode: Whether all its chains start alike, and so may share their neighbors.
         memorizes: Whether it fits its own rows far better than new ones, so that it is judged on
             rows that it was never shown. Its start must put those in ``trial_rows``, and leave
             them out of ``used``.

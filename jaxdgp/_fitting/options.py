@@ -190,3 +190,14 @@ def _prior(name: str, value: Any) -> Prior:
             f"{', '.join(FAMILIES)} with single numbers as parameters."
         )
     return Prior(family, tuple(parameters.tolist()))
+
+
+def check(keywords: Mapping[str, Any]) -> set[str]:
+    """Refuses keywords of `jaxdgp.fit` that are wrong whatever the runs.
+
+    Returns:
+        The names that are no `Options`.
+    """
+    known = {field.name for field in dataclasses.fields(Options)}
+    Options(**{name: value for name, value in keywords.items() if name in known})
+    return set(keywords) - known

@@ -13,7 +13,7 @@ from jaxdgp._model.network import Network
 from jaxdgp._model.part import Part
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.gaps import Gaps
-from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._prediction.member import Member
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain
 
@@ -169,31 +169,25 @@ class FitState:
         return int(self.data.real.sum())
 
     @functools.cached_property
-    def surrogate(self) -> Surrogate:
+    def member(self) -> Member:
         """What predictions need."""
         sizes = self.schedule.conditioning
-        alike = len(self.pooled) if self.candidate.has_one_mode else len((*self.draws, ())[0])
-        return Surrogate(
+        return Member(
             model=self.model,
-            inputs=self.runs.inputs,
-            outputs=self.runs.outputs,
+            runs=self.runs,
             data=self.data,
             used=self.used,
-            has_repeats=len(self.runs.x) > self.rows,
             draws=self.pooled,
             inflation=self.inflation,
             noise_inflation=self.noise_inflation,
             gaps=self._gaps(),
             # The fits of old files widened the logarithm itself, and go on predicting as they did.
-            log_units=self.runs.outputs.log_units * (self.schedule.validation == "folds"),
+            widened_units=self.runs.outputs.scale.log_units * (self.schedule.validation == "folds"),
             m=sizes.prediction_m,
             latent_m=sizes.latent_m and (1 if sizes.shared else 2) * sizes.latent_m,
             seed=self.options.seed,
             network=self.network,
-            low_fidelity=self.runs.low_fidelity if self.model.sizes.low_fidelity else None,
-            is_a_mode=not self.schedule.has_chains,
             cells=sizes.cells,
-            alike=alike if sizes.shared else None,
         )
 
     @property
@@ -229,13 +223,6 @@ class FitState:
     def with_poles(self, poles: np.ndarray) -> "FitState":
         """The fit with its outputs coded anew. The rows stay in their order."""
         return self.candidate.with_runs(self, self.runs.with_poles(poles))
-
-    def with_few_draws(self, most: int) -> "FitState":
-        """The fit with about this many draws at most, for work that is done draw by draw."""
-        thin = -(-len(self.pooled) // most)
-        if thin <= 1:
-            return self
-        return dataclasses.replace(self, draws=tuple(draws[::thin] for draws in self.draws))
 
     def with_schedule(self, **changes: object) -> "FitState":
         return dataclasses.replace(self, schedule=dataclasses.replace(self.schedule, **changes))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import NUTS
 
-from jaxdgp import _interface
+from jaxdgp._fitting.selection import correlation
 from jaxdgp._measurements import modes as mixture
 from jaxdgp._measurements.modes import Modes
 from jaxdgp._measurements.stand_in import StandIn
@@ -119,7 +119,7 @@ class Chains:
         every = points.reshape(-1, width)
         center, trust = every.mean(axis=0), len(every) / (len(every) + 5 * width)
         cov = np.cov(every.T)
-        root = _interface.root(trust * cov + (1 - trust) * np.diag(np.diag(cov) + 1e-6))
+        root = correlation.root(trust * cov + (1 - trust) * np.diag(np.diag(cov) + 1e-6))
         old = self.overlay
         shift, scale = old.shift + old.scale @ center, old.scale @ root
         overlay = old._replace(shift=shift, scale=scale, **changes)

@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp import _interface
 from jaxdgp._common.checks import listed
 from jaxdgp._data import categories, dependence
-from jaxdgp._data.region import Region, RegionLike, by_column, warned_already
+from jaxdgp._data.region import Region, RegionLike, by_column
 from jaxdgp._decisions import hints
+from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp._fitting.fit import Fit
+from jaxdgp._fitting.selection.correlation import Correlation, estimate, root
 from jaxdgp._measurements import reading
 from jaxdgp._measurements.reading import Measurements
-from jaxdgp._posterior import Posterior
+from jaxdgp._prediction import paths
+from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._results.verdict import surprises
 
-_JOINT_DRAWS = 8
 _MOST_NUMBERS = 2**22  # that are predicted at once
 _MARGIN = 0.02  # A point this share of an input's range beyond the runs still counts as among them.
 
@@ -29,18 +32,19 @@ class Comparison:
         noise: Whether the measurements have the noise of a run, besides their own errors.
     """
 
-    posterior: Posterior
+    posterior: Fitted
     measured: Measurements
     region: Region
     noise: bool
 
     @classmethod
     def of(
-        cls, posterior: Posterior, priors: RegionLike, correlation: Any, noise: bool, **given: Any
+        cls, posterior: Fitted, priors: RegionLike, correlation: Any, noise: bool, **given: Any
     ) -> "Comparison":
         """``given`` goes to `reading.read`."""
-        inputs = _interface.inputs(posterior)
-        measured = reading.read(inputs, _interface.outputs(posterior), **given)
+        fit = fit_of(posterior)
+        inputs = fit.runs.inputs
+        measured = reading.read(inputs, fit.outputs, **given)
         entries = by_column(inputs, dependence.as_columns(priors, len(inputs)), "inputs")
         if both := [j for j in entries if j in measured.settings]:
             raise ValueError(
@@ -60,18 +64,22 @@ class Comparison:
         found = cls(posterior, measured, region, bool(noise))
         middle = region.at(np.full((1, len(region.free)), 0.5))[:, region.free]
         inputs.warn_of_unseen(found.points(middle)[0], "at")
-        _interface.warn_if_unfit(posterior, found.outputs.tolist())
-        hints.whole_numbers(posterior, region)
+        hints.weak_fit(posterior, found.outputs.tolist())
+        hints.whole_numbers(fit.runs, region)
         return found
 
     @property
+    def fit(self) -> Fit:
+        return fit_of(self.posterior)
+
+    @property
     def names(self) -> tuple[str, ...]:
-        return tuple(_interface.inputs(self.posterior).titles[j] for j in self.region.free)
+        return tuple(self.fit.runs.inputs.titles[j] for j in self.region.free)
 
     @property
     def titles(self) -> tuple[str, ...]:
         """Those of all the fit's columns."""
-        return _interface.inputs(self.posterior).titles + _interface.outputs(self.posterior).titles
+        return self.fit.runs.inputs.titles + self.fit.outputs.titles
 
     @property
     def outputs(self) -> np.ndarray:
@@ -84,19 +92,18 @@ class Comparison:
         return np.searchsorted(self.outputs, self.measured.outputs)
 
     @functools.cached_property
-    def narrowed(self) -> Posterior:
-        """The posterior of those outputs alone."""
-        return _interface.only(self.posterior, self.outputs.tolist())
+    def narrowed(self) -> Surrogate:
+        """That of those outputs alone."""
+        return self.fit.surrogate.only(self.outputs.tolist())
 
     @functools.cached_property
     def spreads(self) -> np.ndarray:
         """For each measurement, the standard deviation of its output over the runs."""
-        y = self.posterior.y.reshape(len(self.posterior.y), -1)
-        spreads = np.nanstd(y, axis=0)
+        spreads = np.nanstd(self.fit.runs.y, axis=0)
         return np.where(spreads > 0, spreads, 1)[self.measured.outputs]
 
     def label(self, number: int) -> str:
-        columns = _interface.inputs(self.posterior), _interface.outputs(self.posterior)
+        columns = self.fit.runs.inputs, self.fit.outputs
         return self.measured.label(number, *columns)
 
     def labels(self, numbers: np.ndarray) -> str:
@@ -119,18 +126,15 @@ class Comparison:
         found = []
         for rows in np.array_split(unknowns, -(-len(unknowns) * each_row // _MOST_NUMBERS)):
             x = self.points(rows)
-            with warned_already():
-                own = self.narrowed.predict(
-                    x.reshape(-1, x.shape[2]), noise=self.noise, progress=False
-                )
+            own = self.narrowed.predict(x.reshape(-1, x.shape[2]), self.noise)
             moments = np.reshape([own.mean, own.var], (2, *x.shape[:2], -1))
             found.append(moments[:, :, self.measured.experiments, self.places])
         mean, var = np.concatenate(found, axis=1)
         return mean, var
 
     @functools.cached_property
-    def among_outputs(self) -> _interface.Correlation:
-        return _interface.error_correlation(self.posterior, self.outputs)
+    def among_outputs(self) -> Correlation:
+        return estimate(surprises(self.posterior.validate())[:, self.outputs])
 
     def correlation(self, unknowns: np.ndarray) -> np.ndarray:
         """That of the surrogate's errors at the measurements, on average over these values.
@@ -141,19 +145,18 @@ class Comparison:
         across_outputs = self.among_outputs.matrix[np.ix_(places, places)]
         if not experiments.any():
             return across_outputs
-        few, count = _interface.with_few_draws(self.narrowed, _JOINT_DRAWS), experiments.max() + 1
-        with warned_already():
-            each = [few.predict(x, joint=True, noise=self.noise).cov for x in self.points(unknowns)]
+        count = experiments.max() + 1
+        each = [paths.together(self.narrowed, x, self.noise).cov for x in self.points(unknowns)]
         cov = np.array(each).reshape((len(each), count, count, -1)).transpose(0, 3, 1, 2)
         cov = cov + np.finfo(float).tiny ** 0.5 * np.eye(count)
         std = np.sqrt(np.diagonal(cov, axis1=2, axis2=3))
-        roots = _interface.root(np.mean(cov / std[..., None] / std[..., None, :], axis=0))
+        roots = root(np.mean(cov / std[..., None] / std[..., None, :], axis=0))
         rows = roots[places, experiments]
         return across_outputs * (rows @ rows.T)
 
     def doubts(self, unknowns: np.ndarray) -> list[str]:
         """A sentence for each way in which these values leave the runs that gave results."""
-        inputs, free = _interface.inputs(self.posterior), self.region.free
+        inputs, free = self.fit.runs.inputs, self.region.free
         x = self.points(unknowns[:: -(-len(unknowns) // 1000)])
         x = x.reshape(-1, x.shape[2])
         margin, wrapped = _MARGIN * (inputs.high - inputs.low), inputs.wrapped(x)
@@ -167,14 +170,13 @@ class Comparison:
                 f"{inputs.labels(which)}. The surrogate only guesses there. Add runs there, or "
                 "narrow the priors."
             )
-        for tie in dependence.ties(inputs, _interface.x(self.posterior)):
+        for tie in dependence.ties(inputs, self.fit.runs.x):
             if not tie.holds(x):
                 found.append(
                     f"The draws break a tie that holds in all the runs: {tie.words(inputs.titles)}."
                     " So the answer is a guess. Fit without one of those inputs."
                 )
-        probit = _interface.failure_probit(self.posterior)
-        if probit and (share := np.mean(probit(x) > 0)) > 0.05:
+        if self.fit.failures and (share := np.mean(self.fit.failures.probit(x) > 0)) > 0.05:
             found.append(
                 f"{share:.0%} of the draws lie where runs fail. The answer takes the response to "
                 "go on smoothly there."

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import listed
 from jaxdgp._measurements import waves
@@ -173,7 +172,7 @@ class Findings:
             share = np.median(each_measurement / self.comparison.spreads)
             return f"about {formatting.percent(float(f'{share:.2g}'))} of each output's spread"
         titles, places = (
-            _interface.outputs(self.comparison.posterior).titles,
+            self.comparison.fit.outputs.titles,
             self.comparison.places,
         )
         sizes = (each_measurement[places == place][0] for place in range(len(outputs)))

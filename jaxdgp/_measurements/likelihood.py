@@ -17,7 +17,6 @@ from jax.scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from jaxdgp import _interface
 from jaxdgp._measurements.comparison import Comparison
 
 _GRID = np.linspace(-7, 7, 4097)  # the scores at which each prior's quantiles are tabulated
@@ -31,7 +30,7 @@ _LENGTHSCALE = 0.5, 0.6
 _MOST_SCATTERS = 3  # However wrong the data, the surrogate's error is scaled by no more.
 
 
-class Sizes(NamedTuple):
+class Spreads(NamedTuple):
     """A factor on the surrogate's error, two standard deviations a measurement, and a length."""
 
     surrogate: Any
@@ -54,7 +53,7 @@ class Likelihood(eqx.Module):
     Attributes:
         quantiles, mixing: Each prior on the grid, and the Cholesky factor of their copula.
         known: The measurements' own covariance, which is zero if it is inferred.
-        correlation, scatter: Of the surrogate's errors. See `_interface.Correlation`.
+        correlation, scatter: Of the surrogate's errors. See `Correlation`.
         groups: (measurements, groups), each one's spread under the group whose sizes it has.
         distances: Squared, between the measurements' settings.
         is_same: Whether two measurements are of one output.
@@ -122,14 +121,14 @@ class Likelihood(eqx.Module):
         low, high = (jnp.asarray(self.quantiles)[rows, below + k] for k in (0, 1))
         return low + (place - below) * (high - low)
 
-    def sizes(self, scores: Any) -> Sizes:
+    def sizes(self, scores: Any) -> Spreads:
         own, groups = scores[self.unknowns :], self.groups.shape[1]
         bounded = _MOST_SCATTERS * jnp.tanh(own[0] / _MOST_SCATTERS)
         none = jnp.zeros(len(self.values))
         # The data may show that the surrogate is worse than it says, and never that it is better.
         # A small misfit says little of the errors that pass for a change of the inputs.
         factor = jnp.sqrt(1 + jnp.exp(2 * self.scatter * bounded) / 4)
-        sizes = Sizes(factor, none, none, jnp.ones(()))
+        sizes = Spreads(factor, none, none, jnp.ones(()))
         if self.infers_noise:
             sizes = sizes._replace(noise=self.groups @ _log_normal(own[1 : 1 + groups], *_NOISE))
         if self.has_discrepancy:
@@ -183,7 +182,7 @@ def similarity(squared_distances: Any, lengthscale: Any) -> Any:
 
 def positions(comparison: Comparison, settings: dict | None = None) -> np.ndarray:
     """Coded settings, in which the runs are one wide. The unknown inputs are the same in all."""
-    region, inputs = comparison.region, _interface.inputs(comparison.posterior)
+    region, inputs = comparison.region, comparison.fit.runs.inputs
     return inputs.encode(comparison.points(region.high[None, region.free], settings)[0])
 
 
@@ -192,7 +191,7 @@ def _log_normal(scores: Any, median: float, log_std: float) -> jax.Array:
 
 
 def _require_continuous(comparison: Comparison) -> None:
-    region, inputs = comparison.region, _interface.inputs(comparison.posterior)
+    region, inputs = comparison.region, comparison.fit.runs.inputs
     if len(discrete := region.free[region.is_discrete]):
         raise ValueError(
             f"Input {inputs.labels(discrete)} is a category or an integer, or has a discrete "

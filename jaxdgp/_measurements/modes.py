@@ -8,7 +8,7 @@ from scipy import optimize, special
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
-from jaxdgp import _interface
+from jaxdgp._fitting.selection import correlation
 from jaxdgp._measurements.stand_in import StandIn, each
 
 MOST = 8
@@ -96,7 +96,7 @@ def _root(stand_in: StandIn, center: np.ndarray) -> np.ndarray:
         )
         curvature = np.linalg.solve(root, (after - before) / 2)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        root = _interface.root(vectors / np.abs(values).clip(_WIDEST**-2) @ vectors.T)
+        root = correlation.root(vectors / np.abs(values).clip(_WIDEST**-2) @ vectors.T)
     return root
 
 

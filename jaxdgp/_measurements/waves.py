@@ -8,7 +8,6 @@ from numpyro import diagnostics
 from scipy import linalg
 from scipy.special import ndtri
 
-from jaxdgp import _interface
 from jaxdgp._data.region import quasi_random
 from jaxdgp._measurements import modes, stand_in
 from jaxdgp._measurements.chains import COUNT, STRIDE, Chains
@@ -42,7 +41,7 @@ def sample(
     scores[:, :count] = ndtri(quasi_random(2 * step, count, rng).clip(1e-6, 1 - 1e-6))
     progress.stage("searching")
     examples, latest = _examples(comparison, likelihood, scores), len(scores)
-    logged = _interface.inputs(comparison.posterior).logged[comparison.region.free]
+    logged = comparison.fit.runs.inputs.logged[comparison.region.free]
     coding, copy = Coding.of(examples.inputs, logged), None
     # The correlation across experiments is first taken where the answer does not yet lie.
     wave, fewest = 0, 1 + comparison.measured.experiments.any()

@@ -45,10 +45,6 @@ class Network(eqx.Module):
             found = _with_features(self, cube)
         return found[:, cube.shape[1] : -1], found[:, -1:]
 
-    def pull_back(self, cube: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """From gradients in the inputs and the features to (r, d, q) ones in the inputs alone."""
-        return np.asarray(_pull_back(self, _rounded_up(cube), _rounded_up(gradients)))[: len(cube)]
-
 
 def _rounded_up(rows: np.ndarray) -> np.ndarray:
     """Padded, so that similar numbers of rows share a program."""
@@ -59,9 +55,3 @@ def _rounded_up(rows: np.ndarray) -> np.ndarray:
 def _with_features(network: Network, cube: Array) -> Array:
     each = jnp.stack([member(cube) for member in network.members])
     return jnp.column_stack([cube, each.mean(axis=0), each.var(axis=0).mean(axis=1)])
-
-
-@jax.jit
-def _pull_back(network: Network, cube: Array, gradients: Array) -> Array:
-    _, pull = jax.vjp(lambda cube: _with_features(network, cube), cube)
-    return jax.vmap(lambda gradient: pull(gradient)[0], in_axes=2, out_axes=2)(gradients)

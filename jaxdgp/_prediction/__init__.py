@@ -1,5 +1,1 @@
-"""New points through the layers: moments, paths, gradients and variance reduction."""
-
-from jaxdgp._prediction.result import Prediction
-
-__all__ = ["Prediction"]
+"""New points through the layers: the predictor, and all that is made from its results."""

@@ -1,4 +1,4 @@
-"""Runs forward passes from the host: in batches of one size, on all the cores.
+"""Calls a function of points from the host: in batches of one size, on all the cores.
 
 One size means one compiled program for any number of points, and results that do not depend on the
 other points in a call. A program stops at the last real point, so a short batch is cheap.
@@ -6,7 +6,6 @@ other points in a call. A program stops at the last real point, so a short batch
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,121 +14,102 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxdgp._data.pooling import padded
-from jaxdgp._model.state import Model
-from jaxdgp._prediction.draw_stack import DrawStack, PreparedStack, searched, stacks
-from jaxdgp._prediction.forward_pass import ForwardPass
-from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._runtime.devices import Devices, default_platform
-from jaxdgp.vecchia._neighbors import query
+from jaxdgp._runtime.devices import Devices, default_platform, in_float64
 
 _BATCH = 256
 _CHUNK = 16  # points whose work stays in a CPU's cache
+_MOST_RESULTS = 2**18  # numbers in a batch. Where each point has very many, batches are smaller.
+_AT_ONCE = 32  # batches, between two looks at the clock and the keyboard
 
 
-def each_stack(
-    surrogate: Surrogate,
-    x: np.ndarray,
-    devices: Devices,
-    work: Callable[[ForwardPass, np.ndarray, Callable[[np.ndarray], np.ndarray]], Any],
-    uncertain: bool = True,
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """For each stack, the numbers of its draws, and the result of ``work`` at the coded points.
+class Batched:
+    """``function(*static, fixed, points, sets, *settings)``, whose result has a row for each point.
 
     Args:
-        work: It gets a forward pass, a padded batch of ``x``, and a function that takes the same
-            batch and draws from any (r, all draws, ...) array. It returns arrays of (batch, draws,
-            ...).
-        uncertain: If not, the points go to the mean of each latent layer.
+        fixed: A pytree, which is sent to the device once.
+        search: From a batch of points to their ``sets``.
+        width: About how many numbers the result has for a point.
     """
-    batches = [slice(start, start + _BATCH) for start in range(0, len(x), _BATCH)]
-    on_inputs = _neighbors_on_inputs(surrogate, x)
-    # Threads that all met a new program would each compile it.
-    alone = int(devices not in surrogate.kept)
 
-    def one(ready: PreparedStack, rows: slice) -> Any:
-        count = len(x[rows])
+    def __init__(
+        self,
+        function: Callable[..., Array],
+        fixed: Any,
+        search: Callable[[np.ndarray], Any],
+        devices: Devices,
+        static: tuple = (),
+        width: int = 1,
+    ) -> None:
+        self._what, self._fixed = (function, static), fixed
+        self._search, self._devices = search, devices
+        self._size = int(np.clip(_MOST_RESULTS // width // _CHUNK * _CHUNK, _CHUNK, _BATCH))
+        self._program = None
 
-        def search(k: int, queries: np.ndarray) -> np.ndarray | None:
-            if surrogate.sizes[k] is None:
-                return None
-            index = _neighbors(surrogate, ready, k, queries[:count]) if ready.trees[k] else None
-            return padded(on_inputs[rows, None] if index is None else index, _BATCH, -1)
+    def __call__(self, x: np.ndarray, *settings: Any) -> np.ndarray:
+        return np.concatenate(list(self.portions(x, *settings)))
 
-        def take(array: np.ndarray) -> np.ndarray:
-            found = np.zeros((_BATCH, len(ready.stack.real), *array.shape[2:]))
-            found[:count, : len(ready.numbers)] = array[rows, ready.numbers]
-            return found
+    def portions(self, x: np.ndarray, *settings: Any) -> Iterator[np.ndarray]:
+        """The results for one stretch of the points after another."""
+        step = self._size * _AT_ONCE
+        for start in range(0, len(x), step):
+            yield self._portion(x[start : start + step], settings)
 
-        call = functools.partial(_call, devices, count)
-        found = work(
-            ForwardPass(surrogate.model, ready.stack, search, call), padded(x[rows], _BATCH), take
+    @in_float64
+    def _portion(self, x: np.ndarray, settings: tuple) -> np.ndarray:
+        batches = [x[start : start + self._size] for start in range(0, len(x), self._size)]
+        if (count := len(self._devices.members)) > 1:
+            each = [
+                self._arguments(rows) for rows in batches + batches[:1] * (-len(batches) % count)
+            ]
+            rounds = (each[start : start + count] for start in range(0, len(each), count))
+            run = functools.partial(self._devices.each, _on_a_device, self._what)
+            found = [own for jobs in rounds for own in run(jobs, self._fixed, settings)]
+        else:
+            # Threads that all met a new program would each compile it.
+            alone = self._program is None
+            program = self._program or self._devices.bound(_in_chunks, self._what, self._fixed)
+
+            def one(rows: np.ndarray) -> np.ndarray:
+                return program(*self._arguments(rows), settings)
+
+            found = [*map(one, batches[:alone]), *self._devices.map(one, batches[alone:])]
+            self._program = program
+        return checked(np.concatenate(found)[: len(x)] if found[1:] else found[0][: len(x)])
+
+    def _arguments(self, rows: np.ndarray) -> tuple:
+        filled = np.minimum(np.arange(self._size), len(rows) - 1)
+        sets = jax.tree.map(lambda index: index[filled], self._search(rows))
+        return rows[filled], sets, np.int32(len(rows))
+
+
+def checked(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise FloatingPointError(
+            "A covariance is singular to rounding. Use a smaller m, or fit with a larger nugget."
         )
-        return jax.tree.map(lambda array: array[:count, : len(ready.numbers)], found)
-
-    for ready in stacks(surrogate, devices):
-        if not uncertain:
-            zeros = tuple(np.zeros(z.shape) for z in ready.stack.deviates)
-            ready = ready._replace(stack=replace(ready.stack, deviates=zeros))
-        found = [one(ready, rows) for rows in batches[:alone]]
-        found += devices.map(functools.partial(one, ready), batches[alone:])
-        alone = 0
-        yield ready.numbers, jax.tree.map(lambda *arrays: np.concatenate(arrays), *found)
+    return values
 
 
-def _neighbors_on_inputs(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
-    """The inputs are the same in every draw, and so are their neighbors."""
-    m = surrogate.sizes[0]
-    if m is None or not surrogate.model.fields:
-        return np.zeros((len(x), 0), np.int32)
-    return surrogate.rows[query(surrogate.input_tree, x, m)]
+def _on_a_device(
+    what: tuple, x: Array, sets: Any, count: Array, fixed: Any, settings: Any
+) -> Array:
+    return _in_chunks(what, fixed, x, sets, count, settings)
 
 
-def _neighbors(
-    surrogate: Surrogate, ready: PreparedStack, k: int, queries: np.ndarray
-) -> np.ndarray:
-    stack, trees, m = ready.stack, ready.trees[k], surrogate.sizes[k]
-    assert m is not None
-    real = np.arange(len(stack.real)) < len(ready.numbers)
-    # A singular covariance gives NaN, which is reported once it reaches the moments.
-    positions = np.nan_to_num(searched(queries, ready.theta[k], real, stack.shares))
-    index = np.full((*positions.shape[:2], m), -1, np.int32)
-    for number, rows in enumerate(trees):
-        index[:, number] = surrogate.rows[query(rows, positions[:, number], m)]
-    return index
-
-
-def _call(
-    devices: Devices,
-    count: int,
-    function: Callable,
-    model: Model,
-    stack: DrawStack,
-    *points: Any,
-    static: tuple = (),
-) -> Any:
-    return devices.call(
-        _in_chunks, model, stack, np.int32(count), points, static=(function, static)
-    )
-
-
-def _in_chunks(
-    model: Model, function: Callable, static: tuple, stack: DrawStack, count: Array, points: tuple
-) -> Any:
-    """A stage for the first ``count`` points of a batch. The others' results mean nothing."""
-    if model.engine.axis is not None or default_platform() != "cpu":
-        return function(model, *static, stack, *points)
+def _in_chunks(what: tuple, fixed: Any, x: Array, sets: Any, count: Array, settings: Any) -> Array:
+    """The results for the first ``count`` points of a batch. The others' mean nothing."""
+    function = functools.partial(what[0], *what[1], fixed)
+    if default_platform() != "cpu":
+        return function(x, sets, *settings)
 
     @jax.jit
-    def chunk(start: Array) -> Any:
-        own = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, start, _CHUNK), points)
-        return function(model, *static, stack, *own)
+    def chunk(start: Array) -> Array:
+        own = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, start, _CHUNK), (x, sets))
+        return function(*own, *settings)
 
-    def step(number: Array, results: Any) -> Any:
-        start = number * _CHUNK
-        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(write, results, chunk(start))
+    def step(number: Array, results: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(results, chunk(number * _CHUNK), number * _CHUNK, 0)
 
     like = jax.eval_shape(chunk, count)
-    zeros = jax.tree.map(lambda each: jnp.zeros((_BATCH, *each.shape[1:]), each.dtype), like)
+    zeros = jnp.zeros((len(x), *like.shape[1:]), like.dtype)
     return lax.fori_loop(jnp.int32(0), -(-count // _CHUNK), step, zeros)

@@ -49,7 +49,7 @@ class Gaps(NamedTuple):
         xp = cube.__array_namespace__()
         total = xp.zeros((len(cube), 1))
         for axis, values, halfway in self.between:
-            share = (cube[:, axis, None] - values[None, :-1]) / np.diff(values)[None]
+            share = (cube[:, axis][:, None] - values[None, :-1]) / xp.diff(values)[None]
             height = xp.maximum(4 * share * (1 - share), 0).sum(axis=1, keepdims=True)
             total = total + height**2 * halfway[None]
         if self.baseline is not None:

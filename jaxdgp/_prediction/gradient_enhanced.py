@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxdgp._data.pooling import Data
 from jaxdgp._model import gradient_observations, outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._prediction.member import Member
 from jaxdgp._runtime.devices import Devices
 from jaxdgp.kernels import _Selected
 from jaxdgp.vecchia import _derivatives, _gradient_sets, _linalg
@@ -31,8 +31,17 @@ class Exact(eqx.Module):
     """One draw's set of all the rows, with its factor and ``K⁻¹`` times its observations."""
 
     rows: Observed
-    lower: Float[Any, "w w"]
+    lower: Float[Any, "w w"] | None
     weights: Float[Any, " w"]
+
+    def cross(self, kernel: _Selected, queries: Float[Array, "r nodes"]) -> Float[Array, "w r"]:
+        return _derivatives.cross(kernel, self.rows, queries)
+
+    def krige(self, kernel: _Selected, queries: Float[Array, "r nodes"]) -> tuple[Array, Array]:
+        """The mean and the variance, (r, 1). Without its factor, the variance means nothing."""
+        lower = self.weights[:0] if self.lower is None else self.lower
+        mean, explained = _linalg.krige(lower, self.weights, self.cross(kernel, queries))
+        return mean[:, None], 1 - explained[:, None]
 
 
 class Cells(eqx.Module):
@@ -52,6 +61,18 @@ class Cells(eqx.Module):
     pulls: Float[Any, "cells g nodes"]
     share: Float[Any, ""]
 
+    def mean(
+        self, kernel: _Selected, queries: Float[Array, "r nodes"], nearest: Int[Array, " r"]
+    ) -> Float[Array, "r 1"]:
+        """``nearest`` has each query's nearest row."""
+        cell, g = self.cell_of_row[nearest], self.pulls.shape[1]
+        gaps = self.points[self.index[cell]] - queries[:, None]
+        s = jnp.sum(gaps**2, axis=2)
+        first, _ = kernel.derivatives(s[:, :g])
+        from_slopes = 2 * first * jnp.sum(gaps[:, :g] * self.pulls[cell], axis=2)
+        from_values = kernel.correlation(s) * self.weights[cell]
+        return (from_values.sum(axis=1) + from_slopes.sum(axis=1))[:, None]
+
 
 class _LeftOut(NamedTuple):
     """Rows that are each predicted without their value and their derivatives, at scale 1.
@@ -64,20 +85,24 @@ class _LeftOut(NamedTuple):
     var_given_values: Array
 
 
-def prepared(surrogate: Surrogate, draw: Draw, devices: Devices) -> Exact | Cells:
-    model, data = surrogate.model, surrogate.data
-    if surrogate.cells is None:
-        return devices.call(_exact, model, data, draw, set_of_all(surrogate))
-    sets, own = _cells(surrogate, draw, devices)
+def solved(member: Member, draw: Draw, devices: Devices) -> Exact | Cells:
+    model, data = member.model, member.data
+    assert data.gradients is not None
+    if member.cells is None:
+        sets = _gradient_sets.of_all(
+            member.used, data.gradients.rows, len(data.gradients.directions)
+        )
+        return devices.call(_exact, model, data, draw, sets)
+    sets, own = _cells(member, draw, devices)
     probes = own[:, :: max(1, own.shape[1] // _PROBES)]
     cell_of_row = np.zeros(len(data.x), np.int32)
     cell_of_row[own[own >= 0]] = np.nonzero(own >= 0)[0]
     return devices.call(_solved_cells, model, data, draw, sets, probes, cell_of_row)
 
 
-def numbers_in_a_draw(surrogate: Surrogate) -> int:
-    """About how many `prepared` holds, or works on at once."""
-    given, sizes, rows = surrogate.data.gradients, surrogate.cells, int(surrogate.used.sum())
+def numbers_in_a_draw(member: Member) -> int:
+    """About how many `solved` holds, or works on at once."""
+    given, sizes, rows = member.data.gradients, member.cells, int(member.used.sum())
     if given is None:
         return 0
     directions = len(given.directions)
@@ -87,55 +112,20 @@ def numbers_in_a_draw(surrogate: Surrogate) -> int:
     return kept + (sizes.others + sizes.with_gradients * (1 + directions)) ** 2
 
 
-def set_of_all(surrogate: Surrogate) -> GradientSets:
-    given = surrogate.data.gradients
-    assert given is not None
-    return _gradient_sets.of_all(surrogate.used, given.rows, len(given.directions))
-
-
-def from_all_rows(
-    kernel: _Selected, exact: Exact, queries: Float[Array, "r nodes"]
-) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """The mean and the variance."""
-    mean, explained = _linalg.krige(
-        exact.lower, exact.weights, _derivatives.cross(kernel, exact.rows, queries)
-    )
-    return mean, 1 - explained
-
-
-def from_cells(
-    kernel: _Selected, cells: Cells, queries: Float[Array, "r nodes"], nearest: Int[Array, " r"]
-) -> Float[Array, " r"]:
-    """The mean. ``nearest`` has each query's nearest row."""
-    cell, g = cells.cell_of_row[nearest], cells.pulls.shape[1]
-    gaps = cells.points[cells.index[cell]] - queries[:, None]
-    s = jnp.sum(gaps**2, axis=2)
-    first, _ = kernel.derivatives(s[:, :g])
-    from_slopes = 2 * first * jnp.sum(gaps[:, :g] * cells.pulls[cell], axis=2)
-    return jnp.sum(kernel.correlation(s) * cells.weights[cell], axis=1) + from_slopes.sum(axis=1)
-
-
-def whitened_cross(model: Model, data: Data, draw: Draw, sets: GradientSets, new: Array) -> Array:
-    """``L⁻¹k``, where ``LLᵀ`` is one set's covariance. The new points are in lengthscales."""
-    exact = _exact(model, data, draw, sets)
-    cross = _derivatives.cross(gradient_observations.kernel_of(draw), exact.rows, new)
-    return _linalg.solve_lower(exact.lower, cross)
-
-
-def _cells(surrogate: Surrogate, draw: Draw, devices: Devices) -> tuple[GradientSets, np.ndarray]:
-    data, sizes = surrogate.data, surrogate.cells
+def _cells(member: Member, draw: Draw, devices: Devices) -> tuple[GradientSets, np.ndarray]:
+    data, sizes = member.data, member.cells
     assert data.gradients is not None and sizes is not None
-    points = devices.call(outer.points_in_lengthscales, surrogate.model, data, draw)
-    return _gradient_sets.cells(points, surrogate.used, data.gradients.rows, sizes)
+    points = devices.call(outer.points_in_lengthscales, member.model, data, draw)
+    return _gradient_sets.cells(points, member.used, data.gradients.rows, sizes)
 
 
-def _solved(model: Model, draw: Draw, rows: Observed) -> Exact:
+def _of_set(model: Model, draw: Draw, rows: Observed) -> Exact:
     lower = _derivatives.factor(gradient_observations.kernel_of(draw), rows, model.least_nugget)
     return Exact(rows, lower, _linalg.cho_solve(lower, rows.observations))
 
 
 def _exact(model: Model, data: Data, draw: Draw, sets: GradientSets) -> Exact:
-    return _solved(
+    return _of_set(
         model, draw, gradient_observations.observed(model, data, draw).of_set(sets.index[0], sets.g)
     )
 
@@ -147,7 +137,7 @@ def _solved_cells(
 
     def cell(arguments: tuple[Array, Array]) -> tuple[Array, Array, _LeftOut]:
         index, own = arguments
-        solved = _solved(model, draw, rows.of_set(index, sets.g))
+        solved = _of_set(model, draw, rows.of_set(index, sets.g))
         of_slopes = solved.weights[len(index) :].reshape(solved.rows.slopes.shape)
         pulls = jnp.einsum("gk,gkn->gn", of_slopes, solved.rows.tangents)
         return solved.weights[: len(index)], pulls, _left_out(solved, index, own)
@@ -158,13 +148,14 @@ def _solved_cells(
 
 def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> _LeftOut:
     """For these rows of the set. A row's errors are ``P⁻¹`` times its weights, with P from K⁻¹."""
-    width, (g, directions) = len(solved.lower), solved.rows.slopes.shape
+    lower: Any = solved.lower
+    width, (g, directions) = len(lower), solved.rows.slopes.shape
     places = jnp.argmax(index[None] == own[:, None], axis=1)[:, None]
     of_slopes = len(index) + places * directions + jnp.arange(directions)[None]
     entries = jnp.concatenate([places, jnp.where(places < g, of_slopes, width)], axis=1)
 
     def solve(columns: Array) -> Array:
-        return _linalg.solve_lower(solved.lower, columns)
+        return _linalg.solve_lower(lower, columns)
 
     # A row with no derivatives reads a column of zeros for each.
     unit = jnp.eye(width, width + 1)

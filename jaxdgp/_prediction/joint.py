@@ -1,157 +1,148 @@
-"""New points taken together, a draw at a time: their latent values, and the outer GP there."""
+"""New points taken together, at the outer layer of each draw that lends its variance.
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+A slot has its lender's correlation between the points, as it has that draw's variance.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdgp._data.pooling import Data
-from jaxdgp._model import layers, outer
-from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import batches, gradient_enhanced
-from jaxdgp._prediction.search import ConditioningSets, Joint
+from jaxdgp._data.pooling import capacity, padded
+from jaxdgp._model.state import Model
+from jaxdgp._prediction import forward_pass
+from jaxdgp._prediction.gradient_enhanced import Exact
+from jaxdgp._prediction.kriging import is_used
+from jaxdgp._prediction.stack import Stack
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices
-from jaxdgp.vecchia import _conditional
+from jaxdgp._runtime.process import require_memory
+from jaxdgp.vecchia import Neighbors, _conditional, _linalg, _neighbors
+
+# So few points nearly all condition on each other, in any order, and keep the one they came in.
+_FEW_POINTS = 16
+_JITTER = 2e-12
 
 
-class LatentPoints(NamedTuple):
-    """New points at the outer layer of one draw: their inputs, field values and sets there."""
+class Lender(NamedTuple):
+    """One draw, and some new points as its outer layer sees them.
 
-    x: Any
-    fields: tuple[Any, ...]
-    sets: ConditioningSets
-
-
-def each_draws_fields(
-    surrogate: Surrogate, x: np.ndarray, devices: Devices, uncertain: bool
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """For each draw in turn, the values that its fields take at each coded point by itself."""
-    if not surrogate.model.fields:
-        yield from [()] * len(surrogate.draws)
-        return
-    for numbers, fields in batches.each_stack(
-        surrogate,
-        x,
-        devices,
-        lambda forward, batch, _: forward.through_fields(batch).fields,
-        uncertain,
-    ):
-        for member in range(len(numbers)):
-            yield tuple(field[:, member] for field in fields)
-
-
-def latent_points(
-    surrogate: Surrogate,
-    x: np.ndarray,
-    search: Callable[[np.ndarray, np.ndarray], ConditioningSets],
-    devices: Devices,
-    *,
-    uncertain: bool = True,
-    numbers: Collection[int] | None = None,
-) -> Iterator[tuple[Callable[..., Any], LatentPoints]]:
-    """For these draws in their order, a function that runs a stage of the draw, and the arrival.
-
-    ``stage(function, *arguments, static)`` is ``function(model, *static, data, draw, *arguments)``.
+    Attributes:
+        slots: (slots, components), those that take its variance.
+        nuggets: What a run would have at each of the points.
     """
-    with_slopes = gradient_enhanced.set_of_all(surrogate) if surrogate.takes_all_gradients else None
-    for number, fields in enumerate(each_draws_fields(surrogate, x, devices, uncertain)):
-        if numbers is None or number in numbers:
-            stage = stage_of(surrogate, surrogate.draws[number], devices)
-            sets = search(*stage(outer_points, x, fields))
-            yield stage, LatentPoints(x, fields, sets._replace(with_gradients=with_slopes))
+
+    draw: Stack
+    slots: np.ndarray
+    points: np.ndarray
+    nuggets: np.ndarray
+
+    @property
+    def is_exact(self) -> bool:
+        return self.draw.sizes[-1] is None
+
+    @property
+    def used(self) -> np.ndarray:
+        return is_used(self.draw.layers[-1].points)
+
+    def call(self, function: Callable, *arguments: Any) -> Any:
+        return Devices().call(function, self.draw.model, self.draw, *arguments)
+
+    def nearest(self, queries: np.ndarray) -> np.ndarray:
+        """Each one's neighbors, in a layer that is not exact."""
+        rows, layer = np.flatnonzero(self.used).astype(np.int32), self.draw.layers[-1]
+        return rows[_neighbors.nearest(layer.points[rows], queries, self.draw.sizes[-1] or 0)]
+
+    def tied(self, rows: np.ndarray, noisy: bool, z: np.ndarray) -> np.ndarray:
+        """Gives independent standard normals, a row for each of these points, its correlation."""
+        count, layer, size = len(rows), self.draw.layers[-1], capacity(len(rows))
+        new = padded(self.points[rows], size)
+        nuggets = padded(np.maximum(noisy * self.nuggets[rows], self.draw.model.least_nugget), size)
+        if self.is_exact:
+            _require_dense_memory(len(layer.points), count)
+            return self.call(_root, new, nuggets, count)[:count, :count] @ z
+        sets = joint_sets(layer.points, self.used, new, count, self.draw.sizes[-1])
+        alone = padded(self.nearest(new[:count]), size, -1)
+        columns = padded(padded(z, size).T, capacity(z.shape[1])).T
+        return self.call(_tied, new, nuggets, *sets, alone, columns)[:count, : z.shape[1]]
 
 
-def stage_of(surrogate: Surrogate, draw: Draw, devices: Devices) -> Callable[..., Any]:
-    def stage(function: Callable, *arguments: Any, static: tuple = ()) -> Any:
-        model, data = surrogate.model, surrogate.data
-        return devices.call(function, model, data, draw, *arguments, static=static)
-
-    return stage
-
-
-def outer_points(
-    model: Model, data: Data, draw: Draw, x: Array, fields: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    """The training rows and the new points as the outer layer sees them, in lengthscales."""
-    kernel = model.outer_kernel(draw)
-    old = layers.outer_inputs(model, data, draw, data.points, draw.field_values)
-    new = layers.outer_inputs(model, data, draw, x, fields)
-    return kernel.rescale(old), kernel.rescale(new)
+def lenders(surrogate: Surrogate, x: np.ndarray) -> Iterator[Lender]:
+    """Those that the surrogate's outputs need."""
+    slots, owners = surrogate.slots, surrogate.predictor.owners
+    stack_of, number_of = np.moveaxis(owners[slots.lenders], 2, 0)
+    counts = (slots.weights > 0) & surrogate.basis.needed
+    for k in np.unique(stack_of[counts]):
+        stack, cube = surrogate.predictor.stacks[k], surrogate.cube_points(x, k)
+        found = surrogate.trees[k].batched(forward_pass.at_outer_layer, Devices())(cube)
+        for number in np.unique(number_of[counts & (stack_of == k)]):
+            own = counts & (stack_of == k) & (number_of == number)
+            draw = stack.on_host().one(number)
+            yield Lender(draw, own, found[:, number, :-1], found[:, number, -1])
 
 
-def outer_problem(
-    model: Model, data: Data, draw: Draw, latent: LatentPoints, new_nuggets: Array
-) -> dict[str, Any]:
-    """The arguments of `_conditional`'s functions, for the outer GP."""
-    old, new = outer_points(model, data, draw, latent.x, latent.fields)
-    gp = outer.outer_gp(model, data, draw)
-    return {
-        "engine": model.engine,
-        "kernel": model.outer_kernel(draw, 1.0),
-        "x": old,
-        "y": gp.values,
-        "x_new": new,
-        "nuggets": jnp.append(gp.nuggets, jnp.maximum(new_nuggets, model.least_nugget)),
-        "index": latent.sets.index,
-    }
+def ordering(x: np.ndarray) -> np.ndarray:
+    """An order of the points that is good for conditioning each on those before it."""
+    if len(x) <= _FEW_POINTS:
+        return np.arange(len(x))
+    return _neighbors.maximin(x, np.random.default_rng(0))
 
 
-def whitened_cross(
-    model: Model, data: Data, draw: Draw, sets: ConditioningSets, new: Array
-) -> Float[Array, "observations r"]:
-    """``L⁻¹k`` for points in lengthscales that share one set, whose covariance is ``LLᵀ``."""
-    if sets.with_gradients is not None:
-        return gradient_enhanced.whitened_cross(model, data, draw, sets.with_gradients, new)
-    old = outer.points_in_lengthscales(model, data, draw)
-    nuggets = outer.outer_gp(model, data, draw).nuggets
-    return _conditional.whitened_cross(
-        model.outer_kernel(draw, 1.0), old, nuggets, sets.index, new
-    )[1]
+def joint_sets(
+    points: np.ndarray, used: np.ndarray, queries: np.ndarray, count: int, m: int | None
+) -> tuple[np.ndarray, Neighbors]:
+    """`_conditional.joint`'s ``index`` and ``among``. Queries past the first ``count`` only pad."""
+    rows, own = np.flatnonzero(used).astype(np.int32), np.arange(len(queries), dtype=np.int32)
+    if m is None or m >= len(rows) + count - 1:
+        _require_dense_memory(len(points), count)
+        return padded(rows, len(points), -1), _neighbors.connect(queries, own, None)
+    near = _neighbors.nearest_earlier(np.vstack([points[rows], queries[:count]]), m, len(rows))
+    # Queries are numbered on from the last training row.
+    numbers = np.append(rows, len(points) + own[:count]).astype(np.int32)
+    index = padded(np.where(near < 0, -1, numbers[near]), len(queries), -1)
+    earlier_queries = np.column_stack([np.maximum(index - len(points), -1), own])
+    return index, _neighbors.scheduled(own, earlier_queries)
 
 
-def draw_fields(
-    surrogate: Surrogate,
-    draw: Draw,
-    x: np.ndarray,
-    search: Joint,
-    deviates: Sequence[np.ndarray],
-    devices: Devices,
-) -> list[np.ndarray]:
-    """A joint draw of the fields at ordered points, from standard normals of the same shapes."""
-    model, stage = surrogate.model, stage_of(surrogate, draw, devices)
-    fields = []
-    for k in range(model.fields):
-        points = layers.field_inputs(model, k, surrogate.data.x, draw.field_values)
-        queries = layers.field_inputs(model, k, x, fields)  # pyright: ignore[reportArgumentType]
-        sets = search(np.asarray(points), np.asarray(queries))
-        fields.append(stage(_field, queries, sets, deviates[k], static=(k,)))
-    return fields
+def whitened_cross(draw: Stack, new: Array) -> Float[Array, "observations r"]:
+    """``L⁻¹k``, where ``LLᵀ`` is the covariance of all that an exact layer has observed."""
+    layer, slopes = draw.layers[-1], draw.with_gradients
+    if isinstance(slopes, Exact) and slopes.lower is not None:
+        return _linalg.solve_lower(slopes.lower, slopes.cross(draw.kernel, new))
+    assert layer.lower is not None
+    return _linalg.solve_lower(layer.lower[0], draw.kernel(layer.points, new))
 
 
-def _field(
+def _require_dense_memory(rows: int, points: int) -> None:
+    what = f"An exact prediction from {rows:,} rows at {points:,} points"
+    require_memory(4 * (rows + points) ** 2, what, "Give a number for m, such as m=50.")
+
+
+def _root(model: Model, draw: Stack, new: Array, nuggets: Array, count: Array) -> Array:
+    """The Cholesky factor of the correlation of the first ``count`` points."""
+    cross, real = whitened_cross(draw, new), jnp.arange(len(new)) < count
+    left = jnp.where(real[:, None] & real[None], draw.kernel(new) - cross.T @ cross, 0)
+    # What the rows leave unexplained can be as small as the rounding of a large factor.
+    lower = _linalg.cholesky(left + jnp.diag(jnp.maximum(nuggets, _JITTER)))
+    return lower / jnp.linalg.norm(lower, axis=1, keepdims=True)
+
+
+def _tied(
     model: Model,
-    k: int,
-    data: Data,
-    draw: Draw,
-    queries: Array,
-    sets: ConditioningSets,
-    deviates: Array,
-) -> Float[Array, "r nodes"]:
-    field, among = draw.fields[k], sets.among
-    assert among is not None
-    points = layers.field_inputs(model, k, data.x, draw.field_values)
-    nuggets = jnp.full(len(points) + len(queries), layers.JITTER)
-
-    def group(theta: Array, f: Array, z: Array) -> Array:
-        problem = model.engine, model.covariance(theta), points, f, queries, nuggets, sets.index
-        mean, factor = _conditional.joint(*problem, among=among)
-        return mean + factor.solve(z)
-
-    groups = model.theta_groups(k)
-    f = layers.grouped(layers.deviation(model, data, draw, k), groups)
-    z = layers.grouped(deviates * field.amplitude[None], groups)
-    values = layers.ungrouped(layers.each_group(group, field.theta, f, z))
-    return values + layers.prior_mean(model, data, draw, k, queries)
+    draw: Stack,
+    new: Array,
+    nuggets: Array,
+    index: Array,
+    among: Neighbors,
+    alone: Array,
+    z: Float[Array, "r k"],
+) -> Float[Array, "r k"]:
+    """``alone`` has the sets that the points would have by themselves."""
+    layer = draw.layers[-1]
+    given = model.engine, draw.kernel, layer.points, layer.values[0], new
+    nuggets = jnp.append(layer.nuggets, nuggets)
+    _, factor = _conditional.joint(*given, nuggets, index, among)
+    _, var = _conditional.independent(*given, nuggets, alone)
+    return factor.solve(z) / jnp.sqrt(var)[:, None]

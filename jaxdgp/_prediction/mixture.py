@@ -1,177 +1,189 @@
-"""The predictive distribution of some outputs: a weighted mixture of fitted models.
+"""Calibrates the draws that predict, and mixes them in the user's units.
 
-Each member has its own transform of the response, so they are mixed in the user's units.
+The arrays are NumPy's or JAX's. What is known of the draws at new points is (r, slots, components):
+each *component* of a fit is an output of one of its blends, and each *slot* holds a draw of that.
 """
 
-import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from scipy.special import ndtr, ndtri
+from jaxtyping import Float, Int
 
 from jaxdgp._data import limits
-from jaxdgp._prediction import derivatives, moments, paths, reduction
-from jaxdgp._prediction.surrogate import Size, Surrogate
-from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.progress import Progress
-
-_BISECTIONS = 45  # which leave 3e-14 of the bracket
-
-# `derivatives.as_function`, or what stands in for it.
-AsFunction = Callable[[Surrogate, bool], Callable[[Any], tuple[Any, Any]]]
+from jaxdgp._data.scales import Scale
+from jaxdgp._prediction.forward_pass import DrawMoments
+from jaxdgp._prediction.member import Member, streams
+from jaxdgp._runtime.pytrees import pytree, static
 
 
-class Query(NamedTuple):
-    """A checked matrix of inputs and, if there is a cheaper fit, its means and variances there."""
+class Picks(NamedTuple):
+    """The draws by which a blend predicts.
 
-    x: Any
-    lower: tuple[Any, Any] | None = None
+    Attributes:
+        members, draws: The number of each one's member, and its number among that member's draws.
+        streams: Those of their latent deviates. See `member.streams`.
+        teams: Draws of a member that have the same label share their search for neighbors.
+        lenders: For each, the place of the pick whose variance it takes. That may be its own.
+        factors: What it multiplies that variance by.
+        noise_factors: What all of them multiply their noise by.
+        calibration: The factor on the whole blend's variance, which those two have in them.
+    """
+
+    members: Int[np.ndarray, " picks"]
+    draws: Int[np.ndarray, " picks"]
+    streams: Int[np.ndarray, " picks"]
+    weights: Float[np.ndarray, " picks"]
+    teams: Int[np.ndarray, " picks"]
+    lenders: Int[np.ndarray, " picks"]
+    factors: Float[np.ndarray, "picks q"]
+    noise_factors: Float[np.ndarray, " q"]
+    calibration: Float[np.ndarray, " q"]
+
+    @classmethod
+    def of_all(cls, members: Sequence[Member], weights: Sequence[float]) -> "Picks":
+        """Every draw, with its own neighbors and its own variance."""
+        counts, outputs = [len(each.draws) for each in members], len(members[0].inflation)
+        return cls(
+            members=np.repeat(np.arange(len(members)), counts),
+            draws=np.concatenate([np.arange(count) for count in counts]),
+            streams=np.concatenate([streams(count) for count in counts]),
+            weights=np.repeat(np.divide(weights, counts), counts),
+            teams=np.arange(sum(counts)),
+            lenders=np.arange(sum(counts)),
+            factors=np.ones((sum(counts), outputs)),
+            noise_factors=np.ones(outputs),
+            calibration=np.ones(outputs),
+        )
+
+    def at(self, places: np.ndarray, weights: np.ndarray, lenders: np.ndarray) -> "Picks":
+        """Some of the picks, with new weights, and the new places of their lenders."""
+        own = {name: getattr(self, name)[places] for name in self._fields[:-2]}
+        return self._replace(**own | {"weights": weights / weights.sum(), "lenders": lenders})
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+class Slots(NamedTuple):
+    """Each array is (slots, components).
+
+    Attributes:
+        columns, lenders: Where the slot's draw is among the results of all the stacks, and where
+            the draw is whose variance it takes.
+        members: The number of its member.
+        widened_units, log_units, most_variance: Those of that member, in its own coded units.
+        scale: The way from those units to the results'.
+    """
+
+    weights: Any
+    columns: Any
+    lenders: Any
+    members: Any
+    factors: Any
+    inflation: Any
+    noise_inflation: Any
+    widened_units: Any
+    log_units: Any
+    most_variance: Any
+    scale: Scale
+
+    @classmethod
+    def of(cls, members: Sequence[Member], picks: Picks, first: np.ndarray) -> "Slots":
+        """Those of one blend. ``first`` has each pick's first column."""
+
+        def each(read: Any) -> Any:
+            own = [read(member) for member in members]
+            return jax.tree.map(lambda *arrays: np.stack(arrays)[picks.members], *own)
+
+        scale, columns = each(lambda own: own.runs.outputs.scale), np.arange(picks.factors.shape[1])
+        return cls(
+            weights=picks.weights[:, None] + 0 * columns,
+            columns=first[:, None] + columns,
+            lenders=first[picks.lenders, None] + columns,
+            members=picks.members[:, None] + 0 * columns,
+            factors=picks.factors,
+            inflation=each(lambda own: own.inflation),
+            noise_inflation=each(lambda own: own.noise_inflation) * picks.noise_factors,
+            widened_units=each(lambda own: own.widened_units),
+            log_units=scale.log_units,
+            most_variance=scale.most_variance,
+            scale=scale,
+        )
+
+    def filled(self, count: int) -> "Slots":
+        """So many slots. The new ones repeat the first, with no weight."""
+        is_old = np.arange(count) < len(self.weights)
+        found = jax.tree.map(lambda array: array[np.arange(count) * is_old], self)
+        return found._replace(weights=found.weights * is_old[:, None])
+
+
+@pytree
 class Mixture:
-    """The heaviest member comes first. Results have the outputs on their last axis."""
+    """The weighted draws of every component.
 
-    members: tuple[Surrogate, ...]
-    weights: tuple[float, ...]
+    Attributes:
+        members: A number that those of the slots' members stay below.
+        limits: The bytes of the (2, components) limits, to which members are drawn in.
+    """
 
-    def with_size(self, m: Size) -> "Mixture":
-        return replace(self, members=tuple(each.with_size(m) for each in self.members))
+    slots: Slots
+    members: int = static()
+    limits: bytes = static()
+
+    @classmethod
+    def of(cls, blends: Sequence[tuple[Sequence[Member], Slots]], multiple: int = 1) -> "Mixture":
+        """The numbers of slots and of members are rounded up to this ``multiple``."""
+        counts = [(len(slots.weights), len(members)) for members, slots in blends]
+        size, most = (-(-np.max(counts, axis=0) // multiple) * multiple).tolist()
+        filled = [slots.filled(size) for _, slots in blends]
+        # A sole member is left as it is.
+        ends = [own[0].runs.outputs.limits * (1 if own[1:] else np.nan) for own, _ in blends]
+        return cls(
+            slots=jax.tree.map(lambda *arrays: np.hstack(arrays), *filled),
+            members=most,
+            limits=np.hstack(ends).tobytes(),
+        )
+
+    def normals(self, found: Float[Any, "r 6 columns"], noisy: Any) -> tuple[Any, Any]:
+        """Each slot's calibrated mean and variance, in the coded units of its member."""
+        xp, slots = found.__array_namespace__(), jax.tree.map(lambda a: a[None], self.slots)
+        own = DrawMoments(*(found[:, k][:, self.slots.columns] for k in range(found.shape[1])))
+        var = found[:, DrawMoments._fields.index("var")][:, self.slots.lenders] * slots.factors
+
+        # It is the response that widens, about its mean. Its logarithm widens less, and falls.
+        units, added = slots.widened_units, var * own.widening
+        squares = xp.where(units == 0, 1, units**2)
+        added = xp.where(units == 0, added, xp.log1p(squares * added) / squares)
+        mean, var = own.mean - units * added / 2, var + added + own.extra
+
+        # Calibration stretches the mixture of a member's draws about its mean.
+        center = self._in_slots(self._by_member(mean))
+        mean = center + xp.sqrt(slots.inflation) * (mean - center)
+        unseen = xp.minimum(own.unseen, slots.most_variance / 4)
+        var = xp.minimum(var * slots.inflation + unseen, slots.most_variance)
+        return mean - slots.log_units * unseen / 2, var + noisy * slots.noise_inflation * own.noise
+
+    def moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
+        """From the `normals` to the mixture's, (r, components), by the law of total variance."""
+        mean, var = self.slots.scale.moments(mean, var)
+        weights, ends = self.slots.weights[None], np.frombuffer(self.limits).reshape(2, -1)
+        if not np.isnan(ends).all():
+            center = self._by_member(mean)
+            var = self._by_member(var + (mean - self._in_slots(center)) ** 2)
+            mean, var = limits.drawn_in(center, var, ends)
+            weights = (self._belongs * self.slots.weights[None]).sum(axis=1)[None]
+        center = (weights * mean).sum(axis=1)
+        return center, (weights * (var + (mean - center[:, None]) ** 2)).sum(axis=1)
 
     @property
-    def draws(self) -> int:
-        return sum(len(each.draws) for each in self.members)
+    def _belongs(self) -> Any:
+        """(members, slots, components)."""
+        return 1.0 * (self.slots.members[None] == np.arange(self.members)[:, None, None])
 
-    def coded(self, query: Query) -> Iterator[tuple[Surrogate, Any]]:
-        """Each member, with the points in its coordinates."""
-        return ((each, each.encode(*query)) for each in self.members)
+    def _by_member(self, values: Any) -> Any:
+        """The averages within the members, (r, members, components)."""
+        weights = self._belongs * self.slots.weights[None]
+        totals = weights.sum(axis=1, keepdims=True)
+        return ((weights / (totals + (totals == 0)))[None] * values[:, None]).sum(axis=2)
 
-    def average(self, each_member: Iterable[Any]) -> Any:
-        return sum(weight * own for weight, own in zip(self.weights, each_member, strict=True))
-
-    @property
-    def _limits(self) -> np.ndarray:
-        """Those to which the members are drawn in. A sole member is left as it is."""
-        return self.members[0].outputs.limits * (1 if len(self.members) > 1 else np.nan)
-
-    def pooled(self, each_member: Iterable[tuple[Any, Any]]) -> tuple[Any, Any]:
-        """The mean and the variance from the members' own, by the law of total variance."""
-        pairs = [limits.drawn_in(*each, self._limits) for each in each_member]
-        mean = self.average(own for own, _ in pairs)
-        return mean, self.average(var + (own - mean) ** 2 for own, var in pairs)
-
-    def moments(
-        self, query: Query, noisy: bool, devices: Devices, progress: Progress
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self.pooled(
-            moments.predict(*each, noisy, devices, progress) for each in self.coded(query)
-        )
-
-    def mean(self, query: Query, noisy: bool, devices: Devices) -> np.ndarray:
-        means = (moments.predict_mean(*each, noisy, devices) for each in self.coded(query))
-        return self.average(limits.clip(mean, self._limits) for mean in means)
-
-    def each_draw(self, query: Query, noisy: bool, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of ``count`` draws, dealt out by weight, whose even mixture has our moments."""
-        found = []
-        for member, points in self.coded(query):
-            each = moments.all_components(member, points, Devices())
-            found.append(member.outputs.decode_moments(each.mean, each.total_var(noisy)))
-        if len(found) == 1 and count == self.draws:
-            return found[0]
-        mean, var = self.pooled(moments.mixture(*each) for each in found)
-        within = self.average(own.mean(axis=0) for _, own in found)
-        shares = np.bincount(self._dealt(count), minlength=len(found))
-        picks = [
-            np.array(own)[:, np.arange(k) % len(own[0])]
-            for own, k in zip(found, shares, strict=True)
-        ]
-        means, variances = np.concatenate(picks, axis=1)
-        apart = means - means.mean(axis=0)
-        apart *= ratio(np.maximum(var - within, 0), apart.var(axis=0)) ** 0.5
-        return mean + apart, variances * ratio(
-            np.maximum(var - apart.var(axis=0), 0), variances.mean(axis=0)
-        )
-
-    def _dealt(self, count: int, offset: float = 0.5) -> np.ndarray:
-        """The numbers of so many members, in proportion to their weights."""
-        return np.searchsorted(np.cumsum(self.weights)[:-1], (np.arange(count) + offset) / count)
-
-    def quantiles(self, query: Query, levels: np.ndarray, noisy: bool) -> np.ndarray:
-        """(levels, r, q). Each lies among those of the draws, and is found by bisection."""
-        normals = []
-        for member, points in self.coded(query):
-            each = moments.all_components(member, points, Devices())
-            std = np.sqrt(np.maximum(each.total_var(noisy), np.finfo(float).eps ** 2))
-            normals.append((member.outputs, each.mean, std))
-
-        def quantile(level: float) -> np.ndarray:
-            own = np.concatenate([coding.decode(m + s * ndtri(level)) for coding, m, s in normals])
-            low, high = own.min(axis=0), own.max(axis=0)
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                each = (ndtr((coding.encode(middle) - m) / s).mean(0) for coding, m, s in normals)
-                below = self.average(each) < level
-                low, high = np.where(below, middle, low), np.where(below, high, middle)
-            return (low + high) / 2
-
-        return np.stack([quantile(level) for level in levels])
-
-    def covariance(self, query: Query, noisy: bool, devices: Devices) -> tuple[np.ndarray, ...]:
-        """The mean, (r, q), and the covariance, (r, r, q)."""
-        found = []
-        for each in self.coded(query):
-            mean, cov = paths.covariance(*each, noisy, devices)
-            mean, var = limits.drawn_in(mean, np.diagonal(cov).T, self._limits)
-            shrinkage = np.sqrt(ratio(var, np.diagonal(cov).T))
-            found.append((mean, cov * shrinkage[:, None] * shrinkage))
-        mean = self.average(own for own, _ in found)
-        return mean, self.average(cov + (own - mean)[:, None] * (own - mean) for own, cov in found)
-
-    def paths(
-        self, query: Query, count: int, seed: list[int], noisy: bool, z: np.ndarray | None
-    ) -> np.ndarray:
-        """(count, r, q). Each path is one member's, and each member has a stream of its own."""
-        rng = np.random.default_rng([*seed, 1, 0, 1])
-        owner = rng.permutation(self._dealt(count, rng.random()))
-        found = np.empty((count, len(query.x), len(self.members[0].outputs)))
-        for k, (member, points) in enumerate(self.coded(query)):
-            if own := int(np.sum(owner == k)):
-                stream, deviates = seed + [0, k] * bool(k), None if z is None else z[owner == k]
-                found[owner == k] = paths.sample(member, points, own, stream, noisy, deviates)
-        return found
-
-    def gradient(self, query: Query, lower_slopes: tuple[Any, Any] | None) -> np.ndarray:
-        """(r, d, q). ``lower_slopes`` are the derivatives of ``query.lower`` in the inputs."""
-        found = [derivatives.gradient(each, *query, lower_slopes) for each in self.members]
-        if not np.isnan(self._limits).all():  # A member is flat where it is drawn in.
-            for slopes, each in zip(found, self.coded(query), strict=True):
-                mean, _ = moments.predict(*each, True, Devices(), Progress(False))
-                slopes *= (limits.clip(mean, self._limits) == mean)[:, None]
-        return self.average(found)
-
-    def as_function(self, noisy: bool, of_member: AsFunction) -> Callable[[Query], tuple[Any, Any]]:
-        """`moments`, for JAX's arrays."""
-        functions = [of_member(each, noisy) for each in self.members]
-        return lambda query: self.pooled(
-            own(points) for own, (_, points) in zip(functions, self.coded(query), strict=True)
-        )
-
-    def variance_reduction(self, query: Query, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """How far a run at each of the first ``count`` points lowers the others' mean variance.
-
-        Returns:
-            That fall, (count, q), and the mean variance now.
-        """
-        var = self.moments(query, False, Devices(), Progress(False))[1][count:]
-        falls = (
-            reduction.mean_reduction(each, points[:count], points[count:], var)
-            for each, points in self.coded(query)
-        )
-        return self.average(falls), var.mean(axis=0)
-
-
-def ratio(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
-    return np.divide(wanted, present, out=np.ones_like(present), where=present > 0)
+    def _in_slots(self, of_members: Any) -> Any:
+        return (self._belongs[None] * of_members[:, :, None]).sum(axis=1)

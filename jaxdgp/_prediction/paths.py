@@ -1,147 +1,131 @@
-"""New points taken together: joint covariances and sample paths, in the user's units.
+"""Joint covariances and sample paths, in the user's units.
 
-Both describe the mixture of `jaxdgp._prediction.moments`. In each draw the points take the latent
-positions and the mean that they have by themselves, and the outer GP joins their deviations.
+In each draw the points take the latent positions and the mean that they have by themselves, and
+the outer GP joins their deviations.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxdgp._data.pooling import Data, capacity, padded
-from jaxdgp._model import outer
-from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import joint, moments
-from jaxdgp._prediction.joint import LatentPoints
-from jaxdgp._prediction.search import ConditioningSets, Joint, Nearest
+from jaxdgp._common.checks import whole
+from jaxdgp._data import limits
+from jaxdgp._data.basis import Basis
+from jaxdgp._prediction import joint
+from jaxdgp._prediction.batches import checked
+from jaxdgp._prediction.result import Prediction, ratio
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._runtime.devices import Devices
-from jaxdgp.vecchia import _conditional, _linalg
-from jaxdgp.vecchia._neighbors import maximin, tree
+from jaxdgp._runtime.devices import in_float64
+from jaxdgp._runtime.process import require_memory
+from jaxdgp.vecchia._neighbors import tree
 
-# So few points nearly all condition on each other, in any order, and keep the one they came in.
-_FEW_POINTS = 16
 # Given all training rows, up to twice this many points are drawn together exactly. Of more, this
 # many anchors are drawn first, and then each group of nearby points given the anchors.
 _ANCHORS = 512
-_JITTER = 2e-12
 
 
-def ordering(x: np.ndarray) -> np.ndarray:
-    """An order of the points that is good for conditioning each on those before it."""
-    return maximin(x, np.random.default_rng(0)) if len(x) > _FEW_POINTS else np.arange(len(x))
+@in_float64
+def together(
+    surrogate: Surrogate, x: np.ndarray, noisy: bool, block: int | None = None
+) -> Prediction:
+    """The prediction, with the covariance of all the points or of each ``block`` of them."""
+    outputs, size = surrogate.outputs, len(x) if block is None else whole(block, "block")
+    if size < len(x):
+        require_memory(len(x) * size * len(outputs), "These blocks", "Give a smaller block.")
+    advice = "Give block=1000 for the covariance within blocks, or use sample() for joint paths."
+    count = min(size, len(x))
+    require_memory(count**2 * (3 * len(outputs) + 5), f"A covariance of {count:,} points", advice)
+    prediction, covs = surrogate.predict(x, noisy), []
+    for start in range(0, len(x), size):
+        cov = _covariance(surrogate, x[start : start + size], noisy)
+        var = prediction.var.reshape(len(x), -1)[start : start + size]
+        shrinkage = np.sqrt(ratio(var, np.diagonal(cov).T))  # near a limit
+        cov *= shrinkage[:, None] * shrinkage
+        cov[np.diag_indices(len(cov))] = var
+        covs.append(outputs.shaped(cov))
+    return replace(prediction, cov=covs if block else covs[0])
 
 
-def covariance(
-    surrogate: Surrogate, x: np.ndarray, noisy: bool, devices: Devices
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's mean, (r, q), and covariance, (r, r, q), by the law of total covariance."""
-    r, draws = len(x), len(surrogate.draws)
-    order = ordering(x)
-    each = moments.all_components(surrogate, x[order], devices)
-    variances = each.total_var(noisy)
-    means, _ = surrogate.outputs.decode_moments(each.mean, variances)
-    center = means.mean(axis=0)
-    apart = (means - center).T
-    total = (apart @ apart.swapaxes(1, 2)).T
-    latent_points = _joint_latent_points(surrogate, x[order], range(draws), devices)
-    for mean, var, (stage, latent) in zip(each.mean, variances, latent_points, strict=True):
-        correlation = stage(_correlation, latent, static=(noisy,))[:r, :r]
-        total += surrogate.outputs.decode_covariance(mean, var, correlation)
-    back = np.argsort(order)
-    total = moments.checked(total[back[:, None], back] / draws)
-    return center[back], (total + total.swapaxes(0, 1)) / 2
+def _covariance(surrogate: Surrogate, x: np.ndarray, noisy: bool) -> np.ndarray:
+    """(r, r, q), by the law of total covariance."""
+    slots, basis, order = surrogate.slots, surrogate.basis, joint.ordering(x)
+    mean, var = np.concatenate(list(surrogate.normals(x, noisy)), axis=1)
+    means = slots.scale.moments(mean, var)[0][..., basis.needed]
+    weights, place = slots.weights[:, basis.needed], np.cumsum(basis.needed) - 1
+    apart = (np.sqrt(weights) * (means - np.sum(weights * means, axis=1, keepdims=True))).T
+    total = (apart.swapaxes(1, 2) @ apart).T
+    for lender in joint.lenders(surrogate, x):
+        root = lender.tied(order, noisy, np.eye(len(x)))[np.argsort(order)]
+        root /= np.linalg.norm(root, axis=1, keepdims=True)
+        correlation = root @ root.T
+        for slot in np.flatnonzero(lender.slots.any(axis=1)):
+            at = slot, np.flatnonzero(lender.slots[slot])
+            own = slots.scale.at(at).covariance(mean[:, *at], var[:, *at], correlation)
+            total[..., place[at[1]]] += slots.weights[at] * own
+    basis, diagonal = basis.of_needed(), np.diag_indices(len(x))
+    found = basis.covariance(checked(total + total.swapaxes(0, 1)) / 2)
+    found[diagonal] = basis.variance(total[diagonal])
+    return found
 
 
+@in_float64
 def sample(
     surrogate: Surrogate,
     x: np.ndarray,
     count: int,
-    seed: list[int],
+    seed: int,
     noisy: bool,
-    z: np.ndarray | None,
+    mixing: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(count, r, q). The paths are dealt out evenly among the kept draws.
+    """(count, r, q). What a basis leaves out is drawn for each point and output by itself.
 
     Args:
-        z: Standard normal deviates of that shape, if the outputs' are to be correlated.
+        mixing: A root of the components' correlation. Without it they are independent.
     """
-    outputs, draws = len(surrogate.inflation), len(surrogate.draws)
-    rng = np.random.default_rng(seed)
-    draw_of_path = rng.permutation(np.resize(rng.permutation(draws), count))
-    batches = [
-        (batch.mean[draw_of_path], batch.total_var(noisy)[draw_of_path])
-        for batch in moments.components(surrogate, x, Devices())
-    ]
-    mean, var = np.concatenate(batches, axis=2)
-    z = rng.normal(size=mean.shape) if z is None else z
-    tied = np.empty_like(z)
-    numbers = np.unique(draw_of_path).tolist()
-    most_paths = -(-count // draws)
-    for rows in _groups(surrogate, x):
-        latent_points = _joint_latent_points(surrogate, x[rows], numbers, Devices())
-        for number, (stage, latent) in zip(numbers, latent_points, strict=True):
-            own = np.flatnonzero(draw_of_path == number)[:, None]
-            # A column for each path and output, in one shape for all the draws.
-            columns = padded(z[own, rows], most_paths).swapaxes(0, 1).reshape(len(rows), -1)
-            columns = stage(_tied, latent, padded(columns, len(latent.x)), static=(noisy,))
-            tied[own, rows] = (
-                columns[: len(rows)].reshape(len(rows), -1, outputs).swapaxes(0, 1)[: len(own)]
-            )
-    return surrogate.outputs.decode(moments.checked(mean + np.sqrt(var) * tied))
+    surrogate.require(count * len(x), f"{count:,} paths at {len(x):,} points")
+    rng, needed = np.random.default_rng(seed), np.flatnonzero(surrogate.basis.needed)
+    at = _dealt(surrogate, needed, count, rng), needed
+    each = [(mean[:, *at], var[:, *at]) for mean, var in surrogate.normals(x, noisy)]
+    mean, var = np.concatenate(each, axis=1)
+    z = rng.normal(size=mean.shape)
+    z = z if mixing is None else z @ mixing[needed][:, needed].T
+    tied, order = np.empty_like(z), joint.ordering(x)
+    for lender in joint.lenders(surrogate, x):
+        if (own := lender.slots[at]).any():
+            deviates = z[:, own]
+            found = np.empty_like(deviates)
+            for rows in _groups(x, order) if lender.is_exact else [order]:
+                found[rows] = lender.tied(rows, noisy, deviates[rows])
+            tied[:, own] = found
+    basis = surrogate.basis.of_needed()
+    found = basis.mean(surrogate.slots.scale.at(at).decode(checked(mean + np.sqrt(var) * tied)))
+    found = found.swapaxes(0, 1)
+    if isinstance(basis, Basis):
+        center, _ = surrogate.moments(x, noisy)
+        deviations = found - center + np.sqrt(basis.left_out) * rng.normal(size=found.shape)
+        found = center + np.sqrt(basis.inflation) * deviations
+    return limits.clip(found, surrogate.outputs.limits)
 
 
-def _groups(surrogate: Surrogate, x: np.ndarray) -> Iterator[np.ndarray]:
+def _dealt(
+    surrogate: Surrogate, components: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The slot of each path, (count, components), by weight. A blend's outputs take the same."""
+    slots = surrogate.slots
+    first_draws = surrogate.predictor.owners[slots.columns[0, components]]
+    blend = np.unique(first_draws, axis=0, return_inverse=True)[1].ravel()
+    shares = np.stack([rng.permutation(count) + rng.random() for _ in range(blend.max() + 1)])
+    ends = np.cumsum(slots.weights[:, components], axis=0)
+    return np.sum(ends[:, None] / ends[-1] < shares[blend].T / count, axis=0)
+
+
+def _groups(x: np.ndarray, order: np.ndarray) -> Iterator[np.ndarray]:
     """Ordered groups of points to draw together. Points that start every group come out alike."""
-    order = ordering(x)
-    if not surrogate.takes_all_rows or len(x) <= 2 * _ANCHORS:
+    if len(x) <= 2 * _ANCHORS:
         yield order
         return
     anchors, rest = order[:_ANCHORS], order[_ANCHORS:]
     rest = rest[tree(x[rest]).indices]
     for start in range(0, len(rest), _ANCHORS):
         yield np.append(anchors, rest[start : start + _ANCHORS])
-
-
-def _joint_latent_points(
-    surrogate: Surrogate, x: np.ndarray, numbers: Collection[int], devices: Devices
-) -> Iterator[tuple[Callable, LatentPoints]]:
-    """Ordered points at the outer layer of these draws, where each conditions on earlier ones."""
-    exact = surrogate.takes_all_rows
-    alone = Nearest(surrogate.used, None if exact else surrogate.m, len(x))
-    together = Joint(surrogate.used, surrogate.m, len(x))
-
-    def search(points: np.ndarray, queries: np.ndarray) -> ConditioningSets:
-        sets = alone(points, queries)
-        return sets if exact else together(points, queries)._replace(alone=sets.index)
-
-    return joint.latent_points(
-        surrogate, padded(x, capacity(len(x))), search, devices, numbers=numbers
-    )
-
-
-def _correlation(model: Model, noisy: bool, data: Data, draw: Draw, latent: LatentPoints) -> Array:
-    root = _tied(model, noisy, data, draw, latent, jnp.eye(len(latent.x)))
-    root /= jnp.linalg.norm(root, axis=1, keepdims=True)
-    return root @ root.T
-
-
-def _tied(
-    model: Model, noisy: bool, data: Data, draw: Draw, latent: LatentPoints, z: Float[Array, "r k"]
-) -> Float[Array, "r k"]:
-    """Turns independent standard normals into ones with the outer GP's correlation."""
-    size = outer.link(model, data, draw, latent.x).size[:, 0]
-    noise = noisy * outer.run_nuggets(model, draw, latent.fields, len(size)) / size**2
-    problem = joint.outer_problem(model, data, draw, latent, noise)
-    if latent.sets.among is not None:
-        _, factor = _conditional.joint(**problem, among=latent.sets.among)
-        _, var = _conditional.independent(**problem | {"index": latent.sets.alone})
-        return factor.solve(z) / jnp.sqrt(var)[:, None]
-    kernel, new, nuggets = problem["kernel"], problem["x_new"], problem["nuggets"]
-    cross = joint.whitened_cross(model, data, draw, latent.sets, new)
-    # What the rows leave unexplained can be as small as the rounding of a large factor.
-    jitter = jnp.maximum(nuggets[len(data.x) :], _JITTER)
-    lower = _linalg.cholesky(kernel(new) + jnp.diag(jitter) - cross.T @ cross)
-    return lower @ z / jnp.linalg.norm(lower, axis=1, keepdims=True)

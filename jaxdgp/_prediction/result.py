@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp._data import limits
+from jaxdgp._data.outputs import Outputs
 from jaxdgp.metrics import half_width
 
 
@@ -55,6 +57,30 @@ class Prediction:
             lower, upper = np.fmin(np.fmax(unclipped.interval(level), low), high)
             return lower, upper
         return central_interval(self.mean, self.std, self._poles, level, np)
+
+
+def within_limits(outputs: Outputs, mean: np.ndarray, var: np.ndarray) -> Prediction:
+    """From moments before any limits: (r, q), or (draws, r, q) for an even mixture."""
+    shaped = outputs.shaped
+    found = Prediction(shaped(mean), shaped(var), _poles=shaped(outputs.poles))
+    if np.isnan(outputs.limits).all():
+        return found
+    pooled = even_mixture(mean, var) if mean.ndim == 3 else (mean, var)
+    center, left = limits.moments(*pooled, outputs.limits)
+    # Near a limit each draw has the clipped moments, so that they still add up.
+    is_near = ~np.isclose(left, pooled[1], rtol=1e-9, atol=0)
+    mean = limits.clip(np.where(is_near, center, mean), outputs.limits)
+    var = np.where(is_near, left, var)
+    return Prediction(shaped(mean), shaped(var), _clipped=(found, shaped(outputs.limits)))
+
+
+def even_mixture(means: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of one along the first axis, by the law of total variance."""
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+def ratio(wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
+    return np.divide(wanted, present, out=np.ones_like(present), where=present > 0)
 
 
 def central_interval(mean: Any, std: Any, poles: Any, level: float, xp: Any) -> tuple[Any, Any]:

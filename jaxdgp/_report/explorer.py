@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.region import Region
+from jaxdgp._export import for_a_page
 from jaxdgp._export.stand_ins import NotExportable
 from jaxdgp._export.writers import javascript, packing
 from jaxdgp._report import curves
@@ -31,11 +31,11 @@ def section_and_script(subject: Subject, region: Region, dotted: list[int]) -> t
     """The script also draws the held-out runs of the ``dotted`` outputs."""
     start = region.box(subject.inputs).at(np.full((1, len(region.free)), 0.5))
     try:
-        exported = _interface.for_a_page(subject.posterior)
+        exported = for_a_page(subject.posterior)
     except NotExportable as error:
         words = f"This page has no sliders. {error.cause} This is the middle of the ranges."
         return section("Try it", warning(words), _all_outputs(subject, start), id="explorer"), ""
-    failed = _interface.failed_inputs(subject.posterior)
+    failed = subject.fit.runs.failed_inputs
     contents = {
         "inputs": [_input(subject, region, j, start[0, j], failed) for j in range(start.size)],
         "outputs": [_output(subject, each) for each in subject.judged],

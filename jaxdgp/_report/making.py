@@ -5,7 +5,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 import jaxdgp
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.region import Region
@@ -19,7 +18,7 @@ _PICTURE = 4.6, 3.6  # inches
 
 
 def failed_runs(subject: Subject) -> Markup:
-    every = _interface.failed_inputs(subject.posterior)
+    every = subject.fit.runs.failed_inputs
     failed = every[~np.isnan(every).any(axis=1)]
     words = f"{len(every):,} of the runs gave no result."
     if not len(failed):
@@ -41,7 +40,7 @@ def failed_runs(subject: Subject) -> Markup:
 
 def _draw(subject: Subject, failed: np.ndarray, ax: Axes) -> None:
     """Along the two inputs in which the failed runs differ most from the others."""
-    x, titles = _interface.x(subject.posterior), subject.inputs.titles
+    x, titles = subject.fit.runs.x, subject.inputs.titles
     spread = np.vstack([x, failed]).std(axis=0)
     apart = np.abs(x.mean(axis=0) - failed.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
     across, *down = np.argsort(-apart, kind="stable")[:2]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp import _interface, analysis
+from jaxdgp import analysis
 from jaxdgp._data import dependence
 from jaxdgp._data.region import Region, RegionLike, warned_already
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._report import answers, curves, details, explorer, making
 from jaxdgp._report.markup import Markup, document, section, table, tag, warning
 from jaxdgp._report.subject import Subject
@@ -28,7 +28,7 @@ _TERMS = (
 
 
 def write(
-    posterior: Posterior,
+    posterior: Fitted,
     path: str | os.PathLike,
     asked: Sequence[Any],
     inputs: RegionLike,
@@ -68,7 +68,7 @@ def _page(
     linked.append(
         ("The worst output" if is_many else "Checks", "checks", tag("div", *full, id="checks"))
     )
-    if _interface.failed_runs(posterior):
+    if len(fit_of(posterior).runs.failed):
         linked.append(("Failed runs", "failed", making.failed_runs(subject)))
     linked.append(("How it was made", "making", making.method(subject, region)))
 
@@ -87,10 +87,10 @@ def _detailed(subject: Subject) -> list[int]:
 
 
 def _summary(subject: Subject, indices: analysis.Sobol) -> list[Markup]:
-    judged, (runs, count) = subject.judged, _interface.x(subject.posterior).shape
+    judged, (runs, count) = subject.judged, subject.fit.runs.x.shape
     words = "A surrogate is a quick stand-in for a simulator. "
     words += f"This one was fitted to {runs:,} runs with {count} input{'s' * (count > 1)}."
-    if failed := _interface.failed_runs(subject.posterior):
+    if failed := len(subject.fit.runs.failed):
         words += f" {failed:,} more {'run' if failed == 1 else 'runs'} failed."
     if count > 1:
         total = indices.total.reshape(count, -1).mean(axis=1)
@@ -105,7 +105,7 @@ def _summary(subject: Subject, indices: analysis.Sobol) -> list[Markup]:
         details.verdict(subject, each, with_caveats=caveats[k] not in caveats[:k])
         for k, each in enumerate(judged)
     ]
-    for tie in dependence.ties(subject.inputs, _interface.x(subject.posterior)):
+    for tie in dependence.ties(subject.inputs, subject.fit.runs.x):
         found.append(
             warning(
                 f"The inputs depend on each other in all the runs: "

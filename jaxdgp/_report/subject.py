@@ -6,9 +6,8 @@ from collections.abc import Callable
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._report import markup
 from jaxdgp._report.markup import Markup
 from jaxdgp._results.verdict import judgments
@@ -16,11 +15,11 @@ from jaxdgp.plot._axes import literal
 
 
 class Subject:
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Fitted) -> None:
         self.posterior = posterior
-        self.inputs = _interface.inputs(posterior)
-        self.outputs = _interface.outputs(posterior)
-        self.units = {name: unit for name, unit in _interface.units(posterior).items() if unit}
+        self.fit = fit_of(posterior)
+        self.inputs, self.outputs = self.fit.runs.inputs, self.fit.outputs
+        self.units = {name: unit for name, unit in self.fit.units.items() if unit}
         self.judged = judgments(posterior.validate())
 
     @functools.cached_property

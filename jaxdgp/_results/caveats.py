@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxdgp._common.checks import listed
 from jaxdgp._data import grids
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.state import FitState
 
 
-def of(fit: MultiOutputFit) -> list[str]:
+def of(fit: Fit) -> list[str]:
     runs, lead, said = fit.runs, fit.members[0], []
     if runs.failed:
         total = len(runs.x) + len(runs.failed)
@@ -19,7 +19,7 @@ def of(fit: MultiOutputFit) -> list[str]:
             "The runs are clustered, so each was left out together with its near twins, and "
             "counts once with them."
         )
-    if lead.surrogate.gaps.baseline is not None:
+    if lead.member.gaps.baseline is not None:
         said.append(
             "The runs change one input at a time, so they cannot show how inputs act together. "
             "Away from their lines the intervals are wide, and the error can be far above these "
@@ -43,7 +43,7 @@ def _between_values(lead: FitState) -> str:
     )
 
 
-def held_constant(fit: MultiOutputFit) -> list[str]:
+def held_constant(fit: Fit) -> list[str]:
     """A sentence on the outputs that were seen at only one value of an input, if there are any."""
     runs = fit.runs
     gappy = np.flatnonzero(np.isnan(runs.y).any(axis=0) & ~runs.outputs.constant)

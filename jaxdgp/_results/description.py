@@ -7,7 +7,7 @@ import numpy as np
 from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.basis import Basis
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.state import FitState
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MOST_MEMBERS_SHOWN = 8
 
 
-def describe(fit: MultiOutputFit) -> str:
+def describe(fit: Fit) -> str:
     if fit.is_one_model:
         return _one_model(fit.blends[0])
     runs, basis, members = fit.runs, fit.basis, [blend.lead for blend in fit.blends]
@@ -47,7 +47,7 @@ def describe(fit: MultiOutputFit) -> str:
     return "\n  ".join(lines)
 
 
-def candidates(fit: MultiOutputFit) -> "pd.DataFrame":
+def candidates(fit: Fit) -> "pd.DataFrame":
     import pandas as pd
 
     rows = [(k, *result) for k, blend in enumerate(fit.blends) for result in blend.results]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import likelihood
-from jaxdgp._prediction import moments
-from jaxdgp._runtime.devices import Devices
+from jaxdgp._prediction import draws
+from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp._sampler.state import Chain
 from jaxdgp.vecchia._neighbors import nearest
 
@@ -21,12 +22,14 @@ _LEAST_DRAWS = 4  # that can be split in two, and still have variances
 
 def traces(state: FitState) -> dict[str, np.ndarray]:
     """By name, arrays of shape (chains, draws, ...), in the user's units."""
-    surrogate, outputs = state.surrogate, state.runs.outputs
+    outputs = state.runs.outputs
     rows = state.data.points[state.used]
     # Halfway from a run to one nearby is where the data are, and yet not fixed by them.
     picked = rows[np.linspace(0, len(rows) - 1, _POINTS).astype(int)]
     nearby = rows[nearest(rows, picked, min(len(rows), 5))[:, -1]]
-    mean, _, noise = moments.each_draw(surrogate, (picked + nearby) / 2, Devices(), uncertain=False)
+    mean, _, noise, *_ = draws.moments(
+        state.member, (picked + nearby) / 2, Devices(), uncertain=False
+    )
     found = {
         "log_likelihood": _log_likelihoods(state),
         "prediction": outputs.shaped(outputs.decode(mean)),
@@ -36,6 +39,18 @@ def traces(state: FitState) -> dict[str, np.ndarray]:
         found["log_noise_std"] = outputs.shaped(np.log(variance.mean(axis=1)) / 2)
     chains = len(state.draws)
     return {name: trace.reshape(chains, -1, *trace.shape[1:]) for name, trace in found.items()}
+
+
+@in_float64
+def of_an_output(fit: Fit, output: int) -> tuple[np.ndarray, np.ndarray]:
+    """The log likelihood, (chains, draws), and a few predictions, of an output's main model."""
+    component = int(fit.basis.weights(output).argmax())
+    blend, span = next(
+        own for own in zip(fit.blends, fit.spans, strict=True) if component in own[1]
+    )
+    named = traces(blend.lead)
+    means = named["prediction"].reshape(*named["prediction"].shape[:3], -1)
+    return named["log_likelihood"], means[..., component - span[0]]
 
 
 def _log_likelihoods(state: FitState) -> np.ndarray:
@@ -48,10 +63,10 @@ def _log_likelihoods(state: FitState) -> np.ndarray:
     if len(state.draws) == 1 or state.schedule.conditioning.m is None:
         return values.ravel()
     step = max(1, values.shape[1] // _LEVEL_DRAWS)
-    draws = [draw for chain in state.draws for draw in chain[::step]]
+    few = [draw for chain in state.draws for draw in chain[::step]]
 
     def level(chain: Chain) -> float:
-        arguments = [(state.model, state.data, draw, chain.graphs[-1]) for draw in draws]
+        arguments = [(state.model, state.data, draw, chain.graphs[-1]) for draw in few]
         found = [Devices().call(likelihood.evaluate, *each).log_likelihood for each in arguments]
         return float(np.mean(found))
 

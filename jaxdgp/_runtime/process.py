@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _CGROUP_ROOT = PurePosixPath("/sys/fs/cgroup")
+_SURELY_HELD = 2**20  # numbers. So few are not worth a look at the system's files.
 
 
 def memory_limit() -> int:
@@ -25,6 +26,8 @@ def memory_limit() -> int:
 
 def require_memory(floats: float, what: str, alternative: str) -> None:
     """Refuses a request for more float64 numbers than this process can hold."""
+    if floats < _SURELY_HELD:
+        return
     needed = 8 * floats / 1e9
     available = memory_limit() / 1e9
     if needed > available:

@@ -22,10 +22,10 @@ class Conditioning(NamedTuple):
     Attributes:
         m: In the outer layer.
         block: The outer layer's rows that share one set. With 1, each row has its own.
-        latent_m: In the fields. A new point conditions on twice as many.
+        latent_m: In the fields. A new point conditions on twice as many, unless they are shared.
         prediction_m: For a new point in the outer layer.
         most_rows: If given, only about so many rows' densities enter the likelihood.
-        shared: Whether draws that are alike share their neighbors or variances in a prediction.
+        shared: Whether the draws of a chain share their neighbors in a prediction.
         gradient_sets, gradient_blocks: If the rows have derivatives, the sizes and the number of
             their blocks in the likelihood.
         cells: The sizes of their sets in a prediction.

@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxdgp._common.checks import listed
 from jaxdgp._simulators import dakota
-from jaxdgp._simulators.reading import Reading
+from jaxdgp._simulators.reading import Locator
 from jaxdgp._simulators.run_folder import Job, RunFolder
 from jaxdgp._simulators.simulator import FailedRun, Simulator
 from jaxdgp._storage import atomic
@@ -36,7 +36,7 @@ class Command(Simulator):
         words: Sequence[str],
         templates: Mapping[str, str],
         copied: Sequence[str],
-        readings: Mapping[str, Reading],
+        readings: Mapping[str, Locator],
         units: Mapping[str, str],
         variables: Sequence[str],
         timeout: float | None,
@@ -121,7 +121,7 @@ class Command(Simulator):
             except OSError:
                 raise FailedRun(f"it left no file {name}") from None
 
-        def value(name: str, reading: Reading) -> Any:
+        def value(name: str, reading: Locator) -> Any:
             try:
                 found, label = reading.read(text(reading.file), self.units.get(name, ""))
                 if label:
@@ -135,7 +135,7 @@ class Command(Simulator):
         return {name: value(name, each) for name, each in self.readings.items()}
 
 
-def _require_one_label(run: RunFolder, name: str, label: str, reading: Reading) -> None:
+def _require_one_label(run: RunFolder, name: str, label: str, reading: Locator) -> None:
     """Where a run prints no "stress", its "allowable stress" must not be taken for that."""
     path = run.campaign / "runs" / _LABELS
     labels = json.loads(path.read_bytes()) if path.exists() else {}

@@ -35,7 +35,7 @@ _COLORS = re.compile(r"\x1b\[[\d;]*m")
 _LONGEST_LABEL = 200
 
 
-class Reading(NamedTuple):
+class Locator(NamedTuple):
     """Where an output is: ``after`` a label, in a ``pattern``'s group, or under a JSON ``key``."""
 
     file: str = LOG

@@ -75,7 +75,8 @@ def export_paths(path: str | os.PathLike) -> tuple[Path, ...]:
             f"{path} has the name of Python's module {path.stem}, and one would hide the other. "
             f"Give another name, such as {path.stem}_surrogate.py."
         )
-    paths = (path, path.with_suffix(".h")) if path.suffix == ".c" else (path,)
+    beside = path.with_suffix(".h"), path.with_name(f"{path.stem}_interface.f90")
+    paths = (path, *beside) if path.suffix == ".c" else (path,)
     for each in paths:
         require_replaceable(each, _EXPORT)
     return paths

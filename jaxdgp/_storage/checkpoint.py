@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
 from jaxdgp._runtime.devices import leads
@@ -70,7 +70,7 @@ class Checkpoint:
         if self._path is None or self._unsaved is None:
             return
         began = time.monotonic()
-        if _saved(MultiOutputFit.of(self._unsaved), self._path, self._origin):
+        if _saved(Fit.of(self._unsaved), self._path, self._origin):
             self._unsaved = None
         now = time.monotonic()
         self._due = now + max(_SECONDS, (now - began) / _MOST_SHARE)
@@ -87,7 +87,7 @@ class MemberCheckpoints:
         self._origin = None if path is None else _digest(runs, options, None)
         self._of_members: list[Path] = []
 
-    def found(self) -> MultiOutputFit | None:
+    def found(self) -> Fit | None:
         """The finished fit, if the same call has made it."""
         if self._path is None or not _is_written(self._path):
             return None
@@ -103,7 +103,7 @@ class MemberCheckpoints:
         self._of_members.append(path)
         return path
 
-    def finish(self, fit: MultiOutputFit) -> None:
+    def finish(self, fit: Fit) -> None:
         if self._path is not None and _saved(fit, self._path, self._origin) and leads():
             for path in self._of_members:
                 path.unlink(missing_ok=True)
@@ -125,7 +125,7 @@ def _of_another_call(path: str | os.PathLike) -> ValueError:
     )
 
 
-def _saved(fit: MultiOutputFit, path: str | os.PathLike, origin: str | None) -> bool:
+def _saved(fit: Fit, path: str | os.PathLike, origin: str | None) -> bool:
     try:
         files.save(fit, path, origin)
     except (OSError, ValueError) as error:
@@ -154,7 +154,7 @@ def _same_lower(saved: Runs, given: Runs) -> bool:
     if saved.low_fidelity is None or given.low_fidelity is None:
         return saved.low_fidelity is given.low_fidelity
 
-    def contents(fit: MultiOutputFit) -> list[bytes]:
+    def contents(fit: Fit) -> list[bytes]:
         members = [(each.runs.x, each.runs.y, each.pooled, each.inflation) for each in fit.members]
         return [np.asarray(array).tobytes() for array in jax.tree.leaves(members)]
 

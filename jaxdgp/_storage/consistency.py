@@ -8,7 +8,8 @@ from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
@@ -21,7 +22,7 @@ from jaxdgp.vecchia._gradient_sets import GradientGraph
 Shapes = dict[str, tuple[int, ...]]
 
 
-def check(fit: MultiOutputFit) -> None:
+def check(fit: Fit) -> None:
     """Raises a ValueError that names the first entry which does not fit."""
     for member in fit.members:
         _member(member)
@@ -35,6 +36,7 @@ def check(fit: MultiOutputFit) -> None:
             raise ValueError("its weights do not fit its members")
         if any(each.runs.y.shape != runs.y.shape for each in blend.members):
             raise ValueError("its members have different runs")
+        _picks(blend)
     if fit.is_one_model:
         return
     runs, basis = fit.runs, fit.basis
@@ -51,6 +53,21 @@ def check(fit: MultiOutputFit) -> None:
     for blend, rows in zip(fit.blends, fit.blends_rows(), strict=True):
         if not np.array_equal(blend.lead.runs.x, runs.x[rows]):
             raise ValueError("the runs of its members are not those of its table")
+
+
+def _picks(blend: Blend) -> None:
+    if (picks := blend.picks) is None:
+        return
+    each, outputs = (picks.weights.size,), (len(blend.lead.runs.outputs),)
+    _attributes("picks", picks, members=each, draws=each, streams=each, weights=each, lenders=each)
+    _attributes("picks", picks, teams=each, factors=each + outputs, noise_factors=outputs)
+    _attributes("picks", picks, calibration=outputs)
+    counts = dict(enumerate(len(member.pooled) for member in blend.members))
+    pairs = zip(picks.members.tolist(), picks.draws.tolist(), strict=True)
+    valid = all(0 <= draw < counts.get(member, 0) for member, draw in pairs)
+    valid &= np.isin(picks.lenders, range(*each)).all() and np.isclose(picks.weights.sum(), 1)
+    if not valid or any(np.min(own) < 0 for own in (picks.weights, *picks[-3:])):
+        raise ValueError("the draws that it predicts with are out of range")
 
 
 def _runs(runs: Runs) -> None:

@@ -7,7 +7,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jaxdgp._common.sizes import MOST_NESTING
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._runtime.devices import leads
 from jaxdgp._storage import atomic, consistency
 from jaxdgp._storage.archive import Archive, TooLargeError
@@ -21,11 +21,11 @@ _FORMAT = "jaxdgp"
 class Contents(NamedTuple):
     """A fit and, if the file is a checkpoint, the digest of the call that made it."""
 
-    fit: MultiOutputFit
+    fit: Fit
     origin: str | None
 
 
-def write(fit: MultiOutputFit, file: IO[bytes], origin: str | None = None) -> None:
+def write(fit: Fit, file: IO[bytes], origin: str | None = None) -> None:
     arrays: Arrays = {}
     described = _written(fit, "", arrays)
     marks = {"format": _FORMAT, "version": VERSION} | ({"origin": origin} if origin else {})
@@ -73,7 +73,7 @@ def _contents(file: IO[bytes], name: object) -> Contents:
         raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
 
 
-def _written(fit: MultiOutputFit, name: str, arrays: Arrays) -> dict[str, Any]:
+def _written(fit: Fit, name: str, arrays: Arrays) -> dict[str, Any]:
     """The JSON of a fit, and of the cheaper ones below it. Their arrays' names start so."""
     if fit.is_one_model:
         described = BLEND.write(fit.blends[0], name, arrays)
@@ -84,13 +84,13 @@ def _written(fit: MultiOutputFit, name: str, arrays: Arrays) -> dict[str, Any]:
     return described
 
 
-def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> MultiOutputFit:
+def _read(described: dict[str, Any], name: str, arrays: SavedArrays) -> Fit:
     if name.count("lower") > MOST_NESTING:
         raise TooLargeError(f"its cheaper fits are nested past the limit of {MOST_NESTING} levels.")
     if "blends" in described:
         fit = WHOLE.read(described, name, arrays)
     else:
-        fit = MultiOutputFit.of(BLEND.read(described, name, arrays))
+        fit = Fit.of(BLEND.read(described, name, arrays))
     if fit.runs.low_fidelity is not None:
         fit = fit.with_lower(_read(described["lower"], _below(name), arrays))
     consistency.check(fit)
@@ -106,7 +106,7 @@ def load(path: str | os.PathLike) -> Contents:
         return read(file, path)
 
 
-def save(fit: MultiOutputFit, path: str | os.PathLike, origin: str | None = None) -> None:
+def save(fit: Fit, path: str | os.PathLike, origin: str | None = None) -> None:
     """Of several processes, only the first writes."""
     if leads():
         atomic.require_replaceable(path, atomic.MODEL)

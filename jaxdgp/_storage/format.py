@@ -19,13 +19,14 @@ from jaxdgp._data.pooling import Data, Features, Gradients, Sites
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
 from jaxdgp._fitting.blend import Blend, Result
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import VALIDATION_KINDS, FitState, Schedule, TableNotes, Validation
 from jaxdgp._model import part
 from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
 from jaxdgp._model.state import AMPLITUDES, NOISES, Draw, Field, Model
+from jaxdgp._prediction.mixture import Picks
 from jaxdgp._runtime.devices import Devices, tree_stack, tree_unstack
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain, Mass, Point
@@ -35,11 +36,11 @@ from jaxdgp._storage.schema import (
     NUMBER,
     POSITIVE_COUNT,
     TEXT,
+    AsIs,
     Converted,
     Either,
     Named,
     Optional,
-    Plain,
     Record,
     Stored,
     listed,
@@ -51,7 +52,7 @@ from jaxdgp.vecchia._blocks import Blocks
 from jaxdgp.vecchia._engine import for_a_fit
 from jaxdgp.vecchia._gradient_sets import GradientGraph, GradientSets, SetSizes
 
-VERSION = 3
+VERSION = 4
 
 _FLOATS = Stored()
 _INDICES = Stored(np.int32)
@@ -67,26 +68,26 @@ _PARTS = Converted(
 )
 OPTIONS = Record(
     Options,  # It checks its own values.
-    layers=Plain(),
-    nodes=Plain(),
-    kernel=Plain(),
-    m=Plain(),
-    nugget=Plain(),
-    method=Plain(),
-    mean=Plain(),
-    amplitude=Plain(),
-    envelope=Plain(),
+    layers=AsIs(),
+    nodes=AsIs(),
+    kernel=AsIs(),
+    m=AsIs(),
+    nugget=AsIs(),
+    method=AsIs(),
+    mean=AsIs(),
+    amplitude=AsIs(),
+    envelope=AsIs(),
     priors=Named(_PRIOR),
-    sweeps=Plain(),
-    burn=Plain(),
-    thin=Plain(),
-    chains=Plain(),
-    recondition=Plain(),
-    prescale=Plain(),
-    calibrate=Plain(),
+    sweeps=AsIs(),
+    burn=AsIs(),
+    thin=AsIs(),
+    chains=AsIs(),
+    recondition=AsIs(),
+    prescale=AsIs(),
+    calibrate=AsIs(),
     # Only a wish for xla is kept, so that a file opens wherever the native library is missing.
-    backend=Plain(lambda backend, _: "xla" if backend == "xla" else "auto"),
-    seed=Plain(),
+    backend=AsIs(lambda backend, _: "xla" if backend == "xla" else "auto"),
+    seed=AsIs(),
     effort=Converted(
         Optional(TEXT), lambda own: None if own == "normal" else own, lambda own: own or "normal"
     ),
@@ -317,13 +318,24 @@ _FIT = Record(
     score_to_beat=Optional(NUMBER),
 )
 
-_RESULT = Plain(lambda saved, _: Result(str(saved[0]), *map(float, saved[1:])))
-BLEND = Record(Blend, members=numbered(_FIT), weights=listed(NUMBER), results=listed(_RESULT))
+_RESULT = AsIs(lambda saved, _: Result(str(saved[0]), *map(float, saved[1:])))
+_PICKS = Record(
+    Picks,
+    **dict.fromkeys(("members", "draws", "streams", "teams", "lenders"), _INDICES),
+    **dict.fromkeys(("weights", "factors", "noise_factors", "calibration"), _FLOATS),
+)
+BLEND = Record(
+    Blend,
+    members=numbered(_FIT),
+    weights=listed(NUMBER),
+    results=listed(_RESULT),
+    picks=Optional(_PICKS),
+)
 
 # A table that has several models, or one model of only some of its outputs.
 
 WHOLE = Record(
-    MultiOutputFit,
+    Fit,
     runs=_RUNS,
     options=OPTIONS,
     blends=numbered(BLEND),

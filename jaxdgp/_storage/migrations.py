@@ -231,8 +231,49 @@ def _as_blend(header: Header, arrays: Arrays, prefix: str) -> Header:
     return {"members": {"0": header}, "weights": [1.0], "results": []}
 
 
+def _from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Writes down which draws predicted, and with which others they shared their work."""
+    described, prefix = header, ""
+    while described:
+        blends = {f"blends.{k}.": own for k, own in described.get("blends", {}).items()}
+        for name, blend in (blends or {"": described}).items():
+            arrays |= _picks_of_version_3(blend, arrays, prefix + name)
+        described, prefix = described.get("lower"), f"{prefix}lower."
+    return header, arrays
+
+
+def _picks_of_version_3(blend: Header, arrays: Arrays, prefix: str) -> Arrays:
+    """A member of a blend had its weight's share of its draws, in stacks of 8."""
+    rows = []
+    for k, weight in enumerate(blend["weights"]):
+        member, own = blend["members"][str(k)], f"{prefix}members.{k}."
+        schedule, count = member["schedule"], len(arrays.get(own + "draws.theta", ()))
+        if not count:  # It is a checkpoint.
+            return {}
+        thin = 1 if weight == 1 else -(-count // (8 * max(1, round(weight * count / 8))))
+        by_chain = np.arange(count).reshape(schedule["chains"], -1)[:, ::thin]
+        sizes, places = schedule["conditioning"], len(rows) + np.arange(by_chain.size)
+        m, teams = sizes.get("prediction_m"), places
+        if sizes.get("shared"):
+            alike = np.split(places, len(by_chain) if member["model"].get("hamiltonian") else 1)
+            stacks = [each for own in alike for each in np.array_split(own, -(-len(own) // 8))]
+            teams = np.concatenate([np.full(len(each), each[0]) for each in stacks])
+        lenders = teams if m is None or m >= max(arrays[own + "used"].sum(), 64) else places
+        for n, draw in enumerate(by_chain.ravel()):
+            stream = (n // 2 + 1) * (-1) ** n * (n < len(places) // 2 * 2)
+            rows.append((k, draw, stream, teams[n], lenders[n], weight / len(places)))
+    *whole, weights = np.transpose(rows)
+    names = "members", "draws", "streams", "teams", "lenders"
+    outputs = len(arrays[f"{prefix}members.0.inflation"])
+    picks = dict(zip(names, np.array(whole, np.int32), strict=True))
+    picks |= {"weights": weights, "factors": np.ones((len(rows), outputs))}
+    picks["noise_factors"] = picks["calibration"] = np.ones(outputs)
+    return {f"{prefix}picks.{name}": array for name, array in picks.items()}
+
+
 # By the version that each one reads. It returns the next version.
 MIGRATIONS: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {
     1: _from_version_1,
     2: _from_version_2,
+    3: _from_version_3,
 }

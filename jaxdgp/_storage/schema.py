@@ -24,7 +24,7 @@ class Layout(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Plain:
+class AsIs:
     """A value that JSON holds as it is. ``check`` takes it and its name, and returns it."""
 
     check: Callable[[Any, str], Any] = lambda value, _: value
@@ -36,15 +36,15 @@ class Plain:
         return self.check(saved, name)
 
 
-TEXT = Plain(lambda value, _: str(value))
-NUMBER = Plain(lambda value, _: float(value))
-FLAG = Plain(lambda value, _: bool(value))
-COUNT = Plain(lambda value, name: whole(value, name, least=0))
-POSITIVE_COUNT = Plain(whole)
+TEXT = AsIs(lambda value, _: str(value))
+NUMBER = AsIs(lambda value, _: float(value))
+FLAG = AsIs(lambda value, _: bool(value))
+COUNT = AsIs(lambda value, name: whole(value, name, least=0))
+POSITIVE_COUNT = AsIs(whole)
 
 
-def word(allowed: Iterable[str]) -> Plain:
-    return Plain(lambda value, name: one_of(value, name, allowed))
+def word(allowed: Iterable[str]) -> AsIs:
+    return AsIs(lambda value, name: one_of(value, name, allowed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,9 +124,9 @@ def numbered(inner: Layout) -> Layout:
     )
 
 
-def listed(inner: Plain) -> Plain:
+def listed(inner: AsIs) -> AsIs:
     """A tuple of plain values."""
-    return Plain(lambda values, name: tuple(inner.check(value, name) for value in values))
+    return AsIs(lambda values, name: tuple(inner.check(value, name) for value in values))
 
 
 class Record:

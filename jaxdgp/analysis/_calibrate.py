@@ -1,8 +1,8 @@
 """Which values of the unknown inputs agree with measurements."""
 
 import dataclasses
-import functools
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,21 +13,21 @@ import numpyro.distributions as dist
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, whole
 from jaxdgp._common.names import distinct
 from jaxdgp._data import categories, limits
-from jaxdgp._data.region import RegionLike, warned_already
-from jaxdgp._interface import Prediction
+from jaxdgp._data.region import RegionLike
+from jaxdgp._fitted import Fitted
 from jaxdgp._measurements import likelihood, reading, waves
 from jaxdgp._measurements.comparison import Comparison
 from jaxdgp._measurements.findings import Findings
 from jaxdgp._measurements.likelihood import Likelihood
 from jaxdgp._measurements.stand_in import StandIn, each
-from jaxdgp._posterior import Posterior
+from jaxdgp._prediction.result import Prediction
 from jaxdgp._results import diagnostics
 from jaxdgp._runtime import blas
+from jaxdgp._runtime.devices import in_float64
 from jaxdgp._runtime.progress import Progress
 
 _MOST_MEASUREMENTS = 1000
@@ -79,7 +79,7 @@ class Calibration:
         headline = "The unknown inputs, as medians with 95% intervals:"
         return "\n".join([headline, formatting.table(rows), *map(formatting.paragraph, self.notes)])
 
-    @_interface.in_float64
+    @in_float64
     def predict(self, at: Any = None) -> Prediction:
         """The response at new settings, given the measurements. It includes any discrepancy.
 
@@ -89,8 +89,8 @@ class Calibration:
         Returns:
             A `Prediction` of every output, with a row for each row of ``at``.
         """
-        comparison, posterior = self._comparison, self._comparison.posterior
-        inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+        comparison = self._comparison
+        inputs, outputs = comparison.fit.runs.inputs, comparison.fit.outputs
         settings = reading.read_settings(inputs, at, "at")
         if unknown := [j for j in settings if j in comparison.region.free]:
             raise ValueError(f"Input {inputs.labels(unknown)} was calibrated. Leave it out of at.")
@@ -102,8 +102,7 @@ class Calibration:
         picks = np.linspace(0, len(self.draws) - 1, _PREDICTING_DRAWS).astype(int)
         x = comparison.points(self._unknowns[picks], settings)
         inputs.warn_of_unseen(x[0], "at")
-        with warned_already():
-            found = posterior.predict(x.reshape(-1, x.shape[2]), noise=comparison.noise)
+        found = comparison.fit.surrogate.predict(x.reshape(-1, x.shape[2]), comparison.noise)
         mean, var = np.reshape([found.mean, found.var], (2, len(picks), rows, -1))
         poles = outputs.poles
         if self._stand_in.likelihood.has_discrepancy:
@@ -143,11 +142,12 @@ class Calibration:
             The unknown inputs by name. Each is a deterministic site too.
         """
         comparison, own = self._comparison, self._stand_in.likelihood
+        function = replace(comparison.narrowed.predictor, noisy=np.bool_(comparison.noise))
         prior: Any = dist.Normal().expand([own.dimensions]).to_event(1)
         scores = numpyro.sample("scores", prior)
         unknowns = own.inputs(scores)
         x = jnp.asarray(comparison.points(np.zeros((1, own.unknowns)))[0])
-        moments = self._function(x.at[:, comparison.region.free].set(unknowns[None]))
+        moments = function(x.at[:, comparison.region.free].set(unknowns[None]))
         mean, var = (
             moment.reshape(len(x), -1)[comparison.measured.experiments, comparison.places]
             for moment in moments
@@ -157,10 +157,6 @@ class Calibration:
         numpyro.sample("measured", normal, obs=own.values)
         pairs = zip(comparison.names, unknowns, strict=True)
         return {name: jnp.asarray(numpyro.deterministic(name, value)) for name, value in pairs}
-
-    @functools.cached_property
-    def _function(self) -> Any:
-        return self._comparison.narrowed.as_function(noise=self._comparison.noise)
 
     def to_arviz(self) -> Any:
         """The chains as ArviZ's inference data.
@@ -176,15 +172,15 @@ class Calibration:
 
 
 @jax.jit
-def _residuals(copy: StandIn, scores: jax.Array) -> tuple[jax.Array, jax.Array, likelihood.Sizes]:
+def _residuals(copy: StandIn, scores: jax.Array) -> tuple[jax.Array, jax.Array, likelihood.Spreads]:
     mean, errors = copy.forecast(scores)
     inverse = jnp.linalg.inv(likelihood.total((*errors, copy.error)))
     return inverse @ (copy.likelihood.values - mean), inverse, copy.likelihood.sizes(scores)
 
 
-@_interface.in_float64
+@in_float64
 def calibrate(
-    posterior: Posterior,
+    posterior: Fitted,
     measured: Any,
     *,
     sd: Any = None,
@@ -266,8 +262,8 @@ def calibrate(
 
 
 def _table(found: Findings) -> pd.DataFrame:
-    posterior, measured = found.comparison.posterior, found.comparison.measured
-    inputs, titles = _interface.inputs(posterior), _interface.outputs(posterior).titles
+    fit, measured = found.comparison.fit, found.comparison.measured
+    inputs, titles = fit.runs.inputs, fit.outputs.titles
     columns: list[tuple[str, Any]] = [("output", [titles[k] for k in measured.outputs])]
     for j, own in measured.settings.items():
         own, levels = own[measured.experiments], inputs.levels[j]

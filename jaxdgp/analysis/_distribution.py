@@ -12,8 +12,8 @@ from jaxdgp import metrics
 from jaxdgp._common import formatting
 from jaxdgp._data import limits
 from jaxdgp._data.outputs import Outputs
-from jaxdgp._data.region import RegionLike, warned_already
-from jaxdgp._posterior import Posterior
+from jaxdgp._data.region import RegionLike
+from jaxdgp._fitted import Fitted
 from jaxdgp.analysis._sampling import JOINT_POINTS, OutputsLike, Sampler, half_width
 
 _BATCH = 4096
@@ -132,7 +132,7 @@ class Distribution:
 
 
 def distribution(
-    posterior: Posterior,
+    posterior: Fitted,
     inputs: RegionLike = None,
     *,
     correlation: Any = None,
@@ -157,13 +157,9 @@ def distribution(
     sampler = Sampler(posterior, inputs, output, seed, correlation)
     x, rng = sampler.region.at(sampler.batches(_BATCH)), sampler.rng
     batches, few = sampler.mean(x), x[0, :JOINT_POINTS]
-    paths, center = sampler.paths(few), sampler.mean(few, sampler.few)[None]
+    paths, center = sampler.paths(few), batches[:1, :JOINT_POINTS]
     if noise:  # The paths and their center get the same, so that it adds nothing to their doubt.
-        every = np.concatenate(x)
-        with warned_already():
-            noisy, bare = (sampler.few.predict(every, noise=own).var for own in (True, False))
-        errors = np.sqrt(np.maximum(noisy - bare, 0)).reshape(batches.shape)
-        errors *= rng.normal(size=batches.shape)
+        errors = np.sqrt(sampler.noise(x)) * rng.normal(size=batches.shape)
         noisy = batches + errors, *(y + errors[0, :JOINT_POINTS] for y in (paths, center))
         batches, paths, center = (limits.clip(y, sampler.outputs.limits) for y in noisy)
     resamples = None

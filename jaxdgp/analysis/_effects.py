@@ -8,7 +8,7 @@ import pandas as pd
 from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.region import RegionLike
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted
 from jaxdgp.analysis._sampling import OutputsLike, Sampler, half_width
 
 _HEADER = "Input", "Range", "At its low end", "At its high end", "Lowest", "Highest"
@@ -74,7 +74,7 @@ class Effects:
 
 
 def effects(
-    posterior: Posterior, inputs: RegionLike = None, *, output: OutputsLike = None, seed: int = 0
+    posterior: Fitted, inputs: RegionLike = None, *, output: OutputsLike = None, seed: int = 0
 ) -> Effects:
     """How each input acts: the response along it, averaged over all the others.
 

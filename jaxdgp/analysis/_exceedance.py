@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import ndtr
 
-from jaxdgp import _interface, metrics
+from jaxdgp import metrics
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, finite
-from jaxdgp._data.region import RegionLike, warned_already
+from jaxdgp._data.region import RegionLike
 from jaxdgp._decisions.domain import in_words
 from jaxdgp._decisions.limit_state import LimitState
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, Sampler, half_width
 
 _BATCH = 4096
@@ -71,7 +71,7 @@ class Exceedance:
 
 
 def exceedance(
-    posterior: Posterior,
+    posterior: Fitted,
     limit: float,
     inputs: RegionLike = None,
     *,
@@ -100,7 +100,7 @@ def exceedance(
     Raises:
         ValueError: If ``limit`` is not one finite number, or ``output`` is needed.
     """
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     k = outputs.chosen(output)
     limit = finite(limit, "limit")
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
@@ -119,7 +119,7 @@ def exceedance(
         )
     sampler = Sampler(posterior, inputs, k, seed, correlation).in_coded_units()
     region, rng = sampler.region, sampler.rng
-    event = LimitState(sampler.posterior, region, level, -1 if below else 1, bool(noise))
+    event = LimitState(sampler.surrogate, region, level, -1 if below else 1, bool(noise))
     proposal = event.proposal(rng)
     scores, weights = map(
         np.array, zip(*(proposal.sample(_BATCH, rng) for _ in range(BATCHES)), strict=True)
@@ -190,9 +190,8 @@ def _each_path(
     x = event.inputs_at(scores[picks])
     x = np.resize(x, (JOINT_POINTS, x.shape[-1]))  # One size needs one program.
     excess = event.side * (sampler.paths(x)[..., 0] - event.level)
-    with warned_already():
-        noisy, bare = (sampler.few.predict(x, noise=own).var[:, 0] for own in (event.noisy, False))
-    return ndtr(excess / np.sqrt(np.maximum(noisy - bare, _TINY**2)))[:, : len(picks)] @ shares
+    noise = sampler.noise(x)[:, 0] if event.noisy else 0
+    return ndtr(excess / np.sqrt(np.maximum(noise, _TINY**2)))[:, : len(picks)] @ shares
 
 
 def _likeliest(event: LimitState, scores: np.ndarray, excess: np.ndarray) -> np.ndarray | None:

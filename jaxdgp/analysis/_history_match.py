@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import TableLike, caller_level, not_negative, whole
 from jaxdgp._data.region import RegionLike
 from jaxdgp._decisions.domain import in_words
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._measurements import reading, ruling_out
 from jaxdgp._measurements.comparison import Comparison
-from jaxdgp._posterior import Posterior
 from jaxdgp._runtime.progress import Progress
 
 _CUTOFF = 3.0
@@ -46,7 +45,7 @@ class HistoryMatch:
         return np.abs(_surprise(self._comparison, self._read(x))).max(axis=1)
 
     def _read(self, x: Any) -> np.ndarray:
-        names, inputs = self._comparison.names, _interface.inputs(self._comparison.posterior)
+        names, inputs = self._comparison.names, self._comparison.fit.runs.inputs
         if not hasattr(x, "columns"):
             x = np.atleast_2d(np.asarray(x, object))
             x = x.T if len(names) == 1 == len(x) else x
@@ -85,7 +84,7 @@ def _surprise(comparison: Comparison, unknowns: np.ndarray) -> np.ndarray:
 
 
 def history_match(
-    posterior: Posterior,
+    posterior: Fitted,
     measured: Any,
     *,
     sd: Any = None,
@@ -132,7 +131,7 @@ def history_match(
 
     with Progress(True, "matching", fleeting=True):
         found = ruling_out.below(worst, cutoff, len(region.free), rng)
-    columns, x = _interface.inputs(posterior), region.at(found.unit)
+    columns, x = fit_of(posterior).runs.inputs, region.at(found.unit)
     if found.share:
         x = rng.permutation(x)
         alarms = comparison.doubts(x[:, region.free])
@@ -166,7 +165,7 @@ def _what_limits(comparison: Comparison, unknowns: np.ndarray) -> str:
 def _in_the_way(comparison: Comparison, x: np.ndarray, cutoff: float) -> str:
     free = comparison.region.free
     sizes = np.abs(_surprise(comparison, x[None, free])[0])
-    nearest = in_words(_interface.inputs(comparison.posterior), x, free)
+    nearest = in_words(comparison.fit.runs.inputs, x, free)
     if sizes.max() <= cutoff:
         return f"Almost everything is ruled out. Narrow the priors around {nearest}."
     worst = np.argsort(-sizes)[: np.sum(sizes > max(cutoff, 0.9 * sizes.max()))]

@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from jaxdgp import _interface, metrics
+from jaxdgp import metrics
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data import categories
-from jaxdgp._data.region import Region, RegionLike, warned_already
+from jaxdgp._data.region import Region, RegionLike
+from jaxdgp._decisions import hints
 from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import in_words
 from jaxdgp._decisions.problem import Problem, checked_reliability
 from jaxdgp._decisions.scatter import Scatter
 from jaxdgp._decisions.search import Goal, Search
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 
 _FORECASTS = 4096  # that a scan makes, with those for the scatter
 _LEAST_SCAN = 512
@@ -126,7 +127,7 @@ class Optimum:
 
 
 def optimum(
-    posterior: Posterior,
+    posterior: Fitted,
     bounds: RegionLike = None,
     maximize: bool = False,
     *,
@@ -174,20 +175,20 @@ def optimum(
         raise ValueError(f"maximize is {maximize!r}. Give True or False.")
     if bounds is not None and inputs is not None:
         raise ValueError("bounds and inputs say the same thing. Give one of them.")
-    columns, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    fit = fit_of(posterior)
+    columns, outputs = fit.runs.inputs, fit.outputs
     k = outputs.chosen(output)
     given = (bounds, "bounds") if inputs is None else (inputs, "inputs")
     region = Region.to_search(columns, *given)
     seed, reliability = whole(seed, "seed", least=0), checked_reliability(reliability)
-    scatter = Scatter.of(Problem.of(posterior, region, [k], constraints), tolerances)
+    scatter = Scatter.of(Problem.of(fit, region, [k], constraints), tolerances)
     problem = scatter.problem
-    _interface.warn_if_unfit(posterior, problem.outputs)
+    hints.weak_fit(posterior, problem.outputs)
     sign = -1 if maximize else 1
     design = _best(scatter, sign, reliability, seed)
     x, titles = design.x, [outputs.titles[each] for each in problem.outputs]
     there = problem.unpacked(problem.forecast(x[None]))
-    with warned_already():
-        found = _interface.only(posterior, [k]).predict(x[None], noise=False)
+    found = fit.surrogate.only([k]).predict(x[None], noisy=False)
     chances: dict[str, float] = {}
     for each, chance in zip(problem.uncertain, design.chances, strict=True):
         chances[each.text] = max(chances.get(each.text, 1.0) + chance - 1, 0.0)  # A range has two.
@@ -265,9 +266,8 @@ def _best(scatter: Scatter, sign: int, reliability: float, seed: int) -> _Design
     search = Search(problem.domain, scatter.forecast, np.random.default_rng(seed), scan)
     search.add(problem.best_runs([sign]))
     design = _reliable(search, scatter, sign, reliability, seed, cautious=False)
-    y = problem.posterior.y.reshape(-1, len(problem.outputs))[:, 0]
     std = problem.unpacked(problem.forecast(design.x[None])).std[0, 0]
-    if len(search.region.free) and std > _IN_DOUBT * np.nanstd(y):
+    if len(search.region.free) and std > _IN_DOUBT * np.nanstd(problem.y[:, 0]):
         return _reliable(search, scatter, sign, reliability, seed, cautious=True)
     return design
 

@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data.region import Region, RegionLike
-from jaxdgp._decisions import fronts
+from jaxdgp._decisions import fronts, hints
 from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import spread
 from jaxdgp._decisions.problem import Problem, checked_reliability, objectives
 from jaxdgp._decisions.search import Goal, Search
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 
 Names = int | str | Sequence[int | str] | None
 
@@ -78,7 +77,7 @@ class Pareto:
 
 
 def pareto(
-    posterior: Posterior,
+    posterior: Fitted,
     *,
     minimize: Names = None,
     maximize: Names = None,
@@ -101,13 +100,14 @@ def pareto(
     Raises:
         ValueError: If there are not two or three objectives, or no design meets the constraints.
     """
-    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    fit = fit_of(posterior)
+    inputs, outputs = fit.runs.inputs, fit.outputs
     numbers, signs = objectives(outputs, minimize, maximize)
     reliability, seed = checked_reliability(reliability), whole(seed, "seed", least=0)
     region = Region.to_search(inputs, bounds, "bounds")
     region.require_freedom("bounds")
-    problem = Problem.of(posterior, region, numbers, constraints)
-    _interface.warn_if_unfit(posterior, problem.outputs)
+    problem = Problem.of(fit, region, numbers, constraints)
+    hints.weak_fit(posterior, problem.outputs)
     search = Search(problem.domain, problem.forecast, np.random.default_rng(seed))
     search.add(problem.best_runs(signs))
     safety, z = problem.safety(), ndtri(reliability ** (1 / max(len(problem.uncertain), 1)))

@@ -14,18 +14,17 @@ import numpy as np
 from scipy import stats
 from scipy.special import ndtr
 
-from jaxdgp import _interface
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
-from jaxdgp._data.region import Region, RegionLike, quasi_random, warned_already
+from jaxdgp._data.region import Region, RegionLike, quasi_random
 from jaxdgp._decisions import hints
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp._prediction import paths
 from jaxdgp._runtime.process import require_memory
 
 BATCHES = 8
 JOINT_POINTS = 1024  # An exact fit draws up to this many together with no approximation.
 PATHS = 128
-_PATH_DRAWS = 16
 _LEVEL = 0.95
 _FLOATS_PER_OUTPUT = 8 * PATHS * JOINT_POINTS
 
@@ -37,34 +36,34 @@ class Sampler:
 
     def __init__(
         self,
-        posterior: Posterior,
+        posterior: Fitted,
         inputs: RegionLike,
         output: OutputsLike,
         seed: int,
         correlation: Any = None,
     ) -> None:
         """It answers for ``output``, which is one or several, or by default for all."""
-        self.inputs = _interface.inputs(posterior)
+        fit = fit_of(posterior)
+        self.inputs = fit.runs.inputs
         self.region = Region.of(self.inputs, inputs, "inputs", correlation)
-        self.failure = _interface.failure_probit(posterior)
-        every = _interface.outputs(posterior)
+        self.failure = fit.failures and fit.failures.probit
+        every = fit.outputs
         asked = np.ravel(np.array(range(len(every)) if output is None else output, object))
         chosen = [every.number(each, "output") if output is not None else each for each in asked]
         what = f"An analysis of {len(chosen):,} outputs"
         require_memory(_FLOATS_PER_OUTPUT * len(chosen), what, "Choose some with output.")
-        _interface.warn_if_unfit(posterior, chosen)
-        hints.whole_numbers(posterior, self.region)
-        hints.broken_ties(posterior, self.region)
-        self.posterior = posterior = _interface.only(posterior, chosen)
+        hints.weak_fit(posterior, chosen)
+        hints.whole_numbers(fit.runs, self.region)
+        hints.broken_ties(fit.runs, self.region)
+        self.surrogate = fit.surrogate.only(chosen)
         is_one = every.flat or isinstance(output, str | int | np.integer)
-        self.outputs = replace(_interface.outputs(posterior), flat=is_one)
+        self.outputs = replace(self.surrogate.outputs, flat=is_one)
         self.rng = np.random.default_rng(whole(seed, "seed", least=0))
-        self.few = _interface.with_few_draws(posterior, _PATH_DRAWS)
 
     def in_coded_units(self) -> "Sampler":
         """The same, in the units in which each draw's prediction is normal."""
         coded = copy.copy(self)
-        coded.posterior, coded.few = map(_interface.in_coded_units, (self.posterior, self.few))
+        coded.surrogate = self.surrogate.in_coded_units()
         return coded
 
     def batches(self, count: int, copies: int = 1) -> np.ndarray:
@@ -83,17 +82,20 @@ class Sampler:
             "response to go on smoothly there.",
         )
 
-    def mean(self, x: np.ndarray, posterior: Posterior | None = None) -> np.ndarray:
+    def mean(self, x: np.ndarray) -> np.ndarray:
         """(..., q), at inputs (..., d)."""
+        return self.surrogate.mean(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
+
+    def noise(self, x: np.ndarray) -> np.ndarray:
+        """The variance that it adds to a run's prediction, (..., q)."""
         rows = x.reshape(-1, x.shape[-1])
-        with warned_already():
-            found = (posterior or self.posterior).predict_mean(rows, noise=False)
-        return found.reshape(*x.shape[:-1], -1)
+        noisy, bare = (self.surrogate.predict(rows, own).var for own in (True, False))
+        return np.maximum(noisy - bare, 0).reshape(*x.shape[:-1], -1)
 
     def paths(self, x: np.ndarray) -> np.ndarray:
-        """Paths without noise, (paths, ..., q). They vary about the mean of `few`."""
+        """Paths without noise, (paths, ..., q)."""
         seed = int(self.rng.integers(2**31))
-        found = _interface.separate_paths(self.few, x.reshape(-1, x.shape[-1]), PATHS, seed)
+        found = paths.sample(self.surrogate, x.reshape(-1, x.shape[-1]), PATHS, seed, noisy=False)
         return found.reshape(PATHS, *x.shape[:-1], -1)
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from jaxdgp._common import formatting
 from jaxdgp._data.region import RegionLike
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, OutputsLike, Sampler, half_width
 
 _PREDICTIONS = 50_000  # about as many as are made, unless there are very many inputs
@@ -70,7 +70,7 @@ def ranking(frame: pd.DataFrame, output: str) -> list[tuple[str, ...]]:
 
 
 def sobol(
-    posterior: Posterior,
+    posterior: Fitted,
     inputs: RegionLike = None,
     *,
     correlation: Any = None,
@@ -116,7 +116,7 @@ def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
     at_once = JOINT_POINTS // _PATH_POINTS - 2
     for columns in np.array_split(free, -(-len(free) // at_once)):
         x = _design(a[0, :_PATH_POINTS], b[0, :_PATH_POINTS], columns)
-        paths, center = sampler.paths(x), sampler.mean(x, sampler.few)
+        paths, center = sampler.paths(x), sampler.mean(x)
         moves.append(_indices(paths.swapaxes(0, 1)) - _indices(center[:, None]))
     each_path = np.concatenate(moves, axis=2)
     # The mean is smoother than the response, and the paths say what that leaves out.

@@ -16,9 +16,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdgp import _interface
 from jaxdgp._common.checks import caller_level, listed
 from jaxdgp._decisions import space_filling
+from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 from jaxdgp._results.verdict import Verdict, in_words
 from jaxdgp._simulators.run_folder import GO
@@ -228,7 +228,7 @@ class _Campaign:
                 "Allow more runs or more time, and start again."
             )
         self._say(f"{self._counts()} The last fit and the report follow.")
-        posterior = _interface.with_units(self.learner.current(fresh=True), study.units)
+        posterior = Posterior(fit_of(self.learner.current(fresh=True)).with_units(study.units))
         posterior.save(folder / "model.npz")
         try:
             answers = [study.goal.answer(posterior)]

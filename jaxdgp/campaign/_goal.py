@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdgp import _interface, analysis, design, metrics
+from jaxdgp import analysis, design, metrics
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import listed, one_of
+from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 from jaxdgp._results.verdict import judgments
 
@@ -101,7 +102,7 @@ class Goal:
     def errors(self, posterior: Posterior, answer: Any, next_run: np.ndarray) -> dict[str, float]:
         """By output, what is held against the accuracy that was asked for."""
         if isinstance(answer, analysis.Optimum):
-            k = _interface.outputs(posterior).chosen(answer.output)
+            k = fit_of(posterior).outputs.chosen(answer.output)
             intervals = posterior.predict(next_run, noise=False).interval()
             low, high = np.reshape(intervals, (2, -1))[:, k]
             gain = high - answer.mean if answer.maximize else answer.mean - low
@@ -113,7 +114,7 @@ class Goal:
             return {answer.output: reach / answer.probability if answer.probability else np.inf}
         judged = judgments(posterior.validate())
         if self.question.get("output") is not None:
-            judged = [judged[_interface.outputs(posterior).chosen(self.question["output"])]]
+            judged = [judged[fit_of(posterior).outputs.chosen(self.question["output"])]]
         return {each.title: each.rmse for each in judged}
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdgp import _interface
 from jaxdgp._common import sizes
 from jaxdgp._common.checks import finite, whole
+from jaxdgp._fitting.options import check
 from jaxdgp._posterior import Posterior
 from jaxdgp._runtime.process import cpu_limit
 from jaxdgp._simulators.function import Function
@@ -121,7 +121,8 @@ def checked(
     options: Mapping[str, Any] | None = None,
 ) -> Study:
     runs, options = whole(runs, "runs"), {"seed": goal.seed, **(options or {})}
-    _interface.require_plain_options(options)
+    if unknown := sorted(check(options) - {"limits", "lower", "devices"}):
+        raise ValueError(f"{unknown[0]!r} is no option that a campaign can give to fit. Drop it.")
     if first_runs is None:
         filling = min(int(_FILLING * runs), _MOST_FILLING) * (not goal.is_seeking)
         first_runs = max(2 * len(space.free) + 2, filling)

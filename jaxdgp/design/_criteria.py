@@ -8,11 +8,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.stats import norm
 
-from jaxdgp import _interface
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._decisions.improvement import log_improvement
-from jaxdgp._interface import Size
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp._fitting.fit import Fit
+from jaxdgp._prediction import reduction
+from jaxdgp._prediction.member import Size
+from jaxdgp._results.replicates import repeats_exact_run
 from jaxdgp.design._greedy import GreedyBatch
 
 # One number for all outputs, or one for each, by place or by name.
@@ -24,7 +26,7 @@ _TINY = np.finfo(float).tiny
 
 
 def expected_improvement(
-    posterior: Posterior,
+    posterior: Fitted,
     candidates: TableLike,
     best: _Level | None = None,
     *,
@@ -44,24 +46,24 @@ def expected_improvement(
     Raises:
         ValueError: If ``best`` has neither one value nor one for each output.
     """
-    points = _interface.inputs(posterior).read(candidates, "candidates")
-    outputs = _interface.outputs(posterior)
+    fit = fit_of(posterior)
+    points, outputs = fit.surrogate.read(candidates, "candidates"), fit.outputs
     if best is None:
         best = outputs.high if maximize else outputs.low
     level = np.broadcast_to(outputs.read_level(best, "best"), (1, len(outputs)))
     sign = -1 if maximize else 1
-    mean, std = _interface.coded_draws(posterior, points)
+    weights, mean, std = _normals(fit, points)
     z = sign * (outputs.encode(level) - mean) / std
     logs = np.log(std / outputs.slopes(level)) + log_improvement(z)
     if outputs.logged.any():
         logs += _log_curvature(z, outputs.logged * sign * outputs.side * outputs.unit * std)
-    average = outputs.shaped(np.asarray(special.logsumexp(logs, axis=0)) - np.log(len(logs)))
+    average = outputs.shaped(np.asarray(special.logsumexp(logs, axis=0, b=weights)))
     if log:
-        return np.where(_interface.repeats_exact_run(posterior, points), -np.inf, average)
-    return _worth(posterior, points, np.exp(average))
+        return np.where(_repeats(fit, points), -np.inf, average)
+    return _worth(fit, points, np.exp(average))
 
 
-def entropy(posterior: Posterior, candidates: TableLike, limit: _Level) -> np.ndarray:
+def entropy(posterior: Fitted, candidates: TableLike, limit: _Level) -> np.ndarray:
     """How unsure we are whether the function exceeds ``limit``. Run the largest.
 
     Args:
@@ -73,17 +75,17 @@ def entropy(posterior: Posterior, candidates: TableLike, limit: _Level) -> np.nd
     Raises:
         ValueError: If ``limit`` has neither one value nor one for each output.
     """
-    points = _interface.inputs(posterior).read(candidates, "candidates")
-    outputs = _interface.outputs(posterior)
+    fit = fit_of(posterior)
+    points, outputs = fit.surrogate.read(candidates, "candidates"), fit.outputs
     level = np.broadcast_to(outputs.read_level(limit, "limit"), (1, len(outputs)))
-    mean, std = _interface.coded_draws(posterior, points)
+    weights, mean, std = _normals(fit, points)
     z = (mean - outputs.encode(level)) / std
-    nats = outputs.shaped(np.mean(special.entr(norm.cdf(z)) + special.entr(norm.cdf(-z)), axis=0))
-    return _worth(posterior, points, nats)
+    nats = special.entr(norm.cdf(z)) + special.entr(norm.cdf(-z))
+    return _worth(fit, points, outputs.shaped(np.sum(weights * nats, axis=0)))
 
 
 def alc(
-    posterior: Posterior,
+    posterior: Fitted,
     candidates: TableLike,
     reference: TableLike | None = None,
     *,
@@ -104,7 +106,7 @@ def alc(
 
 
 def imse(
-    posterior: Posterior,
+    posterior: Fitted,
     candidates: TableLike,
     reference: TableLike | None = None,
     *,
@@ -123,7 +125,7 @@ def imse(
 
 
 def batch(
-    posterior: Posterior,
+    posterior: Fitted,
     candidates: TableLike,
     size: int,
     criterion: Callable[..., np.ndarray] = alc,
@@ -145,11 +147,12 @@ def batch(
     Raises:
         ValueError: If too few candidates are new, or the posterior has several outputs.
     """
-    if len(_interface.outputs(posterior)) > 1:
+    fit = fit_of(posterior)
+    if len(fit.outputs) > 1:
         raise ValueError("A batch is chosen for one output. Fit the one that matters by itself.")
-    points = _interface.inputs(posterior).read(candidates, "candidates")
+    points = fit.runs.inputs.read(candidates, "candidates")
     _, distinct = np.unique(points, axis=0, return_index=True)
-    new = distinct[~_interface.repeats_exact_run(posterior, points[distinct]).ravel()]
+    new = distinct[~repeats_exact_run(fit, points[distinct])[:, 0]]
     if whole(size, "size") > len(new):
         raise ValueError(
             f"size is {size}, and only {len(new)} candidates are distinct and not yet run. "
@@ -159,7 +162,7 @@ def batch(
     if not options.get("log"):
         score = np.log(np.maximum(score - min(score.min(), 0), _TINY))
     shortlist = new[np.argsort(-score[new], kind="stable")[: max(_SHORTLIST, size)]]
-    greedy = GreedyBatch(_interface.in_coded_units(posterior), points[shortlist])
+    greedy = GreedyBatch(fit.surrogate.in_coded_units(), points[shortlist])
     per_variance = score[shortlist] - np.log(greedy.var[0])
     for _ in range(size):
         left = np.setdiff1d(np.arange(len(shortlist)), greedy.picks)
@@ -183,17 +186,32 @@ def _log_curvature(z: np.ndarray, s: np.ndarray) -> np.ndarray:
     return np.where(matters, exact - np.log(np.abs(s)) - log_improvement(z), 0)
 
 
-def _worth(posterior: Posterior, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _normals(fit: Fit, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each draw's weight, mean and sd without noise, (draws, r, q), in coded units."""
+    weights, mean, var = fit.surrogate.in_coded_units().weighted_moments(points, noisy=False)
+    outputs, (straight, reached) = fit.outputs, fit.outputs.scale.straight_moments(mean, var)
+    mean = np.where(outputs.logged, (straight - outputs.origin) / outputs.unit, mean)
+    return weights, mean, np.maximum(np.sqrt(reached) / outputs.unit, np.finfo(float).eps)
+
+
+def _repeats(fit: Fit, points: np.ndarray) -> np.ndarray:
+    return fit.outputs.shaped(repeats_exact_run(fit, points))
+
+
+def _worth(fit: Fit, points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Zero for a repeat. Any other candidate stays above it, even where its value underflows."""
-    return np.where(_interface.repeats_exact_run(posterior, points), 0, np.maximum(values, _TINY))
+    return np.where(_repeats(fit, points), 0, np.maximum(values, _TINY))
 
 
 def _reduction(
-    posterior: Posterior, candidates: TableLike, reference: TableLike | None, m: Size
+    posterior: Fitted, candidates: TableLike, reference: TableLike | None, m: Size
 ) -> tuple[np.ndarray, np.ndarray]:
-    points = _interface.inputs(posterior).read(candidates, "candidates")
+    fit = fit_of(posterior)
+    surrogate = fit.surrogate_with(m)
+    points = surrogate.read(candidates, "candidates")
     if reference is None:
         spaced = np.linspace(0, len(points) - 1, min(len(points), _REFERENCE_POINTS))
         reference = points[spaced.round().astype(int)]
-    fall, now = _interface.variance_reduction(posterior, points, reference, m)
-    return _worth(posterior, points, fall), now
+    found = reduction.of_mean_variance(surrogate, points, surrogate.read(reference, "reference"))
+    fall, now = map(fit.outputs.shaped, found)
+    return _worth(fit, points, fall), now

@@ -2,23 +2,21 @@
 
 import numpy as np
 
-from jaxdgp import _interface
-from jaxdgp._posterior import Posterior
+from jaxdgp._prediction import paths
+from jaxdgp._prediction.surrogate import Surrogate
 
 TINY = 1e-18  # a variance, in coded units
-_JOINT_DRAWS = 8
 
 
 class GreedyBatch:
     """Points with their joint covariance, (outputs, r, r), given the picks so far."""
 
-    def __init__(self, coded: Posterior, x: np.ndarray) -> None:
-        """``coded`` is a posterior in coded units."""
-        few = _interface.with_few_draws(coded, _JOINT_DRAWS)
-        joint = few.predict(x, joint=True, noise=False)
+    def __init__(self, coded: Surrogate, x: np.ndarray) -> None:
+        """``coded`` is in coded units."""
+        joint = paths.together(coded, x, noisy=False)
         self.cov = np.moveaxis(np.asarray(joint.cov), -1, 0)
         # A little more noise keeps rounding from making a variance negative.
-        self.noise = (np.maximum(few.predict(x).var - joint.var, 0) + 1e-6 * joint.var).T + TINY
+        self.noise = (np.maximum(coded.predict(x).var - joint.var, 0) + 1e-6 * joint.var).T + TINY
         self.picks: list[int] = []
 
     @property

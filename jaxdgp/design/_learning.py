@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import ndtr
 
-from jaxdgp import _interface
 from jaxdgp._data.region import Region, quasi_random
 from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._measurements.comparison import Comparison
@@ -25,9 +24,8 @@ def to_predict(request: Request, varying: Region | None) -> np.ndarray:
     places = len(candidates) + np.arange(len(reference))
     batch.allowed[places] = False
 
-    posterior, mean = request.problem.posterior, request.coded.predict(reference).mean
-    slopes, _ = _interface.outputs(posterior).mean_slopes(mean, 0 * mean)
-    spread = np.nanstd(posterior.y.reshape(-1, mean.shape[1]), axis=0)
+    scale, spread = request.problem.surrogate.outputs.scale, np.nanstd(request.problem.y, axis=0)
+    slopes = scale.slopes(request.coded.predict(reference).mean)
     weights = ((slopes / np.where(spread > 0, spread, 1)) ** 2).T
     return _picked(batch, places, weights * np.exp(log_usefulness(batch.first))[places])
 
@@ -41,7 +39,7 @@ def to_settle(request: Request, event: LimitState, ends: np.ndarray) -> np.ndarr
     rng, domain = request.rng, request.problem.domain
     scores, weights = event.proposal(rng).sample(_SAMPLES, rng)
     x = event.inputs_at(scores)
-    found = request.coded.predict(x, noise=False)
+    found = request.coded.predict(x, noisy=False)
     doubt = weights * ndtr(
         -np.abs(found.mean[:, 0] - event.level) / np.maximum(found.std[:, 0], 1e-12)
     )
@@ -77,7 +75,7 @@ def to_sharpen(
     batch.allowed[:count] &= ~problem.domain.shortfalls(candidates).any(axis=1)
 
     # Where an output was not measured, its variance is of no account.
-    errors = np.full((len(_interface.outputs(comparison.posterior)), len(measured)), np.inf)
+    errors = np.full((len(comparison.fit.outputs), len(measured)), np.inf)
     errors[measured.outputs, measured.experiments] = measured.variances
     var = batch.first.std[places].T ** 2
     total = var + errors[problem.outputs][:, experiments[count:]] + np.finfo(float).tiny

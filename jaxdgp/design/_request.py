@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
-from jaxdgp import _interface
 from jaxdgp._decisions.problem import Forecast, Problem
-from jaxdgp._posterior import Posterior
+from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._results.replicates import repeats_exact_run
 from jaxdgp.design._greedy import GreedyBatch
 
 APART = 0.02  # The runs of a batch differ by this share of some input's range, while there is room.
@@ -38,8 +38,8 @@ class Request:
         return _SHORTLIST + 3 * (self.size // 32 * 32)
 
     @functools.cached_property
-    def coded(self) -> Posterior:
-        return _interface.in_coded_units(self.problem.posterior)
+    def coded(self) -> Surrogate:
+        return self.problem.surrogate.in_coded_units()
 
     def forecast(self, x: np.ndarray) -> Forecast:
         return self.problem.unpacked(self.problem.forecast(x))
@@ -56,7 +56,7 @@ class Request:
         return np.where(widths > 0, widths, 1)
 
     def is_new(self, x: np.ndarray) -> np.ndarray:
-        new = ~_interface.repeats_exact_run(self.coded, x).all(axis=1)
+        new = ~repeats_exact_run(self.problem.fit, x)[:, self.problem.outputs].all(axis=1)
         for others, least in ((self.failed, _SAME), (self.pending, 0)):
             if len(others):
                 new &= (

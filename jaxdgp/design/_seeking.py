@@ -10,7 +10,6 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxdgp import _interface
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._decisions import fronts
 from jaxdgp._decisions.descent import Scores
@@ -41,7 +40,7 @@ def to_optimize(request: Request, sign: int) -> np.ndarray:
     problem, search = request.problem, _search(request)
     runs = search.add(problem.best_runs([sign]))
     found = problem.unpacked(search.forecasts)
-    acquisition = _Improvement(_interface.outputs(problem.posterior), sign)
+    acquisition = _Improvement(problem.surrogate.outputs, sign)
     # Until a run meets the constraints, any design that does would be an improvement.
     acquisition.best = float(np.max(sign * _straightened(acquisition.outputs, found)[0]))
     acquisition.believe(found, runs)
@@ -72,7 +71,7 @@ def to_trade_off(request: Request, signs: Sequence[int]) -> np.ndarray:
 
 
 def to_find(request: Request, limit: float) -> np.ndarray:
-    outputs = _interface.outputs(request.problem.posterior)
+    outputs = request.problem.surrogate.outputs
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, 0]
     search = _search(request)
     # The peak is a thin ridge, and a batch should spread along all of it.

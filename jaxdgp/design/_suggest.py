@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxdgp import _interface
 from jaxdgp._common.checks import TableLike, finite, one_of, whole
 from jaxdgp._common.vocabulary import GOALS, Goal
 from jaxdgp._data.inputs import Inputs
-from jaxdgp._data.region import Region, RegionLike, by_column, warned_already
+from jaxdgp._data.region import Region, RegionLike, by_column
 from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._decisions.problem import Problem, objectives
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp.design import _learning, _seeking
 from jaxdgp.design._request import Request
 
@@ -24,7 +23,7 @@ Names = int | str | Sequence[int | str] | None
 
 
 def suggest(
-    posterior: Posterior,
+    posterior: Fitted,
     size: int = 1,
     goal: Goal = "predict",
     bounds: RegionLike = None,
@@ -95,7 +94,8 @@ def suggest(
     has_distribution = inputs is not None or correlation is not None
     if has_distribution and goal not in ("predict", "limit"):
         raise ValueError(f"The goal {goal!r} takes no inputs or correlation. Give it bounds.")
-    columns, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    fit = fit_of(posterior)
+    columns, outputs = fit.runs.inputs, fit.outputs
     signs = [-1 if goal == "maximize" else 1]
     if goal == "pareto":
         chosen, signs = objectives(outputs, minimize, maximize)
@@ -115,35 +115,34 @@ def suggest(
         region = varying.box(columns)
     region.require_freedom("bounds")
     # Each step of a campaign gets other points to choose from, also after a run that failed.
-    step = len(posterior.y) + _interface.failed_runs(posterior)
+    step = len(posterior.y) + len(fit.runs.failed)
     rng = np.random.default_rng([whole(seed, "seed", least=0), step])
-    failed = _interface.failed_inputs(posterior)
+    failed = fit.runs.failed_inputs
     running = failed[:0]
     if pending is not None and np.size(np.asarray(pending, object)):
         running = columns.read(pending, "pending")
     request = Request(
-        problem=Problem.of(posterior, region, chosen, constraints),
+        problem=Problem.of(fit, region, chosen, constraints),
         size=size,
         pending=running,
         failed=failed[~np.isnan(failed).any(axis=1)],
         rng=rng,
     )
 
-    with warned_already():
-        if goal == "predict":
-            x = _learning.to_predict(request, varying)
-        elif goal == "pareto":
-            x = _seeking.to_trade_off(request, signs)
-        elif comparison and given is not None:
-            ends = _set_ends(columns, region, bounds)
-            x = _learning.to_sharpen(request, comparison, given._unknowns, ends)
-        elif limit is None:
-            x = _seeking.to_optimize(request, *signs)
-        elif varying is None:
-            x = _seeking.to_find(request, finite(limit, "limit"))
-        else:
-            event = _limit_state(request, varying, finite(limit, "limit"))
-            x = _learning.to_settle(request, event, _set_ends(columns, region, bounds))
+    if goal == "predict":
+        x = _learning.to_predict(request, varying)
+    elif goal == "pareto":
+        x = _seeking.to_trade_off(request, signs)
+    elif comparison and given is not None:
+        ends = _set_ends(columns, region, bounds)
+        x = _learning.to_sharpen(request, comparison, given._unknowns, ends)
+    elif limit is None:
+        x = _seeking.to_optimize(request, *signs)
+    elif varying is None:
+        x = _seeking.to_find(request, finite(limit, "limit"))
+    else:
+        event = _limit_state(request, varying, finite(limit, "limit"))
+        x = _learning.to_settle(request, event, _set_ends(columns, region, bounds))
     return columns.labeled(x)
 
 
@@ -156,8 +155,8 @@ def _set_ends(columns: Inputs, region: Region, bounds: RegionLike) -> np.ndarray
 
 def _limit_state(request: Request, region: Region, limit: float) -> LimitState:
     """The event is the rarer side of the limit."""
-    posterior = _interface.only(request.problem.posterior, [0])
-    level = _interface.outputs(posterior).encode(np.array([[limit]])).item()
-    usual = posterior.predict_mean(region.at(np.full((1, len(region.free)), 0.5))).item()
+    surrogate = request.problem.surrogate.only([0])
+    level = surrogate.outputs.encode(np.array([[limit]])).item()
+    usual = surrogate.mean(region.at(np.full((1, len(region.free)), 0.5))).item()
     side = 1 if usual < limit else -1
-    return LimitState(_interface.in_coded_units(posterior), region, level, side, noisy=False)
+    return LimitState(surrogate.in_coded_units(), region, level, side, noisy=False)

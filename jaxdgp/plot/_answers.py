@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxdgp import analysis, metrics
 from jaxdgp._data.columns import place
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted
 from jaxdgp.plot._axes import literal, many_axes, one_axes
 
 _BAR = 0.38
@@ -17,10 +17,10 @@ _DECADES = 30  # An input whose ends differ by this factor gets a logarithmic ax
 
 
 def sobol(
-    indices: analysis.Sobol | Posterior, ax: Axes | None = None, *, output: int | str = 0
+    indices: analysis.Sobol | Fitted, ax: Axes | None = None, *, output: int | str = 0
 ) -> Axes:
     """Bars of the Sobol indices, largest first. Give `jaxdgp.analysis.sobol`'s result, or a fit."""
-    if isinstance(indices, Posterior):
+    if isinstance(indices, Fitted):
         indices = analysis.sobol(indices)
     k, count = place(output, indices.outputs, "output"), len(indices.names)
     every = indices.first, *indices.first_interval, indices.total, *indices.total_interval
@@ -44,7 +44,7 @@ def sobol(
 
 
 def effects(
-    curves: analysis.Effects | Posterior,
+    curves: analysis.Effects | Fitted,
     ax: Axes | Sequence[Axes] | None = None,
     *,
     inputs: int | str | Sequence[int | str] | None = None,
@@ -54,7 +54,7 @@ def effects(
 
     Give `jaxdgp.analysis.effects`'s result, or a fit.
     """
-    if isinstance(curves, Posterior):
+    if isinstance(curves, Fitted):
         curves = analysis.effects(curves)
     k = place(output, curves.outputs, "output")
     shown = np.flatnonzero(np.ptp(curves.x, axis=1))

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxdgp import _interface, analysis, metrics
+from jaxdgp import analysis, metrics
 from jaxdgp._data import categories
 from jaxdgp._data.columns import place
 from jaxdgp.plot._axes import literal, many_axes, one_axes
@@ -59,8 +59,8 @@ def measurements(
 
     One output that was measured along one setting is a curve. Otherwise they stand side by side.
     """
-    comparison, posterior = result._comparison, result._comparison.posterior
-    inputs, outputs = _interface.inputs(posterior), _interface.outputs(posterior)
+    comparison = result._comparison
+    inputs, outputs = comparison.fit.runs.inputs, comparison.fit.outputs
     measured, rows = comparison.measured, np.arange(len(comparison.measured))
     if output is not None:
         rows = rows[measured.outputs == outputs.number(output, "output")]
@@ -96,7 +96,7 @@ def measurements(
 
 def _predicted(result: analysis.Calibration, settings: dict[int, np.ndarray]) -> np.ndarray:
     """The mean and the ends of the interval, (3, rows, outputs)."""
-    inputs = _interface.inputs(result._comparison.posterior)
+    inputs = result._comparison.fit.runs.inputs
     at = {
         inputs.titles[j]: categories.labels(inputs.levels[j], own) if inputs.levels[j] else own
         for j, own in settings.items()

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jaxdgp import _interface, metrics
+from jaxdgp import metrics
 from jaxdgp._common.checks import TableLike
 from jaxdgp._data.rows import of_runs
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._results.verdict import SUSPICIOUS, judgments
 from jaxdgp.plot._axes import literal, one_axes
 
@@ -17,7 +17,7 @@ _Interval = Callable[[float], tuple[np.ndarray, np.ndarray]]
 
 
 def predicted(
-    posterior: Posterior,
+    posterior: Fitted,
     x: TableLike | None = None,
     y: TableLike | None = None,
     ax: Axes | None = None,
@@ -28,7 +28,7 @@ def predicted(
 
     Without ``x`` and ``y`` they are those of `Posterior.validate`.
     """
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     k = outputs.chosen(output)
     actual, mean, interval = _compared(posterior, x, y, k)
     low, high = interval(0.95)
@@ -47,7 +47,7 @@ def predicted(
 
 
 def calibration(
-    posterior: Posterior,
+    posterior: Fitted,
     x: TableLike | None = None,
     y: TableLike | None = None,
     ax: Axes | None = None,
@@ -58,7 +58,7 @@ def calibration(
 
     Without ``x`` and ``y`` the runs are those of `Posterior.validate`.
     """
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     k = outputs.chosen(output)
     actual, _, interval = _compared(posterior, x, y, k)
     levels = np.linspace(0.01, 0.99, 99)
@@ -73,14 +73,14 @@ def calibration(
 
 
 def errors(
-    posterior: Posterior, ax: Axes | None = None, *, output: int | str = 0, first_run: int = 0
+    posterior: Fitted, ax: Axes | None = None, *, output: int | str = 0, first_run: int = 0
 ) -> Axes:
     """Each validated run's error, in standard deviations. Suspicious runs are marked.
 
     The runs are numbered from ``first_run``.
     """
     verdict = posterior.validate()
-    judged = judgments(verdict)[_interface.outputs(posterior).chosen(output)]
+    judged = judgments(verdict)[fit_of(posterior).outputs.chosen(output)]
     numbers, surprise = judged.places + first_run, judged.surprise
     ax = one_axes(ax)
     usual = metrics.half_width(0.95)
@@ -94,7 +94,7 @@ def errors(
 
 
 def _compared(
-    posterior: Posterior, x: TableLike | None, y: TableLike | None, k: int
+    posterior: Fitted, x: TableLike | None, y: TableLike | None, k: int
 ) -> tuple[np.ndarray, np.ndarray, _Interval]:
     """For output ``k``: the responses, their predictions, and a function for their intervals."""
     if x is None and y is None:
@@ -110,5 +110,5 @@ def _compared(
         low, high = np.reshape(prediction.interval(level), (2, rows, -1))[..., k]
         return low, high
 
-    actual = _interface.outputs(posterior).read(responses, rows, "y")[:, k]
+    actual = fit_of(posterior).outputs.read(responses, rows, "y")[:, k]
     return actual, prediction.mean.reshape(rows, -1)[:, k], interval

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxdgp import _interface
-from jaxdgp._posterior import Posterior
+from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp._results import diagnostics
 from jaxdgp.plot._axes import literal, many_axes, one_axes
 
 _Columns = int | str | Sequence[int | str] | None
@@ -17,11 +17,11 @@ _GRID_LINES = 16
 
 
 def traces(
-    posterior: Posterior, ax: Sequence[Axes] | None = None, *, output: int | str = 0
+    posterior: Fitted, ax: Sequence[Axes] | None = None, *, output: int | str = 0
 ) -> np.ndarray:
     """The log likelihood and two predictions in each chain, on three axes."""
-    output = _interface.outputs(posterior).chosen(output)
-    log_likelihood, means = _interface.traces(posterior, output)
+    output = fit_of(posterior).outputs.chosen(output)
+    log_likelihood, means = diagnostics.of_an_output(fit_of(posterior), output)
     shown = {"log likelihood": log_likelihood}
     shown |= {"prediction at A": means[..., 0], "prediction at B": means[..., -1]}
     axes = many_axes(ax, len(shown))
@@ -32,7 +32,7 @@ def traces(
 
 
 def fit(
-    posterior: Posterior,
+    posterior: Fitted,
     ax: Axes | Sequence[Axes] | None = None,
     *,
     inputs: _Columns = None,
@@ -44,12 +44,12 @@ def fit(
     most common level.
     """
     inputs = _inputs(posterior, inputs)
-    outputs = _interface.outputs(posterior)
+    outputs = fit_of(posterior).outputs
     output = outputs.chosen(output)
     response = literal(outputs.titles[output])
     ticks, points = _slice(posterior, inputs, _LINE_POINTS if len(inputs) == 1 else _GRID_POINTS)
     mean, std, low, high = _moments(posterior, points, output)
-    x, labels = _interface.x(posterior)[:, inputs], _labels(posterior, inputs)
+    x, labels = fit_of(posterior).runs.x[:, inputs], _labels(posterior, inputs)
     if len(inputs) == 1:
         ax = one_axes(ax)
         ax.fill_between(ticks[0], low, high, alpha=0.25, label="95% interval")
@@ -68,7 +68,7 @@ def fit(
 
 
 def warp(
-    posterior: Posterior,
+    posterior: Fitted,
     ax: Axes | None = None,
     *,
     inputs: _Columns = None,
@@ -98,7 +98,7 @@ def warp(
     return ax
 
 
-def axis_warps(posterior: Posterior, ax: Axes | None = None) -> Axes:
+def axis_warps(posterior: Fitted, ax: Axes | None = None) -> Axes:
     """The latent distance covered along each input. Steep is where the response is quick."""
     ax = one_axes(ax)
     inputs = _quantities(posterior).tolist()
@@ -116,9 +116,9 @@ def axis_warps(posterior: Posterior, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _quantities(posterior: Posterior) -> np.ndarray:
+def _quantities(posterior: Fitted) -> np.ndarray:
     """The inputs that can be an axis."""
-    columns = _interface.inputs(posterior)
+    columns = fit_of(posterior).runs.inputs
     found = [j for j in columns.varying if not columns.levels[j]]
     if not found:
         raise ValueError(
@@ -127,8 +127,8 @@ def _quantities(posterior: Posterior) -> np.ndarray:
     return np.array(found)
 
 
-def _inputs(posterior: Posterior, inputs: _Columns) -> list[int]:
-    columns = _interface.inputs(posterior)
+def _inputs(posterior: Fitted, inputs: _Columns) -> list[int]:
+    columns = fit_of(posterior).runs.inputs
     varying = _quantities(posterior)
     given = np.ravel(np.array(varying[:2] if inputs is None else inputs, object))
     chosen = [columns.number(j, "inputs") if isinstance(j, str) else j for j in given]
@@ -139,16 +139,16 @@ def _inputs(posterior: Posterior, inputs: _Columns) -> list[int]:
     return list(dict.fromkeys(chosen))
 
 
-def _labels(posterior: Posterior, inputs: Sequence[int]) -> list[str]:
-    return [literal(_interface.inputs(posterior).titles[j]) for j in inputs]
+def _labels(posterior: Fitted, inputs: Sequence[int]) -> list[str]:
+    return [literal(fit_of(posterior).runs.inputs.titles[j]) for j in inputs]
 
 
-def _slice(posterior: Posterior, inputs: list[int], count: int) -> tuple[list, np.ndarray]:
+def _slice(posterior: Fitted, inputs: list[int], count: int) -> tuple[list, np.ndarray]:
     """The ticks along each input, and the grid of them, with the other inputs at their medians."""
-    x = _interface.x(posterior)
+    x = fit_of(posterior).runs.x
     ticks = [np.linspace(x[:, j].min(), x[:, j].max(), count) for j in inputs]
     middle = np.median(x, axis=0)
-    for j in np.flatnonzero([bool(levels) for levels in _interface.inputs(posterior).levels]):
+    for j in np.flatnonzero([bool(levels) for levels in fit_of(posterior).runs.inputs.levels]):
         codes, counts = np.unique(x[:, j], return_counts=True)
         middle[j] = codes[counts.argmax()]
     points = np.tile(middle, (count ** len(inputs), 1))
@@ -157,8 +157,8 @@ def _slice(posterior: Posterior, inputs: list[int], count: int) -> tuple[list, n
     return ticks, points
 
 
-def _moments(posterior: Posterior, x: np.ndarray, output: int) -> list[np.ndarray]:
+def _moments(posterior: Fitted, x: np.ndarray, output: int) -> list[np.ndarray]:
     """One output's mean, its standard deviation, and the ends of its 95% interval."""
-    prediction = _interface.only(posterior, [output]).predict(x)
+    prediction = fit_of(posterior).surrogate.only([output]).predict(x)
     every = prediction.mean, prediction.std, *prediction.interval(0.95)
     return [values.ravel() for values in every]

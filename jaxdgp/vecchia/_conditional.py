@@ -27,7 +27,8 @@ def nearest_on_device(
 
     def search(arguments: tuple[Array, Array]) -> Array:
         query, count = arguments
-        gaps = jnp.sum((points - query[None]) ** 2, axis=1)
+        # XLA selects among float32 numbers, and sorts any others, which takes six times as long.
+        gaps = jnp.sqrt(jnp.sum((points - query[None]) ** 2, axis=1)).astype(jnp.float32)
         found = lax.top_k(jnp.where(jnp.arange(len(points)) < count, -gaps, -jnp.inf), k)[1]
         return jnp.where(found < count, found, -1)
 

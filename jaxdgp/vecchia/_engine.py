@@ -87,9 +87,8 @@ class Engine:
         """
         lower = jnp.zeros((0, len(x)), x.dtype) if lower is None else lower
         kernel, x, weights, lower = lax.stop_gradient((kernel, x, weights, lower))
-        found = self._module(kernel).krige(
-            kernel, kernel.rescale(x), weights, lower, kernel.rescale(queries)
-        )
+        arrays = kernel.rescale(x), weights, lower, kernel.rescale(queries)
+        found = self._module().krige(kernel, *arrays)
         return found[:, :-1], found[:, -1]
 
     def _summed(

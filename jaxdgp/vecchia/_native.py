@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxdgp.kernels import BUILT_IN, Kernel, _Selected
-from jaxdgp.vecchia import _xla
+from jaxdgp.kernels import BUILT_IN, Kernel, Matern52, _Selected
+from jaxdgp.vecchia import _linalg, _xla
 from jaxdgp.vecchia._primitives import linear, substitute, vary_alike
 
 # Each stripe of rows adds into its own copy of the gradient, so that the sum does not depend
@@ -68,7 +68,17 @@ def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
 
 
 def krige(kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array) -> Array:
-    return _krige(*_operands(kernel, x, weights, lower, queries))
+    if supports(kernel):
+        return _krige(*_operands(kernel, x, weights, lower, queries))
+
+    # The C++ lacks this kernel, so it gets the correlations in the queries' place.
+    def fast(weights: Array, lower: Array, cross: Array) -> list[Array]:
+        return _call_krige(Matern52(1.0), weights[:, :0], weights, lower, cross.T, False)[:1]
+
+    def reference(weights: Array, lower: Array, cross: Array) -> list[Array]:
+        return [jnp.column_stack(_linalg.krige(lower, weights, cross))]
+
+    return substitute(fast, reference, weights, lower, kernel._between(x, queries))[0]
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
@@ -199,7 +209,7 @@ def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, 
 def _call_krige(
     kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array, gradient: bool
 ) -> list[Array]:
-    (count, dims), columns = queries.shape, weights.shape[1] + 1
+    count, dims, columns = len(queries), x.shape[1], weights.shape[1] + 1
     shapes = [(count, columns), (count * gradient, columns, dims)]
     return _call("jaxdgp_krige", shapes, x, weights, lower, queries, _code(kernel))
 

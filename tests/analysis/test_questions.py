@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist, pdist
 
 import jaxdgp
-from jaxdgp import _interface, analysis, design, metrics
+from jaxdgp import analysis, design, metrics
 from jaxdgp._data import pooling
 from jaxdgp._data.region import Region
 from jaxdgp._fitting.selection import cross_validation
@@ -221,7 +221,7 @@ def test_bounds_far_outside_the_runs_get_one_warning():
 @given(st.lists(st.floats(0, 1), min_size=4, max_size=4), st.floats(0, 1), st.booleans())
 def test_a_box_holds_its_points_and_finds_them_again(shares, place, logged):
     ends = LOW[:, None] + SPAN[:, None] * np.sort(np.reshape(shares, (2, 2)).round(3))
-    region = Region.to_search(_interface.inputs(of_bowl()), ends, "bounds")
+    region = Region.to_search(of_bowl()._fit.runs.inputs, ends, "bounds")
     region = replace(region, logged=np.array([logged, False]))
     unit = np.full((1, len(region.free)), place)
     x = region.at(unit)

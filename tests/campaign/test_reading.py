@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxdgp._simulators.reading import Reading
+from jaxdgp._simulators.reading import Locator
 from jaxdgp._simulators.simulator import FailedRun, _number
 
 
 def read(text, label="y", unit=""):
-    return _number(Reading(after=label).read(text, unit)[0], label)
+    return _number(Locator(after=label).read(text, unit)[0], label)
 
 
 @given(
@@ -21,7 +21,7 @@ def read(text, label="y", unit=""):
 def test_a_number_is_read_back_after_its_label(number, form):
     text = f"max c_L (x) = 7\n{form.format('c_L (x)', repr(number))}\nmaxc_L (x) = 8"
     assert read(text, "c_L (x)") == number
-    assert Reading(key="a.1").read(json.dumps({"a": [0, number]}))[0] == number
+    assert Locator(key="a.1").read(json.dumps({"a": [0, number]}))[0] == number
 
 
 @pytest.mark.parametrize(
@@ -119,11 +119,11 @@ def test_what_may_be_another_number_is_not_read(text, cause):
 )
 def test_a_pattern_may_not_cut_a_number(pattern, text):
     with pytest.raises(FailedRun, match="takes only"):
-        Reading(pattern=pattern).read(text)
+        Locator(pattern=pattern).read(text)
 
 
 def test_a_pattern_may_take_a_field_of_a_table():
-    assert Reading(pattern=r"^(\d+),").read("12,345,6")[0] == "12"
-    assert Reading(pattern=r"^.{9}(.{10})").read("1.234E+00-2.345E+00")[0] == "-2.345E+00"
-    assert Reading(pattern=r",(\S+)$").read("5,123.4")[0] == "123.4"
-    assert Reading(pattern=r"run-(\d+)").read("run-5")[0] == "5"
+    assert Locator(pattern=r"^(\d+),").read("12,345,6")[0] == "12"
+    assert Locator(pattern=r"^.{9}(.{10})").read("1.234E+00-2.345E+00")[0] == "-2.345E+00"
+    assert Locator(pattern=r",(\S+)$").read("5,123.4")[0] == "123.4"
+    assert Locator(pattern=r"run-(\d+)").read("run-5")[0] == "5"

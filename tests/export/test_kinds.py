@@ -9,7 +9,6 @@ from exported import in_an_fmu, in_c, in_numpy
 from problems import LOW, SPAN, X
 
 import jaxdgp
-from jaxdgp import _interface
 from jaxdgp._data.region import Region
 
 pytestmark = pytest.mark.slow
@@ -24,11 +23,15 @@ def curves():
 
 
 KINDS = {
-    **{name: lambda name=name: problems.fitted(name) for name in ("smooth", "deep", "dense")},
+    **{
+        name: lambda name=name: problems.fitted(name)
+        for name in ("smooth", "auto", "deep", "dense")
+    },
     "networks": lambda: jaxdgp.fit(X, problems.Y, candidates=["networks"]),
     "additive": lambda: jaxdgp.fit(X, np.abs(U - 0.5) + V**2, candidates=["additive"]),
     "curves": curves,
     **{f"old {name}": lambda name=name: jaxdgp.load(FILES / f"485799a/{name}.npz") for name in OLD},
+    "old blend": lambda: jaxdgp.load(FILES / "5c8f2e8/blend.npz"),
     "older": lambda: jaxdgp.load(FILES / "c4c7316/known_noise.npz"),
 }
 
@@ -37,7 +40,7 @@ KINDS = {
 @pytest.mark.filterwarnings("error:.*test points")
 def test_the_files_agree_with_predict(kind, tmp_path):
     posterior = KINDS[kind]()
-    inputs = _interface.inputs(posterior)
+    inputs = posterior._fit.runs.inputs
     region = Region.to_search(inputs, None, "bounds")
     x = region.at(np.random.default_rng(5).random((30, len(region.free))))
     prediction = posterior.predict(inputs.labeled(x))
@@ -46,7 +49,7 @@ def test_the_files_agree_with_predict(kind, tmp_path):
         assert posterior.export(tmp_path / f"model.{ending}").faithful
 
     mean, std, alone, outside = in_c(tmp_path, x)
-    assert (np.abs(np.array([mean, std]) - wanted) <= 0.1 * wanted[1]).all() and not outside.any()
+    assert (np.abs(np.array([mean, std]) - wanted) <= 1e-3 * wanted[1]).all() and not outside.any()
     simulated = in_an_fmu(tmp_path, x[:2], "CoSimulation")[:, : 2 * mean.shape[1]]
     for found in ([alone, std], in_numpy(tmp_path, x)[:2], np.hsplit(simulated, 2)):
         rows = len(found[0])
@@ -60,6 +63,7 @@ def test_a_large_fit_gets_a_stand_in_and_says_how_far_that_strays(tmp_path):
     wanted = posterior.predict(new)
     with pytest.warns(UserWarning, match="stand-in that .* of the runs"):
         small = posterior.export(tmp_path / "model.py", megabytes=0.035)
+    assert (tmp_path / "model.py").stat().st_size > 0.03e6  # It takes the room that it is allowed.
     assert not small.faithful and f"{small.mean_error:.2g}" in (tmp_path / "model.py").read_text()
     errors = np.abs(in_numpy(tmp_path, new)[0][:, 0] - wanted.mean) / wanted.std
     assert small.mean_error / 20 < errors.max() <= small.mean_error

@@ -25,7 +25,7 @@ NOISE = RNG.uniform(0.5, 2, len(X))
 def parts(posterior):
     state = posterior._state
     graph = jaxdgp.vecchia._neighbors.connect(state.data.x, np.flatnonzero(state.used), None)
-    return state, state.pooled[0], graph, state.surrogate.encode(X), (Y - Y.mean()) / Y.std()
+    return state, state.pooled[0], graph, state.member.cube_points(X), (Y - Y.mean()) / Y.std()
 
 
 def test_pooled_replicates_give_the_unpooled_likelihood():
@@ -54,7 +54,7 @@ def test_pooled_replicates_give_the_unpooled_likelihood():
 def test_known_noise_predicts_as_dense_kriging_with_those_variances():
     posterior = problems.fit("map", X, Y, noise=NOISE)
     state, draw, _, x, _ = parts(posterior)
-    scale, new = draw.scale[0] * Y.var(), state.surrogate.encode(problems.X_NEW)
+    scale, new = draw.scale[0] * Y.var(), state.member.cube_points(problems.X_NEW)
     mean, covariance = oracles.condition(x, Y - Y.mean(), new, draw.theta, NOISE / scale)
     found = posterior.predict(problems.X_NEW)
     np.testing.assert_allclose(found.mean, Y.mean() + mean, rtol=1e-7)

@@ -10,7 +10,7 @@ from problems import SPAN, X_NEW, X
 from scipy import stats
 
 import jaxdgp
-from jaxdgp import _interface, design
+from jaxdgp import design
 from jaxdgp._fitting.blend import Blend
 
 WEIGHTS = np.array([0.7, 0.3])
@@ -19,8 +19,7 @@ WEIGHTS = np.array([0.7, 0.3])
 @pytest.fixture(scope="module")
 def members(fits):
     """A fit of the logarithm, and one of the response itself."""
-    few = fits("smooth")._state.with_few_draws(8)  # A blend would thin any more.
-    found = jaxdgp.Posterior(few), problems.fit("map", y=problems.growth(X))
+    found = jaxdgp.Posterior(fits("smooth")._state), problems.fit("map", y=problems.growth(X))
     assert [each._state.runs.outputs.logged[0] for each in found] == [True, False]
     return found
 
@@ -43,17 +42,6 @@ def test_the_moments_are_those_of_the_law_of_total_variance(members, blended):
     np.testing.assert_allclose(each.var.mean(axis=0) + each.mean.var(axis=0), found.var)
 
 
-def test_a_blend_predicts_with_about_as_many_draws_as_one_member(fits):
-    member = fits("smooth")._state
-    alone, blend = jaxdgp.Posterior(member), jaxdgp.Posterior(Blend((member,) * 3, (0.5, 0.3, 0.2)))
-    assert alone.draws == len(member.pooled) > 24
-    assert blend._fit.predictor.draws <= alone.draws + 2
-    assert blend.draws == 3 * alone.draws == len(blend.predict_draws(X_NEW).mean)
-    ours, theirs = blend.predict(X_NEW), alone.predict(X_NEW)
-    assert np.abs((ours.mean - theirs.mean) / theirs.std).max() < 0.5
-    np.testing.assert_allclose(ours.std, theirs.std, rtol=0.3)
-
-
 def test_paths_have_the_covariance_and_the_quantiles(blended):
     joint, paths = blended.predict(X_NEW[:8], joint=True), blended.sample(X_NEW[:8], 20_000)
     np.testing.assert_allclose(np.diag(joint.cov), blended.predict(X_NEW[:8]).var, rtol=1e-6)
@@ -70,8 +58,8 @@ def test_the_gradient_is_the_slope_of_the_mean(blended):
 
 
 def test_the_design_criteria_see_the_whole_mixture(blended):
-    found, outputs = blended.predict(X_NEW, noise=False), _interface.outputs(blended)
-    coded = _interface.in_coded_units(blended).predict(X_NEW, noise=False)
+    found, outputs = blended.predict(X_NEW, noise=False), blended._fit.outputs
+    coded = blended._fit.surrogate.in_coded_units().predict(X_NEW, noisy=False)
     np.testing.assert_allclose(coded.mean, outputs.encode(found.mean[:, None]), atol=1e-9)
     total = design.alc(blended, X_NEW) + design.imse(blended, X_NEW)
     np.testing.assert_allclose(total, found.var.mean())

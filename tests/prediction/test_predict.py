@@ -15,8 +15,6 @@ from scipy.stats import lognorm, norm
 import jaxdgp
 from jaxdgp._data.pooling import padded
 from jaxdgp._model.state import kernel_code
-from jaxdgp._prediction import paths
-from jaxdgp._runtime.devices import Devices
 
 EVERY = pytest.mark.parametrize("name", problems.SETTINGS)
 
@@ -46,7 +44,7 @@ def test_the_mean_alone_is_that_of_the_prediction(fits, name, options):
 def test_the_latent_layer_is_kriged_and_its_neighbors_are_found_in_the_warped_space(fits):
     posterior = fits("ess").trim(9)
     state, draw = posterior._state, posterior._state.pooled[0]
-    x, new, field = state.data.x[:60], state.surrogate.encode(X_NEW), draw.fields[0]
+    x, new, field = state.data.x[:60], state.member.cube_points(X_NEW), draw.fields[0]
     w = [oracles.condition(x, field.values[:60, j], new, field.theta[j], 1.5e-8)[0] for j in (0, 1)]
     np.testing.assert_allclose(
         posterior.warp(X_NEW, m=None)[0], np.transpose(w) / draw.theta**0.5, atol=1e-5
@@ -62,7 +60,9 @@ def test_the_latent_layer_is_kriged_and_its_neighbors_are_found_in_the_warped_sp
 def test_one_draws_joint_correlation_matches_deepgp(reference):
     x, y, x_new = (np.array(reference[key]) for key in ("x", "y", "x_new"))
     state = jaxdgp.fit(x, y, layers=1, method="map")._state
-    state = replace(state, data=replace(state.data, x=padded(x, 64), y=padded(y[:, None], 64)))
+    uncoded = replace(state.runs.inputs, origin=np.zeros(3), unit=np.ones(3))
+    data = replace(state.data, x=padded(x, 64), y=padded(y[:, None], 64))
+    state = state.with_data(replace(state.runs, inputs=uncoded), data)
     cases = [case for case in reference["cases"] if np.size(case["theta"]) == 1]
     assert cases
     for case in cases:
@@ -73,12 +73,12 @@ def test_one_draws_joint_correlation_matches_deepgp(reference):
             nugget=np.array(case["nugget"]),
             **values,
         )
-        one = replace(state, draws=((draw,),))
-        _, cov = paths.covariance(one.surrogate.with_size(reference["m"]), x_new, True, Devices())
+        one = jaxdgp.Posterior(replace(state, draws=((draw,),)))
+        cov = one.predict(x_new, m=reference["m"], joint=True).cov
         # deepgp's joint marginals differ from its independent ones, and ours do not.
         found, expected = (
             c / np.sqrt(np.outer(np.diag(c), np.diag(c)))
-            for c in (cov[..., 0], np.array(case["joint_cov"]))
+            for c in (cov, np.array(case["joint_cov"]))
         )
         np.testing.assert_allclose(found, expected, atol=1e-8)
 
@@ -202,19 +202,3 @@ def test_paths_at_many_points_of_an_exact_fit_have_its_variance_and_are_smooth(f
     z = (paths - found.mean) / found.std
     np.testing.assert_allclose(z.std(axis=0), 1, atol=0.2)
     assert np.median(np.diff(z).std(axis=0)) < 0.3  # Independent points would give 1.4.
-
-
-@pytest.mark.parametrize("name", ["auto", "smooth"])
-def test_draws_that_share_their_work_predict_about_as_they_would_alone(fits, name, monkeypatch):
-    state = fits(name)._state
-    sizes = state.schedule.conditioning._replace(shared=True)
-    sharing = jaxdgp.Posterior(state.with_schedule(conditioning=sizes))
-    x = LOW + SPAN * np.random.default_rng(0).random((600, 2))
-    alone, found = fits(name).predict(x), sharing.predict(x)
-    assert np.median(np.abs(found.mean - alone.mean) / alone.std) < 0.05
-    assert np.median(found.std / alone.std) == pytest.approx(1, abs=0.25)
-    monkeypatch.setattr("jaxdgp._runtime.devices.threads", lambda: 1)
-    again = sharing.predict(x[::-1][:301])
-    np.testing.assert_array_equal(
-        [again.mean, again.var], [found.mean[:298:-1], found.var[:298:-1]]
-    )

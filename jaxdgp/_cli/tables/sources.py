@@ -117,7 +117,7 @@ def _parquet(contents: bytes) -> pd.DataFrame:
         return frame.reset_index(drop=True)
 
 
-def _layouts(contents: bytes, limit: int) -> dict[str, workbook.Layout]:
+def _layouts(contents: bytes, limit: int) -> dict[str, workbook.SheetMarks]:
     """It refuses what is no workbook, or is too large, before any cell is kept."""
     with _damaged("workbook"):
         archive = zipfile.ZipFile(io.BytesIO(contents))
@@ -135,7 +135,7 @@ def _layouts(contents: bytes, limit: int) -> dict[str, workbook.Layout]:
 
 
 def _sheets(
-    contents: bytes, engine: str, layouts: dict[str, workbook.Layout]
+    contents: bytes, engine: str, layouts: dict[str, workbook.SheetMarks]
 ) -> dict[str, workbook.Sheet]:
     library(engine, "Excel")
     with _damaged("workbook"):

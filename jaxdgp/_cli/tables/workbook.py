@@ -24,7 +24,7 @@ class Sheet(NamedTuple):
 
 
 @dataclass
-class Layout:
+class SheetMarks:
     """What a sheet's XML says besides its values. Rows and columns are numbered from 1.
 
     Attributes:
@@ -41,7 +41,7 @@ class Layout:
     uncalculated: list[tuple[int, int]] = field(default_factory=list)
 
 
-def layouts(archive: zipfile.ZipFile) -> dict[str, Layout]:
+def layouts(archive: zipfile.ZipFile) -> dict[str, SheetMarks]:
     """The layout of each sheet, by its name."""
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
     relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -57,11 +57,11 @@ def layouts(archive: zipfile.ZipFile) -> dict[str, Layout]:
     return found
 
 
-def _layout(xml: IO[bytes], is_stale: bool) -> Layout:
+def _layout(xml: IO[bytes], is_stale: bool) -> SheetMarks:
     """``is_stale`` says that the workbook asks to be calculated when it is opened."""
     from openpyxl.utils import cell as references  # It is an optional dependency.
 
-    layout, row = Layout(), 0
+    layout, row = SheetMarks(), 0
     results: dict[tuple[int, int], str | None] = {}
     for _, element in ElementTree.iterparse(xml):
         tag, is_hidden = element.tag.rpartition("}")[2], element.get("hidden") in _TRUE
@@ -91,7 +91,7 @@ def _layout(xml: IO[bytes], is_stale: bool) -> Layout:
     return layout
 
 
-def sheets(contents: bytes, engine: Any, known: dict[str, Layout]) -> dict[str, Sheet]:
+def sheets(contents: bytes, engine: Any, known: dict[str, SheetMarks]) -> dict[str, Sheet]:
     """Each sheet by its name. The old binary format has no ``known`` layouts."""
     found = {}
     with pd.ExcelFile(io.BytesIO(contents), engine=engine) as book:
@@ -100,11 +100,11 @@ def sheets(contents: bytes, engine: Any, known: dict[str, Layout]) -> dict[str, 
             frame = pd.read_excel(
                 book, name, header=None, dtype=object, na_filter=False, nrows=height
             )
-            found[name] = _sheet(frame, known.get(name, Layout()))
+            found[name] = _sheet(frame, known.get(name, SheetMarks()))
     return found
 
 
-def _sheet(frame: pd.DataFrame, layout: Layout) -> Sheet:
+def _sheet(frame: pd.DataFrame, layout: SheetMarks) -> Sheet:
     height, width = max(len(frame), layout.height), max(frame.shape[1], layout.width)
     frame = frame.reindex(index=range(height), columns=range(width), fill_value="")
     cells = frame.map(_one_line).to_numpy(object, copy=True)

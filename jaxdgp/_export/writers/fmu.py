@@ -19,7 +19,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 from jaxdgp._common.checks import caller_level
 from jaxdgp._common.names import distinct
-from jaxdgp._export.card import Card, Column, printable
+from jaxdgp._export.card import Card, Variable, printable
 from jaxdgp._export.program.steps import Program
 from jaxdgp._export.writers import c
 from jaxdgp._storage.atomic import EXPORT_MARK
@@ -41,7 +41,7 @@ def files(program: Program, card: Card, _: str, prefix: str) -> list[bytes]:
         name=prefix,
         guid=guid,
         category=_LOG_CATEGORY,
-        starts=c.numbers(map(_start, card.inputs)),
+        starts=c.numbers([*map(_start, card.inputs)]),
         level_counts=", ".join(str(len(own)) for own in codes),
         codes=",\n".join(f"{{{c.numbers(own or [0])}}}" for own in codes),
         most_levels=max(1, *map(len, codes)),
@@ -60,7 +60,7 @@ def files(program: Program, card: Card, _: str, prefix: str) -> list[bytes]:
     return [file.getvalue()]
 
 
-def _start(column: Column) -> float:
+def _start(column: Variable) -> float:
     return next(iter(column.levels.values()), column.low / 2 + column.high / 2)
 
 
@@ -117,10 +117,10 @@ def _enumerations(card: Card, variables: list[Element]) -> Iterator[Element]:
 def _variables(card: Card, has_failures: bool) -> list[Element]:
     """Their order is that of the wrapper's array of values."""
 
-    def real(column: Column, **more: str) -> Element:
+    def real(column: Variable, **more: str) -> Element:
         return Element("Real", more | ({"unit": printable(column.unit)} if column.unit else {}))
 
-    def of_input(column: Column) -> Element:
+    def of_input(column: Variable) -> Element:
         if column.levels:
             return Element("Enumeration", start="1")
         return real(column, min=repr(column.low), max=repr(column.high), start=repr(_start(column)))

@@ -11,7 +11,7 @@ from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.smooth import with_pole
-from jaxdgp._fitting.inference.mode_search import Found, Search
+from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
@@ -56,10 +56,10 @@ class Additive(Plain):
     def start(self, contest: "Contest") -> Iterable[Start]:
         return self.starts_of(contest.prepare(self, contest.runs_as_led()), contest.devices)
 
-    def search(self, prepared: FitState, devices: Devices) -> Search:
-        return Search(prepared, devices, prepared.schedule.conditioning, brief=True)
+    def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
+        return ModeSearch(prepared, devices, prepared.schedule.conditioning, brief=True)
 
-    def modes(self, search: Search) -> Iterator[Found]:
+    def modes(self, search: ModeSearch) -> Iterator[Found]:
         found = search.plain(search.prepared)
         if not found.state.runs.outputs.logged.any():
             found = search.switched_on(found, parts.OutputWarp)

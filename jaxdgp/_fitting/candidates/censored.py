@@ -13,7 +13,7 @@ from jaxdgp._data import pooling
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.smooth import Smooth
-from jaxdgp._fitting.inference.mode_search import POLISH, Found, Search
+from jaxdgp._fitting.inference.mode_search import POLISH, Found, ModeSearch
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
@@ -46,7 +46,7 @@ class Censored(Smooth):
     def start(self, contest: "Contest") -> Iterable[Start]:
         return self.starts_of(self.with_runs(contest.prepare(self), contest.runs), contest.devices)
 
-    def modes(self, search: Search) -> Iterator[Found]:
+    def modes(self, search: ModeSearch) -> Iterator[Found]:
         """The search starts from the other runs alone. It then moves the sites and mode in turn."""
 
         def settled(found: Found) -> Found:

@@ -14,7 +14,7 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Candidate, Start
 from jaxdgp._fitting.inference import sweeping
-from jaxdgp._fitting.inference.mode_search import Found, Search
+from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
@@ -74,10 +74,10 @@ class Plain(Candidate):
             at_mode = replace(found.state, draws=((found.mode.draw,),))
             yield Start(at_mode, lambda _, found=found: search.chains_at(found))
 
-    def search(self, prepared: FitState, devices: Devices) -> Search:
-        return Search(prepared, devices)
+    def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
+        return ModeSearch(prepared, devices)
 
-    def modes(self, search: Search) -> Iterator[Found]:
+    def modes(self, search: ModeSearch) -> Iterator[Found]:
         """Those that are worth judging on unseen rows, likeliest winner first."""
         yield search.best_kernel(search.plain(search.prepared))
 

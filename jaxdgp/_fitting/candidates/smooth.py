@@ -9,7 +9,7 @@ from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidates.plain import Plain
-from jaxdgp._fitting.inference.mode_search import POLISH, Found, Search
+from jaxdgp._fitting.inference.mode_search import POLISH, Found, ModeSearch
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.parts import OutputWarp, PolynomialWarp, QuadraticEnvelope, Ridges, output_warp
@@ -31,7 +31,7 @@ class Smooth(Plain):
     def cost(self, rows: int, inputs: int) -> float:
         return 2
 
-    def modes(self, search: Search) -> Iterator[Found]:
+    def modes(self, search: ModeSearch) -> Iterator[Found]:
         if not search.has(PolynomialWarp):
             yield from super().modes(search)
             return
@@ -73,7 +73,7 @@ class Smooth(Plain):
         return "a plain GP, 1 layer" if model.layers == 1 else "a smooth GP, no latent layer"
 
 
-def _noisy(search: Search) -> Found:
+def _noisy(search: ModeSearch) -> Found:
     """A mode from a start with much noise. The usual start may end by passing through the runs."""
     state = search.prepared
     draw = search.first_draw(state)
@@ -82,7 +82,7 @@ def _noisy(search: Search) -> Found:
     return search.switched_on(search.plain(state, draw), OutputWarp)
 
 
-def _warped(search: Search, plain: Found) -> tuple[Found, Found]:
+def _warped(search: ModeSearch, plain: Found) -> tuple[Found, Found]:
     """The likeliest model with a warp of each input, and the plain one that it came from.
 
     That is another than ``plain`` if the response is better taken as its logarithm.
@@ -100,7 +100,7 @@ def _warped(search: Search, plain: Found) -> tuple[Found, Found]:
     return with_pole(search, found), plain
 
 
-def with_pole(search: Search, found: Found) -> Found:
+def with_pole(search: ModeSearch, found: Found) -> Found:
     """Moves a learned transform of the response into the coding of the outputs."""
     state, draw = found.state, found.mode.draw
     outputs = state.runs.outputs

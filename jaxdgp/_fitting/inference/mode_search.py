@@ -47,7 +47,7 @@ class Found(NamedTuple):
     mode: Mode
 
 
-class Search:
+class ModeSearch:
     """Moves modes of one prepared fit, whose held-out rows it never reads."""
 
     def __init__(

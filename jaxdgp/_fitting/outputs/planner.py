@@ -15,7 +15,7 @@ from jaxdgp._data import basis
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.outputs import grouping
 from jaxdgp._fitting.selection import calibration, contest, out_of_sample
@@ -62,7 +62,7 @@ class Planner:
             share = 1 / min(len(self.varying), _MOST_MEMBERS)
             self.usual = replace(options, brief=options.brief or share < 1 / 2, share=share)
 
-    def result(self) -> MultiOutputFit:
+    def result(self) -> Fit:
         groups = self._groups()
         if groups is None and self.runs.low_fidelity is not None:
             raise ValueError(
@@ -124,7 +124,7 @@ class Planner:
 
     def _selected(
         self, groups: list[np.ndarray], members: list[Blend], owner: np.ndarray | None = None
-    ) -> MultiOutputFit:
+    ) -> Fit:
         """``owner`` has the number of each output's member, where more than one has it."""
         if owner is not None:
             kept = np.unique(owner[self.varying])
@@ -139,11 +139,9 @@ class Planner:
         source = np.full(len(outputs), -1, np.int32)
         source[columns[components]] = components
         selection = Selection(source, np.where(outputs.constant, outputs.low, 0), columns)
-        return MultiOutputFit(
-            runs=self.runs, options=self.options, blends=tuple(members), basis=selection
-        )
+        return Fit(runs=self.runs, options=self.options, blends=tuple(members), basis=selection)
 
-    def _with_a_thorough_fit(self, direct: MultiOutputFit) -> MultiOutputFit:
+    def _with_a_thorough_fit(self, direct: Fit) -> Fit:
         """Fits the most abrupt output again with those like it, and keeps that where it wins."""
         assert isinstance(direct.basis, Selection)
         members = list(direct.blends)
@@ -185,7 +183,7 @@ class Planner:
         most = int(np.clip(len(runs.x) // 2, 1, _MOST_MEMBERS))
         return basis.principal(runs.y, runs.noise, runs.outputs.high - runs.outputs.low, most)
 
-    def _as_good_a_basis(self, direct: MultiOutputFit) -> MultiOutputFit | None:
+    def _as_good_a_basis(self, direct: Fit) -> Fit | None:
         errors = out_of_sample.of_table(direct, self.devices)
         bases = self._bases()[: _MOST_MEMBERS // 2]
         if self._added_share(bases[-1], errors.rmse**2) > _BASIS_ALLOWANCE:
@@ -202,7 +200,7 @@ class Planner:
         errors = np.maximum(squared_errors[self.varying], np.finfo(float).tiny)
         return float(np.mean(np.log1p(candidate.left_out[self.varying] / errors)) / 2)
 
-    def _on_a_basis(self, bases: list[Basis]) -> MultiOutputFit:
+    def _on_a_basis(self, bases: list[Basis]) -> Fit:
         """Fits components, strongest first, until the rest are lost in the errors of those."""
         runs, members = self.runs, []
         while True:
@@ -219,13 +217,11 @@ class Planner:
                 count == len(bases)
                 or self._added_share(current, current.covariance(squares)) < _ENOUGH
             ):
-                fit = MultiOutputFit(
-                    runs=runs, options=self.options, blends=tuple(members), basis=current
-                )
+                fit = Fit(runs=runs, options=self.options, blends=tuple(members), basis=current)
                 return calibrated(fit, self.devices)
 
 
-def calibrated(fit: MultiOutputFit, devices: Devices) -> MultiOutputFit:
+def calibrated(fit: Fit, devices: Devices) -> Fit:
     """Widens the intervals of outputs in which the errors of a basis's components add up."""
     if not (fit.options.calibrates and isinstance(fit.basis, Basis)):
         return fit

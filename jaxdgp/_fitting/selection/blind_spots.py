@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxdgp._data import limits
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.selection.cross_validation import MOST_DRAWS
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import draw_stack
+from jaxdgp._prediction import draws
+from jaxdgp._prediction.mixture import Picks
 from jaxdgp._runtime.devices import Devices
 
 _POINTS = 256
@@ -34,9 +35,10 @@ def penalty(fit: FitState, x: np.ndarray, devices: Devices) -> float:
     outputs, found = fit.runs.outputs, fit.validation
     if found is None:
         return 1.0
-    predictor = MultiOutputFit.of(fit.with_few_draws(draw_stack.SIZE)).predictor
+    members = [fit.member.spaced(MOST_DRAWS)]
+    mixture = draws.mixture(members, Picks.of_all(members, [1]))
     try:
-        at_new_points = predictor.moments(x, False, devices)
+        at_new_points = mixture.moments(*mixture.normals(draws.columns(members, x, devices), False))
     except FloatingPointError:
         return np.inf
     at_unseen_runs = outputs.decode_moments(found.mean, found.var * fit.inflation)

@@ -1,4 +1,4 @@
-"""Predicts rows that a fit has not seen, by the same predictor that users call.
+"""Predicts rows that a fit has not seen, by the same forward pass that users call.
 
 The draws have learned from every row. So for each fold the chains first go on for a few sweeps
 without its rows, and forget them.
@@ -12,9 +12,11 @@ import numpy as np
 from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Validation
-from jaxdgp._prediction import draw_stack, moments
+from jaxdgp._prediction import draws
+from jaxdgp._prediction.result import even_mixture
 from jaxdgp._runtime.devices import Devices
 
+MOST_DRAWS = 8  # by which a candidate is judged
 _SHARE = 0.25  # of a fit's sweeps, which its folds take again between them
 _STREAM = 2**20  # The folds' sweeps are numbered this far apart, for random numbers of their own.
 
@@ -39,10 +41,10 @@ def predict(state: FitState, devices: Devices, forget: bool = True) -> Validatio
         own = _forgetting(own, number, len(folds), devices) if forgets else own
         points = state.candidate.unseen_points(own, fold.rows)
         try:
-            each = moments.each_draw(own.with_few_draws(draw_stack.SIZE).surrogate, points, devices)
+            each = draws.moments(own.member.spaced(MOST_DRAWS), points, devices)
         except FloatingPointError:  # This candidate loses, and the others go on.
             return (state.data.y[fold.rows] * np.nan,) * 3
-        return *moments.mixture(each.mean, each.var), each.noise.mean(axis=0)
+        return *even_mixture(each.mean, each.var + each.extra), each.noise.mean(axis=0)
 
     # The first fold compiles what the others need.
     found = [one(0), *devices.map(one, range(1, len(folds)))]
@@ -67,9 +69,7 @@ def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> F
     first = state.done + (1 + number) * _STREAM
     state = state.candidate.without_a_fold(replace(state, chains=own, done=first), number, devices)
     kept = []
-    for stop in np.unique(
-        np.ceil(np.linspace(sweeps, sweeps / 3, max(draw_stack.SIZE // len(own), 1)))
-    ):
+    for stop in np.unique(np.ceil(np.linspace(sweeps, sweeps / 3, max(MOST_DRAWS // len(own), 1)))):
         moved = tuple(state.candidate.step(state, first + int(stop), devices))
         state = replace(state, chains=moved, done=first + int(stop))
         kept.append([chain.draw for chain in moved])

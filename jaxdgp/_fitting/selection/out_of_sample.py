@@ -13,15 +13,14 @@ from jaxdgp._data.basis import Basis
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import rows_of
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import moments
+from jaxdgp._prediction import draws
+from jaxdgp._prediction.batches import checked
 from jaxdgp._runtime.devices import Devices
 
 Source = Literal["folds", "held_out", "leave_one_out", "before_update", "afterwards"]
-
-_MOST_DRAWS = 48
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,7 +77,7 @@ class OutOfSample:
         )
 
 
-def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
+def of_table(fit: Fit, devices: Devices) -> OutOfSample:
     """The runs that any member has predicted unseen. An output that was not is NaN there."""
     each_member = [of_blend(blend, devices) for blend in fit.blends]
     if fit.is_one_model:
@@ -114,7 +113,7 @@ def of_table(fit: MultiOutputFit, devices: Devices) -> OutOfSample:
     )
 
 
-def of_components(fit: MultiOutputFit, devices: Devices) -> np.ndarray:
+def of_components(fit: Fit, devices: Devices) -> np.ndarray:
     """The errors of the models' own outputs in standard deviations, (runs, components), or NaN."""
     surprise = np.full((len(fit.runs.y), fit.spans[-1][-1] + 1), np.nan)
     for blend, rows, span in zip(fit.blends, fit.blends_rows(), fit.spans, strict=True):
@@ -130,23 +129,24 @@ def of_blend(blend: Blend, devices: Devices) -> OutOfSample:
     mean, var, noise, weights = np.zeros((4, len(each_member), *lead.mean.shape))
     for k, (found, weight) in enumerate(zip(each_member, blend.weights, strict=True)):
         _, places, own = np.intersect1d(lead.rows, found.rows, return_indices=True)
-        decode = found.outputs.in_units_of(outputs).decode_moments
+        decode = found.outputs.scale.in_units_of(outputs.scale).moments
         mean[k, places], var[k, places] = decode(found.mean[own], found.var[own])
         noise[k, places], weights[k, places] = decode(found.mean[own], found.noise[own])[1], weight
     if len(each_member) > 1:
         mean, var = limits.drawn_in(mean, var, outputs.encode(outputs.limits))
     center = np.average(mean, 0, weights)
     var, noise = np.average(var + (mean - center) ** 2, 0, weights), np.average(noise, 0, weights)
+    var *= 1 if blend.picks is None else blend.picks.calibration
     return replace(lead, outputs=outputs, mean=center, var=var, noise=noise)
 
 
 def _of_model(state: FitState, devices: Devices) -> OutOfSample:
     """The runs at the validated rows. The model pools replicates, and here each stands alone."""
-    few, data = state.with_few_draws(_MOST_DRAWS), state.data
+    few, data = state.member.spaced(cross_validation.MOST_DRAWS), state.data
     found, source = state.validation, state.schedule.validation
     if found is None:
-        found, source = cross_validation.predict(few, devices, forget=False), "afterwards"
-        moments.checked(found.mean + found.var)
+        found, source = cross_validation.predict(state, devices, forget=False), "afterwards"
+        checked(found.mean + found.var)
     # A row that was predicted twice counts with the later fold, in which its whole level was
     # hidden.
     place_of_row = np.full(len(data.x), -1)
@@ -155,9 +155,7 @@ def _of_model(state: FitState, devices: Devices) -> OutOfSample:
     numbers = np.flatnonzero(places >= 0)
     places, rows = places[numbers], found.rows[places[numbers]]
 
-    noise = moments.each_draw(few.surrogate, data.points[found.rows], devices).noise.mean(axis=0)[
-        places
-    ]
+    noise = draws.moments(few, data.points[found.rows], devices).noise.mean(axis=0)[places]
     of_a_run = found.noise[places] + noise * (1 - 1 / data.count[rows, None])
     if (known := state.runs.coded_noise) is not None:
         noise = known[numbers, None]

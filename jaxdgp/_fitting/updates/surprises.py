@@ -7,7 +7,7 @@ import numpy as np
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, listed
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._runtime.devices import Devices
 
@@ -18,13 +18,13 @@ _LARGE = 0.95  # the quantile of the verdict's misses
 _ROUNDING = 0.01  # of an output's range. Typing a response with few digits costs less than this.
 
 
-def warn(old: MultiOutputFit, runs: Runs, devices: Devices) -> None:
+def warn(old: Fit, runs: Runs, devices: Devices) -> None:
     """Names the wild ones among the ``runs`` that follow the old fit's own."""
     first = len(old.runs.x)
     x, y = runs.x[first:], runs.y[first:]
     if not len(x):
         return
-    mean, var = old.predictor.moments(x, True, devices)
+    mean, var = old.surrogate.on(devices).moments(x, noisy=True)
     if runs.noise is not None:
         var = var + runs.noise[first:].reshape(y.shape)
     outputs, misses = old.runs.outputs, np.abs(y - mean)

@@ -203,9 +203,10 @@ ffi::Error Krige(Input x, Input weights, Input lower, Input queries, Code code, 
   int64_t points = Extent(x, 0), dims = Extent(x, 1);
   int64_t outputs = Extent(weights, 1), count = Extent(queries, 0);
   bool variance = lower.element_count(), derivative = gradient->element_count();
-  if (!(points > 0 && points % 4 == 0 && dims > 0 && IsKernel(code) && Is(x, {points, dims}) &&
-        Is(weights, {points, outputs}) && Is(lower, {variance * points, points}) &&
-        Is(queries, {count, dims}) && Is(*values, {count, outputs + 1}) &&
+  if (!(points > 0 && points % 4 == 0 && (dims || !derivative) && IsKernel(code) &&
+        Is(x, {points, dims}) && Is(weights, {points, outputs}) &&
+        Is(lower, {variance * points, points}) && Is(queries, {count, dims ? dims : points}) &&
+        Is(*values, {count, outputs + 1}) &&
         Is(*gradient, {derivative * count, outputs + 1, dims}))) {
     return ffi::Error::InvalidArgument("jaxdgp: the queries' arrays do not fit together");
   }

@@ -15,7 +15,7 @@ class QueryPanel {
 
   void Run(int64_t first_query, int64_t count) {
     first = first_query, rows = count;
-    Correlations();
+    in.dims ? Correlations() : Load(k, in.points);
     for (int64_t c = 0; c < in.outputs; ++c) Mean(c);
     if (in.lower) return Explained();
     StoreValue(in.outputs, Column{});
@@ -23,12 +23,16 @@ class QueryPanel {
   }
 
  private:
-  void Correlations() {
-    for (int64_t dim = 0; dim < in.dims; ++dim) {
+  void Load(Column* columns, int64_t width) const {
+    for (int64_t j = 0; j < width; ++j) {
       for (int64_t row = 0; row < kHeight; ++row) {
-        at[dim][row] = in.queries[(first + (row < rows ? row : 0)) * in.dims + dim];
+        columns[j][row] = in.queries[(first + (row < rows ? row : 0)) * width + j];
       }
     }
+  }
+
+  void Correlations() {
+    Load(at, in.dims);
     for (int64_t j = 0; j < in.points; j += kStrip) {
       PanelTile s;
       for (int64_t dim = 0; dim < in.dims; ++dim) {

@@ -71,7 +71,7 @@ struct Queries {
   const double* x;        // (points, dims), in lengthscales
   const double* weights;  // (points, outputs): inv(K) y
   const double* lower;    // (points, points), or null: L, where K = LL'
-  const double* queries;  // (count, dims)
+  const double* queries;  // (count, dims), or with no dims their correlations, (count, points)
   double* values;         // (count, outputs + 1): the means, then the explained variance or zero
   double* gradient;       // (count, outputs + 1, dims), or null
 };

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxdgp
 from jaxdgp import analysis, functions, metrics
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._sampler import censoring
 
 LOW, SPAN = X.min(axis=0), np.ptp(X, axis=0)
@@ -72,7 +72,7 @@ def test_it_is_saved_resumed_and_updated(censored, tmp_path):
 @pytest.mark.slow
 def test_every_method_agrees_on_a_blend_whose_members_differ_beyond_the_limit(censored):
     members = censored._state, fit("plain")._state
-    posterior = jaxdgp.Posterior(MultiOutputFit.of(Blend(members, (0.6, 0.4))))
+    posterior = jaxdgp.Posterior(Fit.of(Blend(members, (0.6, 0.4))))
     found, joint = posterior.predict(X_NEW), posterior.predict(X_NEW, joint=True)
     function = posterior.as_function()
     for mean, var in ((joint.mean, np.diag(joint.cov)), jax.jit(function)(X_NEW)):

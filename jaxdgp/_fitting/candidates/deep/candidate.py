@@ -53,6 +53,7 @@ class Deep(Gibbs):
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
+        conditioning = budget.for_few_rows(conditioning, rows)
         if options.m != "auto":
             conditioning = budget.row_conditioning(options)
         elif rows <= budget.FEW_ROWS:  # The chains factorize the outer layer some 30,000 times.

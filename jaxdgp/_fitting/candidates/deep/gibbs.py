@@ -10,14 +10,14 @@ from jaxtyping import Array
 
 from jaxdgp._data.pooling import capacity, padded
 from jaxdgp._fitting.candidate import Candidate, Start
+from jaxdgp._fitting.candidates.deep import new_rows
 from jaxdgp._fitting.inference import driver, sweeping
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model import parts
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._prediction import joint, paths
-from jaxdgp._prediction.search import Joint
+from jaxdgp._prediction import joint
 from jaxdgp._runtime.devices import Devices, seldom_run
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler import sweep
@@ -108,10 +108,9 @@ def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
     old_rows = _old_rows(old, new)
     known = np.flatnonzero(old_rows >= 0)
     fresh = np.flatnonzero(old_rows < 0)
-    fresh = fresh[paths.ordering(new.data.x[fresh])]
+    fresh = fresh[joint.ordering(new.data.x[fresh])]
     points = padded(new.data.x[fresh], capacity(len(fresh)))
     m = new.schedule.conditioning.capped(len(new.data.x)).latent_m
-    search = Joint(old.used, m, len(fresh))
 
     chains = []
     for number in range(new.schedule.chains):
@@ -120,8 +119,7 @@ def _chains(old: FitState, new: FitState, devices: Devices) -> list[Chain]:
         drawn = [values[:0] for values in draw.field_values]
         if len(fresh):
             rng = np.random.default_rng([new.options.seed, number, len(new.runs.x)])
-            deviates = [rng.normal(size=(len(points), values.shape[1])) for values in drawn]
-            drawn = joint.draw_fields(old.surrogate, draw, points, search, deviates, devices)
+            drawn = new_rows.drawn(old, draw, points, len(fresh), m, rng, devices)
         graphs = []
         for k, old_values in enumerate(source.draw.field_values):
             values = np.zeros((len(new.data.x), old_values.shape[1]))

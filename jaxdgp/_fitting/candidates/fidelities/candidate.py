@@ -10,7 +10,7 @@ from jaxdgp._data import pooling
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.smooth import Smooth
-from jaxdgp._fitting.inference.mode_search import Found, Search
+from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
@@ -59,7 +59,7 @@ class MultiFidelity(Smooth):
         else:
             contest.losers += own
 
-    def modes(self, search: Search) -> Iterator[Found]:
+    def modes(self, search: ModeSearch) -> Iterator[Found]:
         def straight_link(state: FitState) -> Found:
             return search.plain(state, _least_squares(search, state))
 
@@ -91,21 +91,21 @@ class MultiFidelity(Smooth):
         lower, run_of_row = state.runs.low_fidelity, np.zeros(len(state.data.x), int)
         assert lower is not None
         run_of_row[pooling.rows_of(state.runs, state.data)] = np.arange(len(state.runs.x))
-        features = lower.features(lower.mean + lower.error, lower.var + lower.error_var)
+        features = lower.coding.features(lower.mean + lower.error, lower.var + lower.error_var)
         return np.hstack([state.data.x[rows], *(each[run_of_row[rows]] for each in features)])
 
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         data, lower = pooling.pool(runs), runs.low_fidelity
         assert lower is not None
         features = np.zeros((2, *data.y.shape))
-        features[:, pooling.rows_of(runs, data)] = lower.features(lower.mean, lower.var)
+        features[:, pooling.rows_of(runs, data)] = lower.coding.features(lower.mean, lower.var)
         return state.with_data(runs, replace(data, features=pooling.Features(*features)))
 
     def may_restart(self, old: FitState, rows: int) -> bool:
         return False
 
 
-def _least_squares(search: Search, state: FitState) -> Draw:
+def _least_squares(search: ModeSearch, state: FitState) -> Draw:
     """A first draw whose factor and level are those of least squares, beside a plane."""
     at, y = state.data.split(state.data.points[state.used]), state.data.y[state.used]
     factors = []

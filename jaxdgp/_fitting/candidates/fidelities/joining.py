@@ -8,7 +8,7 @@ from jaxdgp._common.sizes import MOST_NESTING, require_at_most
 from jaxdgp._data import low_fidelity
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._runtime.devices import Devices
 from jaxdgp.vecchia._neighbors import tree
@@ -16,7 +16,7 @@ from jaxdgp.vecchia._neighbors import tree
 _SAME = 1e-3  # A dear run this close to a cheap one, as a share of each range, is at its point.
 
 
-def joined(runs: Runs, lower: MultiOutputFit | None, devices: Devices) -> Runs:
+def joined(runs: Runs, lower: Fit | None, devices: Devices) -> Runs:
     """The runs with what ``lower`` says at them, if it is given."""
     if lower is None:
         return runs
@@ -30,7 +30,7 @@ def joined(runs: Runs, lower: MultiOutputFit | None, devices: Devices) -> Runs:
     outputs = low_fidelity.matched_outputs(runs.outputs, lower.runs.outputs)
     x = low_fidelity.points(runs.x, runs.inputs, lower.runs.inputs, inputs)
     lower.runs.inputs.warn_of_unseen(x, "For lower, x")
-    mean, var = lower.predictor.moments(x, False, devices)
+    mean, var = lower.surrogate.on(devices).moments(x, noisy=False)
     error, error_var = _unseen_errors(lower, x, outputs, devices)
     found = LowFidelity(
         fit=lower,
@@ -45,12 +45,12 @@ def joined(runs: Runs, lower: MultiOutputFit | None, devices: Devices) -> Runs:
     return replace(runs, low_fidelity=found)
 
 
-def _levels(fit: MultiOutputFit) -> int:
+def _levels(fit: Fit) -> int:
     return 1 + (_levels(fit.runs.low_fidelity.fit) if fit.runs.low_fidelity else 0)
 
 
 def _unseen_errors(
-    lower: MultiOutputFit, x: np.ndarray, outputs: np.ndarray, devices: Devices
+    lower: Fit, x: np.ndarray, outputs: np.ndarray, devices: Devices
 ) -> tuple[np.ndarray, np.ndarray]:
     """`LowFidelity.error` and `LowFidelity.error_var`."""
     cube, points = lower.runs.inputs.encode(lower.runs.x), lower.runs.inputs.encode(x)

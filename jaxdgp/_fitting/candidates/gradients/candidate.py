@@ -14,9 +14,9 @@ from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidates import plain
-from jaxdgp._fitting.candidates.gradients.screening import Comparison
+from jaxdgp._fitting.candidates.gradients.screening import Slopes
 from jaxdgp._fitting.candidates.smooth import Smooth
-from jaxdgp._fitting.inference.mode_search import Search
+from jaxdgp._fitting.inference.mode_search import ModeSearch
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
@@ -60,7 +60,7 @@ class GradientEnhanced(Smooth):
         # On a grid any derivatives can be followed, so the responses alone must judge them. And
         # there a fit without them can seem exact when one run is left out, and be far off.
         on_grid = grids.on_a_grid(runs) & ~np.isnan(runs.gradients).all(axis=(0, 2))
-        by_values = Comparison.of(contest.best().fit, runs, devices)
+        by_values = Slopes.of(contest.best().fit, runs, devices)
         misscaled = on_grid & by_values.misscaled_inputs(runs)
         trusted = [] if (on_grid & ~misscaled).any() else of_values
         disputed = tuple(
@@ -74,7 +74,7 @@ class GradientEnhanced(Smooth):
             starts = self.starts_of(state, devices) if _gradients(state.data).known.any() else []
             tried[rejected.tobytes()] = contest.judged(starts, rivals=[])
             judge = contest.best([*trusted, *itertools.chain(*tried.values())] or of_values)
-            rejected = Comparison.of(judge.fit, runs, devices).rejected(runs, on_grid, misscaled)
+            rejected = Slopes.of(judge.fit, runs, devices).rejected(runs, on_grid, misscaled)
         # A fit may do well enough with wrong derivatives, by taking them for noise. It is not kept.
         kept = tried.get(rejected.tobytes(), [*tried.values()][-1])
         without = [
@@ -99,8 +99,8 @@ class GradientEnhanced(Smooth):
         thin = options.thin or max(1, (sweeps - burn) // draws)
         return replace(schedule, chains=options.chains or 1, thin=thin)
 
-    def search(self, prepared: FitState, devices: Devices) -> Search:
-        return Search(prepared, devices, brief=_observations(prepared.data) > _THOROUGH)
+    def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
+        return ModeSearch(prepared, devices, brief=_observations(prepared.data) > _THOROUGH)
 
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         return state.with_data(

@@ -6,6 +6,7 @@ learned from them. Masks are (runs, d), for a fit of one output.
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ import numpy as np
 from jaxdgp._common.checks import caller_level, listed
 from jaxdgp._data import grids
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.multi_output import MultiOutputFit
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import derivatives, moments
+from jaxdgp._prediction import draws
 from jaxdgp._runtime.devices import Devices
 
 _MOST_DRAWS = 4
@@ -45,7 +46,7 @@ _DISPUTED = (
 )
 
 
-class Comparison(NamedTuple):
+class Slopes(NamedTuple):
     """The derivatives of some runs beside a fit's, (runs, width), with NaN for unknown ones.
 
     Attributes:
@@ -57,15 +58,16 @@ class Comparison(NamedTuple):
     slack: float
 
     @classmethod
-    def of(cls, state: FitState, runs: Runs, devices: Devices, first: int = 0) -> "Comparison":
+    def of(cls, state: FitState, runs: Runs, devices: Devices, first: int = 0) -> "Slopes":
         """For ``runs`` from the ``first`` on. They are coded as the fit's are, and may be new."""
         assert runs.gradients is not None
-        surrogate, x = state.with_few_draws(_MOST_DRAWS).surrogate, runs.x[first:]
+        few = replace(state.uncalibrated(), draws=(state.member.spaced(_MOST_DRAWS).draws,))
+        surrogate, x = Fit.of(few).surrogate, runs.x[first:]
         predicted = np.zeros(runs.x.shape)
-        predicted[first:] = derivatives.gradient(surrogate, x)[:, :, 0]
+        predicted[first:] = surrogate.gradient(x)[:, :, 0]
 
-        mean = moments.each_draw(surrogate, surrogate.encode(x), devices).mean.mean(axis=0)
-        errors = [mean - surrogate.outputs.encode(runs.y[first:])]
+        mean = draws.columns([few.member], x, devices)[:, 0].mean(axis=1, keepdims=True)
+        errors = [mean - state.runs.outputs.encode(runs.y[first:])]
         if (found := state.validation) is not None:
             errors.append(state.data.y[found.rows] - found.mean)
         # This is the sd of normal errors, and one hard corner does not set it.
@@ -85,7 +87,7 @@ class Comparison(NamedTuple):
         inputs = np.where(on_grid, misscaled, self.contradicting_inputs(runs))
         return inputs[None] | self.without(inputs, runs)._outlying_runs()[:, None]
 
-    def without(self, inputs: np.ndarray, runs: Runs) -> "Comparison":
+    def without(self, inputs: np.ndarray, runs: Runs) -> "Slopes":
         """The comparison with the derivatives of these inputs, a mask, unknown."""
         return self._replace(given=np.where(inputs[runs.inputs.owners], np.nan, self.given))
 
@@ -161,14 +163,14 @@ def with_new_runs(old: FitState, runs: Runs, devices: Devices) -> np.ndarray | N
     if old.rejected is None or old.runs.gradients is None or runs.gradients is None:
         return None
     inputs = _whole_inputs(old.rejected, old.runs.gradients[:, :, 0])
-    new = Comparison.of(old, runs, devices, first=len(old.runs.x))
+    new = Slopes.of(old, runs, devices, first=len(old.runs.x))
     on_grid = grids.on_a_grid(old.runs)
     inputs |= np.where(on_grid, new.misscaled_inputs(runs), new.contradicting_inputs(runs))
     outlying = new.without(inputs, runs).contradicting_runs()
     return np.vstack([old.rejected, inputs[None] | outlying[:, None]])
 
 
-def warn(fit: MultiOutputFit, first: int = 0) -> None:
+def warn(fit: Fit, first: int = 0) -> None:
     """Names the doubted derivatives among those of the runs from the ``first`` on."""
     said: dict[tuple[str, str], list[int]] = {}
     each_member = zip(
@@ -201,7 +203,7 @@ def _whole_inputs(rejected: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     return np.asarray((rejected | unknown).all(axis=0) & ~unknown.all(axis=0))
 
 
-def _of(fit: MultiOutputFit, components: list[int]) -> str:
+def _of(fit: Fit, components: list[int]) -> str:
     """Names the outputs of these components, where they are outputs and there are several."""
     columns = getattr(fit.basis, "columns", None)
     if columns is None or len(fit.runs.outputs) == 1:

@@ -17,7 +17,7 @@ from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Start
 from jaxdgp._fitting.candidates.plain import Plain
-from jaxdgp._fitting.inference.mode_search import Search
+from jaxdgp._fitting.inference.mode_search import ModeSearch
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.selection import calibration, splits
 from jaxdgp._fitting.state import FitState, Schedule
@@ -68,7 +68,7 @@ class Networks(Plain):
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """What the networks leave is rough, so a few neighbors say all that there is to say."""
         schedule = super().schedule(options, inputs, rows)
-        few = budget.blocks(16)._replace(shared=True)
+        few = budget.for_few_rows(budget.blocks(16)._replace(shared=True), rows)
         return replace(schedule, conditioning=few) if options.m == "auto" else schedule
 
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
@@ -91,8 +91,8 @@ class Networks(Plain):
         state = self.with_runs(replace(state, network=network), state.runs)
         yield from self.starts_of(state, contest.devices)
 
-    def search(self, prepared: FitState, devices: Devices) -> Search:
-        return Search(prepared, devices, prepared.schedule.conditioning)
+    def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
+        return ModeSearch(prepared, devices, prepared.schedule.conditioning)
 
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         """The networks give responses in the units that they were trained in."""

@@ -28,7 +28,7 @@ class _Moments(NamedTuple):
     column_basis: Float[Any, "columns columns"]
 
 
-class State(NamedTuple):
+class SoapState(NamedTuple):
     steps: Any
     moments: tuple[_Moments, ...]
 
@@ -36,21 +36,21 @@ class State(NamedTuple):
 def scale_by_soap() -> optax.GradientTransformation:
     """The bases stay as they are until the caller passes the state through `with_new_bases`."""
 
-    def init(parameters: Any) -> State:
+    def init(parameters: Any) -> SoapState:
         moments = tuple(_empty(matrix) for matrix in jax.tree.leaves(parameters))
-        return State(steps=np.zeros((), np.float32), moments=moments)
+        return SoapState(steps=np.zeros((), np.float32), moments=moments)
 
-    def update(gradients: Any, state: Any, parameters: Any = None) -> tuple[Any, State]:
+    def update(gradients: Any, state: Any, parameters: Any = None) -> tuple[Any, SoapState]:
         matrices, structure = jax.tree.flatten(gradients)
         count = state.steps + 1
         moments = tuple(map(_observe, state.moments, matrices))
         directions = [_direction(each, count) for each in moments]
-        return structure.unflatten(directions), State(steps=count, moments=moments)
+        return structure.unflatten(directions), SoapState(steps=count, moments=moments)
 
     return optax.GradientTransformation(init, update)  # pyright: ignore[reportArgumentType]
 
 
-def with_new_bases(state: State) -> State:
+def with_new_bases(state: SoapState) -> SoapState:
     return state._replace(moments=tuple(map(_turned, state.moments)))
 
 

@@ -32,7 +32,7 @@ _ROUNDS_A_CALL = 25  # between two looks at the clock and the keyboard
 
 class _Training(NamedTuple):
     perceptron: Perceptron
-    optimizer: soap.State
+    optimizer: soap.SoapState
 
 
 class _Rows(NamedTuple):

@@ -2,22 +2,27 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from jax.core import eval_context
 
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.failure_model import FailureModel
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, TableNotes
-from jaxdgp._prediction.predictor import Predictor
+from jaxdgp._prediction.building import build
+from jaxdgp._prediction.member import Size
+from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._runtime.devices import in_float64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class MultiOutputFit:
+class Fit:
     """The fit of a whole table. With one output, it has one blend.
 
     Attributes:
@@ -33,7 +38,7 @@ class MultiOutputFit:
     basis: Selection | Basis
 
     @classmethod
-    def of(cls, fit: Blend | FitState) -> "MultiOutputFit":
+    def of(cls, fit: Blend | FitState) -> "Fit":
         """That of one blend, or one model, of all the outputs."""
         blend = fit if isinstance(fit, Blend) else Blend((fit,))
         runs, basis = blend.lead.runs, Selection.of_all(len(blend.outputs))
@@ -45,9 +50,14 @@ class MultiOutputFit:
         return [member for blend in self.blends for member in blend.members]
 
     @property
+    def notes(self) -> TableNotes | None:
+        """What the command line noted of the training table, if it made the fit."""
+        return self.members[0].table
+
+    @property
     def units(self) -> dict[str, str]:
         """By name, those that the training table gave."""
-        notes = self.members[0].table
+        notes = self.notes
         return dict(zip(notes.columns, notes.units, strict=False)) if notes else {}
 
     @property
@@ -78,19 +88,69 @@ class MultiOutputFit:
         return replace(outputs, kinds=tuple(gathered("kinds").tolist()), **coding)
 
     @functools.cached_property
-    def predictor(self) -> Predictor:
-        mixtures = tuple(blend.mixture for blend in self.blends)
-        return Predictor(self.runs.inputs, self.outputs, mixtures, self.basis)
+    def failures(self) -> FailureModel | None:
+        """Where runs fail, if any has and its inputs are known."""
+        return FailureModel.of(self.runs)
 
-    def each_member(self, change: Callable[[FitState], FitState]) -> "MultiOutputFit":
+    @functools.cached_property
+    def surrogate(self) -> Surrogate:
+        """What predicts."""
+        return self._surrogate("auto")
+
+    def surrogate_with(self, m: Size) -> Surrogate:
+        """The same, with a user's choice of ``m``."""
+        return self.surrogate if isinstance(m, str) and m == "auto" else self._surrogate(m)
+
+    @in_float64
+    def _surrogate(self, m: Size) -> Surrogate:
+        blends, lower = (
+            [each.picked(m) for each in self.blends],
+            self.lower and self.lower.surrogate,
+        )
+        with eval_context():  # The caller may be being traced.
+            inputs, outputs = self.runs.inputs, self.outputs
+            predictor = build(inputs, outputs, blends, self.basis, lower and lower.predictor)
+            return Surrogate.of(predictor, inputs, outputs, lower)
+
+    @property
+    def lower(self) -> "Fit | None":
+        """The fit of a cheaper simulator, if one was given."""
+        return self.runs.low_fidelity and self.runs.low_fidelity.fit
+
+    def each_member(self, change: Callable[[FitState], FitState]) -> "Fit":
         blends = tuple(blend.each_member(change) for blend in self.blends)
-        return MultiOutputFit.of(blends[0]) if self.is_one_model else replace(self, blends=blends)
+        return Fit.of(blends[0]) if self.is_one_model else replace(self, blends=blends)
 
-    def with_notes(self, notes: TableNotes | None) -> "MultiOutputFit":
+    def with_notes(self, notes: TableNotes | None) -> "Fit":
         first = self.blends[0].members
         return self.each_member(lambda each: replace(each, table=notes) if each in first else each)
 
-    def with_lower(self, lower: "MultiOutputFit") -> "MultiOutputFit":
+    def with_units(self, units: Mapping[str, str]) -> "Fit":
+        """As if the command line had read the runs from a table with these units."""
+        names = self.runs.inputs.titles + self.outputs.titles
+        notes = TableNotes(
+            columns=names,
+            named=True,
+            counts_rows=False,
+            units=tuple(units.get(name, "") for name in names),
+            aliases=("",) * len(names),
+            counters=(),
+            gradients=(),
+        )
+        return self.with_notes(notes) if units else self
+
+    def without_failed(self, dropped: np.ndarray) -> "Fit":
+        """The fit that has forgotten the failed runs which this mask picks."""
+        if not dropped.any():
+            return self
+        kept = np.flatnonzero(~dropped)
+        places = np.array(self.runs.failed)[kept] - np.cumsum(dropped)[kept]
+        failed, failed_x = tuple(places.tolist()), self.runs.failed_inputs[kept]
+        if self.is_one_model:
+            return Fit.of(self.blends[0].with_failures(failed, failed_x))
+        return replace(self, runs=replace(self.runs, failed=failed, failed_x=failed_x))
+
+    def with_lower(self, lower: "Fit") -> "Fit":
         """For one that was read from a file, whose runs do not yet hold that fit."""
 
         def joined(runs: Runs) -> Runs:
@@ -111,22 +171,3 @@ class MultiOutputFit:
         """For each blend, the numbers of its runs in the table."""
         gaps = np.isnan(self.basis.components(self.runs.y))
         return [np.flatnonzero(~gaps[:, span].any(axis=1)) for span in self.spans]
-
-    def only(self, outputs: np.ndarray) -> "MultiOutputFit":
-        """Some outputs, with the blends that they need. It predicts, and cannot go on."""
-        needed = sum(self.basis.weights(output) for output in outputs) > np.zeros(1)
-        spans = self.spans
-        kept = [k for k, span in enumerate(spans) if needed[span].any()] or [0]
-        runs = replace(
-            self.runs,
-            y=self.runs.y[:, outputs],
-            outputs=self.runs.outputs.only(outputs),
-            gradients=None,
-            low_fidelity=None,
-        )
-        return replace(
-            self,
-            runs=runs,
-            blends=tuple(self.blends[k] for k in kept),
-            basis=self.basis.only(outputs, np.concatenate([spans[k] for k in kept])),
-        )

@@ -1,0 +1,109 @@
+"""All the draws of a member, one at a time: to judge it, to pick among them, and to look at them.
+
+Each is solved, asked and dropped, so that any number of them fit in memory.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_context
+from jaxtyping import Float
+
+from jaxdgp._prediction import forward_pass
+from jaxdgp._prediction.forward_pass import DrawMoments
+from jaxdgp._prediction.member import Member, streams
+from jaxdgp._prediction.mixture import Mixture, Picks, Slots
+from jaxdgp._prediction.predictor import in_columns
+from jaxdgp._prediction.stack import Stack, joined, solved
+from jaxdgp._prediction.trees import Trees
+from jaxdgp._runtime.devices import Devices, in_float64
+from jaxdgp._runtime.process import require_memory
+
+
+def moments(
+    member: Member, points: np.ndarray, devices: Devices, uncertain: bool = True
+) -> DrawMoments:
+    """Each is (draws, r, q), at points in the coordinates of ``data.points``.
+
+    If not ``uncertain``, the points go to the mean of each latent layer.
+    """
+    found = _each(member, forward_pass.moments, member.in_the_cube(points), devices, uncertain)
+    return DrawMoments(*found.transpose(2, 1, 0, 3))
+
+
+def columns(members: Sequence[Member], x: np.ndarray, devices: Devices) -> Float[Any, "r 6 _"]:
+    """What a `mixture` takes, at a checked matrix of inputs."""
+    count = len(x) * sum(len(each.draws) * len(each.inflation) for each in members)
+    require_memory(20 * count, "The moments of every draw", "Use predict(), or fewer points.")
+    found = [_each(each, forward_pass.moments, each.cube_points(x), devices) for each in members]
+    return in_columns(np.concatenate(found, axis=1))
+
+
+def mixture(members: Sequence[Member], picks: Picks) -> Mixture:
+    """That of some picks among the `columns` of all the draws."""
+    starts = np.cumsum([0, *(len(each.draws) for each in members)])
+    first = (starts[picks.members] + picks.draws) * picks.factors.shape[1]
+    return Mixture.of([(members, Slots.of(members, picks, first))])
+
+
+def dealt(
+    members: Sequence[Member], weights: Sequence[float], x: np.ndarray, noisy: bool, count: int
+) -> np.ndarray:
+    """The means and variances of ``count`` draws in the user's units, (2, count, r, q).
+
+    The members share them by their weights.
+    """
+    every = Picks.of_all(members, weights)
+    whole = mixture(members, every)
+    found = whole.slots.scale.moments(*whole.normals(columns(members, x, Devices()), noisy))
+    owner = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + 0.5) / count)
+    turn = np.arange(count) - np.searchsorted(owner, owner)
+    slots = np.searchsorted(every.members, owner) + turn % np.bincount(every.members)[owner]
+    return np.swapaxes(found, 1, 2)[:, slots]
+
+
+def positions(member: Member, cube: Any, nodes: int) -> Any:
+    """Each draw's mean latent position of cube points, in lengthscales: (draws, r, nodes).
+
+    The points are NumPy's, or are being traced.
+    """
+    found, last, known = [], member.model.fields, {}
+    for stack in _stacks(member, Devices(), uncertain=False):
+        if isinstance(cube, np.ndarray):
+            new = Trees(stack, known).batched(forward_pass.queries, Devices(), last)(cube)[:, 0]
+        else:
+            new = _traced_queries(last, stack.without_variance(), cube, None)[:, 0]
+        if member.model.layers > 1 and new.shape[1] > nodes:
+            new = new @ _view(stack.layers[-1].points[0, member.used], nodes)
+        found.append(new)
+    return (np if isinstance(cube, np.ndarray) else jnp).stack(found)
+
+
+_traced_queries = jax.jit(forward_pass.queries, static_argnums=0)
+
+
+def _view(rows: np.ndarray, nodes: int) -> np.ndarray:
+    """If the fit chose more coordinates than ``nodes``, the view in which the rows spread most."""
+    centered = rows - rows.mean(axis=0)
+    axes = np.linalg.eigh(centered.T @ centered)[1][:, -nodes:]
+    # Turn that view to lie as near the first coordinates as it can.
+    left, _, right = np.linalg.svd(axes[:nodes].T)
+    return axes @ left @ right
+
+
+def _stacks(member: Member, devices: Devices, uncertain: bool) -> Iterator[Stack]:
+    for number, stream in enumerate(streams(len(member.draws)) * uncertain):
+        with eval_context():  # also when the caller is being traced
+            stack = in_float64(solved)(member, number, stream, devices)
+        yield joined([stack], [0], [0])
+
+
+def _each(
+    member: Member, function: Callable, cube: np.ndarray, devices: Devices, uncertain: bool = True
+) -> np.ndarray:
+    known = {}
+    each = (Trees(stack, known) for stack in _stacks(member, devices, uncertain))
+    return np.concatenate([own.batched(function, devices.single())(cube) for own in each], axis=1)
