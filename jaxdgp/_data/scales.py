@@ -48,9 +48,13 @@ class Scale(NamedTuple):
         distance = np.maximum(self.side * (values - self.pole), np.finfo(float).tiny)
         return (np.where(self.side, self.side * np.log(distance), values) - self.origin) / self.unit
 
-    def decode(self, coded: Any) -> Any:
+    def decode(self, coded: np.ndarray) -> np.ndarray:
         """Responses, or their quantiles."""
-        return self.moments(coded, 0 * coded)[0]
+        straight = self.origin + self.unit * coded
+        if self._is_linear:
+            return straight
+        distance = np.exp(np.minimum(self.side * straight, self.top))
+        return np.where(self.side, self.pole + self.side * distance, straight)
 
     def slopes(self, coded: np.ndarray) -> np.ndarray:
         """The derivative of the response in its coded value."""

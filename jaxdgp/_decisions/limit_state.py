@@ -29,9 +29,9 @@ class LimitState:
     def __call__(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chance of the event at each point, and how far the mean is past the limit."""
         weights, mean, var = self.coded.weighted_moments(self.inputs_at(scores), self.noisy)
-        excess = self.side * (mean - self.level)
-        chances = ndtr(excess / np.maximum(np.sqrt(var), _TINY))
-        return np.sum(weights * chances, axis=0)[:, 0], np.sum(weights * excess, axis=0)[:, 0]
+        chances = ndtr(self.side * (mean - self.level) / np.maximum(np.sqrt(var), _TINY))
+        center = np.sum(weights * mean, axis=0)[:, 0]
+        return np.sum(weights * chances, axis=0)[:, 0], self.side * (center - self.level)
 
     def proposal(self, rng: np.random.Generator) -> Proposal:
         """The rows of a table have no order in which a proposal could move."""

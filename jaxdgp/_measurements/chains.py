@@ -19,6 +19,7 @@ from jaxdgp._fitting.selection import correlation
 from jaxdgp._measurements import modes as mixture
 from jaxdgp._measurements.modes import Modes
 from jaxdgp._measurements.stand_in import StandIn
+from jaxdgp._runtime.devices import compiled_for_host, seldom_run
 
 COUNT = 4
 STRIDE = 50  # steps in one compiled call. The first stride tunes the step size, and is dropped.
@@ -63,12 +64,13 @@ def _kernel(overlay: Overlay, key: jax.Array, start: jax.Array) -> tuple[NUTS, A
     return kernel, kernel.init(key, STRIDE, start, (), {})
 
 
-@jax.jit
+@compiled_for_host
+@seldom_run
 def _begin(overlay: Overlay, key: jax.Array, start: jax.Array) -> Any:
     return _kernel(overlay, key, start)[1]
 
 
-@jax.jit
+@compiled_for_host
 def _stride(overlay: Overlay, state: Any) -> tuple[Any, tuple[jax.Array, ...]]:
     kernel, _ = _kernel(overlay, state.rng_key, state.z)
 

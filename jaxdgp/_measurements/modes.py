@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from jaxdgp._fitting.selection import correlation
 from jaxdgp._measurements.stand_in import StandIn, each
+from jaxdgp._runtime.devices import compiled_for_host
 
 MOST = 8
 _STARTS = 24
@@ -28,7 +29,7 @@ class Modes(NamedTuple):
     log_weights: Any
 
 
-@jax.jit
+@compiled_for_host
 @jax.value_and_grad
 def _energy(scores: jax.Array, stand_in: StandIn) -> jax.Array:
     return -stand_in.log_density(scores)

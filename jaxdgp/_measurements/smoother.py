@@ -10,6 +10,8 @@ from jax.scipy.linalg import cho_solve
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
+from jaxdgp._runtime.devices import compiled_for_host
+
 _TUNED_ON = 256  # points, of which half are the latest
 _STEPS = 20
 _LOG_LENGTHSCALES = np.log([0.02, 200])
@@ -91,7 +93,7 @@ def _patterns(values: np.ndarray) -> np.ndarray:
     return directions.T[::-1][: 1 << (count - 1).bit_length()]
 
 
-@jax.jit
+@compiled_for_host
 @jax.value_and_grad
 def _loss(settings: jax.Array, points: jax.Array, values: jax.Array) -> jax.Array:
     """The mean log of the squared leave-one-out errors, so that near and far points count alike."""

@@ -14,6 +14,7 @@ import numpy as np
 from jaxdgp._measurements import smoother
 from jaxdgp._measurements.likelihood import Errors, Likelihood, log_normal_density, total
 from jaxdgp._measurements.smoother import Smoother
+from jaxdgp._runtime.devices import Devices, seldom_run
 
 _FLOOR = 0.01  # of the usual variance. Without it, its log would plunge at each run.
 _FOR_STD = 512
@@ -112,11 +113,11 @@ def each(function: Any, model: Any, scores: np.ndarray) -> Any:
     """``function(model, row)`` for each row of the scores, as NumPy's arrays."""
     count = -(-len(scores) // _CHUNK)
     chunks = np.resize(scores, (count, _CHUNK, scores.shape[1]))
-    found = [jax.device_get(_mapped(function, model, chunk)) for chunk in chunks]
+    found = [Devices().call(_mapped, function, model, chunk) for chunk in chunks]
     return jax.tree.map(lambda *own: np.concatenate(own)[: len(scores)], *found)
 
 
-@eqx.filter_jit
+@seldom_run
 def _mapped(function: Any, model: Any, scores: Any) -> Any:
     return jax.lax.map(lambda row: function(model, row), scores)
 

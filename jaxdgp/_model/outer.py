@@ -1,7 +1,7 @@
 """The outer GP: where it sees the training rows, and what it is seen to be there."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -28,12 +28,12 @@ class OuterGP(NamedTuple):
     values: Float[Array, "n q"]
 
 
-def run_nuggets(model: Model, draw: Draw, fields: Sequence[Array], rows: int) -> Array:
-    """The nugget of a single run, at points with these field values."""
-    nugget = jnp.full(rows, 0.0 if model.noise == "known" else draw.nugget)
+def run_nuggets(model: Model, draw: Draw, fields: Sequence[Any], rows: int, xp: Any = jnp) -> Any:
+    """The nugget of a single run, at points with these field values. ``xp`` may be NumPy."""
+    nugget = xp.full(rows, 0.0 if model.noise == "known" else draw.nugget)
     if model.noise == "varying":
-        nugget *= jnp.exp(fields[-1][:, 0])
-    at_least = jnp.hypot if model.soft_floor else jnp.maximum
+        nugget *= xp.exp(fields[-1][:, 0])
+    at_least = xp.hypot if model.soft_floor else xp.maximum
     return at_least(nugget, model.least_nugget)
 
 

@@ -53,10 +53,12 @@ def build(
 ) -> Predictor:
     """Its arrays are NumPy's. A ``portable`` one calls no C++, and holds nothing that only pads."""
     groups: dict[Hashable, list[_Entry]] = {}
-    held = 0
+    held, widths = 0, [len(blend.members[0].inflation) for blend in blends]
     for number, (members, picks) in enumerate(blends):
         for place, k in enumerate(picks.members):
             own = _solved(members[k], picks, place, portable)
+            if widths[number] + 1 in widths and not (portable or members[k].has_more):
+                own = own.with_outputs(widths[number] + 1)  # Groups of outputs differ by one.
             held += own.numbers
             require_memory(2 * held, "Predicting with all these draws", "Call trim() first.")
             entry = _Entry(own, members[k].encoder, number, place, k, picks.teams[place])
@@ -79,7 +81,7 @@ def build(
         stacks=tuple(stacks),
         mixture=Mixture.of(slots, 1 if portable else _ROUND),
         basis=basis,
-        lower=replace(lower, noisy=np.False_) if lower and links else None,
+        cheaper=replace(lower, noisy=np.False_) if lower and links else None,
         lower_columns=tuple(links[0].inputs.tolist()) if links else (),
         noisy=np.True_,
         limits=outputs.limits.tobytes(),

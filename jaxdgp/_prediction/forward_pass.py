@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxdgp._data.pooling import RESOLUTION
 from jaxdgp._model import layers, outer
-from jaxdgp._prediction.gradient_enhanced import Exact
+from jaxdgp._prediction.gradient_enhanced import Cells, Exact
 from jaxdgp._prediction.kriging import at_rows, each, nearest
 from jaxdgp._prediction.stack import Stack
 from jaxdgp.kernels import distance
@@ -161,22 +161,15 @@ def _positions(own: Stack, x: Array, fields: tuple[Array, ...]) -> Array:
 
 def _outer(own: Stack, x: Array, fields: tuple, index: Array | None) -> tuple[Array, Array]:
     """The mean and the variance of the response, (r, q)."""
-    model, new = own.model, _positions(own, x, fields)
-
-    def given(own: Stack) -> tuple[Array, Array]:
-        layer, slopes = own.layers[-1], own.with_gradients
-        if isinstance(slopes, Exact):
-            return slopes.krige(own.kernel, new)
-        mean, var = layer.krige(model.engine, own.kernel, new, index, model.least_nugget)
-        var -= model.least_nugget
-        if slopes is None:
-            return mean, var
-        row = (nearest(layer.points, new, 1) if index is None else index)[:, 0]
-        return slopes.mean(own.kernel, new, row), slopes.share * var
-
-    if own.layers[-1].lower is None:
-        mean, var = given(own)
+    model, layer, slopes = own.model, own.layers[-1], own.with_gradients
+    new, least = _positions(own, x, fields), model.least_nugget
+    if isinstance(slopes, Exact):
+        mean, var = slopes.krige(own.kernel, new, own.lends)
     else:
-        mean, var = lax.cond(own.lends, lambda: given(own), lambda: given(own.without_variance()))
+        mean, var = layer.krige(model.engine, own.kernel, new, index, least, own.lends)
+        var -= least
+    if isinstance(slopes, Cells):
+        row = (nearest(layer.points, new, 1) if index is None else index)[:, 0]
+        mean, var = slopes.mean(own.kernel, new, row), slopes.share * var
     offset, size = outer.link(model, own.corners, own.draw, x)
     return offset + size * mean, jnp.maximum(var, 0) * size**2 * own.draw.scale[None]

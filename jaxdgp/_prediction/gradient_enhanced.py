@@ -37,10 +37,10 @@ class Exact(eqx.Module):
     def cross(self, kernel: _Selected, queries: Float[Array, "r nodes"]) -> Float[Array, "w r"]:
         return _derivatives.cross(kernel, self.rows, queries)
 
-    def krige(self, kernel: _Selected, queries: Float[Array, "r nodes"]) -> tuple[Array, Array]:
-        """The mean and the variance, (r, 1). Without its factor, the variance means nothing."""
+    def krige(self, kernel: _Selected, queries: Array, wanted: Any) -> tuple[Array, Array]:
+        """The mean and the variance, (r, 1). See `Layer.krige`."""
         lower = self.weights[:0] if self.lower is None else self.lower
-        mean, explained = _linalg.krige(lower, self.weights, self.cross(kernel, queries))
+        mean, explained = _linalg.krige(lower, self.weights, self.cross(kernel, queries), wanted)
         return mean[:, None], 1 - explained[:, None]
 
 

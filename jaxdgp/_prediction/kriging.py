@@ -52,17 +52,19 @@ class Layer(NamedTuple):
         queries: Float[Array, "r d"],
         index: Int[Array, "r m"] | None,
         nugget: float,
+        wanted: Any = True,
     ) -> tuple[Float[Array, "r nodes"], Float[Array, "r groups"]]:
         """The means and variances, given the rows in ``index``. An exact layer has no index.
 
         Args:
             kernel: With a ``theta`` of 1.
             nugget: That of the queries.
+            wanted: If not, an exact layer skips the variances, and they mean nothing.
         """
 
         def from_all_rows(weights: Array, theta: Any, lower: Array | None) -> tuple[Array, Array]:
             points, new = _scaled(self.points, theta), _scaled(queries, theta)
-            mean, explained = engine.krige(kernel, points, weights, lower, new)
+            mean, explained = engine.krige(kernel, points, weights, lower, new, wanted)
             return mean, 1 + nugget - explained
 
         def from_neighbors(values: Array, theta: Any, _: None) -> tuple[Array, Array]:

@@ -93,6 +93,11 @@ class Member:
         return tuple(None if m is None or m >= rows else m for m in asked)
 
     @property
+    def has_more(self) -> bool:
+        """Whether its rows have more than their responses: derivatives, or features."""
+        return self.data.gradients is not None or self.data.features is not None
+
+    @property
     def lower(self) -> low_fidelity.LowFidelity | None:
         """The cheaper fit, if the model learns from one."""
         return self.runs.low_fidelity if self.model.sizes.low_fidelity else None

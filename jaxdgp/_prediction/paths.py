@@ -86,21 +86,21 @@ def sample(
     surrogate.require(count * len(x), f"{count:,} paths at {len(x):,} points")
     rng, needed = np.random.default_rng(seed), np.flatnonzero(surrogate.basis.needed)
     at = _dealt(surrogate, needed, count, rng), needed
-    each = [(mean[:, *at], var[:, *at]) for mean, var in surrogate.normals(x, noisy)]
-    mean, var = np.concatenate(each, axis=1)
-    z = rng.normal(size=mean.shape)
-    z = z if mixing is None else z @ mixing[needed][:, needed].T
-    tied, order = np.empty_like(z), joint.ordering(x)
+    # The arrays are (count, components, r), so that a path is one piece of memory.
+    each = [(mean.T[at[::-1]], (var**0.5).T[at[::-1]]) for mean, var in surrogate.normals(x, noisy)]
+    mean, std = (np.concatenate(own, axis=2) for own in zip(*each, strict=True))
+    z, order = rng.normal(size=mean.shape), joint.ordering(x)
+    z = z if mixing is None else mixing[np.ix_(needed, needed)] @ z
     for lender in joint.lenders(surrogate, x):
         if (own := lender.slots[at]).any():
-            deviates = z[:, own]
+            deviates = z[own].T
             found = np.empty_like(deviates)
             for rows in _groups(x, order) if lender.is_exact else [order]:
                 found[rows] = lender.tied(rows, noisy, deviates[rows])
-            tied[:, own] = found
+            z[own] = found.T
     basis = surrogate.basis.of_needed()
-    found = basis.mean(surrogate.slots.scale.at(at).decode(checked(mean + np.sqrt(var) * tied)))
-    found = found.swapaxes(0, 1)
+    scale = surrogate.slots.scale.at((*at, None))
+    found = basis.mean(scale.decode(checked(mean + std * z)).swapaxes(1, 2))
     if isinstance(basis, Basis):
         center, _ = surrogate.moments(x, noisy)
         deviations = found - center + np.sqrt(basis.left_out) * rng.normal(size=found.shape)

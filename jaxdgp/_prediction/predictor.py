@@ -41,7 +41,7 @@ class Predictor:
     Attributes:
         encoders: One for each stack.
         basis: How the mixture's components make the outputs.
-        lower, lower_columns: The cheaper fit that some stacks learn from, and its inputs' places.
+        cheaper, lower_columns: The fit that some stacks learn from, and its inputs' places.
         noisy: Whether the variance is a new run's, or only that of the function beneath.
         limits: The bytes of the outputs' limits.
         flat: Whether results have no axis for the outputs.
@@ -52,7 +52,7 @@ class Predictor:
     stacks: tuple[Stack, ...]
     mixture: Mixture
     basis: Any
-    lower: "Predictor | None"
+    cheaper: "Predictor | None"  # jit copies our attributes, and has a ``lower`` of its own.
     lower_columns: tuple[int, ...] = static()
     noisy: Any
     limits: bytes = static()
@@ -96,11 +96,11 @@ class Predictor:
         return self.mixture.normals(jnp.concatenate(found, axis=2), self.noisy)
 
     def lower_moments(self, x: Array, sets: AllSets | None) -> tuple[Array, Array] | None:
-        return self.lower and self.lower.moments(self.lower_points(x), sets)
+        return self.cheaper and self.cheaper.moments(self.lower_points(x), sets)
 
     def lower_points(self, x: Any) -> Any:
-        assert self.lower is not None
-        return low_fidelity.points(x, self.inputs, self.lower.inputs, self.lower_columns)
+        assert self.cheaper is not None
+        return low_fidelity.points(x, self.inputs, self.cheaper.inputs, self.lower_columns)
 
     @property
     def owners(self) -> np.ndarray:

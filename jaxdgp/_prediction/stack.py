@@ -1,5 +1,6 @@
 """Solved draws: each with all that can be worked out before a new point is seen."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -91,6 +92,8 @@ class Stack:
         def found(stack: Stack, number: Array, *own: Any) -> Array:
             return function(stack.one(number), *own)
 
+        # A gradient that kept every draw's steps would take longer to compile, and to run.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def turn(number: Array, active: Array, *own: Any) -> Array:
             like = jax.eval_shape(found, self, number, *own)
             zeros = jnp.zeros(like.shape, like.dtype)
@@ -105,6 +108,30 @@ class Stack:
         given = replace(given, lower=None) if isinstance(given, Exact) else given
         own = (*self.layers[:-1], self.layers[-1]._replace(lower=None))
         return replace(self, layers=own, with_gradients=given)
+
+    def with_outputs(self, count: int) -> "Stack":
+        """The draws with more outputs, which are zero. They must have no features."""
+
+        def filled(array: np.ndarray, *shape: int) -> np.ndarray:
+            more = np.subtract(shape, array.shape[-len(shape) :])
+            return np.pad(
+                array, [(0, 0)] * (array.ndim - len(shape)) + [(0, each) for each in more]
+            )
+
+        model = replace(self.model, sizes=self.model.sizes._replace(outputs=count))
+        blocks, last = model.blocks, self.layers[-1]
+        weights = {
+            name: filled(own, *blocks[name].shape) for name, own in self.draw.weights.items()
+        }
+        between = tuple((*own[:2], filled(own[2], count)) for own in self.gaps.between)
+        return replace(
+            self,
+            model=model,
+            draw=replace(self.draw, weights=weights, scale=filled(self.draw.scale, count)),
+            corners=replace(self.corners, y=filled(self.corners.y, count)),
+            layers=(*self.layers[:-1], last._replace(values=filled(last.values, count))),
+            gaps=self.gaps._replace(between=between),
+        )
 
     @property
     def numbers(self) -> int:

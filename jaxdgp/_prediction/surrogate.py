@@ -62,7 +62,7 @@ class Surrogate:
             mixture=predictor.mixture,
             basis=predictor.basis,
             trees=tuple(map(Trees, on_device.stacks)),
-            lower=lower if predictor.lower else None,
+            lower=lower if predictor.cheaper else None,
         )
 
     @property

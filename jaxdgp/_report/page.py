@@ -14,6 +14,7 @@ from jaxdgp._report import answers, curves, details, explorer, making
 from jaxdgp._report.markup import Markup, document, section, table, tag, warning
 from jaxdgp._report.subject import Subject
 from jaxdgp._results.verdict import MOST_IN_FULL, grade_table, tally
+from jaxdgp._runtime import blas
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import atomic
 from jaxdgp.analysis._sampling import Sampler
@@ -36,7 +37,7 @@ def write(
 ) -> None:
     """The arguments are those of `Posterior.report`."""
     atomic.require_replaceable(path, atomic.REPORT)
-    with Progress(True, "report", fleeting=True) as progress:
+    with Progress(True, "report", fleeting=True) as progress, blas.one_thread():
         page = _page(Subject(posterior), asked, inputs, seed, progress)
     atomic.write_whole(path, lambda file: file.write(page.encode(errors="replace")))
 

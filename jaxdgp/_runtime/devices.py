@@ -185,6 +185,21 @@ def _compiled_before(function: Callable, model: Model, *arguments: Any) -> bool:
     return seen
 
 
+def compiled_for_host(function: _Function) -> _Function:
+    """``jax.jit`` with our options for the compiler, for a function that only the host calls."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return _compiled_alone(function, default_platform())(*arguments)
+
+    return cast(_Function, call)
+
+
+@functools.cache
+def _compiled_alone(function: Callable, platform: str) -> Callable:
+    return _jit(function, None, platform, function)
+
+
 def seldom_run(function: _Function) -> _Function:
     """Marks a program that takes longer to compile than all its calls take to run."""
     _SELDOM_RUN.add(function)
@@ -195,7 +210,8 @@ def _options(function: Callable, model: Model, platform: str) -> dict[str, Any]:
     """The ``xla`` backend does its heavy work in XLA's own code, which must be optimized."""
     if platform != "cpu":
         return {}
-    is_light = function in _SELDOM_RUN and model.engine.backend == "native"
+    engine = getattr(model, "engine", None)
+    is_light = function in _SELDOM_RUN and (engine is None or engine.backend == "native")
     return _known_options(optimization_level=0 if is_light else 1)
 
 

@@ -62,10 +62,10 @@ def _contents(file: IO[bytes], name: object) -> Contents:
             "Upgrade jaxdgp."
         )
     try:
-        arrays: SavedArrays = archive
+        arrays: Any = archive
         for old_version in range(version, VERSION):
             header, arrays = MIGRATIONS[old_version](header, dict(arrays))
-        fit = _read(header, "", arrays)
+        fit = _read(header, "", SavedArrays(arrays))
         return Contents(fit, header.get("origin") or None)
     except TooLargeError:
         raise

@@ -3,6 +3,7 @@
 A *layout* turns a value into what is stored, and back. Reading checks everything that it reads.
 """
 
+import bisect
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
@@ -12,7 +13,21 @@ import numpy as np
 from jaxdgp._common.checks import one_of, whole
 
 Arrays = dict[str, np.ndarray]
-SavedArrays = Mapping[str, np.ndarray]  # Each is read from its file when it is asked for.
+
+
+class SavedArrays:
+    """Each is read from its file when it is asked for."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._arrays, self._names = arrays, sorted(arrays)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._arrays[name]
+
+    def within(self, name: str) -> list[str]:
+        """This name if it is there, and those that go on from it with a dot."""
+        first, last = (bisect.bisect_left(self._names, name + end) for end in ("", "/"))
+        return [key for key in self._names[first:last] if key[len(name) :][:1] in ("", ".")]
 
 
 class Layout(Protocol):
@@ -76,7 +91,7 @@ class Optional:
         return None if value is None else self.inner.write(value, name, arrays)
 
     def read(self, saved: Any, name: str, arrays: SavedArrays) -> Any:
-        if saved is None and not any(_within(key, name) for key in arrays):
+        if saved is None and not arrays.within(name):
             return None
         return self.inner.read(saved, name, arrays)
 
@@ -110,7 +125,7 @@ class Named:
 
     def read(self, saved: Any, name: str, arrays: SavedArrays) -> dict[str, Any]:
         saved = saved or {}
-        stored = {key[len(name) + 1 :].split(".")[0] for key in arrays if _within(key, name)}
+        stored = {key[len(name) + 1 :].split(".")[0] for key in arrays.within(name)}
         keys = sorted(stored | set(saved))
         return {key: self.inner.read(saved.get(key), _join(name, key), arrays) for key in keys}
 
@@ -177,10 +192,6 @@ class Either:
 
 def _join(name: str, key: str) -> str:
     return f"{name}.{key}" if name else key
-
-
-def _within(key: str, name: str) -> bool:
-    return key == name or key.startswith(f"{name}.")
 
 
 def _without_nulls(written: dict[str, Any]) -> dict[str, Any] | None:

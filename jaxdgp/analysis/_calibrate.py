@@ -27,7 +27,7 @@ from jaxdgp._measurements.stand_in import StandIn, each
 from jaxdgp._prediction.result import Prediction
 from jaxdgp._results import diagnostics
 from jaxdgp._runtime import blas
-from jaxdgp._runtime.devices import in_float64
+from jaxdgp._runtime.devices import compiled_for_host, in_float64
 from jaxdgp._runtime.progress import Progress
 
 _MOST_MEASUREMENTS = 1000
@@ -171,7 +171,7 @@ class Calibration:
         return diagnostics.to_arviz(chains, {"diverging": self._diverging})
 
 
-@jax.jit
+@compiled_for_host
 def _residuals(copy: StandIn, scores: jax.Array) -> tuple[jax.Array, jax.Array, likelihood.Spreads]:
     mean, errors = copy.forecast(scores)
     inverse = jnp.linalg.inv(likelihood.total((*errors, copy.error)))

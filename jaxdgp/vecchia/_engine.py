@@ -75,7 +75,13 @@ class Engine:
         return self._module(kernel).cholesky(kernel, *_prepared(kernel, x, nugget), index)
 
     def krige(
-        self, kernel: Kernel, x: Array, weights: Array, lower: Array | None, queries: Array
+        self,
+        kernel: Kernel,
+        x: Array,
+        weights: Array,
+        lower: Array | None,
+        queries: Array,
+        wanted: Any = True,
     ) -> tuple[Float[Array, "r q"], Float[Array, " r"]]:
         """Each query's mean given all rows, and the share of its variance that they explain.
 
@@ -83,11 +89,12 @@ class Engine:
 
         Args:
             weights: ``K⁻¹y``, where K is the rows' covariance.
-            lower: The factor of K. Without it, the variance is left out and zero.
+            lower: The factor of K.
+            wanted: If not, or without the factor, the variance is left out and zero.
         """
         lower = jnp.zeros((0, len(x)), x.dtype) if lower is None else lower
         kernel, x, weights, lower = lax.stop_gradient((kernel, x, weights, lower))
-        arrays = kernel.rescale(x), weights, lower, kernel.rescale(queries)
+        arrays = kernel.rescale(x), weights, lower, jnp.asarray(wanted), kernel.rescale(queries)
         found = self._module().krige(kernel, *arrays)
         return found[:, :-1], found[:, -1]
 

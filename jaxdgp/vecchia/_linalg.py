@@ -39,10 +39,16 @@ def cho_solve(lower: Float[Array, "*batch w w"], b: Any) -> Array:
     return solve_lower(lower, solve_lower(lower, b), transpose=True)
 
 
-def krige(lower: Array, weights: Array, cross: Float[Array, "w r"]) -> tuple[Array, Array]:
-    """Means ``kᵀ weights`` and explained variances ``‖L⁻¹k‖²``. With no factor, those are 0."""
-    whitened = solve_lower(lower, cross) if len(lower) else cross[:0]
-    return cross.T @ weights, jnp.sum(whitened**2, axis=0)
+def krige(
+    lower: Array, weights: Array, cross: Float[Array, "w r"], wanted: Any = True
+) -> tuple[Array, Array]:
+    """Means ``kᵀ weights``, and explained variances ``‖L⁻¹k‖²`` if L is given and ``wanted``."""
+
+    def explained() -> Array:
+        return jnp.sum(solve_lower(lower, cross) ** 2, axis=0)
+
+    zeros = jnp.zeros_like(cross[0])
+    return cross.T @ weights, lax.cond(wanted, explained, lambda: zeros) if len(lower) else zeros
 
 
 def _primitive(name: str, function: Callable[..., Array]) -> Primitive:

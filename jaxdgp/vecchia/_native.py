@@ -67,18 +67,22 @@ def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
     return substitute(fast, lambda *each: [_xla.cholesky(*each)], *operands)[0]
 
 
-def krige(kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array) -> Array:
+def krige(
+    kernel: Kernel, x: Array, weights: Array, lower: Array, wanted: Array, queries: Array
+) -> Array:
     if supports(kernel):
-        return _krige(*_operands(kernel, x, weights, lower, queries))
+        return _krige(*_operands(kernel, x, weights, lower, wanted, queries))
 
     # The C++ lacks this kernel, so it gets the correlations in the queries' place.
-    def fast(weights: Array, lower: Array, cross: Array) -> list[Array]:
-        return _call_krige(Matern52(1.0), weights[:, :0], weights, lower, cross.T, False)[:1]
+    def fast(weights: Array, lower: Array, wanted: Array, cross: Array) -> list[Array]:
+        return _call_krige(Matern52(1.0), weights[:, :0], weights, lower, wanted, cross.T, False)[
+            :1
+        ]
 
-    def reference(weights: Array, lower: Array, cross: Array) -> list[Array]:
-        return [jnp.column_stack(_linalg.krige(lower, weights, cross))]
+    def reference(weights: Array, lower: Array, wanted: Array, cross: Array) -> list[Array]:
+        return [jnp.column_stack(_linalg.krige(lower, weights, cross, wanted))]
 
-    return substitute(fast, reference, weights, lower, kernel._between(x, queries))[0]
+    return substitute(fast, reference, weights, lower, wanted, kernel._between(x, queries))[0]
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:
@@ -207,21 +211,29 @@ def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, 
 
 
 def _call_krige(
-    kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array, gradient: bool
+    kernel: Kernel,
+    x: Array,
+    weights: Array,
+    lower: Array,
+    wanted: Array,
+    queries: Array,
+    gradient: bool,
 ) -> list[Array]:
     count, dims, columns = len(queries), x.shape[1], weights.shape[1] + 1
     shapes = [(count, columns), (count * gradient, columns, dims)]
-    return _call("jaxdgp_krige", shapes, x, weights, lower, queries, _code(kernel))
+    return _call("jaxdgp_krige", shapes, x, weights, lower, wanted, queries, _code(kernel))
 
 
 @jax.custom_jvp
-def _krige(kernel: Kernel, x: Array, weights: Array, lower: Array, queries: Array) -> Array:
+def _krige(
+    kernel: Kernel, x: Array, weights: Array, lower: Array, wanted: Array, queries: Array
+) -> Array:
     def fast(*operands: Any) -> list[Array]:
         return _call_krige(*operands, gradient=False)[:1]
 
-    return substitute(fast, lambda *each: [_xla.krige(*each)], kernel, x, weights, lower, queries)[
-        0
-    ]
+    return substitute(
+        fast, lambda *each: [_xla.krige(*each)], kernel, x, weights, lower, wanted, queries
+    )[0]
 
 
 @_krige.defjvp

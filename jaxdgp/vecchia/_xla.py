@@ -99,14 +99,19 @@ def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Arr
 
 
 def krige(
-    kernel: Kernel, x: Float[Array, "n d"], weights: Array, lower: Array, queries: Array
+    kernel: Kernel,
+    x: Float[Array, "n d"],
+    weights: Array,
+    lower: Array,
+    wanted: Array,
+    queries: Array,
 ) -> Float[Array, "r k"]:
     """For each query with correlations k: ``kᵀ weights``, and then ``‖lower⁻¹k‖²``."""
     if kernel._is_isotropic:
         cross = kernel.correlation(jnp.sum((x.T[:, :, None] - queries.T[:, None]) ** 2, axis=0))
     else:
         cross = kernel._between(x, queries)
-    return jnp.column_stack(_linalg.krige(lower, weights, cross))
+    return jnp.column_stack(_linalg.krige(lower, weights, cross, wanted))
 
 
 def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forward: bool) -> Array:

@@ -7,16 +7,22 @@ import pytest
 from problems import SPAN, X_NEW, Y_NEW, Y
 from scipy import integrate, stats
 
-from jaxdgp import design
+from jaxdgp import Posterior, design
+
+
+def with_all_draws(posterior):
+    """Its leading model, in which the draws that predict are those of `predict_draws`."""
+    return Posterior(posterior._state)
 
 
 @pytest.mark.parametrize("maximize", [False, True])
 def test_expected_improvement_is_the_integral(fits, maximize):
-    each, sign = fits("ess").predict_draws(X_NEW, noise=False), -1 if maximize else 1
+    posterior, sign = with_all_draws(fits("ess")), -1 if maximize else 1
+    each = posterior.predict_draws(X_NEW, noise=False)
     z = np.linspace(-9, 9, 4001)[:, None, None]
     gain = np.maximum(sign * (101 - each.mean - each.std * z), 0)
     expected = integrate.trapezoid(gain * stats.norm.pdf(z), z, axis=0).mean(axis=0)
-    found = design.expected_improvement(fits("ess"), X_NEW, 101, maximize=maximize)
+    found = design.expected_improvement(posterior, X_NEW, 101, maximize=maximize)
     np.testing.assert_allclose(found, expected, atol=1e-6)
     default = design.expected_improvement(fits("ess"), X_NEW, maximize=maximize)
     best = Y.max() if maximize else Y.min()
@@ -36,10 +42,11 @@ def test_the_log_form_does_not_underflow(fits, best):
 
 
 def test_entropy_is_that_of_a_coin(fits):
-    each = fits("ess").predict_draws(X_NEW, noise=False)
+    posterior = with_all_draws(fits("ess"))
+    each = posterior.predict_draws(X_NEW, noise=False)
     expected = stats.bernoulli(stats.norm.sf(101, each.mean, each.std)).entropy().mean(axis=0)
     assert expected.max() > 0.01
-    np.testing.assert_allclose(design.entropy(fits("ess"), X_NEW, 101), expected, atol=1e-12)
+    np.testing.assert_allclose(design.entropy(posterior, X_NEW, 101), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("m", [None, 25])
@@ -108,7 +115,7 @@ def test_a_noisy_run_may_be_replicated():
 
 @pytest.mark.parametrize("maximize", [False, True])
 def test_expected_improvement_of_a_logarithm_is_the_log_normal_integral(fits, maximize):
-    posterior, sign = fits("smooth").trim(thin=8), -1 if maximize else 1
+    posterior, sign = with_all_draws(fits("smooth").trim(thin=8)), -1 if maximize else 1
     x = problems.LOW + SPAN * np.array([[1.2, 1.2], [-0.2, -0.2], [0.5, 1.2]])
     each = posterior.predict_draws(x, noise=False)
     best = each.mean[0, 0]

@@ -16,7 +16,7 @@ from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import cross_validation
 from jaxdgp._fitting.state import FitState
-from jaxdgp._prediction import draws
+from jaxdgp._model import outer
 from jaxdgp._prediction.batches import checked
 from jaxdgp._runtime.devices import Devices
 
@@ -142,7 +142,7 @@ def of_blend(blend: Blend, devices: Devices) -> OutOfSample:
 
 def _of_model(state: FitState, devices: Devices) -> OutOfSample:
     """The runs at the validated rows. The model pools replicates, and here each stands alone."""
-    few, data = state.member.spaced(cross_validation.MOST_DRAWS), state.data
+    data = state.data
     found, source = state.validation, state.schedule.validation
     if found is None:
         found, source = cross_validation.predict(state, devices, forget=False), "afterwards"
@@ -155,7 +155,12 @@ def _of_model(state: FitState, devices: Devices) -> OutOfSample:
     numbers = np.flatnonzero(places >= 0)
     places, rows = places[numbers], found.rows[places[numbers]]
 
-    noise = draws.moments(few, data.points[found.rows], devices).noise.mean(axis=0)[places]
+    of_each_draw = (
+        outer.run_nuggets(state.model, draw, draw.field_values, len(data.x), np)[rows, None]
+        * draw.scale
+        for draw in state.pooled
+    )
+    noise = sum(of_each_draw) / len(state.pooled)
     of_a_run = found.noise[places] + noise * (1 - 1 / data.count[rows, None])
     if (known := state.runs.coded_noise) is not None:
         noise = known[numbers, None]

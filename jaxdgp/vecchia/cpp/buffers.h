@@ -12,6 +12,7 @@ namespace jaxdgp {
 namespace ffi = xla::ffi;
 using Index = ffi::Buffer<ffi::S32>;
 using Code = ffi::BufferR0<ffi::S32>;
+using Flag = ffi::BufferR0<ffi::PRED>;
 using Input = ffi::AnyBuffer;
 using Output = ffi::Result<ffi::AnyBuffer>;
 

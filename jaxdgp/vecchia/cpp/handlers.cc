@@ -198,8 +198,8 @@ ffi::Error Cholesky(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index 
 }
 
 // An empty `lower` or gradient is not used. It runs on one thread: callers share the queries out.
-ffi::Error Krige(Input x, Input weights, Input lower, Input queries, Code code, Output values,
-                 Output gradient) {
+ffi::Error Krige(Input x, Input weights, Input lower, Flag wanted, Input queries, Code code,
+                 Output values, Output gradient) {
   int64_t points = Extent(x, 0), dims = Extent(x, 1);
   int64_t outputs = Extent(weights, 1), count = Extent(queries, 0);
   bool variance = lower.element_count(), derivative = gradient->element_count();
@@ -212,9 +212,10 @@ ffi::Error Krige(Input x, Input weights, Input lower, Input queries, Code code, 
   }
   Doubles x_in(x), weights_in(weights), lower_in(lower), queries_in(queries);
   Doubles values_out(values), gradient_out(gradient);
-  routines.load()->krige({Kernel{*code.typed_data()}, points, dims, outputs, count, x_in.data,
-                          weights_in.data, variance ? lower_in.data : nullptr, queries_in.data,
-                          values_out.data, derivative ? gradient_out.data : nullptr});
+  routines.load()->krige(
+      {Kernel{*code.typed_data()}, points, dims, outputs, count, x_in.data, weights_in.data,
+       variance && *wanted.typed_data() ? lower_in.data : nullptr, queries_in.data, values_out.data,
+       derivative ? gradient_out.data : nullptr});
   return ffi::Error::Success();
 }
 
@@ -283,6 +284,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_krige, Guarded(Krige),
                                   .Arg<Input>()
                                   .Arg<Input>()
                                   .Arg<Input>()
+                                  .Arg<Flag>()
                                   .Arg<Input>()
                                   .Arg<Code>()
                                   .Ret<Input>()
