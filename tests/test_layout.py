@@ -31,15 +31,17 @@ TABLE = (Path(__file__).parents[1] / "docs/architecture.md").read_text().split("
 ROWS = [re.findall(r"`(\w+)/?`", row.split("|")[1]) for row in re.findall(r"(?m)^\| `.*", TABLE)]
 ROW = {name: number for number, names in enumerate(reversed(ROWS)) for name in names}
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
+ONLY_FOR_TYPES = r"(?m)^if TYPE_CHECKING:\n(    .*\n)+"
 
 
 def package_of(source):
     return Path(source).parts[0].removesuffix(".py")
 
 
-def imports(source):
+def imports(source, for_types=True):
     """The dotted names that a file imports from jaxdgp, less that first word."""
-    for node in ast.walk(ast.parse(SOURCES[source])):
+    text = SOURCES[source] if for_types else re.sub(ONLY_FOR_TYPES, "", SOURCES[source])
+    for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             names = (prefix + alias.name for alias in node.names)
@@ -66,7 +68,8 @@ def test_no_import_runs_in_a_circle():
 
     modules, graph = set(map(module, SOURCES)), {}
     for source in SOURCES:
-        names = (name if name in modules else name.rpartition(".")[0] for name in imports(source))
+        own = imports(source, for_types=False)
+        names = (name if name in modules else name.rpartition(".")[0] for name in own)
         graph[module(source)] = set(names) - {module(source)}
     graphlib.TopologicalSorter(graph).prepare()
 

@@ -89,9 +89,9 @@ def test_the_python_file_takes_names_and_refuses_what_it_cannot_predict(folder, 
 
 
 def test_each_file_says_what_it_is(folder):
-    for name in ("model.c", "model.h", "model.py"):
+    for name in ("model.c", "model.h", "model_interface.f90", "model.py"):
         top = " ".join(
-            word for word in (folder / name).read_text()[:2500].split() if word not in "*#"
+            word for word in (folder / name).read_text()[:2500].split() if word not in "*#!"
         )
         assert all(
             words in top for words in ("is very good", "test points", "information of the runs")
@@ -111,6 +111,32 @@ def test_the_c_is_safe_in_threads_and_its_check_notices_damage(folder, tmp_path)
         (folder / "model.c").read_text().replace("power *= 1 +", "power *= 1.001 +")
     )
     assert subprocess.run(compiled(tmp_path, "model.c", flags=("-DMODEL_MAIN",))).returncode == 1
+
+
+FORTRAN = """
+program main
+  use model_interface
+  implicit none
+  double precision :: x(model_inputs), mean(model_outputs), std(model_outputs), alone(model_outputs)
+  x = [0.3d0, 1d0]
+  call model_predict(x, mean, std)
+  call model_predict(x, alone)
+  print *, mean, std, alone, model_failure_probability(x), model_outside(x), model_check()
+end program
+"""
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="gfortran is not installed")
+def test_fortran_calls_the_c(folder, posterior):
+    (folder / "main.f90").write_text(FORTRAN)
+    strict = "-std=f2018", "-Wall", "-Werror"
+    subprocess.run(["gcc", "-c", "model.c"], cwd=folder, check=True)
+    command = ["gfortran", *strict, "model_interface.f90", "main.f90", "model.o", "-o", "fortran"]
+    subprocess.run(command, cwd=folder, check=True)
+    found = np.array(subprocess.check_output(folder / "fortran").split(), float)
+    wanted, failure = predicted(posterior, X[:1])
+    expected = [*wanted.mean[0], *wanted.std[0], *wanted.mean[0], *failure, 0, 0]
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-7)
 
 
 def test_an_export_replaces_only_an_export(folder, posterior, monkeypatch):

@@ -64,6 +64,7 @@ def edit_schedule(arrays, **changes):
 DAMAGE = {
     "newer": lambda arrays: edit_header(arrays, version=99),
     "its weights": lambda arrays: edit_header(arrays, weights=[0.5]),
+    "predicts with": lambda arrays: arrays["picks.draws"].put(0, 10**6),
     "not a jaxdgp file": lambda arrays: arrays.pop("header"),
     "out of range": lambda arrays: arrays["members.0.chains.graphs.0.index"].put(5, 10**9),
     "out of order": lambda arrays: arrays["members.0.chains.graphs.0.schedule"].sort(),
