@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import ndtr, ndtri
 
 from jaxdgp._data import limits
 from jaxdgp._data.runs import Runs
@@ -24,13 +25,14 @@ from jaxdgp._prediction.forward_pass import DrawMoments
 from jaxdgp._prediction.member import Member
 from jaxdgp._prediction.mixture import Picks
 from jaxdgp._runtime.devices import Devices
+from jaxdgp.metrics import half_width
 
 _TOLERANCE = 0.015  # of the CRPS
 _OF_THE_MEANS = 0.4  # of that, for their errors alone
 _MOST_PICKS = 16
 _TRIES = 3  # sets of picks whose means will do, among which the variances decide
-_MOST_FACTORS = 2  # An exact GP's variance takes n² numbers and steps, where its mean takes n.
-_DEAR = 8  # Networks, or a layer that looks for neighbors, take as long as so many exact means.
+_MOST_EXACT_LENDERS = 2  # Such a variance takes n² numbers and steps, where a mean takes n.
+_COST_OF_A_SEARCH = 8  # in exact means. Networks take about as long.
 _MOST_TRIED = 128  # of each member's draws
 # Questions are about the function beneath the noise, so s has only this share of the noise.
 _OF_THE_NOISE = 0.25
@@ -39,16 +41,16 @@ _OF_THE_NOISE = 0.25
 _STEPS, _RIDGE = 4, 0.01
 # The members are calibrated one by one, so their mixture is too wide on the whole. Its own factor
 # comes from the runs that also chose its weights, and goes too far. So it is taken to this power.
-_TRUST = 0.25
+_TRUST = 0.2
+# Picks whose intervals hold less of the mixture are widened only as if they held the second share.
+_LEVEL, _LEAST_HELD = 0.95, 0.935
 _TINY = np.finfo(float).tiny
 _loss = operator.itemgetter(0)
 
 
 def for_all(fit: Fit, devices: Devices) -> Fit:
     """The fit with picks for each blend that has none."""
-    first, *rest = fit.blends  # The first compiles what the others need.
-    blends = (picked(first, devices), *devices.map(lambda own: picked(own, devices), rest))
-    return replace(fit, blends=blends)
+    return replace(fit, blends=tuple(devices.map(lambda own: picked(own, devices), fit.blends)))
 
 
 def picked(blend: Blend, devices: Devices) -> Blend:
@@ -92,7 +94,7 @@ class _Reference:
 
     Attributes:
         raw: Each draw's moments before calibration.
-        unit: The square of s.
+        unit, total: The square of s, and the variance with all the noise.
         counts: How much each probe counts. The CRPS is mostly from where s is large, and an
             optimum is sought where it is small, so half of their sum goes by s, and half evenly.
     """
@@ -113,25 +115,26 @@ class _Reference:
         self.noise = factor * np.maximum(self._moments(self.every, True)[1] - var, 0)
         var = factor * var
         self.floor = _OF_THE_NOISE * self.noise + 1e-6 * np.median(var, axis=0) + _TINY
-        self.unit = var + self.floor
+        self.unit, self.total = var + self.floor, var + self.noise + _TINY
         self.counts = (1 + self.unit**0.5 / np.mean(self.unit**0.5, axis=0)) / (2 * var.size)
 
     def picks(self) -> Picks:
         """The fewest that are within the tolerance, or else the closest."""
         errors, tried = self._errors(), []
         steps = np.array([sum(map(bool, (*own.sizes, own.network))) for own in self.members])
-        each = list(_herded(errors, 1 + _DEAR * steps[self.every.members]))
+        each = list(_herded(errors, 1 + _COST_OF_A_SEARCH * steps[self.every.members]))
         will_do = [own for own in each if np.sum((errors @ own) ** 2) < _OF_THE_MEANS * _TOLERANCE]
         for weights in will_do[:_TRIES] or each[-1:]:
             tried.append(self._with_lenders(weights))
             if _loss(tried[-1]) < _TOLERANCE:
                 break
-        return self._with_noise(min(tried, key=_loss)[1])
+        return self._covering(self._with_noise(min(tried, key=_loss)[1]))
 
     def _errors(self) -> np.ndarray:
         """A column for each draw. The squares of their average sum to a share of the CRPS.
 
-        They are those of its mean, and those of what it adds to the variance, but for a constant.
+        The rows hold its errors in the mean, and then those in the variance. Those lack their
+        average over the probes, which a factor will make up.
         """
         mixture, weights = draws.mixture(self.members, self.every), self.every.weights[:, None]
         means, _ = mixture.slots.scale.moments(self.raw.mean, mixture.normals(self.found, False)[1])
@@ -165,7 +168,7 @@ class _Reference:
         # A draw that conditions on neighbors finds its variance together with its mean.
         free = [k for k, own in enumerate(picks.members) if self.members[own].sizes[-1] is not None]
         found = lent(free) if free else (np.inf, picks, free)
-        for _ in range(min(_MOST_FACTORS, len(each) - len(free))):
+        for _ in range(min(_MOST_EXACT_LENDERS, len(each) - len(free))):
             if found[0] > _TOLERANCE:
                 more = [lent([*found[2], k]) for k in each.tolist() if k not in found[2]]
                 found = min([*more, found] if found[2] else more, key=_loss)
@@ -196,6 +199,17 @@ class _Reference:
             for each in (self.noise, np.maximum(noisy - bare, 0))
         )
         return picks._replace(noise_factors=wanted / given)
+
+    def _covering(self, picks: Picks) -> Picks:
+        """Intervals that stray to both sides lose more than they gain, so they are widened."""
+        mean, var, _ = self._moments(picks, True)
+        reach = half_width(_LEVEL) * np.sqrt(var)
+        above, below = ((mean + own - self.mean) / np.sqrt(self.total) for own in (reach, -reach))
+        held = np.mean(ndtr(above) - ndtr(below), axis=0).clip(_LEAST_HELD, _LEVEL)
+        factor = (half_width(_LEVEL) / ndtri(0.5 + held / 2)) ** 2
+        return picks._replace(
+            factors=picks.factors * factor, noise_factors=picks.noise_factors * factor
+        )
 
     def _moments(self, picks: Picks, noisy: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean and the variance that users would get, and each pick's own variance."""
