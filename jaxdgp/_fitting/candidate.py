@@ -11,6 +11,7 @@ from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
+from jaxdgp._model.part import UndefinedError
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.state import Chain
@@ -161,5 +162,5 @@ def is_defined(name: str) -> bool:
 
 def named(name: str) -> Candidate:
     if name not in _BY_NAME:
-        raise ValueError(f"it has the candidate {name!r}, which is not defined here")
+        raise UndefinedError(f"the candidate {name!r}")
     return _BY_NAME[name]

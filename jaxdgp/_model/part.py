@@ -60,7 +60,7 @@ class Block:
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """A part that does nothing. A subclass overrides what it needs, and holds no arrays.
+    """A part that does nothing. A subclass overrides what it needs, and holds no values.
 
     Attributes:
         name: What saved files call it. Defining the class is enough for them to open.
@@ -77,6 +77,8 @@ class Part:
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):
             raise TypeError(f"{cls.__name__} needs a name of its own, for saved files to call it.")
+        if _BY_NAME.get(cls.name, cls).__qualname__ != cls.__qualname__:
+            raise TypeError(f"A part is already called {cls.name!r}. Give this one another name.")
         _BY_NAME[cls.name] = cls
 
     # Its parameters, and how they start.
@@ -113,7 +115,7 @@ class Part:
         return usual
 
     def offset(self, weights: Weights, at: Points) -> Float[Array, "#n #q"]:
-        """What it adds to the standardized response."""
+        """What it adds to the standardized response. ``at.x / at.sides`` is in the unit cube."""
         return jnp.zeros((1, 1))
 
     def log_size(self, weights: Weights, at: Points) -> Float[Array, " #n"]:
@@ -140,7 +142,8 @@ class Part:
     def extra_variance(self, at: Points, outside: Float[Array, "r 1"]) -> Float[Array, "#r 1"]:
         """What it adds to a prediction's variance, for errors that the likelihood cannot see.
 
-        ``outside`` is each point's distance from the box of the runs, in ranges.
+        ``outside`` is each point's distance from the box of the runs, in ranges. The result is in
+        coded units, and is calibrated with the rest. Only ``method="auto"`` asks for it.
         """
         return jnp.zeros((1, 1))
 
@@ -159,11 +162,15 @@ class Part:
         return {}
 
 
+class UndefinedError(ValueError):
+    """A file names a part or a candidate that this process does not know."""
+
+
 _BY_NAME: dict[str, type[Part]] = {}
 
 
 def named(name: str) -> Part:
     """The part that a saved file calls by this name."""
     if name not in _BY_NAME:
-        raise ValueError(f"it has the part {name!r}, which is not defined here")
+        raise UndefinedError(f"the part {name!r}")
     return _BY_NAME[name]()

@@ -61,6 +61,10 @@ class Model:
     soft_floor: bool = False
     widens_outside: bool = False
 
+    def __post_init__(self) -> None:
+        if names := [part.name for part in self.parts if vars(part)]:
+            raise ValueError(f"The part {names[0]!r} holds values, and files keep only its name.")
+
     @property
     def depth(self) -> int:
         """The number of layers that have latent GPs."""
@@ -74,7 +78,10 @@ class Model:
     def blocks(self) -> dict[str, Block]:
         """The blocks of weights of all the parts."""
         each_part = [part.blocks(self.sizes) for part in self.parts]
-        return {name: block for blocks in each_part for name, block in blocks.items()}
+        found = {name: block for blocks in each_part for name, block in blocks.items()}
+        if len(found) < sum(map(len, each_part)):
+            raise ValueError("Two parts of a model have blocks of one name. Rename one of them.")
+        return found
 
     @property
     def lengthscales(self) -> int:

@@ -43,7 +43,6 @@ class Batched:
         self._what, self._fixed = (function, static), fixed
         self._search, self._devices = search, devices
         self._size = int(np.clip(_MOST_RESULTS // width // _CHUNK * _CHUNK, _CHUNK, _BATCH))
-        self._program = None
 
     def __call__(self, x: np.ndarray, *settings: Any) -> np.ndarray:
         return np.concatenate(list(self.portions(x, *settings)))
@@ -65,16 +64,15 @@ class Batched:
             run = functools.partial(self._devices.each, _on_a_device, self._what)
             found = [own for jobs in rounds for own in run(jobs, self._fixed, settings)]
         else:
-            # Threads that all met a new program would each compile it.
-            alone = self._program is None
-            program = self._program or self._devices.bound(_in_chunks, self._what, self._fixed)
-
-            def one(rows: np.ndarray) -> np.ndarray:
-                return program(*self._arguments(rows), settings)
-
-            found = [*map(one, batches[:alone]), *self._devices.map(one, batches[alone:])]
-            self._program = program
+            program = self._program
+            found = self._devices.map(
+                lambda rows: program(*self._arguments(rows), settings), batches
+            )
         return checked(np.concatenate(found)[: len(x)] if found[1:] else found[0][: len(x)])
+
+    @functools.cached_property
+    def _program(self) -> Callable[..., np.ndarray]:
+        return self._devices.bound(_in_chunks, self._what, self._fixed)
 
     def _arguments(self, rows: np.ndarray) -> tuple:
         filled = np.minimum(np.arange(self._size), len(rows) - 1)

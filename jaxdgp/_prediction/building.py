@@ -58,7 +58,7 @@ def build(
         for place, k in enumerate(picks.members):
             own = _solved(members[k], picks, place, portable)
             if widths[number] + 1 in widths and not (portable or members[k].has_more):
-                own = own.with_outputs(widths[number] + 1)  # Groups of outputs differ by one.
+                own = own.with_another_output()  # Groups of outputs differ by one.
             held += own.numbers
             require_memory(2 * held, "Predicting with all these draws", "Call trim() first.")
             entry = _Entry(own, members[k].encoder, number, place, k, picks.teams[place])

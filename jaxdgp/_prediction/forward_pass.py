@@ -1,7 +1,7 @@
 """Carries cube points through the layers of solved draws. All predictions come this way.
 
-The search for neighbors is an argument. ``sets`` has an entry for each layer that is not exact: the
-rows on which each point conditions, (r, teams, m). Without it they are found here, by a scan.
+The search for neighbors is an argument. ``sets`` has an entry for each layer: the rows on which
+each point conditions, (r, teams, m), or None if it is exact. Without ``sets`` a scan finds them.
 """
 
 import functools
@@ -19,7 +19,7 @@ from jaxdgp._prediction.kriging import at_rows, each, nearest
 from jaxdgp._prediction.stack import Stack
 from jaxdgp.kernels import distance
 
-# The standard deviation triples a tenth of the range outside the runs, and grows up to this far.
+# The standard deviation triples at 0.1 of the range outside the runs, and stops growing at 0.3.
 _WIDENING = 20.0
 _FAR = 0.3
 

@@ -28,7 +28,7 @@ class Picks(NamedTuple):
         lenders: For each, the place of the pick whose variance it takes. That may be its own.
         factors: What it multiplies that variance by.
         noise_factors: What all of them multiply their noise by.
-        calibration: The factor on the whole blend's variance, which those two have in them.
+        calibration: The factor on the whole blend's variance, which is in those two already.
     """
 
     members: Int[np.ndarray, " picks"]
@@ -121,7 +121,7 @@ class Mixture:
     """The weighted draws of every component.
 
     Attributes:
-        members: A number that those of the slots' members stay below.
+        members: The most that any blend has, rounded up.
         limits: The bytes of the (2, components) limits, to which members are drawn in.
     """
 
@@ -144,7 +144,7 @@ class Mixture:
         )
 
     def normals(self, found: Float[Any, "r 6 columns"], noisy: Any) -> tuple[Any, Any]:
-        """Each slot's calibrated mean and variance, in the coded units of its member."""
+        """From every draw's `DrawMoments` to each slot's calibrated ones, in its member's units."""
         xp, slots = found.__array_namespace__(), jax.tree.map(lambda a: a[None], self.slots)
         own = DrawMoments(*(found[:, k][:, self.slots.columns] for k in range(found.shape[1])))
         var = found[:, DrawMoments._fields.index("var")][:, self.slots.lenders] * slots.factors

@@ -115,6 +115,7 @@ class Predictor:
 
 
 def in_columns(found: Float[Any, "r draws 6 q"]) -> Float[Any, "r 6 columns"]:
+    """The fields of `DrawMoments`, with a column for each output of each draw."""
     return found.swapaxes(1, 2).reshape(len(found), found.shape[2], -1)
 
 

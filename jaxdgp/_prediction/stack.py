@@ -109,8 +109,9 @@ class Stack:
         own = (*self.layers[:-1], self.layers[-1]._replace(lower=None))
         return replace(self, layers=own, with_gradients=given)
 
-    def with_outputs(self, count: int) -> "Stack":
-        """The draws with more outputs, which are zero. They must have no features."""
+    def with_another_output(self) -> "Stack":
+        """The draws with one more, which is zero, if their weights allow. They have no features."""
+        count = self.model.sizes.outputs + 1
 
         def filled(array: np.ndarray, *shape: int) -> np.ndarray:
             more = np.subtract(shape, array.shape[-len(shape) :])
@@ -120,6 +121,10 @@ class Stack:
 
         model = replace(self.model, sizes=self.model.sizes._replace(outputs=count))
         blocks, last = model.blocks, self.layers[-1]
+        for name, old in self.model.blocks.items():
+            sizes = zip(old.shape, blocks[name].shape, strict=True)
+            if any(own not in ((own[0], own[0]), (count - 1, count)) for own in sizes):
+                return self
         weights = {
             name: filled(own, *blocks[name].shape) for name, own in self.draw.weights.items()
         }

@@ -135,7 +135,7 @@ class Surrogate:
         mean, var = np.concatenate(found).swapaxes(0, 1)
         return self.basis.mean(mean), self.basis.variance(var)
 
-    def mean(self, x: np.ndarray, noisy: bool = False) -> np.ndarray:
+    def mean(self, x: np.ndarray, noisy: bool) -> np.ndarray:
         """That of `predict`. Only that of a logarithm's exponential needs a variance."""
         mean, _ = self.moments(x, noisy, varies=self._has_logs)
         return limits.clip(mean, self.outputs.limits)
@@ -173,7 +173,7 @@ class Surrogate:
         return self.basis.mean(np.concatenate(found, axis=1))
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        """That of the `mean`, (r, d, q). The neighbors are held as they are at ``x``."""
+        """That of the noisy `mean`, (r, d, q). The neighbors are held as they are at ``x``."""
         self.require(x.size, "These gradients")
         found = self.basis.changes(self._gradient(x, np.bool_(self._has_logs)))
         found[:, [bool(levels) for levels in self.inputs.levels]] = 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdgp._common.sizes import MOST_NESTING
 from jaxdgp._fitting.fit import Fit
+from jaxdgp._model.part import UndefinedError
 from jaxdgp._runtime.devices import leads
 from jaxdgp._storage import atomic, consistency
 from jaxdgp._storage.archive import Archive, TooLargeError
@@ -69,6 +70,10 @@ def _contents(file: IO[bytes], name: object) -> Contents:
         return Contents(fit, header.get("origin") or None)
     except TooLargeError:
         raise
+    except UndefinedError as error:
+        raise ValueError(
+            f"{name} has {error}, which is not defined here. First import its module."
+        ) from None
     except Exception as error:
         raise ValueError(f"{name} is damaged: {error}. Restore it, or fit again.") from error
 

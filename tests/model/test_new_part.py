@@ -1,7 +1,10 @@
 """A part that is defined here, outside the package, needs no edit anywhere else."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
+import problems
 import pytest
 from problems import LOW, SPAN, X_NEW, X
 
@@ -10,6 +13,7 @@ from jaxdgp import _workflow
 from jaxdgp._data.reading import read_runs
 from jaxdgp._fitting.options import Options
 from jaxdgp._model.part import Block, Part
+from jaxdgp._model.parts import ConstantMean
 
 
 class Ripple(Part):
@@ -47,3 +51,18 @@ def test_it_is_fitted_sampled_saved_and_updated(tmp_path):
 def test_a_subclass_cannot_take_its_parents_place_in_saved_files():
     with pytest.raises(TypeError, match="a name of its own"):
         type("Faster", (Ripple,), {})
+
+
+def test_a_part_that_a_file_could_not_bring_back_is_refused():
+    @dataclasses.dataclass(frozen=True)
+    class Wave(Part):
+        name = "wave"
+        frequency: float = 10.0
+
+    model = problems.fitted("map")._state.model
+    with pytest.raises(ValueError, match="holds values"):
+        dataclasses.replace(model, parts=(Wave(200.0),))
+    with pytest.raises(TypeError, match="already called 'level'"):
+        type("Other", (Part,), {"name": "level"})
+    with pytest.raises(ValueError, match="blocks of one name"):
+        dataclasses.replace(model, parts=(ConstantMean(), ConstantMean())).first_draw()

@@ -160,7 +160,7 @@ def _of_model(state: FitState, devices: Devices) -> OutOfSample:
         * draw.scale
         for draw in state.pooled
     )
-    noise = sum(of_each_draw) / len(state.pooled)
+    noise = np.asarray(sum(of_each_draw)) / len(state.pooled)
     of_a_run = found.noise[places] + noise * (1 - 1 / data.count[rows, None])
     if (known := state.runs.coded_noise) is not None:
         noise = known[numbers, None]
