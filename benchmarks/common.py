@@ -16,6 +16,7 @@ import jaxdgp
 from jaxdgp import functions, metrics
 
 jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("JAXDGP_CACHE", "off")  # Times include compiling, whatever ran before.
 
 DATA = Path(os.environ.get("JAXDGP_SHARED", Path(__file__).parents[2] / "shared")) / "data"
 SCALED_GP: dict[str, Any] = {"layers": 1, "method": "map"}

@@ -282,7 +282,6 @@ if __name__ == "__main__":
     parser.add_argument("--results", type=Path, default=HERE / "build" / "decisions.jsonl")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    jaxdgp.enable_cache()
     describe_machine()
     for part in arguments.parts:
         PARTS[part](Results(arguments))

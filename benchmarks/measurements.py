@@ -201,7 +201,6 @@ if __name__ == "__main__":
     parser.add_argument("--results", type=Path, default=HERE / "build" / "measurements.jsonl")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    jaxdgp.enable_cache()
     describe_machine()
     for part in arguments.parts:
         PARTS[part](arguments)

@@ -12,7 +12,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import jaxdgp
 from jaxdgp import metrics
 from jaxdgp._cli import columns, first_design, output
 from jaxdgp._cli.tables import Reading, Table
@@ -64,7 +63,6 @@ def _run(options: Namespace) -> None:
     with Progress(not getattr(options, "quiet", False), "reading", fleeting=True) as progress:
         tables = _checked(options)
         progress.stage("loading JAX")
-        jaxdgp.enable_cache()
         from jaxdgp._cli import measuring, modeling, questions, running, updating
 
     commands = modeling.COMMANDS | questions.COMMANDS | measuring.COMMANDS

@@ -19,7 +19,8 @@ from jaxdgp._fitting.selection import correlation
 from jaxdgp._measurements import modes as mixture
 from jaxdgp._measurements.modes import Modes
 from jaxdgp._measurements.stand_in import StandIn
-from jaxdgp._runtime.devices import compiled_for_host, seldom_run
+from jaxdgp._runtime.devices import compiled_for_host
+from jaxdgp._runtime.programs import seldom_run
 
 COUNT = 4
 STRIDE = 50  # steps in one compiled call. The first stride tunes the step size, and is dropped.

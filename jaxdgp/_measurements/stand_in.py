@@ -14,7 +14,8 @@ import numpy as np
 from jaxdgp._measurements import smoother
 from jaxdgp._measurements.likelihood import Errors, Likelihood, log_normal_density, total
 from jaxdgp._measurements.smoother import Smoother
-from jaxdgp._runtime.devices import Devices, seldom_run
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.programs import seldom_run
 
 _FLOOR = 0.01  # of the usual variance. Without it, its log would plunge at each run.
 _FOR_STD = 512

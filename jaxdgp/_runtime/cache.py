@@ -1,61 +1,89 @@
-"""Keeps compiled programs between processes, in JAX's persistent cache.
+"""The private folder in which compiled programs are kept between processes."""
 
-JAX reads and writes the entries. This file finds them a safe folder, and keeps it small and sound.
-"""
-
-import atexit
 import contextlib
+import functools
 import hashlib
-import importlib
 import os
 import platform
 import stat
+import tempfile
 import warnings
-import zlib
 from importlib import metadata
 from pathlib import Path
-from types import ModuleType
 
 import platformdirs
 
 from jaxdgp._common.checks import caller_level
 
 _MOST_BYTES = 500_000_000
-_LEAST_SECONDS = 0.05  # A program that compiles faster than this is not worth a file.
 _OFF = ("0", "off", "no", "false")
-_ENTRIES = "jit_*-cache"  # JAX's names for them
-_CHECKED = "checked"  # a file as old as the last look for damage
-_ZSTANDARD_MODULES = ("compression.zstd", "zstandard")  # in the order that JAX tries them
+_SUFFIX = ".program"
+_DIGEST = 32  # bytes at the start of a file, by which damage is noticed
+_chosen: list[str | os.PathLike] = []
 
 
 def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
-    """Keeps compiled programs on disk, so that the next process need not compile them again.
+    """Says where jaxdgp keeps its compiled programs, so that no later process compiles them again.
 
-    This turns on JAX's persistent cache, which then serves all JAX code in the process. A cache
-    that is already set is left as it is. With the environment variable ``JAXDGP_CACHE=off`` the
-    call does nothing. The least recently used programs are deleted beyond 500 MB.
+    They are kept without this call too, unless the environment has ``JAXDGP_CACHE=off``. No setting
+    of JAX changes. If JAX's own persistent cache is on, that one serves, and is left as it is. The
+    least recently used programs are deleted beyond 500 MB.
 
-    JAX runs whatever it finds in the cache. So the folder is made private, and one that other users
-    can write to is passed over, with a warning.
+    What is found in the folder is run. So it is made private, and one that other users can write to
+    is passed over, with a warning.
 
     Args:
-        folder: Where to keep them. By default it is the one that ``JAXDGP_CACHE`` names, or else
-            ``jaxdgp`` in the user's cache folder.
+        folder: Where to keep them from now on. By default it is the one that ``JAXDGP_CACHE``
+            names, or else ``jaxdgp`` in the user's cache folder.
 
     Returns:
-        The folder that JAX now uses, or None if there is none.
+        The folder that is now used, or None if there is none.
     """
+    _chosen[:] = [folder] if folder else _chosen
+    return _of_jax() or own_folder()
+
+
+def own_folder() -> Path | None:
+    setting = os.environ.get("JAXDGP_CACHE", "")
+    if _of_jax() or setting.lower() in _OFF:
+        return None
+    return _opened(_chosen[0] if _chosen else setting)
+
+
+def read(folder: Path, name: str) -> bytes | None:
+    """What was written under this name, if it is there and whole."""
+    path = folder / (name + _SUFFIX)
+    try:
+        contents = path.read_bytes()
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)  # It is now the most recently used.
+    digest, contents = contents[:_DIGEST], contents[_DIGEST:]
+    return contents if digest == hashlib.sha256(contents).digest() else None
+
+
+def write(folder: Path, name: str, contents: bytes) -> None:
+    """Where the folder is full or read-only, the program is compiled again the next time."""
+    with contextlib.suppress(OSError):
+        _trim(folder.parent)
+        with tempfile.NamedTemporaryFile(dir=folder, suffix=_SUFFIX, delete=False) as file:
+            file.write(hashlib.sha256(contents).digest() + contents)
+        os.replace(file.name, folder / (name + _SUFFIX))
+
+
+def _of_jax() -> Path | None:
     import jax
 
-    if not jax.config.values["jax_enable_compilation_cache"]:
-        return None
-    if theirs := jax.config.values["jax_compilation_cache_dir"]:
-        return Path(theirs)
-    setting = os.environ.get("JAXDGP_CACHE", "")
-    if setting.lower() in _OFF:
-        return None
+    settings = jax.config.values
+    theirs = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    return Path(theirs) if theirs else None
+
+
+@functools.cache
+def _opened(root: str | os.PathLike) -> Path | None:
     try:
-        root = Path(folder or setting or platformdirs.user_cache_dir("jaxdgp")).expanduser()
+        root = Path(root or platformdirs.user_cache_dir("jaxdgp")).expanduser()
         own = _made_private(root.resolve() / _fingerprint())
     except (OSError, RuntimeError):  # With no home or a read-only one, programs are compiled.
         return None
@@ -66,21 +94,13 @@ def enable_cache(folder: str | os.PathLike | None = None) -> Path | None:
             stacklevel=caller_level(),
         )
         return None
-
-    _remove_damaged(own)
-    _trim(own.parent)
-    atexit.register(_trim, own.parent)
-    # JAX goes on without an entry that it cannot read or write, and so should the user.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
-    jax.config.update("jax_compilation_cache_dir", str(own))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
     return own
 
 
 def _fingerprint() -> str:
-    """A folder's name for this compiler, codec and processor. A cluster's nodes share a home."""
-    facts = [metadata.version("jaxlib"), _codec().__name__, platform.machine()]
+    """A folder's name for these libraries and this processor. A cluster's nodes share a home."""
+    facts = [*map(metadata.version, ("jax", "jaxlib", "equinox", "numpy", "numpyro", "optax"))]
+    facts += [platform.python_version(), platform.machine()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         wanted = "model name", "flags", "Features", "CPU part"
         facts += sorted({line for line in lines if line.startswith(wanted)})
@@ -126,48 +146,11 @@ def _is_shared(group: int) -> bool:
     return found.gr_name != user or bool(set(found.gr_mem) - {user})
 
 
-def _remove_damaged(folder: Path) -> None:
-    """JAX never replaces an entry, so a damaged one would be compiled again in every process."""
-    with contextlib.suppress(OSError):
-        stamp = folder / _CHECKED
-        last_look = stamp.stat().st_mtime if stamp.exists() else 0
-        stamp.touch()
-        for entry, status in _entries(folder, _ENTRIES):
-            if status.st_mtime >= last_look and _is_damaged(entry.read_bytes()):
-                entry.unlink()
-
-
-def _is_damaged(contents: bytes) -> bool:
-    """Whether JAX could not unpack it here."""
-    try:
-        _codec().decompress(contents)
-    except Exception:  # Each codec has an error of its own.
-        return True
-    return False
-
-
-def _codec() -> ModuleType:
-    """JAX reads and writes only Zstandard if it finds that installed, and otherwise only zlib."""
-    for name in _ZSTANDARD_MODULES:
-        with contextlib.suppress(ImportError):
-            return importlib.import_module(name)
-    return zlib
-
-
+@functools.cache
 def _trim(root: Path) -> None:
-    """JAX's own limit takes a lock for each read, which a read-only folder does not allow."""
-    entries = _entries(root, f"programs-*/{_ENTRIES}")
+    """Once in a process. Earlier releases left JAX's entries there, whose names end in "cache"."""
+    found = [*root.glob(f"programs-*/*{_SUFFIX}"), *root.glob("programs-*/jit_*-cache")]
     total = 0
-    for entry, status in sorted(entries, key=lambda each: -max(each[1].st_atime, each[1].st_mtime)):
-        total += status.st_size
-        if total > _MOST_BYTES:
-            with contextlib.suppress(OSError):
-                entry.unlink()
-
-
-def _entries(folder: Path, pattern: str) -> list[tuple[Path, os.stat_result]]:
-    found = []
-    for entry in folder.glob(pattern):
-        with contextlib.suppress(OSError):  # Another process may have just deleted it.
-            found.append((entry, entry.stat()))
-    return found
+    for entry in sorted(found, key=os.path.getmtime, reverse=True):
+        if (total := total + entry.stat().st_size) > _MOST_BYTES:
+            entry.unlink()

@@ -16,7 +16,9 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxdgp._runtime import programs
 from jaxdgp._runtime.process import require_working_jax, threads
+from jaxdgp._runtime.programs import Program, types_of
 
 # Whatever is hashable, decides a program, and has an ``engine`` that can share rows.
 Model = Any
@@ -26,7 +28,6 @@ _Tree = TypeVar("_Tree")
 DevicesLike = Sequence[jax.Device] | jax.Device | None  # pyright: ignore
 
 _QUICKLY_PASSED = 2**17  # numbers, which a program on a CPU takes faster than `put` copies them
-_SELDOM_RUN: set[Callable] = set()
 
 
 def in_float64(function: _Function) -> _Function:
@@ -75,8 +76,7 @@ class Devices:
     def call(self, function: Callable, model: Model, *arguments: Any, static: tuple = ()) -> Any:
         """``function(model, *static, *arguments)``, with the rows shared among the devices."""
         if len(self.members) <= 1:
-            with jax.default_device(self.members[0] if self.members else _default_device()):
-                return _local(_compiled(function, model, static, self.platform)(*arguments))
+            return _local(self._run(function, (model, *static), arguments))
         return _local(_sharded(function, model, static, self._mesh(1))(None, arguments))
 
     def bound(self, function: Callable, model: Model, *constants: Any) -> Callable[..., np.ndarray]:
@@ -86,8 +86,16 @@ class Devices:
         leaves, structure = jax.tree.flatten(constants)
         if self.members or self.platform != "cpu" or sum(map(np.size, leaves)) > _QUICKLY_PASSED:
             leaves = self.put(leaves)
-        program = _compiled_on_leaves(function, model, structure, self.platform)
-        return lambda *arguments: np.asarray(program(leaves, *arguments))
+        fixed, known = types_of(leaves), {}
+
+        def call(*arguments: Any) -> np.ndarray:
+            more, own = jax.tree.flatten(arguments)
+            if (key := (own, types_of(more))) not in known:
+                both = jax.tree_util.treedef_tuple([*structure.children(), *own.children()])
+                known[key] = self._program(function, (model,), both, fixed + key[1]).executable()
+            return np.asarray(known[key].run(*leaves, *more)[0])
+
+        return call
 
     def each(self, function: Callable, model: Model, chains: list[tuple], *shared: Any) -> list:
         """``function(model, *chain, *shared)`` for each chain. Spare devices share its rows."""
@@ -99,9 +107,7 @@ class Devices:
         def one(chain: tuple) -> Any:
             return self.call(function, model, *chain, *shared)
 
-        if _compiled_before(function, model, chains[0], shared):
-            return self.map(one, chains)
-        return [one(chain) for chain in chains]
+        return self.map(one, chains)
 
     def map(self, function: Callable[[Any], _Tree], items: Sequence) -> list[_Tree]:
         """Runs host code that calls programs, on a thread for each core.
@@ -121,6 +127,17 @@ class Devices:
         future = pool.submit(_for_a_thread(work))
         pool.shutdown(wait=False)
         return future.result
+
+    def _run(self, function: Callable, static: tuple, arguments: tuple) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        run, results = self._program(function, static, structure, types_of(leaves)).executable()
+        return results.unflatten(run(*leaves))
+
+    def _program(self, function: Callable, static: tuple, structure: Any, types: tuple) -> Program:
+        device = self.members[0] if self.members else _default_device()
+        if device is None or isinstance(device, str):
+            device = jax.local_devices(backend=device)[0]
+        return Program(function, static, structure, types, device, jax.enable_x64.value)
 
     @property
     def _has_threads(self) -> bool:
@@ -174,98 +191,14 @@ def _local(results: Any) -> Any:
     return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), results)
 
 
-_SEEN: set = set()
-
-
-def _compiled_before(function: Callable, model: Model, *arguments: Any) -> bool:
-    """Threads that all met a new program would each compile it."""
-    signature = function, model, tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments))
-    seen = signature in _SEEN
-    _SEEN.add(signature)
-    return seen
-
-
 def compiled_for_host(function: _Function) -> _Function:
-    """``jax.jit`` with our options for the compiler, for a function that only the host calls."""
+    """``jax.jit``, for a function of our own that only the host calls. Its results stay JAX's."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return _compiled_alone(function, default_platform())(*arguments)
+        return Devices()._run(function, (), arguments)
 
     return cast(_Function, call)
-
-
-@functools.cache
-def _compiled_alone(function: Callable, platform: str) -> Callable:
-    return _jit(function, None, platform, function)
-
-
-def seldom_run(function: _Function) -> _Function:
-    """Marks a program that takes longer to compile than all its calls take to run."""
-    _SELDOM_RUN.add(function)
-    return function
-
-
-def _options(function: Callable, model: Model, platform: str) -> dict[str, Any]:
-    """The ``xla`` backend does its heavy work in XLA's own code, which must be optimized."""
-    if platform != "cpu":
-        return {}
-    engine = getattr(model, "engine", None)
-    is_light = function in _SELDOM_RUN and (engine is None or engine.backend == "native")
-    return _known_options(optimization_level=0 if is_light else 1)
-
-
-@functools.cache
-def _known_options(optimization_level: int) -> dict[str, Any]:
-    """On a CPU, these compile our programs in 40% of the time, and they run faster.
-
-    The level 0 compiles three times faster again, and runs up to twice as long.
-    """
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_backend_optimization_level": optimization_level,
-        # Our operations are small. Handing them to a library, or to another thread, takes longer.
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    }
-    if _are_known(options):
-        return options
-    return {name: value for name, value in options.items() if _are_known({name: value})}
-
-
-def _are_known(options: dict[str, Any]) -> bool:
-    try:
-        with jax.default_device("cpu"):
-            jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except Exception:  # Not every XLA has them, and the error differs from version to version.
-        return False
-    return True
-
-
-@functools.cache
-def _compiled(function: Callable, model: Model, static: tuple, platform: str) -> Callable:
-    return _jit(function, model, platform, functools.partial(function, model, *static))
-
-
-@functools.cache
-def _compiled_on_leaves(
-    function: Callable, model: Model, structure: Any, platform: str
-) -> Callable:
-    def program(leaves: list, *arguments: Any) -> Any:
-        return function(model, *structure.unflatten(leaves), *arguments)
-
-    return _jit(function, model, platform, program)
-
-
-def _jit(function: Callable, model: Model, platform: str, program: Any, **options: Any) -> Callable:
-    def traced(*arguments: Any) -> Any:
-        with jax.default_device(jax.local_devices(backend=platform)[0]):
-            return program(*arguments)
-
-    traced.__name__ = function.__name__  # for profiles, and for the files of the cache
-    return jax.jit(traced, compiler_options=_options(function, model, platform), **options)
 
 
 @functools.cache
@@ -283,6 +216,11 @@ def _sharded(function: Callable, model: Model, static: tuple, mesh: Mesh) -> Cal
     specs = PartitionSpec("chains"), whole
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)
     everywhere = NamedSharding(mesh, whole)
-    platform = mesh.devices.flat[0].platform
-    shardings = {"in_shardings": everywhere, "out_shardings": everywhere}
-    return _jit(function, model, platform, mapped, **shardings)
+    device = jax.local_devices(backend=mesh.devices.flat[0].platform)[0]
+
+    def traced(*arguments: Any) -> Any:
+        with jax.default_device(device):
+            return mapped(*arguments)
+
+    own = programs.options(function, (model,), device.platform)
+    return jax.jit(traced, in_shardings=everywhere, out_shardings=everywhere, compiler_options=own)

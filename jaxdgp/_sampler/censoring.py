@@ -15,7 +15,8 @@ from scipy import special
 from jaxdgp._data.pooling import Data, Sites
 from jaxdgp._model import outer
 from jaxdgp._model.state import Draw, Model
-from jaxdgp._runtime.devices import Devices, seldom_run
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.programs import seldom_run
 from jaxdgp.vecchia import _conditional
 from jaxdgp.vecchia._neighbors import query, tree
 

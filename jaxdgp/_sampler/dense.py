@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.state import Model
-from jaxdgp._runtime.devices import seldom_run
+from jaxdgp._runtime.programs import seldom_run
 from jaxdgp._sampler import coordinates
 from jaxdgp._sampler.moves import HAMILTONIAN_RATE
 from jaxdgp._sampler.state import SweepState

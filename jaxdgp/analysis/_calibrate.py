@@ -172,7 +172,7 @@ class Calibration:
 
 
 @compiled_for_host
-def _residuals(copy: StandIn, scores: jax.Array) -> tuple[jax.Array, jax.Array, likelihood.Spreads]:
+def _residuals(copy: StandIn, scores: Any) -> tuple[jax.Array, jax.Array, likelihood.Spreads]:
     mean, errors = copy.forecast(scores)
     inverse = jnp.linalg.inv(likelihood.total((*errors, copy.error)))
     return inverse @ (copy.likelihood.values - mean), inverse, copy.likelihood.sizes(scores)

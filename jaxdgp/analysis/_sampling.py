@@ -84,7 +84,9 @@ class Sampler:
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """(..., q), at inputs (..., d)."""
-        return self.surrogate.mean(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
+        return self.surrogate.mean(x.reshape(-1, x.shape[-1]), noisy=False).reshape(
+            *x.shape[:-1], -1
+        )
 
     def noise(self, x: np.ndarray) -> np.ndarray:
         """The variance that it adds to a run's prediction, (..., q)."""

@@ -157,6 +157,6 @@ def _limit_state(request: Request, region: Region, limit: float) -> LimitState:
     """The event is the rarer side of the limit."""
     surrogate = request.problem.surrogate.only([0])
     level = surrogate.outputs.encode(np.array([[limit]])).item()
-    usual = surrogate.mean(region.at(np.full((1, len(region.free)), 0.5))).item()
+    usual = surrogate.mean(region.at(np.full((1, len(region.free)), 0.5)), noisy=True).item()
     side = 1 if usual < limit else -1
     return LimitState(surrogate.in_coded_units(), region, level, side, noisy=False)

@@ -49,7 +49,7 @@ def command(model, tmp_path, monkeypatch, capsys):
     ],
 )
 def test_runs_are_refused_as_an_output_before_any_work(command, monkeypatch, line):
-    monkeypatch.setattr(jaxdgp, "enable_cache", lambda: pytest.fail("The work began."))
+    monkeypatch.setattr("jaxdgp._cli.commands._checked", lambda _: pytest.fail("The work began."))
     RUNS.to_csv("kept.csv", index=False)
     RUNS.to_csv("kept.dat", header=False, sep=" ", encoding="utf-16")
     RUNS.to_excel("kept.xlsx", index=False)

@@ -1,6 +1,5 @@
 """Several devices and several processes give what one device does, and a GPU can be lowered for."""
 
-import functools
 import json
 import os
 import re
@@ -18,8 +17,8 @@ import pytest
 import jaxdgp
 from jaxdgp._common.vocabulary import CANDIDATES
 from jaxdgp._fitting.candidates.networks import candidate as networks
-from jaxdgp._runtime import devices
 from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.programs import Executable, Program
 from jaxdgp._sampler import sweep
 from jaxdgp.vecchia._engine import for_a_fit
 
@@ -85,20 +84,18 @@ def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, n
 
 
 def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
-    calls, jit = {}, devices._jit
+    calls, executable = {}, Program.executable
 
-    def recording(function, model, platform, program):
-        compiled = jit(function, model, platform, program)
+    def recording(program):
+        run, results = executable(program)
 
-        def call(*arguments):
-            calls.setdefault((function, model), (program, arguments))
-            return compiled(*arguments)
+        def call(*leaves):
+            calls.setdefault((program.function, program.static), (program, leaves))
+            return run(*leaves)
 
-        return call
+        return Executable(call, results)
 
-    for name in ("_compiled", "_compiled_on_leaves"):
-        monkeypatch.setattr(devices, name, functools.cache(getattr(devices, name).__wrapped__))
-    monkeypatch.setattr(devices, "_jit", recording)
+    monkeypatch.setattr(Program, "executable", recording)
     monkeypatch.setattr(networks, "_STEPS", [80] * len(networks._STEPS))
     y = np.maximum(problems.NOISY, 95)
     posterior = jaxdgp.fit(
@@ -109,8 +106,8 @@ def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
-    for (function, _), (program, arguments) in calls.items():
-        lowered = lowered_for_cuda(program, *arguments)
+    for (function, _), (program, leaves) in calls.items():
+        lowered = lowered_for_cuda(program.traced, *leaves)
         targets = set(re.findall(r"custom_call @(\w+)", lowered))
         assert all(target.startswith("cu") for target in targets), (function, targets)
     assert len(calls) > 2 * len(CANDIDATES)

@@ -108,7 +108,7 @@ class Planner:
         return groups
 
     def _members(self, each_runs: Sequence[Runs] | map, options: Options) -> list[Blend]:
-        """Brief fits run side by side, after the first has compiled what they all need."""
+        """Brief fits run side by side."""
         jobs = [(runs, options, next(self.numbers)) for runs in each_runs]
         done = itertools.count(1)
 
@@ -118,9 +118,7 @@ class Planner:
             return member
 
         self.progress.show("models", 0, len(jobs))
-        if not options.brief:
-            return [one(job) for job in jobs]
-        return [one(jobs[0]), *self.devices.map(one, jobs[1:])]
+        return self.devices.map(one, jobs) if options.brief else [one(job) for job in jobs]
 
     def _selected(
         self, groups: list[np.ndarray], members: list[Blend], owner: np.ndarray | None = None

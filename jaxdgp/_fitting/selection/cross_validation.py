@@ -46,8 +46,7 @@ def predict(state: FitState, devices: Devices, forget: bool = True) -> Validatio
             return (state.data.y[fold.rows] * np.nan,) * 3
         return *even_mixture(each.mean, each.var + each.extra), each.noise.mean(axis=0)
 
-    # The first fold compiles what the others need.
-    found = [one(0), *devices.map(one, range(1, len(folds)))]
+    found = devices.map(one, range(len(folds)))
     mean, var, noise = (np.concatenate(each) for each in zip(*found, strict=True))
     rows = np.concatenate([fold.rows for fold in folds])
     return Validation(

@@ -13,7 +13,8 @@ from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import layers, priors
 from jaxdgp._model.state import Draw, Field, Model
-from jaxdgp._runtime.devices import Devices, seldom_run
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.programs import seldom_run
 from jaxdgp._sampler import sweep
 from jaxdgp._sampler.state import Chain
 

@@ -18,7 +18,8 @@ from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model import parts
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint
-from jaxdgp._runtime.devices import Devices, seldom_run
+from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.programs import seldom_run
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler import sweep
 from jaxdgp._sampler.state import Chain, Mass
