@@ -10,7 +10,7 @@ per input. To define another kernel, give its correlation as a function of ``s``
 
 import abc
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -37,6 +37,7 @@ class Kernel(eqx.Module):
     """A correlation function. Subclasses may add parameters as fields."""
 
     theta: Any
+    _is_additive: ClassVar[bool] = False  # The C++ has that kernel too, for blocks of rows.
 
     @abc.abstractmethod
     def correlation(self, s: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 from importlib import metadata
 from pathlib import Path
 
@@ -31,6 +32,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Shapes in annotations are checked on every call into the numerical core.
 with install_import_hook(["jaxdgp.vecchia", "jaxdgp.kernels"], "beartype.beartype"):
     import jaxdgp.vecchia  # noqa: F401
+
+# A shell starts a job in the background with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 MOST_MAPS = 40_000  # Linux usually allows a process 65,530.
 

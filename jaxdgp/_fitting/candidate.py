@@ -1,35 +1,45 @@
 """What a candidate model is. The contest knows candidates only through this protocol."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.inference import sweeping
-from jaxdgp._fitting.inference.burn_in import Limits
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model.part import UndefinedError
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler.state import Chain
 
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest, Entry
+
+_BY_NAME: dict[str, "Candidate"] = {}
 
 
-class Start(NamedTuple):
-    """One way for a candidate to begin.
+class Work(NamedTuple):
+    """Where a candidate computes, and what it tells how far it is."""
 
-    Attributes:
-        fit: The prepared fit. If it has a mode as its only draw, it is scored before any sweep.
-        launch: Gives that fit its chains, by `driver.launch`.
-    """
+    devices: Devices
+    progress: Progress
 
+
+class Limits(NamedTuple):
+    """A review's slack: on the score that the fit must beat, and on its best chain's."""
+
+    fit: float
+    chain: float
+
+
+class Entry(NamedTuple):
+    """A fit with its score on unseen rows, and the seconds that it took."""
+
+    score: float
     fit: FitState
-    launch: Callable[[FitState], FitState]
+    seconds: float = 0.0
 
 
 class Candidate:
@@ -39,7 +49,6 @@ class Candidate:
         name: What options and saved files call it. Defining the class is enough for them to find
             it.
         needs: What `supports` asks for, in a sentence for the user.
-        block: The most sweeps between two looks at the clock and the keyboard.
         resets: The shares of the burn-in after which the neighbors and the mass are found again.
         reviews: By the share of the burn-in, how far behind the fit or a chain may be to go on.
         has_one_mode: Whether all its chains start alike, and so may share their neighbors.
@@ -52,7 +61,6 @@ class Candidate:
 
     name: ClassVar[str]
     needs: ClassVar[str] = "It needs options that leave the choice of the model to the fit."
-    block: ClassVar[int] = 5
     resets: ClassVar[tuple[float, ...]] = ()
     reviews: ClassVar[Mapping[float, Limits]] = {}
     has_one_mode: ClassVar[bool] = True
@@ -76,7 +84,7 @@ class Candidate:
         """About how many times a plain GP's time it takes. `budget` has what a fit affords."""
         return 1.0
 
-    def room(self, leader: "Entry") -> float:
+    def room(self, leader: Entry) -> float:
         """The most that it could take off the best score so far. That decides what it may cost."""
         return leader.score
 
@@ -90,18 +98,22 @@ class Candidate:
         """Its model, from that of a plain GP with these options."""
         raise NotImplementedError
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        """Its starts, which may be none. ``contest.prepare(self)`` gives a fit with no chains."""
-        raise NotImplementedError
+    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
+        """The runs as it would have them, given the best entry so far."""
+        return runs
 
-    def enter(self, contest: "Contest") -> None:
-        """Offers its starts. One that must see their scores first calls ``contest.judged``."""
-        contest.offer(self.start(contest))
+    def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterable[FitState]:
+        """Its ways to begin, if any. One with a mode as its only draw is scored there."""
+        return [prepared]
+
+    def launch(self, start: FitState, work: Work) -> FitState:
+        """One of its starts with chains, by `driver.launch`, or marked as beaten."""
+        raise NotImplementedError
 
     # How it takes a step.
 
-    def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
-        """Each chain after the sweeps from ``state.done`` to ``stop``.
+    def step(self, state: FitState, stops: Sequence[int], devices: Devices) -> list[list[Chain]]:
+        """For each chain, where it stands at each of the ``stops``, going on from ``state.done``.
 
         It reads only the rows in ``state.used``. Its random numbers follow from the sweep's number,
         as those of `sweeping.streams` do.
@@ -121,9 +133,9 @@ class Candidate:
         """These rows as it would meet them if they were new. Cross-validation predicts them."""
         return state.data.points[rows]
 
-    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
-        """The chains from which it forgets this fold, whose rows ``state.used`` leaves out."""
-        return sweeping.reconnect(state, devices)
+    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
+        """The fit with a few draws that are as if it had never seen this fold's hidden rows."""
+        raise NotImplementedError
 
     # How it goes on with other runs.
 
@@ -153,7 +165,32 @@ class Candidate:
         return self.name
 
 
-_BY_NAME: dict[str, Candidate] = {}
+class Informed(Candidate):
+    """One that learns from more than the responses. It replaces the others, or is dropped."""
+
+    def challenge(
+        self,
+        prepared: FitState,
+        rivals: list[Entry],
+        finish: Callable[[FitState, float], list[Entry]],
+        devices: Devices,
+    ) -> list[Entry]:
+        """The entries that stay, of the rivals and its own.
+
+        ``finish`` gives those from the starts of a prepared fit that come near a score to beat.
+        """
+        raise NotImplementedError
+
+
+def best(entries: Iterable[Entry]) -> Entry:
+    return min(entries, key=lambda entry: entry.score)
+
+
+def logged_like(runs: Runs, leader: Entry | None) -> Runs:
+    """The runs, with the logarithm of a response if the leader takes its plain one."""
+    if leader is None:
+        return runs
+    return leader.fit.runs.with_poles(np.where(leader.fit.runs.outputs.poles == 0, 0.0, np.nan))
 
 
 def is_defined(name: str) -> bool:

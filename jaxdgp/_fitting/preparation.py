@@ -4,12 +4,12 @@ This fills in the defaults. Every remaining refusal comes from here, before any 
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.candidate import Candidate
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import priors
@@ -20,9 +20,6 @@ from jaxdgp._model.state import Model, Noise
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.process import require_memory
 from jaxdgp.vecchia._engine import for_a_fit
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.candidate import Candidate
 
 
 def check_extras(runs: Runs, options: Options) -> None:
@@ -44,7 +41,7 @@ def check_extras(runs: Runs, options: Options) -> None:
 
 
 def prepare(
-    candidate: "Candidate", runs: Runs, data: Data, options: Options, devices: Devices
+    candidate: Candidate, runs: Runs, data: Data, options: Options, devices: Devices
 ) -> FitState:
     """``data`` has the pooled runs."""
     inputs, rows = len(data.sides), int(data.real.sum())

@@ -168,6 +168,12 @@ class FitState:
         """The number of distinct inputs among the runs."""
         return int(self.data.real.sum())
 
+    @property
+    def observations(self) -> int:
+        """The rows, and their known derivatives."""
+        slopes = self.data.gradients
+        return self.rows + (0 if slopes is None else int(slopes.known.sum()))
+
     @functools.cached_property
     def member(self) -> Member:
         """What predictions need."""

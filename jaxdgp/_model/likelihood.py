@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._model import gradient_observations
-from jaxdgp._model.outer import link, outer_gp, run_nuggets, transformed
+from jaxdgp._model.outer import OuterGP, outer_gp
 from jaxdgp._model.state import Draw, Model
 from jaxdgp.vecchia._blocks import Graph, used_rows
 from jaxdgp.vecchia._gradient_sets import GradientGraph
@@ -45,14 +45,14 @@ def of_values(graph: Graph | GradientGraph) -> Graph:
 
 def evaluate(model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph) -> Draw:
     """The draw with its log likelihood, the scale integrated out, and the scale's estimate."""
-    return _evaluated(model, data, draw, of_values(graph), _remainder(model, data, draw, graph))
+    return _evaluated(model, draw, of_values(graph), *_terms(model, data, draw, graph))
 
 
 def at_scale(
     model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph
 ) -> Float[Array, ""]:
     """The log likelihood at ``draw.scale``, less its constant. This one has a derivative."""
-    return _at_scale(model, data, draw, of_values(graph), _remainder(model, data, draw, graph))
+    return _at_scale(model, draw, of_values(graph), *_terms(model, data, draw, graph))
 
 
 def marginal(
@@ -62,17 +62,23 @@ def marginal(
 
     The scale's estimate is its conditional mode, so the derivative is that of `at_scale` there.
     """
-    rest, graph = _remainder(model, data, draw, graph), of_values(graph)
-    evaluated = _evaluated(model, data, lax.stop_gradient(draw), graph, lax.stop_gradient(rest))
-    with_gradients = _at_scale(model, data, replace(draw, scale=evaluated.scale), graph, rest)
-    return evaluated.log_likelihood + (
-        with_gradients - lax.stop_gradient(with_gradients)
-    ), evaluated
+    terms, graph = _terms(model, data, draw, graph), of_values(graph)
+    evaluated = _evaluated(model, lax.stop_gradient(draw), graph, *lax.stop_gradient(terms))
+    with_gradients = _at_scale(model, replace(draw, scale=evaluated.scale), graph, *terms)
+    return _with_the_slope_of(evaluated.log_likelihood, with_gradients), evaluated
+
+
+@jax.custom_jvp
+def _with_the_slope_of(value: Array, other: Array) -> Array:
+    return value
+
+
+_with_the_slope_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
 def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph: Graph) -> Draw:
     """An evaluated draw, with a scale from its conditional in place of the estimate."""
-    runs = _remainder(model, data, draw, graph).runs
+    runs = _terms(model, data, draw, graph)[1].runs
     shape, _ = _scale_posterior(model, runs, draw.scale)
     return replace(draw, scale=draw.scale * shape / jax.random.gamma(key, shape, draw.scale.shape))
 
@@ -80,7 +86,7 @@ def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph:
 def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[Array], Array]:
     """Turns standard normal deviates into mean responses that follow the model."""
     gp = outer_gp(model, data, draw)
-    offset, size = link(model, data, draw, data.points)
+    offset, size = gp.link
 
     def simulate(z: Array) -> Array:
         values = model.engine.color(gp.kernel, gp.points, gp.nuggets, graph, z)
@@ -89,8 +95,7 @@ def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[A
     return simulate
 
 
-def _evaluated(model: Model, data: Data, draw: Draw, graph: Graph, rest: _Remainder) -> Draw:
-    gp = outer_gp(model, data, draw)
+def _evaluated(model: Model, draw: Draw, graph: Graph, gp: OuterGP, rest: _Remainder) -> Draw:
     log_diagonal, squares = model.engine.sums(gp.kernel, gp.points, gp.nuggets, gp.values, graph)
     log_diagonal = log_diagonal + rest.log_diagonal
     squares += rest.squares
@@ -105,34 +110,29 @@ def _evaluated(model: Model, data: Data, draw: Draw, graph: Graph, rest: _Remain
     return replace(draw, scale=scale, log_likelihood=value)
 
 
-def _at_scale(model: Model, data: Data, draw: Draw, graph: Graph, rest: _Remainder) -> Array:
+def _at_scale(model: Model, draw: Draw, graph: Graph, gp: OuterGP, rest: _Remainder) -> Array:
     scale = jnp.full_like(draw.scale, 1 / draw.nugget) if model.noise == "known" else draw.scale
-    gp = outer_gp(model, data, draw)
     unit_values = gp.values / jnp.sqrt(scale)[None]
     value = model.engine.log_density(gp.kernel, gp.points, gp.nuggets, unit_values, graph)
     each_output = rest.log_diagonal - (rest.runs * jnp.log(scale) + rest.squares / scale) / 2
     return value + jnp.sum(each_output)
 
 
-def _remainder(model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph) -> _Remainder:
-    if isinstance(graph, GradientGraph):
-        both = (
-            _remainder(model, data, draw, graph.of_values),
-            gradient_observations.sums(model, data, draw, graph),
-        )
-        return _Remainder(*(one + other for one, other in zip(*both, strict=True)))
-    used = used_rows(graph, len(data.x))
+def _terms(
+    model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph
+) -> tuple[OuterGP, _Remainder]:
+    gp, used = outer_gp(model, data, draw), used_rows(of_values(graph), len(data.x))
     count = jnp.where(used, data.count, 1)
-    single = run_nuggets(model, draw, draw.field_values, len(data.x))
-    size = link(model, data, draw, data.points).size[:, 0]
-    log_diagonal = -jnp.sum((count - 1) * jnp.log(single) + jnp.log(count)) / 2
-    log_diagonal -= jnp.sum(jnp.where(used, jnp.log(size), 0))
-    _, log_slope = transformed(model, data, draw, data.y)
-    log_diagonal += jnp.sum((count * used)[:, None] * log_slope, axis=0)
-    scatter = data.scatter * jnp.exp(2 * log_slope)  # to first order
-    squares = jnp.sum(jnp.where(used[:, None], scatter / single[:, None], 0), axis=0)
+    of_rows = -((count - 1) * jnp.log(gp.run_nuggets) + jnp.log(count)) / 2
+    of_rows = (of_rows - jnp.log(gp.link.size[:, 0]))[:, None] + count[:, None] * gp.log_slope
+    squares = data.scatter * jnp.exp(2 * gp.log_slope) / gp.run_nuggets[:, None]  # to first order
     runs = count if data.sites is None else count - data.sites.unseen
-    return _Remainder(runs=jnp.sum(runs * used), log_diagonal=log_diagonal, squares=squares)
+    each = runs * used, *(jnp.where(used[:, None], own, 0) for own in (of_rows, squares))
+    rest = [own.sum(axis=0) for own in each]
+    if isinstance(graph, GradientGraph):
+        more = gradient_observations.sums(model, data, draw, graph)
+        rest = [one + other for one, other in zip(rest, more, strict=True)]
+    return gp, _Remainder(*rest)
 
 
 def _scale_posterior(model: Model, runs: Array, squares: Array) -> tuple[Array, Array]:

@@ -20,12 +20,20 @@ class Link(NamedTuple):
 
 
 class OuterGP(NamedTuple):
-    """The outer GP at scale 1, and how it is observed at each training row."""
+    """The outer GP at scale 1, and how it is observed at each training row.
+
+    Attributes:
+        run_nuggets: That of a single run, before the link.
+        log_slope: That of the parts' transform of each response.
+    """
 
     kernel: Kernel
     points: Float[Array, "n nodes"]
     nuggets: Float[Array, " n"]
     values: Float[Array, "n q"]
+    link: Link
+    run_nuggets: Float[Array, " n"]
+    log_slope: Float[Array, "#n #q"]
 
 
 def run_nuggets(model: Model, draw: Draw, fields: Sequence[Any], rows: int, xp: Any = jnp) -> Any:
@@ -63,7 +71,7 @@ def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
     single = run_nuggets(model, draw, draw.field_values, len(data.x))
     nuggets = single / jnp.maximum(data.count, 1) + draw.nugget * data.noise
     nuggets += row_nuggets(model, data, draw)
-    values, _ = transformed(model, data, draw, data.y)
+    values, log_slope = transformed(model, data, draw, data.y)
     if data.sites is not None:
         nuggets += data.sites.nugget
         values += data.sites.shift[:, None]
@@ -73,6 +81,9 @@ def outer_gp(model: Model, data: Data, draw: Draw) -> OuterGP:
         points=layers.outer_inputs(model, data, draw, data.points, draw.field_values),
         nuggets=jnp.maximum(nuggets / size[:, 0] ** 2, model.least_nugget),
         values=(values - offset) / size,
+        link=Link(offset, size),
+        run_nuggets=single,
+        log_slope=log_slope,
     )
 
 

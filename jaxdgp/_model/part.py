@@ -67,12 +67,15 @@ class Part:
         words: What a posterior's description calls it, if it is worth a mention.
         sets_lengthscales: Whether its weights stretch each input, in the outer lengthscale's place.
         is_optional: Whether the search for a mode starts with it off, its weights at zero.
+        ignores_idle: Whether further inputs change nothing if their sides and weights are zero.
+            Tables of nearly as many inputs then share their compiled programs.
     """
 
     name: ClassVar[str]
     words: ClassVar[str | None] = None
     sets_lengthscales: ClassVar[bool] = False
     is_optional: ClassVar[bool] = False
+    ignores_idle: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" not in vars(cls):

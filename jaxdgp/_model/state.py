@@ -74,7 +74,7 @@ class Model:
     def fields(self) -> int:
         return self.depth + (self.noise == "varying")
 
-    @property
+    @functools.cached_property
     def blocks(self) -> dict[str, Block]:
         """The blocks of weights of all the parts."""
         each_part = [part.blocks(self.sizes) for part in self.parts]

@@ -3,7 +3,7 @@
 Each is solved, asked and dropped, so that any number of them fit in memory.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,13 +12,13 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Float
 
-from jaxdgp._prediction import forward_pass
+from jaxdgp._prediction import forward_pass, passing
 from jaxdgp._prediction.forward_pass import DrawMoments
 from jaxdgp._prediction.member import Member, streams
 from jaxdgp._prediction.mixture import Mixture, Picks, Slots
 from jaxdgp._prediction.predictor import in_columns
 from jaxdgp._prediction.stack import Stack, joined, solved
-from jaxdgp._prediction.trees import Trees
+from jaxdgp._prediction.trees import MOST_SCANNED, Trees
 from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp._runtime.process import require_memory
 
@@ -30,15 +30,22 @@ def moments(
 
     If not ``uncertain``, the points go to the mean of each latent layer.
     """
-    found = _each(member, forward_pass.moments, member.in_the_cube(points), devices, uncertain)
-    return DrawMoments(*found.transpose(2, 1, 0, 3))
+    return moments_of_each([(member, points)], devices, uncertain)[0]
+
+
+def moments_of_each(
+    questions: Sequence[tuple[Member, np.ndarray]], devices: Devices, uncertain: bool = True
+) -> list[DrawMoments]:
+    """`moments`, for versions of one member that each have points of their own, as folds do."""
+    cubes = [(member, member.in_the_cube(points)) for member, points in questions]
+    return [DrawMoments(*own.transpose(2, 1, 0, 3)) for own in _each(cubes, devices, uncertain)]
 
 
 def columns(members: Sequence[Member], x: np.ndarray, devices: Devices) -> Float[Any, "r 6 _"]:
     """What a `mixture` takes, at a checked matrix of inputs."""
     count = len(x) * sum(len(each.draws) * len(each.inflation) for each in members)
     require_memory(20 * count, "The moments of every draw", "Use predict(), or fewer points.")
-    found = [_each(each, forward_pass.moments, each.cube_points(x), devices) for each in members]
+    found = [_each([(each, each.cube_points(x))], devices)[0] for each in members]
     return in_columns(np.concatenate(found, axis=1))
 
 
@@ -102,8 +109,17 @@ def _stacks(member: Member, devices: Devices, uncertain: bool) -> Iterator[Stack
 
 
 def _each(
-    member: Member, function: Callable, cube: np.ndarray, devices: Devices, uncertain: bool = True
-) -> np.ndarray:
-    known = {}
-    each = (Trees(stack, known) for stack in _stacks(member, devices, uncertain))
-    return np.concatenate([own.batched(function, devices.single())(cube) for own in each], axis=1)
+    questions: Sequence[tuple[Member, np.ndarray]], devices: Devices, uncertain: bool = True
+) -> list[np.ndarray]:
+    """(r, draws, 6, q) for each. A draw comes to the host only for trees or derivatives."""
+
+    def on_the_host(question: tuple[Member, np.ndarray]) -> np.ndarray:
+        (member, cube), known = question, {}
+        each = (Trees(stack, known) for stack in _stacks(member, devices, uncertain))
+        found = [own.batched(forward_pass.moments, devices.single())(cube) for own in each]
+        return np.concatenate(found, axis=1)
+
+    data = questions[0][0].data
+    if data.gradients is not None or len(data.x) > MOST_SCANNED:
+        return devices.map(on_the_host, questions)
+    return passing.moments(questions, devices.single(), uncertain)

@@ -121,6 +121,8 @@ class Member:
 
     def deviates(self, stream: int) -> tuple[np.ndarray, ...]:
         """The normal deviates of each field, which all new points share. See `streams`."""
+        if not self.model.fields:
+            return ()
         rng = np.random.default_rng([self.seed, max(abs(stream) - 1, 0)])
         nodes = map(self.model.nodes, range(self.model.fields))
         return tuple(np.sign(stream) * rng.normal(size=count) for count in nodes)

@@ -21,6 +21,7 @@ from jaxdgp._prediction.kriging import Layer, each
 from jaxdgp._prediction.member import Member
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.process import require_memory
+from jaxdgp._runtime.programs import seldom_run
 from jaxdgp._runtime.pytrees import pytree, static
 
 
@@ -78,6 +79,12 @@ class Stack:
 
     def on_host(self) -> "Stack":
         return jax.tree.map(np.asarray, self)
+
+    def of_draw(self, draw: Draw, layers: tuple[Layer, ...], deviates: Sequence[Any]) -> "Stack":
+        """An `unsolved` stack with this one draw."""
+        sized = (z * field.amplitude for z, field in zip(deviates, draw.fields, strict=True))
+        draw = replace(draw, spreads={}, fields=(), log_likelihood=None)
+        return replace(self, draw=draw, layers=layers, deviates=tuple(sized))
 
     def one(self, number: Any) -> "Stack":
         return jax.tree.map(lambda array: array[number], replace(self, teams=()))
@@ -143,9 +150,9 @@ class Stack:
         return sum(leaf.size for leaf in jax.tree.leaves(self))
 
 
-def solved(member: Member, number: int, stream: int, devices: Devices) -> Stack:
-    """One of the member's draws, in NumPy's arrays with a first axis, ready to be `joined`."""
-    model, data, draw, sizes = member.model, member.data, member.draws[number], member.sizes
+def unsolved(member: Member) -> Stack:
+    """What all the member's draws have in common, with no first axis."""
+    model, data, sizes = member.model, member.data, member.sizes
     groups = [*map(model.theta_groups, range(model.fields)), 1]
     factors = sum(count for count, m in zip(groups, sizes, strict=True) if m is None)
     require_memory(
@@ -153,23 +160,38 @@ def solved(member: Member, number: int, stream: int, devices: Devices) -> Stack:
         f"An exact prediction from {member.used.sum():,} rows",
         "Give a number for m, such as m=50.",
     )
-    devices, exact, runs = devices.single(), tuple(m is None for m in sizes), data.x[data.real]
-    box, none = np.stack([runs.min(axis=0), runs.max(axis=0)]), data.y[:0]
-    deviates = zip(member.deviates(stream) if draw.fields else (), draw.fields, strict=True)
-    found = Stack(
+    runs = data.x[data.real]
+    box = np.stack([runs.min(axis=0), runs.max(axis=0)])
+    return Stack(
         model=model,
         sizes=sizes,
-        draw=replace(draw, spreads={}, fields=(), log_likelihood=None),
-        corners=Data(box, data.sides, none, None, None, None),
-        layers=devices.call(_layers, model, data, draw, member.used, static=(exact,)),
-        deviates=tuple(z * field.amplitude for z, field in deviates),
-        with_gradients=data.gradients and gradient_enhanced.solved(member, draw, devices),
+        draw=None,  # pyright: ignore[reportArgumentType]
+        corners=Data(box, data.sides, data.y[:0], None, None, None),
+        layers=(),
+        deviates=(),
+        with_gradients=None,
         gaps=member.gaps,
         active=True,
         lends=True,
         teams=(),
     )
-    return jax.tree.map(lambda array: np.asarray(array)[None], found)
+
+
+def solved(member: Member, number: int, stream: int, devices: Devices) -> Stack:
+    """One of the member's draws, in NumPy's arrays with a first axis, ready to be `joined`."""
+    data, draw, devices, stack = (
+        member.data,
+        member.draws[number],
+        devices.single(),
+        unsolved(member),
+    )
+    exact = tuple(m is None for m in stack.sizes)
+    own = devices.call(solved_layers, member.model, data, draw, member.used, static=(exact,))
+    stack = stack.of_draw(draw, own, member.deviates(stream))
+    slopes = data.gradients and gradient_enhanced.solved(member, draw, devices)
+    return jax.tree.map(
+        lambda array: np.asarray(array)[None], replace(stack, with_gradients=slopes)
+    )
 
 
 def joined(draws: Sequence[Stack], members: Any, teams: Any) -> Stack:
@@ -193,7 +215,8 @@ def joined(draws: Sequence[Stack], members: Any, teams: Any) -> Stack:
     return replace(stack, teams=tuple(m and of_layer(k) for k, m in enumerate(stack.sizes)))
 
 
-def _layers(
+@seldom_run
+def solved_layers(
     model: Model, exact: tuple[bool, ...], data: Data, draw: Draw, used: Array
 ) -> tuple[Layer, ...]:
     found = []

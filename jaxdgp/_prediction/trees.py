@@ -15,7 +15,7 @@ from jaxdgp._prediction.stack import Stack
 from jaxdgp._runtime.devices import Devices
 from jaxdgp.vecchia._neighbors import query, tree
 
-_MOST_SCANNED = 2560  # rows
+MOST_SCANNED = 2560  # rows
 
 
 class Trees:
@@ -29,7 +29,7 @@ class Trees:
         self._stack, self._known = stack, {} if known is None else known
 
     def __bool__(self) -> bool:
-        return any(own and own.spaces.shape[1] > _MOST_SCANNED for own in self._stack.teams)
+        return any(own and own.spaces.shape[1] > MOST_SCANNED for own in self._stack.teams)
 
     def sets(self, cube: np.ndarray) -> Sets:
         """Those of one batch of cube points."""

@@ -188,6 +188,7 @@ def _known_options(optimization_level: int) -> dict[str, Any]:
         "xla_cpu_parallel_codegen_split_count": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_backend_optimization_level": optimization_level,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes three kernels of each sum.
         # Our operations are small. Handing them to a library, or to another thread, takes longer.
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",

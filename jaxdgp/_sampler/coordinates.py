@@ -7,6 +7,8 @@ is independent of ``s``; where they say much, ``s z`` is. So the coordinate is `
 Sköld's partial centering). Any fixed ``w`` and ``s₀`` give the same posterior.
 """
 
+import functools
+import itertools
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -115,6 +117,7 @@ def recenter(model: Model, point: Point, mass: Mass, sign: int) -> tuple[Point, 
 # A model with no fields has so few coordinates that they are handled as one flat vector.
 
 
+@functools.lru_cache
 def prior_stds(model: Model) -> Point:
     """About the prior's standard deviation of each coordinate of a model with no fields."""
     blocks = model.blocks.items()
@@ -154,7 +157,7 @@ def flatten(point: Point) -> Any:
 
 def unflatten(model: Model, flat: Any) -> Point:
     leaves, structure = jax.tree.flatten(prior_stds(model))
-    ends = np.cumsum([leaf.size for leaf in leaves])
+    ends = itertools.accumulate(leaf.size for leaf in leaves)
     pairs = zip(leaves, ends, strict=True)
     return structure.unflatten(
         [flat[end - leaf.size : end].reshape(leaf.shape) for leaf, end in pairs]

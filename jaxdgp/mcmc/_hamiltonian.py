@@ -1,7 +1,7 @@
-"""Hamiltonian Monte Carlo with a diagonal mass, on NumPyro's leapfrog integrator."""
+"""Hamiltonian Monte Carlo, and the leapfrog integrator that every sampler here uses."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,51 @@ from jaxdgp.mcmc._chain import Info, State, accept
 
 # A trajectory whose energy has risen by this much will be rejected, so it is cut short.
 _DIVERGENCE = 1000.0
+
+
+class Phase(NamedTuple):
+    """A point of a trajectory with unit mass, and what the log density gave there."""
+
+    position: Array
+    momentum: Array
+    log_density: Array
+    gradient: Array
+    aux: Any = None
+
+    @property
+    def energy(self) -> Array:
+        return jnp.sum(self.momentum**2) / 2 - self.log_density
+
+
+def leapfrogs(
+    log_density: Callable[[Array], tuple[Array, Any]],
+    start: Phase,
+    step_size: ArrayLike,
+    steps: ArrayLike,
+    is_stale: ArrayLike,
+) -> tuple[Phase, Array, Array]:
+    """The end of a trajectory, the energy at its start, and the number of evaluations.
+
+    If the start's density ``is_stale``, a first step of length zero finds it. So a program needs
+    only one copy of the gradient, which is most of what it takes to compile.
+    """
+
+    def advance(carry: tuple[Phase, Array, Array]) -> tuple[Phase, Array, Array]:
+        point, first, taken = carry
+        size = jnp.where(taken < 0, 0, step_size)
+        momentum = point.momentum + size / 2 * point.gradient
+        position = point.position + size * momentum
+        (value, aux), gradient = jax.value_and_grad(log_density, has_aux=True)(position)
+        point = Phase(position, momentum + size / 2 * gradient, value, gradient, aux)
+        return point, jnp.where(taken < 0, point.energy, first), taken + 1
+
+    def going(carry: tuple[Phase, Array, Array]) -> Array:
+        point, first, taken = carry
+        return (taken < steps) & ((taken <= 0) | (point.energy - first < _DIVERGENCE))
+
+    extra = jnp.asarray(is_stale, int)
+    end, first, taken = lax.while_loop(going, advance, (start, start.energy, -extra))
+    return end, first, taken + extra
 
 
 def hamiltonian(
@@ -32,40 +77,20 @@ def hamiltonian(
         scales: Like the position: each coordinate's typical spread, one over the root of its
             mass. Zero holds a coordinate still. One by default.
     """
-    from numpyro.infer.hmc_util import IntegratorState, velocity_verlet  # It is slow to load.
-
-    start, unravel = ravel_pytree(state.position)
-    scale = jnp.ones_like(start) if scales is None else ravel_pytree(scales)[0]
+    origin, unravel = ravel_pytree(state.position)
+    scale = jnp.ones_like(origin) if scales is None else ravel_pytree(scales)[0]
     momentum_key, accept_key = jax.random.split(key)
-    momentum = jax.random.normal(momentum_key, start.shape, start.dtype)
+    momentum = jax.random.normal(momentum_key, origin.shape, origin.dtype)
+    zeros = jnp.zeros_like(origin)
+    start = Phase(zeros, momentum, jnp.zeros((), origin.dtype), zeros)
 
-    def kinetic(_: Any, momentum: Array) -> Array:
-        return jnp.sum(momentum**2) / 2
+    def of_shift(shift: Array) -> tuple[Array, None]:
+        return log_density(unravel(origin + scale * shift)), None
 
-    leapfrog = velocity_verlet(lambda shift: -log_density(unravel(start + scale * shift)), kinetic)[
-        1
-    ]
-
-    def advance(carry: tuple) -> tuple:
-        # The first pass has length zero: it finds the gradient with no second copy to compile.
-        count, point, first = carry
-        point = leapfrog(jnp.where(count == 0, 0, step_size), None, point)
-        first = jnp.where(count == 0, point.potential_energy, first)
-        return count + 1, point, first
-
-    def going(carry: tuple) -> Array:
-        count, point, first = carry
-        return (count <= steps) & ((count == 0) | (rise(point, first) < _DIVERGENCE))
-
-    def rise(point: Any, first: Array) -> Array:
-        return (point.potential_energy - first) + (kinetic(None, point.r) - kinetic(None, momentum))
-
-    zero, zeros = jnp.zeros((), start.dtype), jnp.zeros_like(start)
-    count, end, first = lax.while_loop(
-        going, advance, (jnp.asarray(0), IntegratorState(zeros, momentum, zero, zeros), zero)
-    )
-    new = State(unravel(start + scale * end.z), -end.potential_energy)
-    uniform = jax.random.uniform(accept_key, dtype=start.dtype)
-    log_ratio = jnp.where(jnp.isfinite(new.log_density), -rise(end, first), -jnp.inf)
-    state, probability = accept(uniform, log_ratio, new, State(state.position, -first))
+    end, first, count = leapfrogs(of_shift, start, step_size, steps, is_stale=True)
+    old = State(state.position, start.energy - first)
+    new = State(unravel(origin + scale * end.position), end.log_density)
+    uniform = jax.random.uniform(accept_key, dtype=origin.dtype)
+    log_ratio = jnp.where(jnp.isfinite(new.log_density), first - end.energy, -jnp.inf)
+    state, probability = accept(uniform, log_ratio, new, old)
     return state, Info(probability, count)

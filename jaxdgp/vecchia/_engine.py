@@ -72,7 +72,7 @@ class Engine:
     def cholesky(self, kernel: Kernel, x: Array, nugget: Any, used: Array) -> Float[Array, "n n"]:
         """The lower factor of the ``used`` rows' covariance. The others act as the identity."""
         index = jnp.where(used, jnp.arange(len(x), dtype=jnp.int32), -1)
-        return self._module(kernel).cholesky(kernel, *_prepared(kernel, x, nugget), index)
+        return self._module(kernel, True).cholesky(kernel, *_prepared(kernel, x, nugget), index)
 
     def krige(
         self,
@@ -104,7 +104,7 @@ class Engine:
         arrays = (*_prepared(kernel, x, nugget), y)
         index, own = _index(graph)
         if self.axis is None or len(index) == 1:  # Devices cannot share a single block.
-            return getattr(self._module(kernel), name)(kernel, *arrays, index, own)
+            return getattr(self._module(kernel, own > 1), name)(kernel, *arrays, index, own)
         return _total(self.axis, self._on_rows(name, kernel, arrays, index, own))
 
     def _on_rows(self, name: str, kernel: Kernel, arrays: tuple, index: Array, *own: int) -> Array:
@@ -114,8 +114,8 @@ class Engine:
             index = _own_rows(self.axis, jnp.pad(index, ((0, spare), (0, 0)), constant_values=-1))
         return getattr(self._module(kernel), name)(kernel, *arrays, index, *own)
 
-    def _module(self, kernel: Kernel | None = None) -> Any:
-        is_known = kernel is None or _native.supports(kernel)
+    def _module(self, kernel: Kernel | None = None, in_blocks: bool = False) -> Any:
+        is_known = kernel is None or _native.supports(kernel, in_blocks)
         return _native if is_known and self.backend != "xla" else _xla
 
 

@@ -22,8 +22,8 @@ _STRIPES = 16
 _CODES = {kind: code for code, kind in enumerate(BUILT_IN.values())}
 
 
-def supports(kernel: Kernel) -> bool:
-    return type(kernel) in _CODES or type(kernel) is _Selected
+def supports(kernel: Kernel, in_blocks: bool = False) -> bool:
+    return type(kernel) in (*_CODES, _Selected) or (in_blocks and kernel._is_additive)
 
 
 def columns(
@@ -100,9 +100,9 @@ def _operands(kernel: Kernel, *arrays: Array) -> tuple:
 
 
 def _code(kernel: Kernel) -> Array:
-    """The kernel's position in `BUILT_IN`. The C++ reads it when it runs."""
+    """The kernel's position in `BUILT_IN`, or past its end if additive. It may be traced."""
     code = kernel.code if isinstance(kernel, _Selected) else _CODES[type(kernel)]
-    return jnp.asarray(code, jnp.int32)
+    return jnp.asarray(code + len(_CODES) * kernel._is_additive, jnp.int32)
 
 
 def _call(target: str, shapes: list, *operands: Array, **attributes: object) -> list[Array]:

@@ -22,7 +22,7 @@ def test_the_rows_in_use_have_the_likelihood_of_the_whole_table():
     y = np.exp(3 * x[:, 0]) + 0.1 * rng.normal(size=len(x))
     options = Options(candidates=("smooth",))
     contest = Contest(read_runs(x, y, None), options, Devices(), Progress(False))
-    state = contest.prepare(contest.waiting[0])
+    state = contest.prepare(contest.able[0])
     graph = find_blocks(state.data.x, np.flatnonzero(state.used), m=12, b=4, rng=rng, every=16)
     draw = state.model.first_draw()
     weights = {name: rng.normal(size=own.shape) for name, own in draw.weights.items()}

@@ -57,7 +57,7 @@ def small_fit(options):
     is_censored = options.candidates == ("censored",)
     y = np.maximum(y, np.median(y)) if is_censored else y
     contest = Contest(read_runs(x, y, None), options, Devices(), Progress(False))
-    prepared = contest.prepare(contest.waiting[0])
+    prepared = contest.prepare(contest.able[0])
     if prepared.model.fields:
         return prepared.candidate.launch(prepared, Devices(), Progress(False))
     # Every part that a chain moves is on at once. Any fixed mass is valid, and this is the prior's.

@@ -1,14 +1,13 @@
 """A GP that is a sum of one curve for each input, and of their products as far as the data ask."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidate import Entry, logged_like
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.smooth import with_pole
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
@@ -17,9 +16,6 @@ from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
 
 # It has a kernel matrix for each input. Its likelihood takes as many rows as give so many entries.
 _ENTRIES = 400_000
@@ -53,8 +49,8 @@ class Additive(Plain):
         model = super().model(plain, options, schedule)
         return replace(model, layers=2, parts=(*plain.parts, *own))
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        return self.starts_of(contest.prepare(self, contest.runs_as_led()), contest.devices)
+    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
+        return logged_like(runs, leader)
 
     def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
         return ModeSearch(prepared, devices, prepared.schedule.conditioning, brief=True)

@@ -3,27 +3,24 @@
 The GP goes on smoothly past the limit, and a run on the limit says only that it is past it there.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data import pooling
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidate import Work
 from jaxdgp._fitting.candidates.smooth import Smooth
 from jaxdgp._fitting.inference.mode_search import POLISH, Found, ModeSearch
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model.parts import OutputWarp, PolynomialWarp, Ridges
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import censoring
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
 
 
 class Censored(Smooth):
@@ -43,8 +40,8 @@ class Censored(Smooth):
         model = super().model(plain, options, schedule)
         return replace(model, parts=tuple(part for part in model.parts if part != OutputWarp()))
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        return self.starts_of(self.with_runs(contest.prepare(self), contest.runs), contest.devices)
+    def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterator[FitState]:
+        return super().starts(self.with_runs(prepared, prepared.runs), to_beat, work)
 
     def modes(self, search: ModeSearch) -> Iterator[Found]:
         """The search starts from the other runs alone. It then moves the sites and mode in turn."""
@@ -62,10 +59,10 @@ class Censored(Smooth):
             warped = settled(search.switched_on(warped, Ridges))
         yield warped
 
-    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+    def without(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
         """The sites have learned from the fold's rows too."""
-        state = _with_sites(state, state.chains[0].draw, devices)
-        return super().without_a_fold(state, fold, devices)
+        own = super().without(state, fold, devices)
+        return _with_sites(own, own.chains[0].draw, devices)
 
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         """Replicates on a limit say nothing of the noise, and count once."""

@@ -3,20 +3,20 @@
 Such a model has few unknowns. Its mode is found first, and short Hamiltonian chains start there.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data.pooling import capacity
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Candidate, Start
+from jaxdgp._fitting.candidate import Candidate, Work
 from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model import parts
@@ -24,11 +24,9 @@ from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.state import Chain
 
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
-
 # Rounding in a Cholesky factor grows with its size, by about this much a row.
 _NUGGET_PER_ROW = 1e-14
+_MOVED = 4  # draws that predict each fold
 _RESTART_ITERATIONS = 30  # from a draw of the old posterior to the mode of the new one
 
 
@@ -45,12 +43,10 @@ class Plain(Candidate):
         if options.method == "map":
             return budget.of_a_mode(options, rows)
         conditioning = budget.chain_conditioning(options, inputs, rows)
-        usual = int(
-            np.interp(rows, (150, 450, 1000), (40, 16, 8) if options.brief else (60, 32, 8))
-        )
+        usual = int(np.interp(rows, (100, 250, 1000), (40, 16, 8)))
         sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
         burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn
-        draws = int(np.interp(rows, (150, 1000), (15, 4)))  # of each chain
+        draws = int(np.interp(rows, (100, 250, 1000), (10, 5, 4)))  # of each chain
         thin, chains = round((sweeps - burn) / draws), options.chains or (1 if options.brief else 2)
         return budget.checked(options, conditioning, rows, sweeps, burn, thin, chains)
 
@@ -65,14 +61,12 @@ class Plain(Candidate):
             least_nugget=least_nugget(largest_factor),
         )
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        return self.starts_of(contest.prepare(self), contest.devices)
+    def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterator[FitState]:
+        for found in self.modes(self.search(prepared, work.devices)):
+            yield replace(found.state, draws=((found.mode.draw,),))
 
-    def starts_of(self, prepared: FitState, devices: Devices) -> Iterator[Start]:
-        search = self.search(prepared, devices)
-        for found in self.modes(search):
-            at_mode = replace(found.state, draws=((found.mode.draw,),))
-            yield Start(at_mode, lambda _, found=found: search.chains_at(found))
+    def launch(self, start: FitState, work: Work) -> FitState:
+        return self.search(start, work.devices).chains_at(start, start.pooled[0])
 
     def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
         return ModeSearch(prepared, devices)
@@ -81,15 +75,32 @@ class Plain(Candidate):
         """Those that are worth judging on unseen rows, likeliest winner first."""
         yield search.best_kernel(search.plain(search.prepared))
 
-    def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
-        def one(number: int) -> Chain:
-            chain = state.chains[number]
+    def step(self, state: FitState, stops: Sequence[int], devices: Devices) -> list[list[Chain]]:
+        gains = [sweeping.gain(state.schedule, each) for each in range(state.done, stops[-1])]
+
+        def one(number: int) -> list[Chain]:
+            chain, streams = state.chains[number], sweeping.streams(state, number, stops[-1])
             objective = Objective(state.model, state.data, chain.graphs[-1], devices)
-            return objective.advance(
-                chain, sweeping.streams(state, number, stop), sweeping.gain(state)
-            )
+            return objective.advance(chain, streams, gains, [k - state.done - 1 for k in stops])
 
         return devices.map(one, range(len(state.chains)))
+
+    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
+        return self.stepped(state, sweeping.without(state, fold), fold, devices)
+
+    def stepped(self, state: FitState, without: FitState, fold: Fold, devices: Devices) -> FitState:
+        """Draws of a fit of fewer rows. With many, the posterior is so near normal that one Newton
+        step moves this fit's draws there.
+        """
+        if state.observations <= budget.FEW_ROWS:
+            return sweeping.gone_on(sweeping.reconnect(without, devices), fold, devices)
+        chain, (graph,) = without.chains[0], sweeping.reconnect(without, devices).chains[0].graphs
+        whole = Objective(state.model, state.data, chain.graphs[-1], devices)
+        share, draws = 1 - without.used.sum() / state.rows, state.member.spaced(_MOVED).draws
+        moved = whole.moved(
+            draws, chain, Objective(state.model, without.data, graph, devices), share
+        )
+        return replace(without, draws=(tuple(moved),))
 
     def may_restart(self, old: FitState, rows: int) -> bool:
         """It is quick to fit, and with many more rows the model should be chosen again."""
@@ -101,7 +112,7 @@ class Plain(Candidate):
         found = search.refine(new, draw, _RESTART_ITERATIONS, new.schedule.conditioning)
         if not new.schedule.has_chains:
             return replace(new, draws=((found.mode.draw,),))
-        new = search.launch(found)
+        new = search.launch(new, found.mode.draw)
         if not new.schedule.warm:
             return new
         # The burn-in of an update is too short to find the step size again.

@@ -5,13 +5,12 @@ A deep model starts from it too.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Candidate, Start
+from jaxdgp._fitting.candidate import Candidate, Work
 from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
@@ -19,9 +18,6 @@ from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import coordinates
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
 
 FIRST_THETA = 0.1  # These two are the paper's.
 _FIRST_NUGGET = 0.01
@@ -41,10 +37,12 @@ class ScaledVecchia(Candidate):
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         return replace(plain, parts=(), amplitude="zero")
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        state = contest.prepare(self)
-        draw = mode(state, state.model, np.random.default_rng(state.options.seed), contest.devices)
-        return [Start(replace(state, draws=((draw,),)), launch=lambda fit: fit)]
+    def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterable[FitState]:
+        rng = np.random.default_rng(prepared.options.seed)
+        return [replace(prepared, draws=((mode(prepared, prepared.model, rng, work.devices),),))]
+
+    def launch(self, start: FitState, work: Work) -> FitState:
+        return start
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
         draw, rng = (

@@ -1,19 +1,16 @@
 """The deep GP with noise that is a GP of the inputs too."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.candidate import Entry
 from jaxdgp._fitting.candidates.deep.candidate import Deep
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.selection import calibration
 from jaxdgp._fitting.state import Schedule
 from jaxdgp._model.state import Model
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Entry
 
 
 class VaryingNoise(Deep):
@@ -23,7 +20,7 @@ class VaryingNoise(Deep):
     def supports(self, runs: Runs, options: Options) -> bool:
         return options.leaves_a_choice and options.nugget == "estimate" and runs.noise is None
 
-    def room(self, leader: "Entry") -> float:
+    def room(self, leader: Entry) -> float:
         """The noise's part of the score, as far as the errors' sizes follow an input."""
         fit, found = leader.fit, leader.fit.validation
         if found is None:

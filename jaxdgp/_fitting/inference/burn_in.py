@@ -12,16 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdgp._fitting import budget
+from jaxdgp._fitting.candidate import Limits
 from jaxdgp._fitting.selection import calibration, cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._runtime.devices import Devices
-
-
-class Limits(NamedTuple):
-    """A review's slack: on the score that the fit must beat, and on its best chain's."""
-
-    fit: float
-    chain: float
 
 
 class Events(NamedTuple):

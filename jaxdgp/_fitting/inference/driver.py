@@ -1,11 +1,13 @@
 """Drives the chains in compiled blocks of sweeps, with the host's work between them.
 
-The blocks' ends depend on the burn-in and the thinning alone, and random numbers on the sweep's
+The blocks' ends depend on the schedule alone, and random numbers on the sweep's
 number, so a fit that is stopped and taken up again repeats an unbroken one bit for bit.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from jaxdgp._fitting.inference import burn_in
 from jaxdgp._fitting.inference.sweeping import reconnect
@@ -13,7 +15,10 @@ from jaxdgp._fitting.selection import calibration, cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
+from jaxdgp._sampler import dense
 from jaxdgp._sampler.state import Chain
+
+_ROWS_A_BLOCK = 16_000  # times its sweeps, between two looks at the clock and the keyboard
 
 
 def launch(
@@ -50,14 +55,18 @@ def validated(state: FitState, devices: Devices) -> FitState:
 
 def step(state: FitState, devices: Devices) -> FitState:
     """One block of sweeps, and what the host does after it."""
-    schedule = state.schedule
-    events = burn_in.events(state)
-    stop = _next_stop(state, events)
-    state = replace(state, chains=tuple(state.candidate.step(state, stop, devices)), done=stop)
-    sampling = stop > schedule.burn and (stop - schedule.burn) % schedule.thin == 0
-    if sampling or stop in events.trials:
-        pairs = zip(state.draws, state.chains, strict=True)
-        state = replace(state, draws=tuple((*draws, chain.draw) for draws, chain in pairs))
+    schedule, events = state.schedule, burn_in.events(state)
+    block = int(np.clip(_ROWS_A_BLOCK // state.rows, 2, dense.TURNS))
+    ends = (state.done // block + 1) * block, schedule.last, *events.resets, *events.reviews
+    stop = min(end for end in ends if end > state.done)
+    kept = {*range(schedule.burn + schedule.thin, stop + 1, schedule.thin), *events.trials}
+    stops = sorted(each for each in {*kept, schedule.burn, stop} if state.done < each <= stop)
+    paths = state.candidate.step(state, stops, devices)
+    draws = tuple(
+        (*old, *(chain.draw for at, chain in zip(stops, path, strict=True) if at in kept))
+        for old, path in zip(state.draws, paths, strict=True)
+    )
+    state = replace(state, chains=tuple(path[-1] for path in paths), draws=draws, done=stop)
     if stop in events.reviews:
         state = burn_in.review(state, events.reviews[stop], devices)
         state = replace(state, draws=((),) * len(state.chains))
@@ -68,11 +77,3 @@ def step(state: FitState, devices: Devices) -> FitState:
     if stop in events.resets:
         state = state.candidate.tune(state, devices)
     return state
-
-
-def _next_stop(state: FitState, events: burn_in.Events) -> int:
-    done, burn, thin = state.done, state.schedule.burn, state.schedule.thin
-    stops = [burn, *events.resets, *events.trials, done + state.candidate.block]
-    if done >= burn:
-        stops.append(done + thin - (done - burn) % thin)
-    return min(stop for stop in stops if stop > done)

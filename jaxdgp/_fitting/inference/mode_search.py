@@ -169,9 +169,8 @@ class ModeSearch:
         again = self.refine(found.state, found.mode.draw, 1) if is_sample else found
         return again.mode.log_posterior + float(np.sum(counts[data.real] @ log_slopes))
 
-    def chains_at(self, found: Found) -> FitState:
+    def chains_at(self, state: FitState, draw: Draw) -> FitState:
         """`launch`, once the mode is found again under the sets that the chains will have."""
-        state, draw = found.state, found.mode.draw
         if not state.schedule.has_chains:
             return replace(state, draws=((draw,),))
         conditioning = state.schedule.conditioning
@@ -182,12 +181,11 @@ class ModeSearch:
             )
             state = state.with_schedule(conditioning=conditioning)
         if state.schedule.conditioning.m != self.conditioning.m:
-            return self.launch(self.refine(state, draw, POLISH, conditioning))
-        return self.launch(found._replace(state=state))
+            draw = self.refine(state, draw, POLISH, conditioning).mode.draw
+        return self.launch(state, draw)
 
-    def launch(self, found: Found) -> FitState:
-        """The fit with chains at the mode, ready for its first sweep."""
-        state, draw = found.state, found.mode.draw
+    def launch(self, state: FitState, draw: Draw) -> FitState:
+        """The fit with chains at this mode, ready for its first sweep."""
         steps = _typical_steps(state)
         objective = self._objective(state, draw, state.schedule.conditioning)
         free = int(np.count_nonzero(coordinates.flatten(steps)))

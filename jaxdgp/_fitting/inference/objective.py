@@ -1,30 +1,24 @@
 """The posterior of a model with no latent fields: its mode, its curvature, and chains on it."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize
 
-from jaxdgp._data.pooling import Data
+from jaxdgp._data.pooling import Data, padded
 from jaxdgp._fitting.state import FitState
-from jaxdgp._model import likelihood
+from jaxdgp._model import likelihood, padding
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import coordinates, dense, graphs
-from jaxdgp._sampler.dense import Evaluation
+from jaxdgp._sampler.dense import Orders, Task
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.vecchia._blocks import Blocks, Graph
 from jaxdgp.vecchia._gradient_sets import GradientGraph
 
-# The search ends once this many steps have together gained less than this in log density, which
-# no prediction would notice.
-_PATIENCE = 5
-_TOLERANCE = 0.05
-_MEMORY = 20  # of L-BFGS
-_FAILED = 1e3  # A covariance that cannot be factorized counts as this much worse than the best.
 _DIFFERENCE = 2e-3  # the step of the finite differences, in standard deviations of the prior
 _MOST_STDS = 0.5  # and at most in those of the posterior
 _SHORTENINGS = 5
@@ -71,86 +65,92 @@ class Objective:
         (graph,) = graphs.find(state.model, state.data, draw, state.used, sizes, rng, devices)
         return cls(state.model, state.data, graph, devices, is_rough)
 
-    def maximize(self, draw: Draw, typical_steps: Point, iterations: int) -> Mode:
+    def maximize(self, draw: Draw, typical_steps: Point, tries: int) -> Mode:
         """L-BFGS from ``draw``. A coordinate whose typical step is zero stays as it is."""
-        origin, program = self._flat(draw), self._program(draw)
-        scale = coordinates.flatten(typical_steps)
-        free = np.flatnonzero(scale)
-        best = dense.evaluate(program, origin)
-        history = []
+        root = coordinates.flatten(typical_steps)
+        (end,) = self._walk(Task.CLIMB, draw, root, tries)
+        return Mode(self._draw_at(draw, root, end), float(end[len(root)]))
 
-        def loss(shift: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            flat = origin.copy()
-            flat[free] += scale[free] * shift
-            found = dense.evaluate(program, flat)
-            if found.value > best.value:
-                best = found
-            if found.value == -np.inf:
-                return _FAILED - best.value, np.zeros_like(shift)
-            return -found.value, -(scale * found.gradient)[free]
-
-        def stop_when_idle(_: np.ndarray) -> None:
-            history.append(best.value)
-            if len(history) > _PATIENCE and best.value - history[-1 - _PATIENCE] < _TOLERANCE:
-                raise StopIteration
-
-        if best.value > -np.inf:
-            limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 10}
-            optimize.minimize(
-                loss,
-                np.zeros(len(free)),
-                jac=True,
-                method="L-BFGS-B",
-                callback=stop_when_idle,
-                options=limits | {"maxcor": _MEMORY, "ftol": 0},
+    def advance(
+        self,
+        chain: Chain,
+        streams: Sequence[np.random.Generator],
+        gains: Sequence[float],
+        kept: Sequence[int],
+    ) -> list[Chain]:
+        """The chain after some of its sweeps, each of which has a stream and a gain."""
+        count, found = chain.root.shape[1], []
+        for first in range(0, len(streams), dense.TURNS):
+            own = slice(first, first + dense.TURNS)
+            # A step size that varies breaks cycles, and lets the chain out of stiff places.
+            chances = [(rng.uniform(-0.4, 0.2), rng.random()) for rng in streams[own]]
+            momenta = np.array([rng.normal(size=count) for rng in streams[own]])
+            more = momenta, chain.steps["hamiltonian"], np.column_stack([chances, gains[own]])
+            rows, start = (
+                self._walk(Task.SAMPLE, chain.draw, chain.root, len(momenta), *more),
+                chain,
             )
-        return Mode(self._draw_at(draw, best), best.value)
+            for number, row in enumerate(rows, first):
+                if number in kept or number == first + len(rows) - 1:
+                    draw = self._draw_at(start.draw, start.root, row)
+                    chain = replace(start, draw=draw, steps={"hamiltonian": row[count + 1, ...]})
+                    found += [chain] * (number in kept)
+        return found
 
-    def advance(self, chain: Chain, streams: Iterable[np.random.Generator], gain: float) -> Chain:
-        """The chain after a sweep with each of these streams of random numbers."""
-        program, step = self._program(chain.draw, chain.root), float(chain.steps["hamiltonian"])
-        current = dense.evaluate(program, self._flat(chain.draw))
-        for rng in streams:
-            current, step = dense.sweep(rng, program, current, chain.root, step, gain)
-        draw = self._draw_at(chain.draw, current)
-        return replace(chain, draw=draw, steps={"hamiltonian": np.asarray(step)})
+    def moved(self, draws: Sequence[Draw], chain: Chain, other: "Objective", share: float) -> list:
+        """Its draws, moved by a Newton step to the other posterior, which lacks a share of rows.
+
+        The chain's mass stands for the curvature. No step is longer than a typical draw's.
+        """
+        at = Task.PROBE, chain.draw, chain.root, 1
+        ours, theirs = (each._walk(*at)[0, : chain.root.shape[1]] for each in (self, other))
+        z = (theirs - ours) / (1 - share)
+        z /= max(1, np.sqrt(z @ z / np.count_nonzero(ours))) if ours.any() else 1
+        # The scale depends on all else, so each draw is evaluated where it lands.
+        landings = [self._flat(draw) + dense.change(chain.root, z) for draw in draws]
+        unit, origin = np.ones(len(z)), self._flat(chain.draw)
+        table = np.array(landings) - origin
+        rows = other._walk(Task.PROBE, chain.draw, unit, len(table), table)
+        rows[:, : len(z)] = table
+        return [self._draw_at(chain.draw, unit, row) for row in rows]
 
     def inverse_root(self, draw: Draw, typical_steps: Point) -> np.ndarray:
         """The root of the posterior near its mode. See `dense.root_shape`.
 
         It comes from differences of the gradient, in the coordinates that have a typical step.
         """
-        origin, program = self._flat(draw), self._program(draw)
         free = np.flatnonzero(coordinates.flatten(typical_steps))
-        prior_std = coordinates.flatten(coordinates.prior_stds(self.model))[free]
+        prior_std = coordinates.flatten(coordinates.prior_stds(self.model))
 
-        def gradient(shift: np.ndarray) -> np.ndarray:
-            flat = origin.copy()
-            flat[free] += shift * prior_std
-            return dense.evaluate(program, flat).gradient[free] * prior_std
+        def gradients(shifts: np.ndarray) -> np.ndarray:
+            table = np.zeros((len(shifts), len(prior_std)))
+            table[:, free] = shifts
+            parts = np.split(table, range(dense.TURNS, len(table), dense.TURNS))
+            return np.vstack([self._walk(Task.PROBE, draw, prior_std, len(t), t) for t in parts])[
+                :, free
+            ]
 
-        here = gradient(np.zeros(len(free)))
-
-        def curvature(direction: np.ndarray) -> np.ndarray:
+        def curvature(directions: np.ndarray) -> np.ndarray:
             """A step of many standard deviations misses how sharp the peak is, so it shrinks."""
-            step, slopes = _DIFFERENCE, here
+            steps, slopes = np.full((len(directions), 1), _DIFFERENCE), np.zeros_like(directions)
+            is_long = np.ones(len(directions), bool)
             for _ in range(_SHORTENINGS):
-                slopes = (here - gradient(step * direction)) / step
-                stds = step * np.sqrt(abs(slopes @ direction))
-                if stds < _MOST_STDS:
+                found = gradients(np.vstack([0 * free, (steps * directions)[is_long]]))
+                slopes[is_long] = (found[:1] - found[1:]) / steps[is_long]
+                stds = steps[:, 0] * np.sqrt(np.abs(np.sum(slopes * directions, axis=1)))
+                if not (is_long := stds >= _MOST_STDS).any():
                     break
-                step *= _MOST_STDS / (4 * stds)
+                steps[is_long] *= _MOST_STDS / (4 * stds[is_long, None])
             return slopes
 
-        root = np.zeros(dense.root_shape(len(origin)))
-        if len(root) < len(origin):
-            root[:, free] = _thin_root(curvature, len(free), len(root) - 1)
-            root[0, free] *= prior_std
-            return root
-        precision, vectors = _precisions(np.array([curvature(each) for each in np.eye(len(free))]))
-        root[np.ix_(free, free)] = prior_std[:, None] * vectors / np.sqrt(precision)
-        return root
+        found = np.zeros(dense.root_shape(len(prior_std)))
+        if len(found) < len(prior_std):
+            found[:, free] = _thin_root(curvature, len(free), len(found) - 1)
+            found[0] *= prior_std
+            return found
+        precision, vectors = _precisions(curvature(np.eye(len(free))))
+        found[np.ix_(free, free)] = prior_std[free, None] * vectors / np.sqrt(precision)
+        return found
 
     def scored_counts(self) -> np.ndarray:
         """For each row, how many of its responses and derivatives are in the likelihood."""
@@ -166,22 +166,65 @@ class Objective:
     def _sweep_state(self, draw: Draw) -> SweepState:
         return SweepState(model=self.model, data=self.data, draw=draw, graphs=(), factors={})
 
-    def _draw_at(self, draw: Draw, found: Evaluation) -> Draw:
-        point = coordinates.unflatten(self.model, found.flat)
+    def _draw_at(self, draw: Draw, root: np.ndarray, row: np.ndarray) -> Draw:
+        """That of a row of `dense.walk`, which started from ``draw``."""
+        z, (value, _, log_likelihood, *scale) = np.split(row, [root.shape[-1]])
+        point = coordinates.unflatten(self.model, self._flat(draw) + dense.change(root, z))
         moved = coordinates.to_draw(self._sweep_state(draw), point)
-        if found.value > -np.inf:
-            moved = replace(moved, scale=found.scale, log_likelihood=found.log_likelihood)
+        if value > -np.inf:
+            moved = replace(moved, scale=np.array(scale), log_likelihood=log_likelihood)
         return jax.tree.map(np.asarray, moved)
 
     def _flat(self, draw: Draw) -> np.ndarray:
         return coordinates.flatten(coordinates.to_point(self._sweep_state(draw)))
 
-    def _program(self, draw: Draw, root: np.ndarray | None = None) -> dense.Program:
-        """The draw gives what has no coordinate. Without a ``root`` the program only evaluates."""
-        root = np.zeros(dense.root_shape(len(self._flat(draw)))) if root is None else root
-        function = dense.seldom_leapfrogs if self.is_rough else dense.leapfrogs
-        constants = *_rows_in_use(self.data, self.graph), draw.kernel, draw.nugget, root
-        return self.devices.bound(function, self.model, *constants)
+    def _walk(
+        self,
+        task: Task,
+        draw: Draw,
+        root: np.ndarray,
+        turns: int,
+        table: np.ndarray | None = None,
+        step: float = 0.0,
+        chances: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The rows of `dense.walk`. The program may have idle coordinates, which these lack."""
+        data, graph = _rows_in_use(self.data, self.graph)
+        model = padding.of_model(self.model, len(self.data.x))
+        real = _real_coordinates(self.model, model)
+        shape = dense.root_shape(len(real))
+        if shape[0] < shape[1]:
+            model, real = self.model, real[real]  # A thin root is left as it is.
+            shape = dense.root_shape(len(real)) if root.ndim == 1 else root.shape
+        places = np.flatnonzero(real)
+        (origin, scales), wide = np.zeros((2, len(real))), np.zeros(shape)
+        origin[places], rows = self._flat(draw), np.zeros((dense.TURNS, len(real)))
+        if root.ndim == 1:
+            scales[places] = root
+        elif real.all():
+            wide = root
+        else:
+            wide[np.ix_(places, places)] = root
+        if table is not None:
+            rows[:turns, places] = table
+        chances = padded(np.zeros((0, 3)) if chances is None else chances, dense.TURNS)
+        orders = Orders(
+            np.int32(task), np.int32(turns), origin, scales, wide, rows, np.float64(step), chances
+        )
+        function = dense.seldom_walk if self.is_rough else dense.walk
+        arguments = padding.of_data(data, model), graph, draw.kernel, draw.nugget, orders
+        rows = self.devices.call(function, model, *arguments)[: 1 if task == Task.CLIMB else turns]
+        return rows[:, padding.filled(real, rows.shape[1:], True)]
+
+
+@functools.lru_cache
+def _real_coordinates(model: Model, wider: Model) -> np.ndarray:
+    """Whether each flat coordinate of the padded model is one of the model's own."""
+
+    def mask(own: np.ndarray, wide: np.ndarray) -> np.ndarray:
+        return padding.filled(np.ones(own.shape, bool), wide.shape)
+
+    return coordinates.flatten(jax.tree.map(mask, *map(coordinates.prior_stds, (model, wider))))
 
 
 def _precisions(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +239,7 @@ def _thin_root(curvature: Callable[[np.ndarray], np.ndarray], size: int, rank: i
     basis = products
     for _ in range(_SUBSPACE_ITERATIONS):
         basis = np.linalg.qr(products.T)[0].T
-        products = np.array([curvature(each) for each in basis])
+        products = curvature(basis)
     precision, vectors = _precisions(products @ basis.T)
     root = np.zeros((1 + rank, size))
     root[0] = precision.min() ** -0.5

@@ -1,5 +1,6 @@
 """Prepares a finished fit to go further: with more sweeps, or with more runs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxdgp._fitting import preparation
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.gradients import screening
 from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.selection import calibration, cross_validation, splits
 from jaxdgp._fitting.selection.contest import Contest
 from jaxdgp._fitting.state import GROWTH, FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
@@ -21,6 +23,8 @@ from jaxdgp._runtime.progress import Progress
 _UPDATE_SHARE = 1 / 6
 _LEAST_UPDATE = 6
 _UPDATE_DRAWS = 24
+# The folds are taken again when the rows pass a power of this. Until then the old ones stand.
+_REVALIDATED = 1.1
 
 
 def add_sweeps(state: FitState, sweeps: int, recondition: bool, devices: Devices) -> FitState:
@@ -50,7 +54,7 @@ def add_runs(
 
 
 def _with_runs(old: FitState, runs: Runs, sweeps: int | None, devices: Devices) -> FitState:
-    """The fit with sweeps left to run, after which it is validated again, on the new rows too."""
+    """The fit with sweeps left to run. It is validated on the new rows too."""
     coded = runs.coded_like(old.runs)
     assert coded is not None
     rejected = screening.with_new_runs(old, coded, devices)
@@ -61,7 +65,22 @@ def _with_runs(old: FitState, runs: Runs, sweeps: int | None, devices: Devices) 
     added = np.unique(pooling.rows_of(coded, new.data)[len(old.runs.x) :])
     new = replace(new, schedule=schedule, used=new.data.real, validation=None, trial_rows=added)
     preparation.check(new)
-    return warm_start.initialize(replace(new, chains=(), draws=(), done=0), old, devices)
+    new = warm_start.initialize(replace(new, chains=(), draws=(), done=0), old, devices)
+    stages = {int(math.log(each.rows, _REVALIDATED)) for each in (old, new)}
+    if (
+        len(stages) > 1
+        or old.schedule.validation != "folds"
+        or old.validation is None
+        or old.member.has_more
+    ):
+        return new
+    unseen = np.setdiff1d(added, new.data.rows_at(old.data.x[old.data.real]))
+    unseen = unseen[: len(old.validation.rows) // splits.FOLDS]
+    return (
+        calibration.conclude(new, cross_validation.carried_over(old, new, unseen, devices))
+        if len(unseen)
+        else new
+    )
 
 
 def _is_outgrown(old: FitState, runs: Runs) -> bool:

@@ -13,6 +13,7 @@ class ConstantMean(Part):
     """The block ``level`` has a constant for each output."""
 
     name = "level"
+    ignores_idle = True
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:
         return {"level": Block(shape=(1, sizes.outputs), first_spread=_SPREAD)}

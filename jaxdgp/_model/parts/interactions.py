@@ -25,6 +25,7 @@ class Interactions(Part):
     """
 
     name = "interactions"
+    ignores_idle = True
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:
         return {
@@ -35,8 +36,15 @@ class Interactions(Part):
     def start_steps(self, block: str, detail: int) -> float:
         return 1 / (_COMMON_SPREAD if block == "interactions" else _OWN_SPREAD)
 
+    def move_points(
+        self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]
+    ) -> Float[Array, "n d"]:
+        # The lengthscales are sized for a distance over all the inputs, and each k is along one.
+        return points * jnp.sqrt(jnp.sum(sides > 0, dtype=points.dtype))
+
     def more_coordinates(self, weights: Weights, at: Points) -> Float[Array, "n d"]:
-        each_input = jnp.exp(weights["interactions"] + weights["importances"]) / at.x.shape[1]
+        shares = (at.sides > 0) / jnp.sum(at.sides > 0, dtype=at.x.dtype)
+        each_input = jnp.exp(weights["interactions"] + weights["importances"]) * shares[None]
         return jnp.broadcast_to(each_input, at.x.shape)
 
     def outer_kernel(self, usual: Kernel) -> Kernel:
@@ -45,15 +53,15 @@ class Interactions(Part):
 
 
 class _Additive(_Selected):
+    _is_additive = True
+
     def _between(self, left: Array, right: Array) -> Float[Array, "n k"]:
         inputs = left.shape[1] // 2
         # Padding has zeros in place of the weights, and a set may be all padding.
         weights = jnp.maximum(right[:, inputs:].max(axis=0), jnp.finfo(right.dtype).eps)
 
-        # The lengthscales are sized for a distance over all the inputs, and each k is along one.
-        along = (inputs**0.5 * points.T[:inputs] for points in (left, right))
-        code = jnp.asarray(self.code)
-        each_k = lax.map(lambda own: _of_gaps(own[0][:, None] - own[1][None], code), tuple(along))
+        along, code = (left.T[:inputs], right.T[:inputs]), jnp.asarray(self.code)
+        each_k = lax.map(lambda own: _of_gaps(own[0][:, None] - own[1][None], code), along)
         return _excess(weights[:, None, None] * each_k) / jnp.expm1(jnp.log1p(weights).sum())
 
 

@@ -13,6 +13,7 @@ class Lengthscales(Part):
     """The block ``stretch`` has the logarithm of each input's factor."""
 
     name = "stretch"
+    ignores_idle = True
     sets_lengthscales = True
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:
@@ -25,4 +26,8 @@ class Lengthscales(Part):
         self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]
     ) -> Float[Array, "n d"]:
         # At first, opposite corners of the box are two lengthscales apart in any dimension.
-        return points * jnp.exp(weights["stretch"]) * (2 / points.shape[1] ** 0.5)
+        return (
+            points
+            * jnp.exp(weights["stretch"])
+            * (2 / jnp.sqrt(jnp.sum(sides > 0, dtype=points.dtype)))
+        )

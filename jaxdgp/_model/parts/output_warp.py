@@ -22,6 +22,7 @@ class OutputWarp(Part):
     """The block ``skew`` has t for each output."""
 
     name = "skew"
+    ignores_idle = True
     is_optional = True
 
     def blocks(self, sizes: Sizes) -> dict[str, Block]:

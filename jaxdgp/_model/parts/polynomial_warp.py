@@ -21,6 +21,7 @@ class PolynomialWarp(Part):
     """The block ``curves`` has a row for each input, and a weight for each degree."""
 
     name = "bend"
+    ignores_idle = True
     words = "a gentle warp of each input"
     is_optional = True
 

@@ -11,7 +11,7 @@ _CURVED = 1.3
 
 def centered(points: Float[Array, "n d"], sides: Float[Array, " d"]) -> Float[Array, "n d"]:
     """The box of the coded inputs, moved to [−1, 1]."""
-    return 2 * points / sides[None] - 1
+    return 2 * points / jnp.where(sides > 0, sides, 1)[None] - 1
 
 
 def series(t: Float[Array, "n d"], weights: Float[Array, "d k"], first: int) -> Float[Array, "n d"]:
@@ -19,9 +19,10 @@ def series(t: Float[Array, "n d"], weights: Float[Array, "d k"], first: int) -> 
     terms = first + weights.shape[1]
     powers = [legendre.leg2poly(np.eye(terms)[degree]) for degree in range(first, terms)]
     powers = np.array([np.pad(each, (0, terms - len(each))) for each in powers])
-    inside = jnp.where(t < -_CURVED, -_CURVED, jnp.where(t > _CURVED, _CURVED, t))
-    value = slope = jnp.zeros_like(t)
-    for coefficient in (weights @ powers).T[::-1]:  # Horner's rule, with the derivative
+    inside = jnp.where(t < -_CURVED, -_CURVED, jnp.where(t > _CURVED, _CURVED, t))[None]
+    # Each polynomial is found by itself, so that a search over the weights finds it only once.
+    value = slope = jnp.zeros((1, 1, 1))
+    for coefficients in powers.T[::-1]:  # Horner's rule, with the derivative
         slope = slope * inside + value
-        value = value * inside + coefficient[None]
-    return value + slope * (t - inside)
+        value = value * inside + coefficients[:, None, None]
+    return jnp.sum((value + slope * (t[None] - inside)) * weights.T[:, None], axis=0)

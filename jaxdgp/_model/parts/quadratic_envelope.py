@@ -18,6 +18,7 @@ class QuadraticEnvelope(Part):
     """The block ``swell`` weighs each input's Legendre polynomials of degree 1 and 2."""
 
     name = "swell"
+    ignores_idle = True
     words = "a gentle envelope"
     is_optional = True
 

@@ -17,6 +17,7 @@ class Ridges(Part):
     """The block ``directions`` has a column for each new coordinate."""
 
     name = "ridges"
+    ignores_idle = True
     words = "oblique directions"
     is_optional = True
 

@@ -16,6 +16,7 @@ class Block {
   Block(const Blocks& blocks, const Team& team, bool derivative)
       : in(blocks.rows),
         own(blocks.own),
+        terms(blocks.additive * in.dims / 2),
         team(team),
         derivative(derivative),
         most((in.width + kHeight - 1) / kHeight),
@@ -58,8 +59,9 @@ class Block {
   void Gradient(double* gradient) {
     Share(panels, [&](int64_t panel) { Weights(panel); });
     Share((panels + kBand - 1) / kBand, [&](int64_t band) { Cotangent(band * kBand); });
-    const int64_t shares = Least(team.threads, in.dims);
-    Share(shares, [&](int64_t i) { PullBack(in.dims * i / shares, in.dims * (i + 1) / shares); });
+    const int64_t dims = in.dims, shares = terms ? 0 : Least(team.threads, dims);
+    Share(shares, [&](int64_t i) { PullBack(dims * i / shares, dims * (i + 1) / shares); });
+    Share(terms, [&](int64_t dim) { PullTerm(dim); });
     for (int64_t i = 0; i < count; ++i) {
       double* to = gradient + slot[i] * (in.dims + 1 + in.outputs);
       const int64_t panel = i / kHeight, row = i % kHeight;
@@ -143,15 +145,52 @@ class Block {
     return values;
   }
 
+  // A panel of the correlations along `dims` inputs from `first` on, and perhaps their slopes.
+  void Correlations(int64_t panel, int64_t first, int64_t dims, Column* k, Column* slopes) const {
+    for (int64_t other = 0; other <= panel; ++other) {
+      Distances(x + panel * in.dims + first, x + other * in.dims + first, dims,
+                k + other * kHeight);
+    }
+    Correlate(in.kernel, reinterpret_cast<Vec*>(k), reinterpret_cast<Vec*>(slopes),
+              2 * (panel + 1) * kHeight);
+  }
+
+  // The additive kernel is E / Peak(), where 1 + E is the product of 1 + w k over the inputs.
+  INLINE double Weight(int64_t dim) const { return x[terms + dim][0]; }
+
+  double Peak() const {
+    double excess = 0;
+    for (int64_t dim = 0; dim < terms; ++dim) excess += Weight(dim) * (1 + excess);
+    return excess;
+  }
+
+  // A panel of that kernel. Its slopes are in the logarithm of the product.
+  void AddTerms(int64_t panel) {
+    const int64_t end = (panel + 1) * kHeight;
+    const double unit = 1 / Peak();
+    Buffer<Column> k(end);
+    Column* excess = Lower(panel);
+    for (int64_t j = 0; j < end; ++j) excess[j] = Column{};
+    for (int64_t dim = 0; dim < terms; ++dim) {
+      const double w = Weight(dim);
+      if (w == 0) continue;
+      Correlations(panel, dim, 1, k, nullptr);
+      for (int64_t j = 0; j < end; ++j) {
+        HALVES excess[j].half[h] += w * k[j].half[h] * (1 + excess[j].half[h]);
+      }
+    }
+    for (int64_t j = 0; j < end; ++j) {
+      HALVES excess[j].half[h] *= unit;
+      if (derivative) HALVES Slope(panel)[j].half[h] = unit + excess[j].half[h];
+    }
+  }
+
   // A panel of K, and of the identity that will become U.
   void Covariance(int64_t panel) {
     const int64_t first = panel * kHeight;
     Column* k = Lower(panel);
-    for (int64_t other = 0; other <= panel; ++other) {
-      Distances(x + panel * in.dims, x + other * in.dims, in.dims, k + other * kHeight);
-    }
-    Vec* slopes = derivative ? reinterpret_cast<Vec*>(Slope(panel)) : nullptr;
-    Correlate(in.kernel, reinterpret_cast<Vec*>(k), slopes, 2 * (first + kHeight));
+    if (terms) AddTerms(panel);
+    if (!terms) Correlations(panel, 0, in.dims, k, derivative ? Slope(panel) : nullptr);
     for (int64_t i = first; i < Least(count, first + kHeight); ++i) {
       k[i][i - first] += in.nugget[Point(i)];
     }
@@ -264,8 +303,45 @@ class Block {
     STRIP(c) bar[other][row + c] -= Total(sums[c]);
   }
 
+  // The gradient along one input of an additive kernel. The first row gets that of its weight.
+  void PullTerm(int64_t dim) {
+    Column *bar = x_bar + dim * panels, *weight_bar = x_bar + (terms + dim) * panels;
+    for (int64_t panel = 0; panel < panels; ++panel) bar[panel] = weight_bar[panel] = Column{};
+    const double w = Weight(dim);
+    if (w == 0) return;
+    Buffer<Column> k(size), slopes(size);
+    Vec of_weight = {};
+    for (int64_t panel = 0; panel < panels; ++panel) {
+      Correlations(panel, dim, 1, k, slopes);
+      Column ours = {};
+      for (int64_t j = 0; j < (panel + 1) * kHeight; ++j) {
+        const double theirs = x[j / kHeight * in.dims + dim][j % kHeight];
+        Vec sum = {};
+        HALVES {
+          const Vec g = Slope(panel)[j].half[h] / (1 + w * k[j].half[h]);
+          const Vec pull = g * w * slopes[j].half[h] * (x[panel * in.dims + dim].half[h] - theirs);
+          of_weight += g * k[j].half[h];
+          ours.half[h] += pull;
+          sum += pull;
+        }
+        bar[j / kHeight][j % kHeight] -= Total(sum);
+      }
+      HALVES bar[panel].half[h] += ours.half[h];
+    }
+    // The peak divides K less its nuggets. The density's slope in a factor on all of K is known.
+    double in_factor = 0;
+    for (int64_t i = 0; i < count; ++i) {
+      in_factor -= nugget_bar[i] * in.nugget[Point(i)];
+      for (int64_t c = 0; i >= given && c < in.outputs; ++c) {
+        in_factor += (v[c * size + i] * v[c * size + i] - 1) / 2;
+      }
+    }
+    weight_bar[0][0] = Total(of_weight) - in_factor * (1 + 1 / Peak()) / (1 + w);
+  }
+
   const Rows in;
   const int64_t own;
+  const int64_t terms;  // of an additive kernel, or else none
   const Team team;
   const bool derivative;
   const int64_t most;                  // panels

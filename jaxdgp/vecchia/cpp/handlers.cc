@@ -20,6 +20,8 @@ constexpr int64_t kPairsPerThread = 30000;
 // A block's threads meet after each band of columns, which pays from about this many rows.
 constexpr int64_t kLeastTeamWidth = 384;
 
+constexpr int32_t kKernels = 1 + static_cast<int32_t>(Kernel::kSquaredExponential);
+
 const Routines* Best(int limit) {
 #ifdef JAXDGP_X86
   bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
@@ -112,9 +114,16 @@ Team TeamFor(ffi::ThreadPool& pool, int64_t count, int64_t width) {
 
 bool AreBlocks(Input x, Input nugget, Input y, Index index, Code code, int64_t own) {
   int64_t points = Extent(x, 0), dims = Extent(x, 1);
-  return points > 0 && dims > 0 && own > 0 && own <= Extent(index, 1) && IsKernel(code) &&
-         index.dimensions().size() == 2 && Is(x, {points, dims}) && Is(nugget, {points}) &&
-         Is(y, {points, Extent(y, 1)});
+  bool is_additive = code.element_count() == 1 && *code.typed_data() / kKernels == 1;
+  return points > 0 && dims > 0 && own > 0 && own <= Extent(index, 1) &&
+         (IsKernel(code) || (is_additive && dims % 2 == 0)) && index.dimensions().size() == 2 &&
+         Is(x, {points, dims}) && Is(nugget, {points}) && Is(y, {points, Extent(y, 1)});
+}
+
+// The codes past the kernels' own stand for their additive forms.
+Blocks BlocksOf(Code code, Rows rows, int64_t own) {
+  rows.kernel = Kernel{*code.typed_data() % kKernels};
+  return {rows, own, *code.typed_data() >= kKernels};
 }
 
 // Adds each entry's gradient to its point's, block after block.
@@ -146,9 +155,18 @@ ffi::Error BlockSums(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index
   }
   Doubles x_in(x), nugget_in(nugget), y_in(y);
   Doubles sums_out(sums), gradient_out(gradient), entries(scratch);
-  Blocks blocks{{Kernel{*code.typed_data()}, points, dims, width, outputs, x_in.data,
-                 nugget_in.data, y_in.data, index.typed_data(), nullptr},
-                own};
+  Blocks blocks = BlocksOf(code,
+                           {{},
+                            points,
+                            dims,
+                            width,
+                            outputs,
+                            x_in.data,
+                            nugget_in.data,
+                            y_in.data,
+                            index.typed_data(),
+                            nullptr},
+                           own);
   std::vector<double> block_sums(count * (1 + outputs));
   BlockResults results{block_sums.data(), derivative ? entries.data : nullptr};
 
@@ -174,9 +192,18 @@ ffi::Error BlockColor(ffi::ThreadPool pool, Input x, Input nugget, Input z, Inde
   }
   Doubles x_in(x), nugget_in(nugget), z_in(z), y_out(y);
   std::copy_n(z_in.data, points * outputs, y_out.data);
-  Blocks blocks{{Kernel{*code.typed_data()}, points, Extent(x, 1), width, outputs, x_in.data,
-                 nugget_in.data, y_out.data, index.typed_data(), nullptr},
-                own};
+  Blocks blocks = BlocksOf(code,
+                           {{},
+                            points,
+                            Extent(x, 1),
+                            width,
+                            outputs,
+                            x_in.data,
+                            nugget_in.data,
+                            y_out.data,
+                            index.typed_data(),
+                            nullptr},
+                           own);
   routines.load()->color(blocks, count, TeamFor(pool, count, width), y_out.data);
   return ffi::Error::Success();
 }
@@ -190,9 +217,18 @@ ffi::Error Cholesky(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index 
     return ffi::Error::InvalidArgument("jaxdgp: the blocks' arrays do not fit together");
   }
   Doubles x_in(x), nugget_in(nugget), lower_out(lower);
-  Blocks blocks{{Kernel{*code.typed_data()}, Extent(x, 0), Extent(x, 1), width, 0, x_in.data,
-                 nugget_in.data, nullptr, index.typed_data(), nullptr},
-                width};
+  Blocks blocks = BlocksOf(code,
+                           {{},
+                            Extent(x, 0),
+                            Extent(x, 1),
+                            width,
+                            0,
+                            x_in.data,
+                            nugget_in.data,
+                            nullptr,
+                            index.typed_data(),
+                            nullptr},
+                           width);
   routines.load()->cholesky(blocks, TeamFor(pool, 1, width), lower_out.data);
   return ffi::Error::Success();
 }

@@ -36,9 +36,11 @@ struct Results {
 };
 
 // Row i of the index is a block: a conditioning set, and then `own` rows that share it.
+// If the kernel is `additive`, the second half of each point's coordinates are its weights.
 struct Blocks {
   Rows rows;
   int64_t own;
+  bool additive;
 };
 
 // Threads that work on one block together. `run` calls call(body, task) for each task.

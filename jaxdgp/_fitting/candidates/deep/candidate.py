@@ -1,28 +1,25 @@
 """Our deep GP: a fine warp and latent GPs under an envelope. It suits kinks and fronts."""
 
 import functools
-from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidate import Entry, Limits, Work, logged_like
 from jaxdgp._fitting.candidates.deep import coarse_start, cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
-from jaxdgp._fitting.inference.burn_in import Limits
+from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler.graphs import Conditioning
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
 
 # Below this many rows a sweep is cheap and the posterior has many modes: chains are longer, and
 # take slice steps too.
@@ -34,12 +31,12 @@ _SPARE_NODES_ROWS = 300
 _SAMPLING = 1 / 3
 # From this many rows on, a second chain gains too little for its time.
 _MANY_ROWS = 50_000
+_IF_SMOOTH = 0.08  # of its usual room
 
 
 class Deep(Gibbs):
     name = "deep"
     optimism = 1.25
-    block = 2
     resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
     # A chain has much left to gain at first, above all one that started straight.
     reviews: ClassVar = {0.14: Limits(1.7, np.inf), 0.4: Limits(1.2, 2.0), 0.75: Limits(1.0, 1.4)}
@@ -49,7 +46,12 @@ class Deep(Gibbs):
         return is_asked_for or options.leaves_a_choice
 
     def cost(self, rows: int, inputs: int) -> float:
-        return 3 * budget.CHEAP
+        return min(2 * budget.CHEAP + inputs, 10 * budget.CHEAP)
+
+    def room(self, leader: Entry) -> float:
+        """It seldom gains on a response that looks smoother than its own kernel."""
+        is_smooth = leader.fit.pooled[0].kernel > KERNELS.index("matern52")
+        return leader.score * (_IF_SMOOTH if is_smooth else 1)
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
@@ -82,40 +84,36 @@ class Deep(Gibbs):
         amplitude = "infer" if options.amplitude is None else model.amplitude
         return replace(model, amplitude=amplitude, slices=rows < _FEW_ROWS, hamiltonian=True)
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
+    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
         """A response over many decades stays a logarithm. A milder skew is the envelope's work."""
-        state, devices = contest.prepare(self, contest.runs_as_led()), contest.devices
-        # The sweep takes one core for seconds to compile. Meanwhile its rivals run, and it starts.
-        wait = devices.ahead(functools.partial(self._compile, state, devices))
+        return logged_like(runs, leader)
 
-        def launch(fit: FitState) -> FitState:
-            launched = self.launch(fit, devices, contest.progress)
-            wait()
-            return launched
-
-        return [Start(state, launch)]
+    def launch(self, start: FitState, work: Work) -> FitState:
+        # The sweep takes one core for seconds to compile, and the start is found meanwhile.
+        wait = work.devices.ahead(functools.partial(self._compile, start, work.devices))
+        launched = coarse_start.initialize(start, *work)
+        wait()
+        return launched
 
     def _compile(self, state: FitState, devices: Devices) -> None:
         """Takes no sweeps from any draw. With very many rows, that costs more than it saves."""
         if not coarse_start.is_worthwhile(state.options, state.rows):
             alone = state.with_schedule(chains=1)
-            self.step(cold_start.launch(alone, [state.model.first_draw()], devices), 0, devices)
+            self.step(cold_start.launch(alone, [state.model.first_draw()], devices), [0], devices)
 
-    def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
-        return coarse_start.initialize(state, devices, progress)
-
-    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
-        if not (state.options.leaves_a_choice and budget.starts_anew(fold, state.rows)):
-            return super().without_a_fold(state, fold, devices)
-        fresh = cold_start.initialize(state, devices)
+    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
+        if not (state.options.leaves_a_choice and budget.starts_anew(fold.number, state.rows)):
+            return super().forgetting(state, fold, devices)
+        fresh = cold_start.initialize(sweeping.without(state, fold), devices)
         pairs = zip(fresh.chains, state.chains, strict=True)
         chains = tuple(replace(chain, steps=own.steps) for chain, own in pairs)
-        # Setting the count of sweeps back gives these chains a short burn-in.
-        return replace(fresh, chains=chains, done=state.done - state.schedule.burn // 6)
+        return sweeping.gone_on(
+            replace(fresh, chains=chains), fold, devices, state.schedule.burn // 6
+        )
 
 
 def _usual_sweeps(inputs: int, rows: int) -> int:
     # A sweep costs about the same in any dimension, and more inputs leave more to learn.
     if rows < _FEW_ROWS:  # More rows bring more unknowns at first, and then pin them down.
-        return int(np.interp(rows, (20, 150, _FEW_ROWS), (160, 200 if inputs == 1 else 600, 130)))
+        return int(np.interp(rows, (20, 150, _FEW_ROWS), (160, 200 if inputs == 1 else 300, 130)))
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))

@@ -1,18 +1,19 @@
 """What the models with latent GPs share: compiled Gibbs sweeps, and a start from earlier chains."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxdgp._data.pooling import capacity, padded
-from jaxdgp._fitting.candidate import Candidate, Start
+from jaxdgp._fitting.candidate import Candidate
 from jaxdgp._fitting.candidates.deep import new_rows
 from jaxdgp._fitting.inference import driver, sweeping
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model import parts
@@ -20,13 +21,9 @@ from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import joint
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.programs import seldom_run
-from jaxdgp._runtime.progress import Progress
-from jaxdgp._sampler import sweep
+from jaxdgp._sampler import splitmix, sweep
 from jaxdgp._sampler.state import Chain, Mass
 from jaxdgp.vecchia._neighbors import connect, tree
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
 
 _DRAWS_PER_BURN = 50  # The published sampler keeps this many in a stretch as long as the burn-in.
 
@@ -42,24 +39,19 @@ class Gibbs(Candidate):
         own = (parts.Warp(), parts.Mix()) if layers > 1 and plain.mean == "warp" else ()
         return replace(plain, layers=layers, parts=plain.parts + own)
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        return [self.start_from(contest.prepare(self), contest)]
-
-    def start_from(self, state: FitState, contest: "Contest") -> Start:
-        return Start(state, lambda fit: self.launch(fit, contest.devices, contest.progress))
-
-    def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
-        """The prepared fit, ready for its first sweep, or marked as beaten."""
-        raise NotImplementedError
-
-    def step(self, state: FitState, stop: int, devices: Devices) -> Iterable[Chain]:
-        keyed = list(
-            zip(state.chains, sweeping.key_words(state, sweeping.Purpose.SWEEPS), strict=True)
-        )
-        span = state.done, stop
-        results = devices.each(_advance, state.model, keyed, state.data, span, sweeping.gain(state))
-        pairs = zip(state.chains, results, strict=True)
-        return [replace(chain, draw=draw, steps=steps) for chain, (draw, steps) in pairs]
+    def step(self, state: FitState, stops: Sequence[int], devices: Devices) -> list[list[Chain]]:
+        words = sweeping.key_words(state, sweeping.Purpose.SWEEPS)
+        chains, found = state.chains, []
+        for span in itertools.pairwise([state.done, *stops]):
+            keyed, gain = (
+                list(zip(chains, words, strict=True)),
+                sweeping.gain(state.schedule, span[0]),
+            )
+            results = devices.each(_advance, state.model, keyed, state.data, span, gain)
+            pairs = zip(chains, results, strict=True)
+            chains = [replace(chain, draw=draw, steps=steps) for chain, (draw, steps) in pairs]
+            found.append(chains)
+        return [list(each) for each in zip(*found, strict=True)]
 
     def tune(self, state: FitState, devices: Devices, jolt: bool = False) -> FitState:
         """Finds the Hamiltonian mass at each chain's draw. See `sweep.tune` for the jolt."""
@@ -75,6 +67,10 @@ class Gibbs(Candidate):
         chains = [replace(chain, draw=draw, mass=mass) for chain, (draw, mass) in pairs]
         return replace(state, chains=tuple(chains))
 
+    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
+        own = sweeping.reconnect(sweeping.without(state, fold), devices)
+        return sweeping.gone_on(own, fold, devices)
+
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
         return driver.launch(new, _chains(old, new, devices), devices)
 
@@ -85,12 +81,12 @@ class Gibbs(Candidate):
 
 
 def _advance(model: Model, chain: Chain, words: Array, *rest: Any) -> tuple[Draw, sweep.Steps]:
-    return sweep.advance(model, chain, jax.random.wrap_key_data(words, impl="threefry2x32"), *rest)
+    return sweep.advance(model, chain, splitmix.key(words), *rest)
 
 
 @seldom_run
 def _tune(model: Model, chain: Chain, words: Array, *rest: Any) -> tuple[Draw, Mass]:
-    return sweep.tune(model, chain, jax.random.wrap_key_data(words, impl="threefry2x32"), *rest)
+    return sweep.tune(model, chain, splitmix.key(words), *rest)
 
 
 def _old_rows(old: FitState, new: FitState) -> np.ndarray:

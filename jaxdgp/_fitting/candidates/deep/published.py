@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget, preparation
+from jaxdgp._fitting.candidate import Work
 from jaxdgp._fitting.candidates import scaled_vecchia
 from jaxdgp._fitting.candidates.deep import cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
@@ -13,15 +14,12 @@ from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import priors
 from jaxdgp._model.state import Model
-from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.progress import Progress
 
 _SWEEPS = 3000
 
 
 class Published(Gibbs):
     name = "published"
-    block = 10
     resets = (0.3,)
 
     def supports(self, runs: Runs, options: Options) -> bool:
@@ -40,7 +38,8 @@ class Published(Gibbs):
         chosen = preparation.chosen_priors(usual, options, model.noise)
         return replace(model, priors=chosen, slices=True, theta_per_node=True, random_ordering=True)
 
-    def launch(self, state: FitState, devices: Devices, progress: Progress) -> FitState:
+    def launch(self, start: FitState, work: Work) -> FitState:
+        state, devices = start, work.devices
         if state.options.prescale:
             state, _ = cold_start.prescaled(
                 state, np.random.default_rng(state.options.seed), devices

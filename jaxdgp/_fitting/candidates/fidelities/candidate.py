@@ -1,14 +1,13 @@
 """The smooth model around a cheaper fit: with a straight link to it, and with a curved one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdgp._data import pooling
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidate import Entry, Informed, best
 from jaxdgp._fitting.candidates.smooth import Smooth
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 from jaxdgp._fitting.options import Options
@@ -16,9 +15,7 @@ from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.parts import LowFidelityInput, PolynomialWarp, Ridges
 from jaxdgp._model.state import Draw, Model
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
+from jaxdgp._runtime.devices import Devices
 
 # A response of one sign that spans this ratio may be off by a factor, and is tried as a logarithm.
 _LEAST_RATIO = 2
@@ -26,7 +23,7 @@ _RIDGE = 1e-2
 _LEAST_GAIN = 1.15
 
 
-class MultiFidelity(Smooth):
+class MultiFidelity(Smooth, Informed):
     name = "fidelities"
 
     def supports(self, runs: Runs, options: Options) -> bool:
@@ -46,18 +43,16 @@ class MultiFidelity(Smooth):
         sizes = model.sizes._replace(low_fidelity=model.sizes.outputs)
         return replace(model, sizes=sizes, parts=(parts.LowFidelityMean(), *own))
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        return self.starts_of(self.with_runs(contest.prepare(self), contest.runs), contest.devices)
-
-    def enter(self, contest: "Contest") -> None:
+    def challenge(
+        self,
+        prepared: FitState,
+        rivals: list[Entry],
+        finish: Callable[[FitState, float], list[Entry]],
+        devices: Devices,
+    ) -> list[Entry]:
         """Every prediction would call the cheaper fit too, so that must clearly help."""
-        without = contest.entries
-        own = contest.judged(self.start(contest), without)
-        if own and _LEAST_GAIN * contest.best(own).score < contest.best().score:
-            contest.displace(own)
-            contest.losers += without
-        else:
-            contest.losers += own
+        own = finish(self.with_runs(prepared, prepared.runs), best(rivals).score)
+        return own if own and _LEAST_GAIN * best(own).score < best(rivals).score else rivals
 
     def modes(self, search: ModeSearch) -> Iterator[Found]:
         def straight_link(state: FitState) -> Found:

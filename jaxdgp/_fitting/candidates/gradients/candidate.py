@@ -4,8 +4,8 @@ Its sizes count observations: the responses and the derivatives together.
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxdgp._data import grids, pooling
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
+from jaxdgp._fitting.candidate import Entry, Informed, best
 from jaxdgp._fitting.candidates import plain
 from jaxdgp._fitting.candidates.gradients.screening import Slopes
 from jaxdgp._fitting.candidates.smooth import Smooth
@@ -25,9 +26,6 @@ from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.process import require_memory
 from jaxdgp.vecchia._gradient_sets import SetSizes
 
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest
-
 # The most observations with a thorough search, an exact likelihood, and exact predictions.
 _THOROUGH = 400
 _EXACT = 704
@@ -36,7 +34,7 @@ _SCORED = 768  # Past that, about so many derivatives enter the likelihood.
 _SCREENINGS = 3
 
 
-class GradientEnhanced(Smooth):
+class GradientEnhanced(Smooth, Informed):
     name = "gradients"
 
     def supports(self, runs: Runs, options: Options) -> bool:
@@ -49,20 +47,25 @@ class GradientEnhanced(Smooth):
         model = super().model(plain, options, schedule)
         return replace(model, parts=(*model.parts, parts.GradientNoise()))
 
-    def enter(self, contest: "Contest") -> None:
+    def challenge(
+        self,
+        prepared: FitState,
+        rivals: list[Entry],
+        finish: Callable[[FitState, float], list[Entry]],
+        devices: Devices,
+    ) -> list[Entry]:
         """The best fit so far judges the derivatives, and is tried again without the rejected.
 
         A better fit is a finer judge, and may clear some. So this goes on until the masks repeat.
         """
-        prepared, of_values, devices = contest.prepare(self), contest.entries, contest.devices
         runs = prepared.runs
         assert runs.gradients is not None
         # On a grid any derivatives can be followed, so the responses alone must judge them. And
         # there a fit without them can seem exact when one run is left out, and be far off.
         on_grid = grids.on_a_grid(runs) & ~np.isnan(runs.gradients).all(axis=(0, 2))
-        by_values = Slopes.of(contest.best().fit, runs, devices)
+        by_values = Slopes.of(best(rivals).fit, runs, devices)
         misscaled = on_grid & by_values.misscaled_inputs(runs)
-        trusted = [] if (on_grid & ~misscaled).any() else of_values
+        trusted = [] if (on_grid & ~misscaled).any() else rivals
         disputed = tuple(
             np.flatnonzero(on_grid & ~misscaled & by_values.differing_inputs(runs)).tolist()
         )
@@ -71,17 +74,17 @@ class GradientEnhanced(Smooth):
         while rejected.tobytes() not in tried and len(tried) < _SCREENINGS:
             state = self.with_runs(replace(prepared, rejected=rejected, disputed=disputed), runs)
             state = _sized(replace(state, schedule=self._shortened(state)))
-            starts = self.starts_of(state, devices) if _gradients(state.data).known.any() else []
-            tried[rejected.tobytes()] = contest.judged(starts, rivals=[])
-            judge = contest.best([*trusted, *itertools.chain(*tried.values())] or of_values)
+            has_any = _gradients(state.data).known.any()
+            tried[rejected.tobytes()] = finish(state, np.inf) if has_any else []
+            judge = best([*trusted, *itertools.chain(*tried.values())] or rivals)
             rejected = Slopes.of(judge.fit, runs, devices).rejected(runs, on_grid, misscaled)
         # A fit may do well enough with wrong derivatives, by taking them for noise. It is not kept.
         kept = tried.get(rejected.tobytes(), [*tried.values()][-1])
         without = [
             each._replace(fit=replace(each.fit, rejected=rejected))
-            for each in (trusted if kept else of_values)
+            for each in (trusted if kept else rivals)
         ]
-        contest.displace(without + kept)
+        return without + kept
 
     def _shortened(self, state: FitState) -> Schedule:
         """An observation costs about twice what a row does, since the C++ does not compute it."""

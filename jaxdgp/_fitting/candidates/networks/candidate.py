@@ -5,9 +5,8 @@ the held-out rows can judge them. Those never enter this model's likelihood, and
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxdgp import metrics
 from jaxdgp._data.pooling import Features, pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Start
+from jaxdgp._fitting.candidate import Entry, Work
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference.mode_search import ModeSearch
 from jaxdgp._fitting.options import Options
@@ -25,9 +24,6 @@ from jaxdgp._model import parts
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
-
-if TYPE_CHECKING:
-    from jaxdgp._fitting.selection.contest import Contest, Entry
 
 _FEWEST_ROWS = 50  # of which a fifth are held out
 _MOST_OUTPUTS = 32
@@ -56,9 +52,9 @@ class Networks(Plain):
 
     def cost(self, rows: int, inputs: int) -> float:
         """Their training hardly grows with the rows, and a plain GP's time does."""
-        return 2 * budget.CHEAP + 10_000 / rows
+        return 2 * budget.CHEAP + 30_000 / rows
 
-    def room(self, leader: "Entry") -> float:
+    def room(self, leader: Entry) -> float:
         """They gain most where a few runs have all the error, as at a front. Those count more."""
         if leader.fit.validation is None:
             return leader.score
@@ -75,21 +71,18 @@ class Networks(Plain):
         own = parts.NetworkMean(), parts.Lengthscales()
         return replace(super().model(plain, options, schedule), layers=2, parts=plain.parts + own)
 
-    def start(self, contest: "Contest") -> Iterable[Start]:
-        state = contest.prepare(self)
-        held = splits.scattered(state.data, state.options.seed)[:2]
-        used = state.data.real & ~np.any([fold.hidden for fold in held], axis=0)
-        state = replace(
-            state, used=used, trial_rows=np.sort(np.concatenate([fold.rows for fold in held]))
-        )
-        to_beat = contest.best().score if contest.entries and not contest.insists else np.inf
-        trained = functools.cache(functools.partial(_trained, state, contest))
+    def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterator[FitState]:
+        from jaxdgp._fitting.candidates.networks import training  # Only this needs Optax.
+
+        held = splits.scattered(prepared.data, prepared.options.seed)[:2]
+        used = prepared.data.real & ~np.any([fold.hidden for fold in held], axis=0)
+        rows = np.sort(np.concatenate([fold.rows for fold in held]))
+        state = replace(prepared, used=used, trial_rows=rows)
+        trained = functools.cache(lambda steps: training.train(state, steps, *work))
         gain, steps = (np.interp(used.sum(), _ROWS, each) for each in (_GAINS, _STEPS))
-        if to_beat < np.inf and _score(state, trained(_TRIAL_STEPS)) >= gain * to_beat:
-            return
-        network = trained(int(steps))
-        state = self.with_runs(replace(state, network=network), state.runs)
-        yield from self.starts_of(state, contest.devices)
+        if to_beat == np.inf or _score(state, trained(_TRIAL_STEPS)) < gain * to_beat:
+            state = self.with_runs(replace(state, network=trained(int(steps))), state.runs)
+            yield from super().starts(state, to_beat, work)
 
     def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
         return ModeSearch(prepared, devices, prepared.schedule.conditioning)
@@ -128,12 +121,6 @@ def _score(state: FitState, network: Network) -> float:
         return np.inf
     actual, predicted = (outputs.decode(y) / spread for y in (state.data.y[rows], predicted))
     return _CRPS_PER_ERROR * metrics.crps(actual, predicted, 0)
-
-
-def _trained(state: FitState, contest: "Contest", steps: int) -> Network:
-    from jaxdgp._fitting.candidates.networks import training  # Only this needs Optax.
-
-    return training.train(state, steps, contest.devices, contest.progress)
 
 
 def _held_out(state: FitState) -> np.ndarray:
