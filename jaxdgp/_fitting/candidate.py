@@ -7,15 +7,14 @@ import numpy as np
 
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
+from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model.part import UndefinedError
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler.state import Chain
-
 
 _BY_NAME: dict[str, "Candidate"] = {}
 
@@ -133,9 +132,9 @@ class Candidate:
         """These rows as it would meet them if they were new. Cross-validation predicts them."""
         return state.data.points[rows]
 
-    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
-        """The fit with a few draws that are as if it had never seen this fold's hidden rows."""
-        raise NotImplementedError
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+        """The chains from which it forgets this fold, whose rows ``state.used`` leaves out."""
+        return sweeping.reconnect(state, devices)
 
     # How it goes on with other runs.
 

@@ -38,6 +38,9 @@ class _Remainder(NamedTuple):
     log_diagonal: Array
     squares: Array
 
+    def log_density(self, scale: Array) -> Array:
+        return jnp.sum(self.log_diagonal - (self.runs * jnp.log(scale) + self.squares / scale) / 2)
+
 
 def of_values(graph: Graph | GradientGraph) -> Graph:
     return graph.of_values if isinstance(graph, GradientGraph) else graph
@@ -45,14 +48,22 @@ def of_values(graph: Graph | GradientGraph) -> Graph:
 
 def evaluate(model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph) -> Draw:
     """The draw with its log likelihood, the scale integrated out, and the scale's estimate."""
-    return _evaluated(model, draw, of_values(graph), *_terms(model, data, draw, graph))
+    gp, rest = _terms(model, data, draw, graph)
+    sums = model.engine.sums(gp.kernel, gp.points, gp.nuggets, gp.values, of_values(graph))
+    return _evaluated(model, draw, rest, *sums)
 
 
 def at_scale(
     model: Model, data: Data, draw: Draw, graph: Graph | GradientGraph
 ) -> Float[Array, ""]:
     """The log likelihood at ``draw.scale``, less its constant. This one has a derivative."""
-    return _at_scale(model, draw, of_values(graph), *_terms(model, data, draw, graph))
+    gp, rest = _terms(model, data, draw, graph)
+    scale = jnp.full_like(draw.scale, 1 / draw.nugget) if model.noise == "known" else draw.scale
+    unit_values = gp.values / jnp.sqrt(scale)[None]
+    density = model.engine.log_density(
+        gp.kernel, gp.points, gp.nuggets, unit_values, of_values(graph)
+    )
+    return density + rest.log_density(scale)
 
 
 def marginal(
@@ -62,10 +73,19 @@ def marginal(
 
     The scale's estimate is its conditional mode, so the derivative is that of `at_scale` there.
     """
-    terms, graph = _terms(model, data, draw, graph), of_values(graph)
-    evaluated = _evaluated(model, lax.stop_gradient(draw), graph, *lax.stop_gradient(terms))
-    with_gradients = _at_scale(model, replace(draw, scale=evaluated.scale), graph, *terms)
-    return _with_the_slope_of(evaluated.log_likelihood, with_gradients), evaluated
+    gp, rest = _terms(model, data, draw, graph)
+    if model.noise == "known":  # The scale is no estimate, and moves with the nugget.
+        scale, rules = jnp.full_like(draw.scale, 1 / draw.nugget), jnp.array([[1.0, 0.0]])
+    else:
+        shape, rates = _scale_posterior(model, rest.runs, rest.squares)
+        scale, rules = jnp.ones_like(rates), jnp.stack([rates, 0 * rates + 0.5], axis=1) / shape
+    problem = gp.kernel, gp.points, gp.nuggets, gp.values / jnp.sqrt(scale)[None], of_values(graph)
+    (log_diagonal, squares), density = model.engine.profiled(
+        *problem, jnp.broadcast_to(rules, (len(scale), 2))
+    )
+    evaluated = lax.stop_gradient(_evaluated(model, draw, rest, log_diagonal, squares * scale))
+    density += rest.log_density(scale if model.noise == "known" else evaluated.scale)
+    return _with_the_slope_of(evaluated.log_likelihood, density), evaluated
 
 
 @jax.custom_jvp
@@ -95,8 +115,9 @@ def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[A
     return simulate
 
 
-def _evaluated(model: Model, draw: Draw, graph: Graph, gp: OuterGP, rest: _Remainder) -> Draw:
-    log_diagonal, squares = model.engine.sums(gp.kernel, gp.points, gp.nuggets, gp.values, graph)
+def _evaluated(
+    model: Model, draw: Draw, rest: _Remainder, log_diagonal: Array, squares: Array
+) -> Draw:
     log_diagonal = log_diagonal + rest.log_diagonal
     squares += rest.squares
     if model.noise == "known":
@@ -108,14 +129,6 @@ def _evaluated(model: Model, draw: Draw, graph: Graph, gp: OuterGP, rest: _Remai
         value = jnp.sum(log_diagonal - shape * jnp.log(scale))
     value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
     return replace(draw, scale=scale, log_likelihood=value)
-
-
-def _at_scale(model: Model, draw: Draw, graph: Graph, gp: OuterGP, rest: _Remainder) -> Array:
-    scale = jnp.full_like(draw.scale, 1 / draw.nugget) if model.noise == "known" else draw.scale
-    unit_values = gp.values / jnp.sqrt(scale)[None]
-    value = model.engine.log_density(gp.kernel, gp.points, gp.nuggets, unit_values, graph)
-    each_output = rest.log_diagonal - (rest.runs * jnp.log(scale) + rest.squares / scale) / 2
-    return value + jnp.sum(each_output)
 
 
 def _terms(

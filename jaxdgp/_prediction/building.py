@@ -53,12 +53,10 @@ def build(
 ) -> Predictor:
     """Its arrays are NumPy's. A ``portable`` one calls no C++, and holds nothing that only pads."""
     groups: dict[Hashable, list[_Entry]] = {}
-    held, widths = 0, [len(blend.members[0].inflation) for blend in blends]
+    held = 0
     for number, (members, picks) in enumerate(blends):
         for place, k in enumerate(picks.members):
             own = _solved(members[k], picks, place, portable)
-            if widths[number] + 1 in widths and not (portable or members[k].has_more):
-                own = own.with_another_output()  # Groups of outputs differ by one.
             held += own.numbers
             require_memory(2 * held, "Predicting with all these draws", "Call trim() first.")
             entry = _Entry(own, members[k].encoder, number, place, k, picks.teams[place])

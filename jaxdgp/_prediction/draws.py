@@ -1,4 +1,4 @@
-"""All the draws of a member, one at a time: to judge it, to pick among them, and to look at them.
+"""All the draws of a member: to judge it, to pick among them, and to look at them.
 
 Each is solved, asked and dropped, so that any number of them fit in memory.
 """
@@ -12,13 +12,13 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Float
 
-from jaxdgp._prediction import forward_pass, passing
+from jaxdgp._prediction import forward_pass, passing, trees
 from jaxdgp._prediction.forward_pass import DrawMoments
 from jaxdgp._prediction.member import Member, streams
 from jaxdgp._prediction.mixture import Mixture, Picks, Slots
 from jaxdgp._prediction.predictor import in_columns
 from jaxdgp._prediction.stack import Stack, joined, solved
-from jaxdgp._prediction.trees import MOST_SCANNED, Trees
+from jaxdgp._prediction.trees import Trees
 from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp._runtime.process import require_memory
 
@@ -43,8 +43,6 @@ def moments_of_each(
 
 def columns(members: Sequence[Member], x: np.ndarray, devices: Devices) -> Float[Any, "r 6 _"]:
     """What a `mixture` takes, at a checked matrix of inputs."""
-    count = len(x) * sum(len(each.draws) * len(each.inflation) for each in members)
-    require_memory(20 * count, "The moments of every draw", "Use predict(), or fewer points.")
     found = [_each([(each, each.cube_points(x))], devices)[0] for each in members]
     return in_columns(np.concatenate(found, axis=1))
 
@@ -65,7 +63,10 @@ def dealt(
     """
     every = Picks.of_all(members, weights)
     whole = mixture(members, every)
-    found = whole.slots.scale.moments(*whole.normals(columns(members, x, Devices()), noisy))
+    numbers = 20 * len(x) * every.factors.size
+    require_memory(numbers, "The moments of every draw", "Use predict(), or fewer points.")
+    each = [_one_by_one(own, own.cube_points(x), Devices(), True) for own in members]
+    found = whole.slots.scale.moments(*whole.normals(in_columns(np.hstack(each)), noisy))
     owner = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + 0.5) / count)
     turn = np.arange(count) - np.searchsorted(owner, owner)
     slots = np.searchsorted(every.members, owner) + turn % np.bincount(every.members)[owner]
@@ -112,14 +113,15 @@ def _each(
     questions: Sequence[tuple[Member, np.ndarray]], devices: Devices, uncertain: bool = True
 ) -> list[np.ndarray]:
     """(r, draws, 6, q) for each. A draw comes to the host only for trees or derivatives."""
-
-    def on_the_host(question: tuple[Member, np.ndarray]) -> np.ndarray:
-        (member, cube), known = question, {}
-        each = (Trees(stack, known) for stack in _stacks(member, devices, uncertain))
-        found = [own.batched(forward_pass.moments, devices.single())(cube) for own in each]
-        return np.concatenate(found, axis=1)
-
     data = questions[0][0].data
-    if data.gradients is not None or len(data.x) > MOST_SCANNED:
-        return devices.map(on_the_host, questions)
+    if data.gradients is not None or len(data.x) > trees.MOST_SCANNED:
+        return devices.map(lambda own: _one_by_one(*own, devices, uncertain), questions)
     return passing.moments(questions, devices.single(), uncertain)
+
+
+def _one_by_one(member: Member, cube: np.ndarray, devices: Devices, uncertain: bool) -> np.ndarray:
+    """By the very programs that solve a predictor's draws, and so with their rounding."""
+    known = {}
+    each = (Trees(stack, known) for stack in _stacks(member, devices, uncertain))
+    found = [own.batched(forward_pass.moments, devices.single())(cube) for own in each]
+    return np.concatenate(found, axis=1)

@@ -116,35 +116,6 @@ class Stack:
         own = (*self.layers[:-1], self.layers[-1]._replace(lower=None))
         return replace(self, layers=own, with_gradients=given)
 
-    def with_another_output(self) -> "Stack":
-        """The draws with one more, which is zero, if their weights allow. They have no features."""
-        count = self.model.sizes.outputs + 1
-
-        def filled(array: np.ndarray, *shape: int) -> np.ndarray:
-            more = np.subtract(shape, array.shape[-len(shape) :])
-            return np.pad(
-                array, [(0, 0)] * (array.ndim - len(shape)) + [(0, each) for each in more]
-            )
-
-        model = replace(self.model, sizes=self.model.sizes._replace(outputs=count))
-        blocks, last = model.blocks, self.layers[-1]
-        for name, old in self.model.blocks.items():
-            sizes = zip(old.shape, blocks[name].shape, strict=True)
-            if any(own not in ((own[0], own[0]), (count - 1, count)) for own in sizes):
-                return self
-        weights = {
-            name: filled(own, *blocks[name].shape) for name, own in self.draw.weights.items()
-        }
-        between = tuple((*own[:2], filled(own[2], count)) for own in self.gaps.between)
-        return replace(
-            self,
-            model=model,
-            draw=replace(self.draw, weights=weights, scale=filled(self.draw.scale, count)),
-            corners=replace(self.corners, y=filled(self.corners.y, count)),
-            layers=(*self.layers[:-1], last._replace(values=filled(last.values, count))),
-            gaps=self.gaps._replace(between=between),
-        )
-
     @property
     def numbers(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self))

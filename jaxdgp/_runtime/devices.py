@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdgp._runtime import programs
 from jaxdgp._runtime.process import require_working_jax, threads
-from jaxdgp._runtime.programs import Program, types_of
+from jaxdgp._runtime.programs import Specialization, types_of
 
 # Whatever is hashable, decides a program, and has an ``engine`` that can share rows.
 Model = Any
@@ -133,11 +133,13 @@ class Devices:
         run, results = self._program(function, static, structure, types_of(leaves)).executable()
         return results.unflatten(run(*leaves))
 
-    def _program(self, function: Callable, static: tuple, structure: Any, types: tuple) -> Program:
+    def _program(
+        self, function: Callable, static: tuple, structure: Any, types: tuple
+    ) -> Specialization:
         device = self.members[0] if self.members else _default_device()
         if device is None or isinstance(device, str):
             device = jax.local_devices(backend=device)[0]
-        return Program(function, static, structure, types, device, jax.enable_x64.value)
+        return Specialization(function, static, structure, types, device, jax.enable_x64.value)
 
     @property
     def _has_threads(self) -> bool:

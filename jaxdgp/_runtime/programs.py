@@ -39,7 +39,7 @@ class Executable(NamedTuple):
     results: Any
 
 
-class Program(NamedTuple):
+class Specialization(NamedTuple):
     """``function(*static, *arguments)`` on one device, for arguments of one structure and type."""
 
     function: Callable
@@ -129,7 +129,7 @@ def _abstract(own: Any) -> tuple:
 
 
 @functools.lru_cache(_MOST_HELD)
-def _held(program: Program) -> tuple[list[Executable], threading.Lock]:
+def _held(program: Specialization) -> tuple[list[Executable], threading.Lock]:
     return [], threading.Lock()
 
 

@@ -20,7 +20,7 @@ from jaxdgp._data.pooling import Data
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.programs import seldom_run
 from jaxdgp._sampler import coordinates
-from jaxdgp._sampler.lbfgs import Search
+from jaxdgp._sampler.lbfgs import Ascent
 from jaxdgp._sampler.moves import HAMILTONIAN_RATE
 from jaxdgp._sampler.state import SweepState
 from jaxdgp.mcmc._chain import State, accept, select
@@ -150,7 +150,7 @@ def walk(
         return (carry[0] < orders.turns) & ~(climbs & carry[2].is_idle)
 
     zeros, aux = jnp.zeros_like(orders.origin), jnp.zeros(1 + model.sizes.outputs)
-    here, search = Phase(zeros, zeros, jnp.zeros(()), zeros, aux), Search.fresh(len(zeros))
+    here, search = Phase(zeros, zeros, jnp.zeros(()), zeros, aux), Ascent.fresh(len(zeros))
     found = jnp.zeros((TURNS, len(zeros) + 2 + len(aux)))
     return lax.while_loop(going, turn, (probes - 1, here, search, orders.step, found))[-1]
 

@@ -16,7 +16,7 @@ _PATIENCE, _TOLERANCE = 6, 0.05
 _SUFFICIENT = 1e-4  # Armijo's share of the gain that the slope promises
 
 
-class Search(NamedTuple):
+class Ascent(NamedTuple):
     """Each step overwrites the oldest in the memory.
 
     Attributes:
@@ -36,7 +36,7 @@ class Search(NamedTuple):
     gains: Array
 
     @classmethod
-    def fresh(cls, size: int) -> "Search":
+    def fresh(cls, size: int) -> "Ascent":
         none, one = jnp.zeros((_MEMORY, size)), jnp.ones(())
         inverse, gains = jnp.zeros((_MEMORY, _MEMORY)), jnp.full(_PATIENCE, jnp.inf, float)
         return cls(none, none, inverse, jnp.zeros((), int), one, one, gains)
@@ -53,7 +53,7 @@ class Search(NamedTuple):
         step = rest + ((products * weights - self.falls @ rest) @ self.inverse) @ self.steps
         return self.reach * step / jnp.where(self.taken, 1, jnp.maximum(jnp.linalg.norm(step), 1))
 
-    def told(self, step: Array, slope: Array, gain: Array, fall: Array) -> tuple["Search", Array]:
+    def told(self, step: Array, slope: Array, gain: Array, fall: Array) -> tuple["Ascent", Array]:
         """The search after a try, and whether to go there. ``slope`` is that along the step."""
         is_better, product = gain >= _SUFFICIENT * slope, step @ fall
         learns = is_better & (product > 1e-10 * slope)
@@ -64,7 +64,7 @@ class Search(NamedTuple):
         is_place = (jnp.arange(_MEMORY) == self.taken % _MEMORY) & learns
         kept = jnp.where(is_place[:, None] | is_place[None], 0, self.inverse)
         column = jnp.where(is_place, 1, -kept @ (self.steps @ fall)) / product
-        search = Search(
+        search = Ascent(
             steps=jnp.where(is_place[:, None], step[None], self.steps),
             falls=jnp.where(is_place[:, None], fall[None], self.falls),
             inverse=jnp.where(is_place[None], column[:, None], kept),

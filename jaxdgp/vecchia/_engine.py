@@ -52,6 +52,26 @@ class Engine:
         """The log density of the columns of ``y`` at scale 1, less its constant."""
         return self._summed("log_density", kernel, x, nugget, y, neighbors)
 
+    def profiled(
+        self, kernel: Kernel, x: Array, nugget: Array, y: Array, graph: Graph, rules: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        """The `sums`, and a number with the derivative of the density at the scales they give.
+
+        Each scale is ``offset + slope ‖Uᵀy‖²``, by its row of ``rules``, and stays still.
+        """
+        (index, own), rules = _index(graph), lax.stop_gradient(rules)
+        is_native = self.backend == "native" and _native.supports(kernel, True)
+        if not (is_native and len(index) == 1 and own > 1):
+            sums = self.sums(kernel, x, nugget, y, graph)
+            roots = jnp.sqrt(rules[:, 0] + rules[:, 1] * sums[1])[None]
+            return sums, self.log_density(kernel, x, nugget, y / roots, graph)
+        points, nuggets = _prepared(kernel, x, nugget)
+        fixed = lax.stop_gradient((kernel, points, nuggets, y))
+        totals, gradient = _native.profiled(*fixed, index, own, rules)
+        roots = jnp.sqrt(rules[:, 0] + rules[:, 1] * totals[1:])[None]
+        pairs = zip(gradient, (points, nuggets, y / roots), strict=True)
+        return (totals[0], totals[1:]), jnp.asarray(sum(jnp.sum(bar * each) for bar, each in pairs))
+
     def solve(self, u: Array, neighbors: Neighbors, b: Array, forward: bool) -> Array:
         """``U⁻ᵀb`` forward, or ``U⁻¹b`` backward. It has no derivative."""
         graph = [jnp.asarray(a) for a in (neighbors.index, neighbors.schedule, neighbors.level)]

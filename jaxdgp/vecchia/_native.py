@@ -49,6 +49,13 @@ def log_density(
     return _log_density(own, *_operands(kernel, x, nugget, y, index))
 
 
+def profiled(
+    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int, rules: Array
+) -> tuple[Array, list[Array]]:
+    """`Engine.profiled` on a CPU, from one factor of a single block."""
+    return _sums(own, *_operands(kernel, x, nugget, y, index), gradient=True, rules=rules)
+
+
 def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: int) -> Array:
     def fast(kernel: Kernel, *arrays: Array) -> list[Array]:
         return _call("jaxdgp_color", [arrays[2].shape], *arrays, _code(kernel), own=own)
@@ -139,7 +146,14 @@ def _factor(
 
 
 def _sums(
-    own: int, kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, gradient: bool
+    own: int,
+    kernel: Kernel,
+    x: Array,
+    nugget: Array,
+    y: Array,
+    index: Array,
+    gradient: bool,
+    rules: Array | None = None,
 ) -> tuple[Array, list[Array]]:
     """The sums, and the log density's gradient if it is wanted."""
     if own == 1:  # Single rows are small, and run fastest with one in each SIMD lane.
@@ -147,7 +161,10 @@ def _sums(
     (n, d), (count, width) = x.shape, index.shape
     parts = d + 1 + y.shape[1]
     shapes = [(1 + y.shape[1],), (n * gradient, parts), (count * gradient, width, parts)]
-    totals, bar, _ = _call("jaxdgp_blocks", shapes, x, nugget, y, index, _code(kernel), own=own)
+    rules = jnp.zeros((0, 2), x.dtype) if rules is None else rules
+    totals, bar, _ = _call(
+        "jaxdgp_blocks", shapes, x, nugget, y, index, _code(kernel), rules, own=own
+    )
     return totals, _parts(bar, d)
 
 

@@ -40,11 +40,6 @@ def test_a_thin_root_whitens_a_posterior_with_a_few_stiff_directions():
     rng = np.random.default_rng(0)
     stiff = rng.normal(size=(5, 60)) * np.geomspace(1, 100, 5)[:, None]
     hessian = np.eye(60) + stiff.T @ stiff
-    root = objective._thin_root(lambda direction: hessian @ direction, 60, 8)
-    matrix = np.column_stack([dense._change(root, each) for each in np.eye(60)])
+    root = objective._thin_root(lambda directions: directions @ hessian, 60, 8)
+    matrix = np.column_stack([dense.change(root, each) for each in np.eye(60)])
     np.testing.assert_allclose(matrix.T @ hessian @ matrix, np.eye(60), atol=1e-3)
-    root[0] = rng.uniform(1, 2, 60)
-    gradient, momentum = rng.normal(size=(2, 60))
-    assert np.isclose(
-        dense._force(root, gradient) @ momentum, gradient @ dense._change(root, momentum)
-    )

@@ -56,7 +56,7 @@ def test_a_subclass_cannot_take_its_parents_place_in_saved_files():
 def test_a_part_that_a_file_could_not_bring_back_is_refused():
     @dataclasses.dataclass(frozen=True)
     class Wave(Part):
-        name = "wave"
+        name = "tuned_wave"
         frequency: float = 10.0
 
     model = problems.fitted("map")._state.model

@@ -162,11 +162,12 @@ def test_outputs_of_one_shape_are_one_stack_and_any_of_them_needs_no_new_program
     assert some.predictor.stacks[0].active.sum() < surrogate.predictor.stacks[0].active.sum()
 
 
-def test_groups_that_differ_by_an_output_share_a_stack():
+def test_groups_of_outputs_have_one_size_and_so_share_a_stack():
     u = (X - LOW) / SPAN
     y = np.sin(np.outer(u[:, 0], np.linspace(1, 9, 34)) + u[:, 1:]) + 0.1 * u[:, :1] ** 5
     fit = jaxdgp.fit(X, y, candidates=["plain"], sweeps=8, calibrate=False)._fit
-    assert len({len(each.outputs) for each in fit.blends}) == 2
+    assert len({len(each.outputs) for each in fit.blends}) == 1 and len(fit.blends) > 1
+    assert sorted(fit.basis.columns[fit.basis.source]) == list(range(34))
     assert len(fit.surrogate.predictor.stacks) == 1
     alone = [jaxdgp.Posterior(each).predict(X_NEW).mean for each in fit.blends]
     np.testing.assert_allclose(
@@ -183,7 +184,7 @@ def test_trees_on_the_host_find_what_a_scan_does(fits, name, shared, monkeypatch
     teams = picks_of(scanned).teams
     assert (len(set(teams)) < len(teams)) == shared
     expected = scanned.predict(MANY), scanned.gradient(X_NEW), scanned.sample(X_NEW, 3)
-    monkeypatch.setattr(trees, "_MOST_SCANNED", 0)
+    monkeypatch.setattr(trees, "MOST_SCANNED", 0)
     assert all(scanned._fit.surrogate.trees)
     found = scanned.predict(MANY)
     np.testing.assert_allclose([found.mean, found.var], [expected[0].mean, expected[0].var], 1e-5)

@@ -18,7 +18,7 @@ import jaxdgp
 from jaxdgp._common.vocabulary import CANDIDATES
 from jaxdgp._fitting.candidates.networks import candidate as networks
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._runtime.programs import Executable, Program
+from jaxdgp._runtime.programs import Executable, Specialization
 from jaxdgp._sampler import sweep
 from jaxdgp.vecchia._engine import for_a_fit
 
@@ -84,7 +84,7 @@ def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, n
 
 
 def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host(monkeypatch):
-    calls, executable = {}, Program.executable
+    calls, executable = {}, Specialization.executable
 
     def recording(program):
         run, results = executable(program)
@@ -95,7 +95,7 @@ def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host
 
         return Executable(call, results)
 
-    monkeypatch.setattr(Program, "executable", recording)
+    monkeypatch.setattr(Specialization, "executable", recording)
     monkeypatch.setattr(networks, "_STEPS", [80] * len(networks._STEPS))
     y = np.maximum(problems.NOISY, 95)
     posterior = jaxdgp.fit(

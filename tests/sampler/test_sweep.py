@@ -16,6 +16,7 @@ from jax import lax
 
 from jaxdgp._data.pooling import Features, Sites
 from jaxdgp._data.reading import read_runs
+from jaxdgp._fitting.candidate import Work
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
@@ -24,7 +25,7 @@ from jaxdgp._model import likelihood, outer
 from jaxdgp._model.parts import CategoryEmbedding, NetworkMean
 from jaxdgp._runtime.devices import Devices, tree_stack
 from jaxdgp._runtime.progress import Progress
-from jaxdgp._sampler import coordinates, moves, sweep
+from jaxdgp._sampler import coordinates, moves, splitmix, sweep
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.mcmc import _metropolis
 
@@ -59,7 +60,7 @@ def small_fit(options):
     contest = Contest(read_runs(x, y, None), options, Devices(), Progress(False))
     prepared = contest.prepare(contest.able[0])
     if prepared.model.fields:
-        return prepared.candidate.launch(prepared, Devices(), Progress(False))
+        return prepared.candidate.launch(prepared, Work(Devices(), Progress(False)))
     # Every part that a chain moves is on at once. Any fixed mass is valid, and this is the prior's.
     # The two inputs stand in for the indicators of a category's two levels.
     parts = NetworkMean(), CategoryEmbedding(), *prepared.model.parts
@@ -151,7 +152,8 @@ def largest_drift(state):
 
     def round_(chain, key):
         data, before = observe(chain, key)
-        draw, _ = sweep.advance(model, chain, jax.random.fold_in(key, 1), data, (0, 1), 0.0)
+        own = splitmix.key(jax.random.key_data(jax.random.fold_in(key, 1)))
+        draw, _ = sweep.advance(model, chain, own, data, (0, 1), 0.0)
         return replace(chain, draw=draw), before | {"moved": draw.theta[0] != chain.draw.theta[0]}
 
     @jax.jit
@@ -162,7 +164,8 @@ def largest_drift(state):
         chain, rng, rounds = jax.device_get(start(keys[0])), np.random.default_rng(number), []
         for key in keys[1:]:
             data, before = jax.device_get(observe(chain, key))
-            after = Objective(model, data, chain.graphs[-1], Devices()).advance(chain, [rng], 0.0)
+            objective = Objective(model, data, chain.graphs[-1], Devices())
+            (after,) = objective.advance(chain, [rng], [0.0], [0])
             rounds.append(before | {"moved": abs(after.draw.nugget / chain.draw.nugget - 1) > 1e-9})
             chain = after
         return tree_stack(rounds)

@@ -29,6 +29,7 @@ def stop_after(monkeypatch, sweep):
 @pytest.mark.parametrize("sweep", [0, 19, 45])
 def test_ctrl_c_loses_nothing(tmp_path, monkeypatch, sweep):
     path = tmp_path / "state.npz"
+    monkeypatch.setattr(driver, "_ROWS_A_BLOCK", 0)  # as for a large table
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, sweep)
         problems.fit("auto", checkpoint=path)
@@ -89,6 +90,7 @@ def test_a_full_disk_spares_the_last_checkpoint_and_the_fit(fits, tmp_path, monk
 
 
 def test_an_unfinished_checkpoint_opens_calibrated_and_updates(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "_ROWS_A_BLOCK", 0)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         stop_after(patch, 45)
         problems.fit("auto", checkpoint=tmp_path / "state.npz")

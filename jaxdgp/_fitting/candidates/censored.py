@@ -14,7 +14,6 @@ from jaxdgp._fitting.candidate import Work
 from jaxdgp._fitting.candidates.smooth import Smooth
 from jaxdgp._fitting.inference.mode_search import POLISH, Found, ModeSearch
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model.parts import OutputWarp, PolynomialWarp, Ridges
@@ -59,10 +58,10 @@ class Censored(Smooth):
             warped = settled(search.switched_on(warped, Ridges))
         yield warped
 
-    def without(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
         """The sites have learned from the fold's rows too."""
-        own = super().without(state, fold, devices)
-        return _with_sites(own, own.chains[0].draw, devices)
+        state = _with_sites(state, state.chains[0].draw, devices)
+        return super().without_a_fold(state, fold, devices)
 
     def with_runs(self, state: FitState, runs: Runs) -> FitState:
         """Replicates on a limit say nothing of the noise, and count once."""

@@ -16,7 +16,6 @@ from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
 from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model import parts
@@ -26,7 +25,6 @@ from jaxdgp._sampler.state import Chain
 
 # Rounding in a Cholesky factor grows with its size, by about this much a row.
 _NUGGET_PER_ROW = 1e-14
-_MOVED = 4  # draws that predict each fold
 _RESTART_ITERATIONS = 30  # from a draw of the old posterior to the mode of the new one
 
 
@@ -84,23 +82,6 @@ class Plain(Candidate):
             return objective.advance(chain, streams, gains, [k - state.done - 1 for k in stops])
 
         return devices.map(one, range(len(state.chains)))
-
-    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
-        return self.stepped(state, sweeping.without(state, fold), fold, devices)
-
-    def stepped(self, state: FitState, without: FitState, fold: Fold, devices: Devices) -> FitState:
-        """Draws of a fit of fewer rows. With many, the posterior is so near normal that one Newton
-        step moves this fit's draws there.
-        """
-        if state.observations <= budget.FEW_ROWS:
-            return sweeping.gone_on(sweeping.reconnect(without, devices), fold, devices)
-        chain, (graph,) = without.chains[0], sweeping.reconnect(without, devices).chains[0].graphs
-        whole = Objective(state.model, state.data, chain.graphs[-1], devices)
-        share, draws = 1 - without.used.sum() / state.rows, state.member.spaced(_MOVED).draws
-        moved = whole.moved(
-            draws, chain, Objective(state.model, without.data, graph, devices), share
-        )
-        return replace(without, draws=(tuple(moved),))
 
     def may_restart(self, old: FitState, rows: int) -> bool:
         """It is quick to fit, and with many more rows the model should be chosen again."""

@@ -9,10 +9,8 @@ from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidates.plain import Plain
-from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.inference.mode_search import POLISH, Found, ModeSearch
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.parts import OutputWarp, PolynomialWarp, QuadraticEnvelope, Ridges, output_warp
 from jaxdgp._model.state import Model
@@ -48,30 +46,22 @@ class Smooth(Plain):
             for coding in [plain] + [likelier] * (likelier is not plain):
                 yield search.best_kernel(search.switched_on(coding, QuadraticEnvelope))
 
-    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
-        """With few rows a flexible model's other modes matter, so some folds search again."""
-        own = self.without(state, fold, devices)
-        search, chain = self.search(own, devices), own.chains[0]
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+        search, chain, count = self.search(state, devices), state.chains[0], state.observations
         flexible = [part for part in (PolynomialWarp, QuadraticEnvelope) if state.is_on(part)]
-        inputs = len(state.runs.inputs.varying)
-        if flexible and budget.is_underdetermined(fold.number, state.observations, inputs):
-            found = search.plain(own)
-        elif PolynomialWarp in flexible and budget.starts_anew(fold.number, state.observations):
-            found = search.straightened(own, chain.draw)
+        if flexible and budget.is_underdetermined(fold, count, len(state.runs.inputs.varying)):
+            found = search.plain(state)
+        elif PolynomialWarp in flexible and budget.starts_anew(fold, count):
+            found = search.straightened(state, chain.draw)
         else:
-            return self.stepped(state, own, fold, devices)
+            return super().without_a_fold(state, fold, devices)
         found = search.switched_on(found, *flexible)
         found = search.toward_kernel(found, KERNELS[chain.draw.kernel])
         if state.is_on(Ridges):
             found = search.switched_on(found, Ridges)
         found = search.refine(found.state, found.mode.draw, search.iterations)
-        (fresh,) = search.launch(own.with_schedule(chains=1), found.mode.draw).chains
-        return sweeping.gone_on(
-            replace(own, chains=(replace(fresh, steps=chain.steps),)), fold, devices
-        )
-
-    def without(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
-        return sweeping.without(state, fold)
+        (fresh,) = search.launch(state.with_schedule(chains=1), found.mode.draw).chains
+        return replace(state, chains=(replace(fresh, steps=chain.steps),))
 
     def title(self, state: FitState) -> str:
         traits = {"warp": state.is_on(PolynomialWarp), "envelope": state.is_on(QuadraticEnvelope)}

@@ -97,23 +97,6 @@ class Objective:
                     found += [chain] * (number in kept)
         return found
 
-    def moved(self, draws: Sequence[Draw], chain: Chain, other: "Objective", share: float) -> list:
-        """Its draws, moved by a Newton step to the other posterior, which lacks a share of rows.
-
-        The chain's mass stands for the curvature. No step is longer than a typical draw's.
-        """
-        at = Task.PROBE, chain.draw, chain.root, 1
-        ours, theirs = (each._walk(*at)[0, : chain.root.shape[1]] for each in (self, other))
-        z = (theirs - ours) / (1 - share)
-        z /= max(1, np.sqrt(z @ z / np.count_nonzero(ours))) if ours.any() else 1
-        # The scale depends on all else, so each draw is evaluated where it lands.
-        landings = [self._flat(draw) + dense.change(chain.root, z) for draw in draws]
-        unit, origin = np.ones(len(z)), self._flat(chain.draw)
-        table = np.array(landings) - origin
-        rows = other._walk(Task.PROBE, chain.draw, unit, len(table), table)
-        rows[:, : len(z)] = table
-        return [self._draw_at(chain.draw, unit, row) for row in rows]
-
     def inverse_root(self, draw: Draw, typical_steps: Point) -> np.ndarray:
         """The root of the posterior near its mode. See `dense.root_shape`.
 

@@ -19,9 +19,18 @@ _NUGGETS = np.logspace(-10, 0, 6)
 def equal_groups(cube: np.ndarray, y: np.ndarray, count: int) -> list[np.ndarray]:
     """The numbers of the columns of ``y`` in so many groups. ``cube`` has the coded inputs.
 
-    Their sizes differ by one at most, so that two programs serve them all.
+    All have one size, so that one program serves them. A group that falls short takes the likest
+    output of another too.
     """
-    return _split(np.arange(y.shape[1]), _signatures(cube, y), count)
+    signatures = _signatures(cube, y)
+    groups = _split(np.arange(y.shape[1]), signatures, count)
+
+    def with_a_guest(own: np.ndarray) -> np.ndarray:
+        gaps = np.linalg.norm(signatures - signatures[own].mean(axis=0), axis=1)
+        gaps[own] = np.inf
+        return np.append(own, gaps.argmin())[: max(map(len, groups))]
+
+    return list(map(with_a_guest, groups))
 
 
 def _signatures(cube: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -123,30 +123,33 @@ class Planner:
     def _selected(
         self, groups: list[np.ndarray], members: list[Blend], owner: np.ndarray | None = None
     ) -> Fit:
-        """``owner`` has the number of each output's member, where more than one has it."""
-        if owner is not None:
-            kept = np.unique(owner[self.varying])
-            groups, members = [groups[k] for k in kept], [members[k] for k in kept]
-            owner = np.searchsorted(kept, owner)
+        """``owner`` has the number of the member that predicts each output."""
+        owner = self._owners(groups) if owner is None else owner
+        kept = np.unique(owner[self.varying])
+        groups, members = [groups[k] for k in kept], [members[k] for k in kept]
         columns = np.concatenate(groups).astype(np.int32)
-        member_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        components = np.arange(len(columns))
-        if owner is not None:
-            components = components[member_of == owner[columns]]
+        member_of = np.repeat(kept, [len(group) for group in groups])
+        components = np.flatnonzero(member_of == owner[columns])
         outputs = self.runs.outputs
         source = np.full(len(outputs), -1, np.int32)
         source[columns[components]] = components
         selection = Selection(source, np.where(outputs.constant, outputs.low, 0), columns)
         return Fit(runs=self.runs, options=self.options, blends=tuple(members), basis=selection)
 
+    def _owners(self, groups: list[np.ndarray]) -> np.ndarray:
+        """An output belongs to a group in which it is not the last, if there is one."""
+        owner = np.zeros(len(self.runs.outputs), int)
+        for places in (slice(-1, None), slice(-1)):
+            for k, group in enumerate(groups):
+                owner[group[places]] = k
+        return owner
+
     def _with_a_thorough_fit(self, direct: Fit) -> Fit:
         """Fits the most abrupt output again with those like it, and keeps that where it wins."""
         assert isinstance(direct.basis, Selection)
         members = list(direct.blends)
         groups = [direct.basis.columns[span] for span in direct.spans]
-        owner = np.zeros(len(self.runs.outputs), int)
-        for k, group in enumerate(groups):
-            owner[group] = k
+        owner = self._owners(groups)
         # It serves only so many outputs, and has their share of the budget.
         options = replace(self.options, share=min(1, _MOST_MEMBERS / len(self.varying)))
         hopeful = np.array([contest.may_be_bettered(each.lead, options) for each in members])[owner]

@@ -1,9 +1,10 @@
 """Predicts rows that a fit has not seen, by the same forward pass that users call.
 
-The draws have learned from every row. So for each fold the candidate first makes them forget its
-rows.
+The draws have learned from every row. So for each fold the chains first go on for a few sweeps
+without its rows, and forget them. A Newton step would not do: the posterior's valleys are curved.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxdgp._prediction.result import even_mixture
 from jaxdgp._runtime.devices import Devices
 
 MOST_DRAWS = 8  # by which a candidate is judged
+_STREAM = 2**20  # The folds' sweeps are numbered this far apart, for random numbers of their own.
 
 
 def folds_of(state: FitState) -> list[Fold]:
@@ -25,8 +27,7 @@ def folds_of(state: FitState) -> list[Fold]:
     if state.candidate.memorizes and state.trial_rows is not None:
         return [splits.of_rows(data, seed, state.trial_rows)]
     by_levels = splits.levels(data, state.runs.inputs.quantities, seed)
-    folds = splits.scattered(data, seed, state.trial_rows) + by_levels
-    return [fold._replace(number=k, count_of_all=len(folds)) for k, fold in enumerate(folds)]
+    return splits.scattered(data, seed, state.trial_rows) + by_levels
 
 
 def predict(state: FitState, devices: Devices, forget: bool = True) -> Validation:
@@ -35,12 +36,12 @@ def predict(state: FitState, devices: Devices, forget: bool = True) -> Validatio
     uncalibrated = state.uncalibrated()
     forgets = forget and bool(state.chains) and not state.candidate.memorizes
 
-    def one(fold: Fold) -> tuple[Member, np.ndarray]:
-        own = state.candidate.forgetting(uncalibrated, fold, devices) if forgets else uncalibrated
-        own = replace(own, used=state.data.real & ~fold.hidden)
-        return own.member.spaced(MOST_DRAWS), state.candidate.unseen_points(own, fold.rows)
+    def one(number: int) -> tuple[Member, np.ndarray]:
+        own = replace(uncalibrated, used=state.data.real & ~folds[number].hidden)
+        own = _forgetting(own, number, len(folds), devices) if forgets else own
+        return own.member.spaced(MOST_DRAWS), state.candidate.unseen_points(own, folds[number].rows)
 
-    questions = devices.map(one, folds) if forgets else list(map(one, folds))
+    questions = list((devices.map if forgets else map)(one, range(len(folds))))
     try:
         found = list(map(_moments, draws.moments_of_each(questions, devices)))
     except FloatingPointError:  # This candidate loses, and the others go on.
@@ -82,3 +83,17 @@ def _gathered(state: FitState, folds: list[Fold], found: list[tuple]) -> Validat
         var=var,
         noise=noise / state.data.count[rows, None] + state.data.noise[rows, None],
     )
+
+
+def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> FitState:
+    """The fit with the draws of a few more sweeps. Chains from one mode take the folds in turn."""
+    own, share = state.chains, 1 / 4  # of the fit's sweeps, which its folds take again between them
+    if state.candidate.has_one_mode:  # Its chains are short.
+        own, share = (own[number % len(own)],), 1 / 2
+    length = max(state.schedule.effort, state.schedule.sweeps)
+    sweeps = math.ceil(share * length * len(state.chains) / (folds * len(own)))
+    first = state.done + (1 + number) * _STREAM
+    state = state.candidate.without_a_fold(replace(state, chains=own, done=first), number, devices)
+    stops = np.unique(np.ceil(np.linspace(sweeps, sweeps / 3, max(MOST_DRAWS // len(own), 1))))
+    paths = state.candidate.step(state, [first + int(stop) for stop in stops], devices)
+    return replace(state, draws=tuple(tuple(chain.draw for chain in path) for path in paths))

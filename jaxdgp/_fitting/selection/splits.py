@@ -28,14 +28,11 @@ class Fold(NamedTuple):
     Attributes:
         hidden: Whether each row of the data is left out. The scored ``rows`` are among those.
         axis: The coded input of which one value is hidden, or −1.
-        number, count_of_all: Its place among all the folds of a fit, and how many those are.
     """
 
     hidden: np.ndarray
     rows: np.ndarray
     axis: int = -1
-    number: int = 0
-    count_of_all: int = 1
 
 
 def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[Fold]:

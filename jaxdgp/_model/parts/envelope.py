@@ -52,10 +52,8 @@ class Envelope(Part):
 
     def log_size(self, weights: Weights, at: Points) -> Float[Array, " n"]:
         t = leveled(2 * at.x / at.sides[None] - 1, self.curved, self.margin)
-        total = jnp.zeros_like(t)
-        for coefficient in (weights["envelope"] @ _POWERS).T[::-1]:  # Horner's rule
-            total = total * t + coefficient[None]
-        return leveled(total.sum(axis=1), _REACH, 1)
+        powers = jnp.stack([t**k for k in range(DEGREE + 1)], axis=1).reshape(len(t), -1)
+        return leveled(powers @ (weights["envelope"] @ _POWERS).T.ravel(), _REACH, 1)
 
     def follow_response(self, weights: Weights, ratio: np.ndarray, shift: np.ndarray) -> Weights:
         return {"offset": weights["offset"] * ratio + shift}

@@ -32,5 +32,6 @@ class PolynomialWarp(Part):
     def move_points(
         self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]
     ) -> Float[Array, "n d"]:
-        t = polynomials.centered(points, sides)
-        return points + polynomials.series(t, weights["curves"] * _SIZES, first=2) * sides[None] / 2
+        basis = polynomials.basis(polynomials.centered(points, sides), range(2, 2 + _SIZES.size))
+        sized = (weights["curves"] * _SIZES * sides[:, None] / 2).T
+        return points + (basis * sized[None]).sum(axis=1)

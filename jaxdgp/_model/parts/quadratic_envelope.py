@@ -26,6 +26,5 @@ class QuadraticEnvelope(Part):
         return {"swell": Block(shape=(sizes.inputs, 2), first_spread=_SPREAD / sizes.inputs**0.5)}
 
     def log_size(self, weights: Weights, at: Points) -> Float[Array, " n"]:
-        inputs = polynomials.centered(at.x, at.sides)
-        each_input = polynomials.series(inputs, weights["swell"], first=1)
-        return leveled(each_input.sum(axis=1), _REACH, 1)
+        basis = polynomials.basis(polynomials.centered(at.x, at.sides), range(1, 3))
+        return leveled(basis.reshape(len(basis), -1) @ weights["swell"].T.ravel(), _REACH, 1)

@@ -55,6 +55,14 @@ class Block {
     }
   }
 
+  // After Sums(), divides each output by the root of its scale, offset + slope |v|^2.
+  void Rescale(const double* sums, const double* rules) {
+    for (int64_t c = 0; c < in.outputs; ++c) {
+      const double unit = 1 / __builtin_sqrt(rules[2 * c] + rules[2 * c + 1] * sums[1 + c]);
+      for (int64_t i = 0; i < count; ++i) v[c * size + i] *= unit;
+    }
+  }
+
   // After Sums(), writes the gradient of each entry that is not padding: (width, parts).
   void Gradient(double* gradient) {
     Share(panels, [&](int64_t panel) { Weights(panel); });

@@ -143,17 +143,19 @@ void Scatter(const Blocks& blocks, int64_t count, const double* entries, double*
 }
 
 // An empty gradient is not computed. `scratch` holds a gradient for each entry of the index.
+// With `rules` for the scales, a single block's gradient is that of y over their roots.
 ffi::Error BlockSums(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index index, Code code,
-                     Output sums, Output gradient, Output scratch, int64_t own) {
+                     Input rules, Output sums, Output gradient, Output scratch, int64_t own) {
   int64_t points = Extent(x, 0), dims = Extent(x, 1), outputs = Extent(y, 1);
   int64_t count = Extent(index, 0), width = Extent(index, 1), parts = dims + 1 + outputs;
   bool derivative = gradient->element_count();
-  if (!(AreBlocks(x, nugget, y, index, code, own) && Is(*sums, {1 + outputs}) &&
-        Is(*gradient, {derivative * points, parts}) &&
+  bool rescales = rules.element_count() && count == 1;
+  if (!(AreBlocks(x, nugget, y, index, code, own) && Is(rules, {rescales * outputs, 2}) &&
+        Is(*sums, {1 + outputs}) && Is(*gradient, {derivative * points, parts}) &&
         Is(*scratch, {derivative * count, width, parts}))) {
     return ffi::Error::InvalidArgument("jaxdgp: the blocks' arrays do not fit together");
   }
-  Doubles x_in(x), nugget_in(nugget), y_in(y);
+  Doubles x_in(x), nugget_in(nugget), y_in(y), rules_in(rules);
   Doubles sums_out(sums), gradient_out(gradient), entries(scratch);
   Blocks blocks = BlocksOf(code,
                            {{},
@@ -168,7 +170,8 @@ ffi::Error BlockSums(ffi::ThreadPool pool, Input x, Input nugget, Input y, Index
                             nullptr},
                            own);
   std::vector<double> block_sums(count * (1 + outputs));
-  BlockResults results{block_sums.data(), derivative ? entries.data : nullptr};
+  BlockResults results{block_sums.data(), derivative ? entries.data : nullptr,
+                       rescales ? rules_in.data : nullptr};
 
   int64_t threads = Threads(pool, count, width);
   // Blocks differ in cost, so each thread gets several stripes of them.
@@ -307,7 +310,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jaxdgp_blocks, Guarded(BlockSums),
-    BindRows().Arg<Code>().Ret<Input>().Ret<Input>().Ret<Input>().Attr<int64_t>("own"));
+    BindRows().Arg<Code>().Arg<Input>().Ret<Input>().Ret<Input>().Ret<Input>().Attr<int64_t>(
+        "own"));
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxdgp_color, Guarded(BlockColor),
                               BindRows().Arg<Code>().Ret<Input>().Attr<int64_t>("own"));

@@ -191,6 +191,7 @@ void Densities(const Blocks& blocks, int64_t begin, int64_t end, const Team& tea
     if (!block.Factorize(at)) continue;
     block.Sums(results.sums + at * (1 + in.outputs));
     if (!results.gradient) continue;
+    if (results.rules) block.Rescale(results.sums + at * (1 + in.outputs), results.rules);
     block.Gradient(results.gradient + at * in.width * (in.dims + 1 + in.outputs));
   }
 }

@@ -53,8 +53,9 @@ struct Team {
 
 // Each block has results of its own. A block with no own rows leaves them as they were.
 struct BlockResults {
-  double* sums;      // (blocks, 1 + outputs)
-  double* gradient;  // (blocks, width, dims + 1 + outputs), or null
+  double* sums;         // (blocks, 1 + outputs)
+  double* gradient;     // (blocks, width, dims + 1 + outputs), or null
+  const double* rules;  // (outputs, 2), or null: how each scale follows from the block's sums
 };
 
 // The system U'w = b, or Uw = b, solved in place.

@@ -62,10 +62,13 @@ def test_single_additions_compile_only_when_the_rows_outgrow_their_array(compila
 
 
 def test_a_seeded_fit_starts_where_the_small_one_ended():
-    small = problems.fit("ess", X[:40], Y[:40])
-    short = {"sweeps": 3, "burn": 0, "thin": 1}
-    seeded, cold = problems.fit("ess", start=small, **short), problems.fit("ess", **short)
-    assert seeded._state.pooled[0].log_likelihood > cold._state.pooled[-1].log_likelihood + 10
+    leads = []
+    for seed in range(7):  # One chain's lead can be anything from 0 to 80.
+        small = problems.fit("ess", X[:40], Y[:40], seed=seed)
+        short = {"sweeps": 3, "burn": 0, "thin": 1, "seed": seed}
+        seeded, cold = problems.fit("ess", start=small, **short), problems.fit("ess", **short)
+        leads.append(seeded._state.pooled[0].log_likelihood - cold._state.pooled[-1].log_likelihood)
+    assert np.median(leads) > 10
     with pytest.raises(ValueError, match="method='ess'"):
         problems.fit("auto", start=small)
 

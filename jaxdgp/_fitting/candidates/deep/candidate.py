@@ -12,9 +12,7 @@ from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Entry, Limits, Work, logged_like
 from jaxdgp._fitting.candidates.deep import coarse_start, cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
-from jaxdgp._fitting.inference import sweeping
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
@@ -101,19 +99,18 @@ class Deep(Gibbs):
             alone = state.with_schedule(chains=1)
             self.step(cold_start.launch(alone, [state.model.first_draw()], devices), [0], devices)
 
-    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
-        if not (state.options.leaves_a_choice and budget.starts_anew(fold.number, state.rows)):
-            return super().forgetting(state, fold, devices)
-        fresh = cold_start.initialize(sweeping.without(state, fold), devices)
+    def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
+        if not (state.options.leaves_a_choice and budget.starts_anew(fold, state.rows)):
+            return super().without_a_fold(state, fold, devices)
+        fresh = cold_start.initialize(state, devices)
         pairs = zip(fresh.chains, state.chains, strict=True)
         chains = tuple(replace(chain, steps=own.steps) for chain, own in pairs)
-        return sweeping.gone_on(
-            replace(fresh, chains=chains), fold, devices, state.schedule.burn // 6
-        )
+        # Setting the count of sweeps back gives these chains a short burn-in.
+        return replace(fresh, chains=chains, done=state.done - state.schedule.burn // 6)
 
 
 def _usual_sweeps(inputs: int, rows: int) -> int:
     # A sweep costs about the same in any dimension, and more inputs leave more to learn.
     if rows < _FEW_ROWS:  # More rows bring more unknowns at first, and then pin them down.
-        return int(np.interp(rows, (20, 150, _FEW_ROWS), (160, 200 if inputs == 1 else 300, 130)))
+        return int(np.interp(rows, (20, 150, _FEW_ROWS), (160, 200 if inputs == 1 else 450, 130)))
     return int(np.interp(inputs, (1, 2, 4, 7), (30, 50, 90, 120)))

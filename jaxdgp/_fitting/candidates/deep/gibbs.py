@@ -13,7 +13,6 @@ from jaxdgp._fitting.candidate import Candidate
 from jaxdgp._fitting.candidates.deep import new_rows
 from jaxdgp._fitting.inference import driver, sweeping
 from jaxdgp._fitting.options import Options
-from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
 from jaxdgp._model import parts
@@ -66,10 +65,6 @@ class Gibbs(Candidate):
         pairs = zip(bare, results, strict=True)
         chains = [replace(chain, draw=draw, mass=mass) for chain, (draw, mass) in pairs]
         return replace(state, chains=tuple(chains))
-
-    def forgetting(self, state: FitState, fold: Fold, devices: Devices) -> FitState:
-        own = sweeping.reconnect(sweeping.without(state, fold), devices)
-        return sweeping.gone_on(own, fold, devices)
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
         return driver.launch(new, _chains(old, new, devices), devices)
