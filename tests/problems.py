@@ -32,6 +32,7 @@ SETTINGS = {
     "map": {"layers": 1, "method": "map"},
     "auto": {"layers": 2, "sweeps": 60, "chains": 2, "thin": 3},
     "smooth": {},
+    "default": {},
     "ess": {"method": "ess", "nugget": 1e-6, "sweeps": 400, "burn": 200, "thin": 20},
     "deep": {"layers": 3, "nodes": 1, "nugget": "varying", "sweeps": 40, "chains": 1, "thin": 2},
     "dense": {"method": "ess", "m": None, "nugget": 1e-4, "sweeps": 60, "burn": 30, "thin": 10},

@@ -54,6 +54,7 @@ class Candidate:
         memorizes: Whether it fits its own rows far better than new ones, so that it is judged on
             rows that it was never shown. Its start must put those in ``trial_rows``, and leave
             them out of ``used``.
+        is_brief: Whether it takes so few gradients that compiling them well would not pay.
         optimism: How many times too small its own variance is after cross-validation, in which
             a few sweeps cannot make it forget all that it learned from a fold.
     """
@@ -64,6 +65,7 @@ class Candidate:
     reviews: ClassVar[Mapping[float, Limits]] = {}
     has_one_mode: ClassVar[bool] = True
     memorizes: ClassVar[bool] = False
+    is_brief: ClassVar[bool] = False
     optimism: ClassVar[float] = 1.0
 
     def __init_subclass__(cls) -> None:

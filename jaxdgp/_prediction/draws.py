@@ -115,7 +115,7 @@ def _each(
     """(r, draws, 6, q) for each. A draw comes to the host only for trees or derivatives."""
     data = questions[0][0].data
     if data.gradients is not None or len(data.x) > trees.MOST_SCANNED:
-        return devices.map(lambda own: _one_by_one(*own, devices, uncertain), questions)
+        return devices.map(lambda own: _one_by_one(own[0], own[1], devices, uncertain), questions)
     return passing.moments(questions, devices.single(), uncertain)
 
 

@@ -23,6 +23,7 @@ _ENTRIES = 400_000
 
 class Additive(Plain):
     name = "additive"
+    is_brief = True
     needs = (
         f"It needs 2 inputs or more, at most {budget.EXACT_CHAINS:,} distinct runs or m=None, and "
         "options that leave the choice of the model to the fit."
@@ -53,7 +54,7 @@ class Additive(Plain):
         return logged_like(runs, leader)
 
     def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
-        return ModeSearch(prepared, devices, prepared.schedule.conditioning, brief=True)
+        return ModeSearch(prepared, devices, prepared.schedule.conditioning)
 
     def modes(self, search: ModeSearch) -> Iterator[Found]:
         found = search.plain(search.prepared)

@@ -78,7 +78,7 @@ class Plain(Candidate):
 
         def one(number: int) -> list[Chain]:
             chain, streams = state.chains[number], sweeping.streams(state, number, stops[-1])
-            objective = Objective(state.model, state.data, chain.graphs[-1], devices)
+            objective = Objective(state.model, state.data, chain.graphs[-1], devices, self.is_brief)
             return objective.advance(chain, streams, gains, [k - state.done - 1 for k in stops])
 
         return devices.map(one, range(len(state.chains)))

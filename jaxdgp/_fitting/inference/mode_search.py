@@ -63,7 +63,7 @@ class ModeSearch:
         self.rng = np.random.default_rng(state.options.seed)
         usual = budget.search_conditioning(state.options, state.model.sizes.inputs, state.rows)
         self.conditioning = sizes or usual.with_gradient_sizes_of(state.schedule.conditioning)
-        self.brief = brief or state.options.brief
+        self.brief = brief or state.options.brief or state.candidate.is_brief
         self.iterations = _BRIEF_ITERATIONS if self.brief else _ITERATIONS
 
     def has(self, part: type[Part]) -> bool:

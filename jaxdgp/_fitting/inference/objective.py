@@ -63,7 +63,7 @@ class Objective:
         """That of a fit's used rows, with their neighbors in the space of this draw."""
         sizes = state.schedule.conditioning
         (graph,) = graphs.find(state.model, state.data, draw, state.used, sizes, rng, devices)
-        return cls(state.model, state.data, graph, devices, is_rough)
+        return cls(state.model, state.data, graph, devices, is_rough or state.candidate.is_brief)
 
     def maximize(self, draw: Draw, typical_steps: Point, tries: int) -> Mode:
         """L-BFGS from ``draw``. A coordinate whose typical step is zero stays as it is."""

@@ -67,7 +67,7 @@ class Contest:
                 entries = self._challenged(entries, candidate)
                 if best(entries).score < _OUT_OF_REACH * leader.score:
                     break
-            elif self._insists or _is_afforded(candidate, leader, self._options):
+            elif self._insists or self._is_promising(candidate, entries):
                 starts = self._started(self.prepare(candidate, leader), leader.score)
                 entries += self._finished(starts, leader.score, leader)
         return self._blended(self._with_blind_spots(entries))
@@ -83,6 +83,14 @@ class Contest:
 
     def _is_cheap(self, candidate: Candidate) -> bool:
         return self._cost(candidate) <= budget.CHEAP and not isinstance(candidate, Informed)
+
+    def _is_promising(self, candidate: Candidate, entries: list[Entry]) -> bool:
+        """Any entry that will get a weight may show room for it, below the leader's score."""
+        score = best(entries).score
+        near = (each for each in entries if not each.score > score * blending.reach(self._rows))
+        return any(
+            _is_afforded(candidate, each._replace(score=score), self._options) for each in near
+        )
 
     def _challenged(self, rivals: list[Entry], candidate: Informed) -> list[Entry]:
         tried = list(rivals)
