@@ -21,7 +21,7 @@ from jaxdgp.vecchia._engine import Engine
 # Fits that differ only in their picks should share a program. So a draw of no more numbers than
 # this keeps its factor in any case, and stacks of such draws are filled up to a round length.
 _SMALL_DRAW = 2**15
-_ROUND = 8
+_ROUND = 16  # the most picks of a blend
 _LANES = 4  # Compilers make vector code more readily of a loop with a multiple of this many turns.
 
 

@@ -71,7 +71,7 @@ def test_a_second_process_compiles_no_program_of_a_fit_and_gives_the_same(tmp_pa
         result(start(FIT, JAXDGP_CACHE=tmp_path, JAXDGP_BACKEND=backend)) for _ in range(2)
     )
     assert first["value"] == second["value"]
-    ours = {"jit(leapfrogs)", "jit(_layers)", "jit(_in_chunks)", "jit(_root)"}
+    ours = {"jit(walk)", "jit(_in_turn)", "jit(solved_layers)", "jit(_in_chunks)", "jit(_root)"}
     assert ours <= set(first["made"]) and not ours & set(second["made"])
 
 

@@ -69,9 +69,9 @@ def test_the_extra_data_cut_the_error(name):
 
 @both
 def test_the_intervals_hold_on_average_over_designs(name):
-    """With so few runs, one design's coverage can be off by twenty points."""
+    """With so few runs, one design's coverage can be off by forty points."""
     posteriors = [fitted(name)]
-    for seed in (4, 5):
+    for seed in range(4, 11):
         x = LOW + SPAN * latin_hypercube(14, 2, seed)
         extra = slopes(x) if name == "gradients" else fitted("cheap")
         posteriors.append(jaxdgp.fit(x, simulator(x), **{name: extra}))
