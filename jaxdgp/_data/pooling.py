@@ -208,8 +208,9 @@ def capacity(rows: int) -> int:
 
 def padded(array: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
     """The array, made this many rows long."""
-    widths = [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, widths, constant_values=fill)
+    return np.concatenate(
+        [array, np.full((rows - len(array), *array.shape[1:]), fill, array.dtype)]
+    )
 
 
 def rounded(coded: np.ndarray) -> np.ndarray:

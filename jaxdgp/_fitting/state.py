@@ -170,9 +170,9 @@ class FitState:
 
     @property
     def observations(self) -> int:
-        """The rows, and their known derivatives."""
-        slopes = self.data.gradients
-        return self.rows + (0 if slopes is None else int(slopes.known.sum()))
+        """Responses and derivatives. Like outputs count as the root of their number."""
+        slopes, outputs = self.data.gradients, self.model.sizes.outputs
+        return round(self.rows * outputs**0.5) + (0 if slopes is None else int(slopes.known.sum()))
 
     @functools.cached_property
     def member(self) -> Member:

@@ -59,9 +59,8 @@ def to_draw(state: SweepState, point: Point) -> Draw:
         weights={name: products[name] for name in model.blocks},
         spreads={name: spreads[name] for name in model.blocks},
         theta=xp.exp(point.theta),
+        nugget=state.draw.nugget if model.noise == "fixed" else xp.exp(point.nugget),
     )
-    if model.noise != "fixed":
-        draw = replace(draw, nugget=xp.exp(point.nugget))
     for k in range(model.fields):
         name = field_name(k)
         points = layers.field_inputs(model, k, data.x, draw.field_values)

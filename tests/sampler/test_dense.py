@@ -61,7 +61,7 @@ def test_idle_inputs_and_one_factor_give_the_gradient_of_the_plain_formula(name,
     objective = Objective.near(state, draw, rng, Devices())
     origin = objective._flat(draw)
     shifts = 0.2 * rng.normal(size=(2, len(origin)))
-    rows = objective._walk(Task.PROBE, draw, np.ones(len(origin)), 2, shifts)
+    rows = objective._walk(Task.PROBE, draw, origin, np.ones(len(origin)), 2, shifts)
 
     @jax.jit
     def log_posterior(flat):

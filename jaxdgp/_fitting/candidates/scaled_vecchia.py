@@ -22,7 +22,7 @@ from jaxdgp._sampler import coordinates
 FIRST_THETA = 0.1  # These two are the paper's.
 _FIRST_NUGGET = 0.01
 _ROUNDS = 3  # of finding the neighbors again
-_STEPS = 30
+_STEPS = 40
 
 
 class ScaledVecchia(Candidate):

@@ -67,9 +67,9 @@ class Objective:
 
     def maximize(self, draw: Draw, typical_steps: Point, tries: int) -> Mode:
         """L-BFGS from ``draw``. A coordinate whose typical step is zero stays as it is."""
-        root = coordinates.flatten(typical_steps)
-        (end,) = self._walk(Task.CLIMB, draw, root, tries)
-        return Mode(self._draw_at(draw, root, end), float(end[len(root)]))
+        origin, root = self._flat(draw), coordinates.flatten(typical_steps)
+        (end,) = self._walk(Task.CLIMB, draw, origin, root, tries)
+        return Mode(self._draw_at(draw, origin, root, end), float(end[len(root)]))
 
     def advance(
         self,
@@ -78,23 +78,25 @@ class Objective:
         gains: Sequence[float],
         kept: Sequence[int],
     ) -> list[Chain]:
-        """The chain after some of its sweeps, each of which has a stream and a gain."""
-        count, found = chain.root.shape[1], []
+        """The chain after the ``kept`` ones of its sweeps, which each have a stream and a gain."""
+        origin, root, step = self._flat(chain.draw), chain.root, chain.steps["hamiltonian"]
+        # A step size that varies breaks cycles, and lets the chain out of places that are stiff.
+        chances = np.column_stack(
+            [[(rng.uniform(-0.4, 0.2), rng.random()) for rng in streams], gains]
+        )
+        momenta, found = np.array([rng.normal(size=len(origin)) for rng in streams]), []
         for first in range(0, len(streams), dense.TURNS):
-            own = slice(first, first + dense.TURNS)
-            # A step size that varies breaks cycles, and lets the chain out of stiff places.
-            chances = [(rng.uniform(-0.4, 0.2), rng.random()) for rng in streams[own]]
-            momenta = np.array([rng.normal(size=count) for rng in streams[own]])
-            more = momenta, chain.steps["hamiltonian"], np.column_stack([chances, gains[own]])
-            rows, start = (
-                self._walk(Task.SAMPLE, chain.draw, chain.root, len(momenta), *more),
-                chain,
+            table, own = (each[first : first + dense.TURNS] for each in (momenta, chances))
+            rows = self._walk(Task.SAMPLE, chain.draw, origin, root, len(table), table, step, own)
+            for row in (row for number, row in enumerate(rows, first) if number in kept):
+                draw = self._draw_at(chain.draw, origin, root, row)
+                found.append(
+                    replace(chain, draw=draw, steps={"hamiltonian": np.array(row[len(origin) + 1])})
+                )
+            origin, step = (
+                origin + dense.change(root, rows[-1, : len(origin)]),
+                rows[-1, len(origin) + 1],
             )
-            for number, row in enumerate(rows, first):
-                if number in kept or number == first + len(rows) - 1:
-                    draw = self._draw_at(start.draw, start.root, row)
-                    chain = replace(start, draw=draw, steps={"hamiltonian": row[count + 1, ...]})
-                    found += [chain] * (number in kept)
         return found
 
     def inverse_root(self, draw: Draw, typical_steps: Point) -> np.ndarray:
@@ -102,16 +104,16 @@ class Objective:
 
         It comes from differences of the gradient, in the coordinates that have a typical step.
         """
-        free = np.flatnonzero(coordinates.flatten(typical_steps))
+        origin, free = self._flat(draw), np.flatnonzero(coordinates.flatten(typical_steps))
         prior_std = coordinates.flatten(coordinates.prior_stds(self.model))
 
         def gradients(shifts: np.ndarray) -> np.ndarray:
             table = np.zeros((len(shifts), len(prior_std)))
             table[:, free] = shifts
             parts = np.split(table, range(dense.TURNS, len(table), dense.TURNS))
-            return np.vstack([self._walk(Task.PROBE, draw, prior_std, len(t), t) for t in parts])[
-                :, free
-            ]
+            return np.vstack(
+                [self._walk(Task.PROBE, draw, origin, prior_std, len(t), t) for t in parts]
+            )[:, free]
 
         def curvature(directions: np.ndarray) -> np.ndarray:
             """A step of many standard deviations misses how sharp the peak is, so it shrinks."""
@@ -149,14 +151,13 @@ class Objective:
     def _sweep_state(self, draw: Draw) -> SweepState:
         return SweepState(model=self.model, data=self.data, draw=draw, graphs=(), factors={})
 
-    def _draw_at(self, draw: Draw, root: np.ndarray, row: np.ndarray) -> Draw:
-        """That of a row of `dense.walk`, which started from ``draw``."""
-        z, (value, _, log_likelihood, *scale) = np.split(row, [root.shape[-1]])
-        point = coordinates.unflatten(self.model, self._flat(draw) + dense.change(root, z))
-        moved = coordinates.to_draw(self._sweep_state(draw), point)
+    def _draw_at(self, draw: Draw, origin: np.ndarray, root: np.ndarray, row: np.ndarray) -> Draw:
+        """That of a row of `dense.walk`. ``draw`` gives what has no coordinate."""
+        z, (value, _, log_likelihood, *scale) = row[: len(origin)], row[len(origin) :]
+        point = coordinates.unflatten(self.model, origin + dense.change(root, z))
         if value > -np.inf:
-            moved = replace(moved, scale=np.array(scale), log_likelihood=log_likelihood)
-        return jax.tree.map(np.asarray, moved)
+            draw = replace(draw, scale=np.array(scale), log_likelihood=log_likelihood)
+        return jax.tree.map(np.asarray, coordinates.to_draw(self._sweep_state(draw), point))
 
     def _flat(self, draw: Draw) -> np.ndarray:
         return coordinates.flatten(coordinates.to_point(self._sweep_state(draw)))
@@ -165,6 +166,7 @@ class Objective:
         self,
         task: Task,
         draw: Draw,
+        start: np.ndarray,
         root: np.ndarray,
         turns: int,
         table: np.ndarray | None = None,
@@ -181,7 +183,7 @@ class Objective:
             shape = dense.root_shape(len(real)) if root.ndim == 1 else root.shape
         places = np.flatnonzero(real)
         (origin, scales), wide = np.zeros((2, len(real))), np.zeros(shape)
-        origin[places], rows = self._flat(draw), np.zeros((dense.TURNS, len(real)))
+        origin[places], rows = start, np.zeros((dense.TURNS, len(real)))
         if root.ndim == 1:
             scales[places] = root
         elif real.all():

@@ -70,7 +70,8 @@ class Contest:
             elif self._insists or self._is_promising(candidate, entries):
                 starts = self._started(self.prepare(candidate, leader), leader.score)
                 entries += self._finished(starts, leader.score, leader)
-        return self._blended(self._with_blind_spots(entries))
+        leader, *others = self._with_blind_spots(entries)
+        return self._blended([self._prolonged(leader), *others])
 
     def prepare(self, candidate: Candidate, leader: Entry | None = None) -> FitState:
         """Its fit with no chains."""
@@ -147,6 +148,15 @@ class Contest:
         state = replace(state, score_to_beat=rival)
         state = driver.finish(state, *self._work, self._keep if is_long else None)
         return replace(state, score_to_beat=None)
+
+    def _prolonged(self, leader: Entry) -> Entry:
+        """Chains from a mode start short, and only the leader's go on. Its validation stands."""
+        fit, options, began = leader.fit, self._options, time.perf_counter()
+        may_go_on = fit.candidate.has_one_mode and fit.schedule.has_chains and fit.validation
+        if options.brief or not (may_go_on and options.leaves_the_length) or fit.member.has_more:
+            return leader
+        fit = driver.finish(fit.with_schedule(sweeps=2 * fit.schedule.sweeps), *self._work)
+        return Entry(leader.score, fit, leader.seconds + time.perf_counter() - began)
 
     def _with_blind_spots(self, entries: list[Entry]) -> list[Entry]:
         """The entries with their final scores, best first."""

@@ -70,7 +70,7 @@ def test_a_thorough_fit_runs_on_until_its_chains_agree_or_says_that_they_do_not(
     monkeypatch.setattr(_workflow.diagnostics, "_AGREEMENT", 0)
     monkeypatch.setattr(_workflow, "_MOST_DOUBLINGS", 1)
     with pytest.warns(UserWarning, match="have not settled"):
-        assert "sweeps: 80," in repr(jaxdgp.fit(X, problems.NOISY, **options))
+        assert "sweeps: 160," in repr(jaxdgp.fit(X, problems.NOISY, **options))
 
 
 @pytest.mark.slow
