@@ -146,7 +146,12 @@ def tolerances(seed: int) -> Record:
         more = design.suggest(posterior, 5, "minimize", output=0, seed=seed, **question)
         posterior = posterior.update(more, problem.run(more))
     scatter = {name: stats.norm(0, own) for name, own in zip(problem.bounds, spreads, strict=True)}
-    found = analysis.optimum(posterior, output=0, tolerances=scatter, reliability=0.99, **question)
+    try:
+        found = analysis.optimum(
+            posterior, output=0, tolerances=scatter, reliability=0.99, **question
+        )
+    except ValueError:  # That it finds no design is a result too.
+        return {"reliability": np.nan, "cost": np.nan}
     made = found.x + spreads * np.random.default_rng(seed).normal(size=(10**6, 4))
     return {"reliability": problem.is_feasible(made).mean(), "cost": found.mean}
 
@@ -247,6 +252,7 @@ def report_times(_: Results) -> None:
         "`pareto`": partial(analysis.pareto, **both),
         "`exceedance`": partial(analysis.exceedance, limit=150, inputs=inputs, output="flow"),
         "`distribution`": partial(analysis.distribution, inputs=inputs),
+        "`sobol`": partial(analysis.sobol, inputs=inputs),
         "`suggest` four, to minimize": partial(
             design.suggest, size=4, goal="minimize", output="cost", **limits
         ),

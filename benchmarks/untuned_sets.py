@@ -15,7 +15,7 @@ from designs import TEST_POINTS
 from problems import simulator
 from untuned_generated import recipes
 
-SEEDS = {"develop": 1_001, "publish": 3_003}
+SEEDS = {"develop": 1_001, "publish": 4_004}
 
 
 class Case(NamedTuple):

@@ -25,7 +25,7 @@ HERE = Path(__file__).parent
 FIRST_ANSWER = """
 import numpy as np, jaxdgp
 if {cache}:
-    jaxdgp.enable_cache()
+    jaxdgp.enable_cache()  # Older releases keep no programs without this.
 runs = np.loadtxt({path!r})
 jaxdgp.fit(runs[:{runs}, :-1], runs[:{runs}, -1]).predict(runs[-1000:, :-1])
 """

@@ -3,12 +3,10 @@
 python benchmarks/waiting_measures.py NAME
 """
 
-import itertools
 import json
 import sys
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from unittest import mock
 
 import jax
 from common import Problem, best_time, clock, load
@@ -52,33 +50,14 @@ def loop() -> dict[str, float]:
     return found | {"70 runs: a proposal and an `update`, s": sum(steps[1:]) / 4}
 
 
-def count_calls() -> itertools.count:
-    """Counts the calls of the fit's compiled programs. The host waits for the result of each."""
-    calls, jit = itertools.count(), jax.jit
-
-    def counted(program: Callable, *arguments: Any) -> Any:
-        next(calls)
-        return program(*arguments)
-
-    def counting_jit(function: Callable | None = None, **options: Any) -> Callable:
-        if function is None:  # It is used as a decorator with options.
-            return partial(counting_jit, **options)
-        # Only the programs that the host calls are given options for the compiler.
-        program = jit(function, **options)
-        if "compiler_options" not in options or function.__name__ == "<lambda>":
-            return program
-        return partial(counted, program)
-
-    jax.jit = counting_jit
-    return calls
-
-
 def default_fit(problem: Problem) -> dict[str, float]:
-    calls = count_calls()
-    with clock() as fitting:
+    """The host waits for each call of a program. Releases that left those to ``jit`` show none."""
+    compiled, call = jax.stages.Compiled, jax.stages.Compiled.__call__
+    counted = mock.patch.object(compiled, "__call__", autospec=True, side_effect=call)
+    with counted as calls, clock() as fitting:
         jaxdgp.fit(problem.x, problem.y)
     title = f"a fit of {len(problem.x):,} runs"
-    return {f"{title}, s": fitting.seconds, f"{title}, waits for the device": next(calls)}
+    return {f"{title}, s": fitting.seconds, f"{title}, waits for the device": calls.call_count}
 
 
 MEASURES: dict[str, Callable[[], dict[str, float]]] = {

@@ -31,7 +31,8 @@ class LimitState:
         weights, mean, var = self.coded.weighted_moments(self.inputs_at(scores), self.noisy)
         chances = ndtr(self.side * (mean - self.level) / np.maximum(np.sqrt(var), _TINY))
         center = np.sum(weights * mean, axis=0)[:, 0]
-        return np.sum(weights * chances, axis=0)[:, 0], self.side * (center - self.level)
+        chance = np.minimum(np.sum(weights * chances, axis=0)[:, 0], 1)  # Rounding can pass it.
+        return chance, self.side * (center - self.level)
 
     def proposal(self, rng: np.random.Generator) -> Proposal:
         """The rows of a table have no order in which a proposal could move."""

@@ -16,6 +16,7 @@ from scipy import stats
 from jaxdgp import analysis, design, plot
 from jaxdgp._cli import main
 from jaxdgp._common import formatting
+from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp.functions import latin_hypercube
 
 BOUNDS = {"wall": (1, 3), "ribs": (0, 6)}
@@ -109,6 +110,18 @@ def test_a_small_chance_is_resolved_with_its_likeliest_point(limit, correlation)
     pull = np.array([0.6 + 0.8 * correlation, 0.8 + 0.6 * correlation])
     np.testing.assert_allclose(found.x, limit * pull / std**2, atol=0.03)
     assert not found.outside and " 0%" not in str(found)
+
+
+def test_weights_whose_sum_rounds_past_one_give_a_chance_all_the_same(monkeypatch):
+    moments = Surrogate.weighted_moments
+
+    def rounded_up(*arguments):
+        weights, mean, var = moments(*arguments)
+        return weights * (1 + 1e-15), mean, var
+
+    monkeypatch.setattr(Surrogate, "weighted_moments", rounded_up)
+    found = analysis.exceedance(plane(), 1, NORMALS)
+    assert found.interval[0] <= stats.norm.sf(1) <= found.interval[1] < 0.2
 
 
 def test_a_failure_beyond_the_runs_is_said_to_be_so():
