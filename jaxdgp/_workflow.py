@@ -50,13 +50,14 @@ def fit(
 ) -> Fit:
     """`jaxdgp.fit`, once its arguments are checked."""
     runs = joining.joined(runs, lower, devices)
-    result = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
-    if options.effort == "thorough":
-        result = _until_content(result, devices, progress or Progress(False))
-    screening.warn(result)
-    for sentence in caveats.held_constant(result):
-        warnings.warn(sentence, stacklevel=caller_level())
-    return picking.for_all(result, devices)
+    with _on_the_cores(runs, options, devices):
+        result = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
+        if options.effort == "thorough":
+            result = _until_content(result, devices, progress or Progress(False))
+        screening.warn(result)
+        for sentence in caveats.held_constant(result):
+            warnings.warn(sentence, stacklevel=caller_level())
+        return picking.for_all(result, devices)
 
 
 def _until_content(fit: Fit, devices: Devices, progress: Progress) -> Fit:
@@ -113,10 +114,7 @@ def _one_model(
 ) -> Blend:
     earlier = start.members if start else ()
     warm = [warm_start.prepare_like(each, runs, options, devices) for each in earlier]
-    with (
-        _on_the_cores(runs, options, devices),
-        Checkpoint(checkpoint, runs, options, start) as keep,
-    ):
+    with Checkpoint(checkpoint, runs, options, start) as keep:
         blend = keep.found()
         if blend is None and start and all(warm):
             pairs = zip(warm, earlier, strict=True)
@@ -134,7 +132,7 @@ def _on_the_cores(
     runs: Runs, options: Options, devices: Devices
 ) -> contextlib.AbstractContextManager:
     """On a CPU, LAPACK factorizes for xla and for derivatives. Large factors need its threads."""
-    sizes = [0 if runs.gradients is None else runs.gradients.size]
+    sizes = [0 if runs.gradients is None else runs.gradients[..., 0].size]
     if for_a_fit(options.backend, devices.platform).backend == "xla":
         is_exact = options.m is None or len(runs.x) <= budget.EXACT_CHAINS
         sizes.append(len(runs.x) * is_exact)
@@ -145,10 +143,11 @@ def update(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progress:
     """A fit of ``runs``, which include the old ones."""
     preparation.check_extras(runs, old.options)
     runs = joining.joined(runs, old.lower, devices)
-    surprises.warn(old, runs, devices)
-    result = _updated(old, runs, sweeps, devices, progress)
-    screening.warn(result, first=len(old.runs.x))
-    return picking.for_all(result, devices)
+    with _on_the_cores(runs, old.options, devices):
+        surprises.warn(old, runs, devices)
+        result = _updated(old, runs, sweeps, devices, progress)
+        screening.warn(result, first=len(old.runs.x))
+        return picking.for_all(result, devices)
 
 
 @in_float64
@@ -162,8 +161,7 @@ def _updated(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progres
     def updated(blend: Blend, own: Runs) -> Blend:
         if len(own.x) == len(blend.lead.runs.x):
             return blend.with_failures(own.failed, own.failed_x)
-        with _on_the_cores(own, blend.lead.options, devices):
-            return extend.add_runs(blend, own, sweeps, devices, progress)
+        return extend.add_runs(blend, own, sweeps, devices, progress)
 
     if old.is_one_model and runs.fit_one_model:
         return Fit.of(updated(old.blends[0], runs))

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.inference import sweeping
@@ -16,6 +17,7 @@ from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._sampler.state import Chain
 
+_IF_SMOOTH = 0.08
 _BY_NAME: dict[str, "Candidate"] = {}
 
 
@@ -185,6 +187,11 @@ class Informed(Candidate):
 
 def best(entries: Iterable[Entry]) -> Entry:
     return min(entries, key=lambda entry: entry.score)
+
+
+def roughness(leader: Entry) -> float:
+    """The share of its usual room that a flexible candidate has. It seldom gains on a smooth fit."""
+    return _IF_SMOOTH if leader.fit.pooled[0].kernel > KERNELS.index("matern52") else 1
 
 
 def logged_like(runs: Runs, leader: Entry | None) -> Runs:

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdgp._data.declarations import Declarations
+from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.pooling import Data
 from jaxdgp._model.state import Draw, Model
 
@@ -24,6 +26,23 @@ def of_model(model: Model, rows: int) -> Model:
         return model
     width = -(-model.sizes.inputs // _ROUND) * _ROUND
     return replace(model, sizes=model.sizes._replace(inputs=width, nodes=width, levels=()))
+
+
+def of_inputs(inputs: Inputs, width: int) -> Inputs:
+    ends = {"low": 0, "high": 1, "pole": 0, "origin": 0, "unit": 1}
+    arrays = {name: filled(getattr(inputs, name), (width,), end) for name, end in ends.items()}
+    kinds = inputs.kinds + ("linear",) * (width - len(inputs))
+    period = filled(inputs.declarations.period, (width,))
+    declared = Declarations.of_none(width)._replace(period=period)
+    return Inputs(None, kinds, **arrays, levels=((),) * width, declared=declared)
+
+
+def to_width(x: Any, width: int) -> Any:
+    """NumPy's or JAX's rows of inputs, with idle ones added or dropped."""
+    if x.shape[1] >= width:
+        return x[:, :width]
+    xp = x.__array_namespace__()
+    return xp.concat([x, xp.zeros((len(x), width - x.shape[1]))], axis=1)
 
 
 def of_data(data: Data, padded: Model) -> Data:

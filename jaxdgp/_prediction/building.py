@@ -55,6 +55,7 @@ def build(
     groups: dict[Hashable, list[_Entry]] = {}
     held = 0
     for number, (members, picks) in enumerate(blends):
+        members = members if portable else [each.padded() for each in members]
         for place, k in enumerate(picks.members):
             own = _solved(members[k], picks, place, portable)
             held += own.numbers

@@ -68,7 +68,7 @@ def moments(stack: Stack, cube: Array, sets: Sets) -> Float[Array, "r draws 6 q"
             widening = (1 + _WIDENING * jnp.minimum(outside, _FAR)) ** 2 - 1
             extra += sum(part.extra_variance(at, outside) for part in model.parts)
         noise = jnp.outer(outer.run_nuggets(model, own.draw, fields, len(x)), own.draw.scale)
-        unseen = own.gaps.variance(cube[:, : len(at.sides)])
+        unseen = own.gaps.variance(cube)
         found = DrawMoments(mean, var, noise, widening, extra, unseen)
         return jnp.stack([jnp.broadcast_to(each, mean.shape) for each in found], axis=1)
 

@@ -54,7 +54,9 @@ class Gaps(NamedTuple):
             total = total + height**2 * halfway[None]
         if self.baseline is not None:
             # In the box each of these terms averages to about 1 over the number of inputs.
-            each = 12 * (cube - self.baseline[None]) ** 2 / len(self.baseline)
+            each = (
+                12 * (cube[:, : len(self.baseline)] - self.baseline[None]) ** 2 / len(self.baseline)
+            )
             pairs = (each.sum(axis=1) ** 2 - (each**2).sum(axis=1)) / 2
             total = total + _INTERACTIONS**2 * len(self.baseline) * pairs[:, None]
         return total

@@ -14,10 +14,11 @@ from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import FeatureCoding
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
+from jaxdgp._model import padding
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction.gaps import Gaps
-from jaxdgp._runtime.devices import in_float64
+from jaxdgp._runtime.devices import in_float64, tree_stack, tree_unstack
 from jaxdgp.vecchia._gradient_sets import SetSizes
 
 # How many training rows a new point conditions on, as a user gives it. None is all of them.
@@ -33,7 +34,7 @@ class Encoder(NamedTuple):
 
     def points(self, x: Any, lower: tuple[Any, Any] | None) -> Any:
         """``lower`` has the cheaper fit's means and variances. Arrays are NumPy's or JAX's."""
-        cube = self.inputs.encode(x)
+        cube = self.inputs.encode(padding.to_width(x, len(self.inputs)))
         features = () if self.network is None else self.network.features(cube)
         if self.link is not None:
             assert lower is not None
@@ -80,6 +81,19 @@ class Member:
             own = -(-size // 3)
             cells = SetSizes(own=own, with_gradients=size, others=own)
         return replace(self, m=size, latent_m=size, cells=cells)
+
+    def padded(self) -> "Member":
+        """With idle inputs, as in `padding`, if each of its own is one coded number."""
+        inputs, model = self.runs.inputs, padding.of_model(self.model, len(self.data.x))
+        if self.has_more or inputs.quantities.sum() < len(inputs):
+            return self
+        return replace(
+            self,
+            model=model,
+            runs=replace(self.runs, inputs=padding.of_inputs(inputs, model.sizes.inputs)),
+            data=padding.of_data(self.data, model),
+            draws=tuple(tree_unstack(padding.of_draws(tree_stack(self.draws), model))),
+        )
 
     def spaced(self, most: int) -> "Member":
         """The member with so many of its draws at most, evenly spaced."""

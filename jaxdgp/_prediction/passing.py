@@ -59,7 +59,7 @@ def moments(
     ]
     devices.map(lambda own: _run(own, room, devices), list(_calls(jobs, room)))
     for (member, cube), results in zip(questions, found, strict=True):
-        results[:, :, -1] = member.gaps.variance(cube[:, : len(member.data.sides)])[:, None]
+        results[:, :, -1] = member.gaps.variance(cube)[:, None]
     return list(map(checked, found))
 
 
@@ -76,17 +76,16 @@ def _calls(jobs: list[_Job], room: int) -> Iterator[list[_Job]]:
 
 def _run(jobs: list[_Job], room: int, devices: Devices) -> None:
     member, ends = jobs[0].member, np.cumsum([0, *(job.chunks for job in jobs)], dtype=np.int32)
-    model, stack = padding.of_model(member.model, len(member.data.x)), unsolved(member)
-    corners = padding.of_data(stack.corners, model)
-    corners.x[1, len(member.data.sides) :] = 1  # No side of the runs' box may be zero.
+    model = padding.of_model(member.model, len(member.data.x))
+    data = padding.of_data(member.data, model)
     each = [(job.draw, job.member.used, job.member.deviates(job.stream)) for job in jobs]
     draws, used, deviates = jax.tree.map(lambda own: _to_length(own, _DRAWS), tree_stack(each))
     cube = np.concatenate([_to_length(job.cube, job.chunks * _CHUNK) for job in jobs])
     found = devices.call(
         _in_turn,
         model,
-        replace(stack, model=model, corners=corners, gaps=Gaps()),
-        padding.of_data(member.data, model),
+        unsolved(replace(member, model=model, data=data, gaps=Gaps())),
+        data,
         (padding.of_draws(draws, model), used, deviates),
         padding.columns(padded(cube, room * _CHUNK), model).reshape(room, _CHUNK, -1),
         padded(ends, _DRAWS + 1),

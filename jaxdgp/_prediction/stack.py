@@ -132,7 +132,9 @@ def unsolved(member: Member) -> Stack:
         "Give a number for m, such as m=50.",
     )
     runs = data.x[data.real]
-    box = np.stack([runs.min(axis=0), runs.max(axis=0)])
+    box = np.stack(
+        [runs.min(axis=0), runs.max(axis=0) + (data.sides == 0)]
+    )  # Idle ones get a side.
     return Stack(
         model=model,
         sizes=sizes,

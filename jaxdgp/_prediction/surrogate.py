@@ -18,6 +18,7 @@ from jaxdgp._data.basis import Basis
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.scales import Scale
+from jaxdgp._model import padding
 from jaxdgp._prediction.batches import Batched
 from jaxdgp._prediction.mixture import Mixture, Slots
 from jaxdgp._prediction.predictor import AllSets, Predictor
@@ -128,7 +129,7 @@ class Surrogate:
         """The mean and the variance before any limits. The second is right only if ``varies``."""
         self.require(len(x), "A prediction")
         found, done = [], 0
-        for portion in self._forward.portions(x, np.bool_(noisy), np.bool_(varies)):
+        for portion in self._portions(x, noisy, varies):
             found.append(portion[:, :, 0].copy())
             if bar is not None:
                 bar.show("predicting", done := done + len(portion), len(x))
@@ -142,7 +143,7 @@ class Surrogate:
 
     def normals(self, x: np.ndarray, noisy: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`Mixture.normals`, for one stretch of the points after another."""
-        for portion in self._forward.portions(x, np.bool_(noisy), np.True_):
+        for portion in self._portions(x, noisy, True):
             yield portion[:, 0, 1:], portion[:, 1, 1:]
 
     def weighted_moments(
@@ -206,6 +207,10 @@ class Surrogate:
     def _has_logs(self) -> bool:
         return bool(self.slots.log_units[:, self.basis.needed].any())
 
+    def _portions(self, x: np.ndarray, noisy: bool, varies: bool) -> Iterator[np.ndarray]:
+        x = padding.to_width(x, max(len(each.inputs) for each in self.predictor.encoders))
+        return self._forward.portions(x, np.bool_(noisy), np.bool_(varies))
+
     @functools.cached_property
     def _forward(self) -> Batched:
         return self._batched(_moments_and_normals, 2 * self.slots.weights.size)
@@ -216,7 +221,8 @@ class Surrogate:
 
     def _batched(self, function: Any, width: int) -> Batched:
         # The programs end at the components, so that any choice of outputs can share them.
-        components = replace(self.predictor, basis=None, limits=b"", flat=False)
+        inputs = self.lower and self.predictor.inputs  # Only a cheaper fit needs them.
+        components = replace(self.predictor, inputs=inputs, basis=None, limits=b"", flat=False)
         return Batched(function, components, self.sets, self.devices, width=width)
 
 

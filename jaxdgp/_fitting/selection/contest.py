@@ -206,13 +206,14 @@ def _is_afforded(candidate: Candidate, leader: Entry, options: Options) -> bool:
 
 
 def may_be_bettered(fit: FitState, options: Options) -> bool:
-    """Whether these options afford a candidate against this fit which its own do not."""
+    """Whether these options afford a dear candidate against this fit which its own do not."""
     if fit.validation is None:
         return True
     leader = Entry(calibration.score(fit, fit.validation), fit)
     return any(
         _is_afforded(each, leader, options) and not _is_afforded(each, leader, fit.options)
         for each in _able(fit.runs, options)
+        if not each.is_brief
     )
 
 

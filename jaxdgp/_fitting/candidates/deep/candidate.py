@@ -6,10 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Entry, Limits, Work, logged_like
+from jaxdgp._fitting.candidate import Entry, Limits, Work, logged_like, roughness
 from jaxdgp._fitting.candidates.deep import coarse_start, cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
 from jaxdgp._fitting.options import Options
@@ -29,7 +28,6 @@ _SPARE_NODES_ROWS = 300
 _SAMPLING = 1 / 3
 # From this many rows on, a second chain gains too little for its time.
 _MANY_ROWS = 50_000
-_IF_SMOOTH = 0.08  # of its usual room
 
 
 class Deep(Gibbs):
@@ -47,9 +45,7 @@ class Deep(Gibbs):
         return min(2 * budget.CHEAP + inputs, 10 * budget.CHEAP)
 
     def room(self, leader: Entry) -> float:
-        """It seldom gains on a response that looks smoother than its own kernel."""
-        is_smooth = leader.fit.pooled[0].kernel > KERNELS.index("matern52")
-        return leader.score * (_IF_SMOOTH if is_smooth else 1)
+        return leader.score * roughness(leader)
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)

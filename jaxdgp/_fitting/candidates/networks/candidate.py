@@ -14,7 +14,7 @@ from jaxdgp import metrics
 from jaxdgp._data.pooling import Features, pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Entry, Work
+from jaxdgp._fitting.candidate import Entry, Work, roughness
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference.mode_search import ModeSearch
 from jaxdgp._fitting.options import Options
@@ -59,7 +59,8 @@ class Networks(Plain):
         if leader.fit.validation is None:
             return leader.score
         losses = calibration.losses(leader.fit, leader.fit.validation)
-        return float(np.sqrt(np.mean(losses**2)))
+        is_exact = leader.fit.schedule.conditioning.m is None
+        return float(np.sqrt(np.mean(losses**2))) * (roughness(leader) if is_exact else 1)
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         """What the networks leave is rough, so a few neighbors say all that there is to say."""
