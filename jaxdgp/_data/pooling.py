@@ -3,19 +3,20 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdgp._data.runs import Runs
+from jaxdgp._runtime.pytrees import pytree
 from jaxdgp.vecchia._neighbors import tree
 
 # Coded data are rounded to this, so that a change of units gives the chain the same bits.
 RESOLUTION = 2.0**-32
 
 
-class Gradients(eqx.Module):
+@pytree
+class Gradients:
     """The coded derivatives of one output, along k of the coded inputs.
 
     Attributes:
@@ -63,7 +64,8 @@ class Points(NamedTuple):
     feature_var: Float[Any, "n _"]
 
 
-class Data(eqx.Module):
+@pytree
+class Data:
     """One row for each distinct input, followed by padding. The arrays are NumPy's or JAX's.
 
     Attributes:

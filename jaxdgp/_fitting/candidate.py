@@ -190,7 +190,7 @@ def best(entries: Iterable[Entry]) -> Entry:
 
 
 def roughness(leader: Entry) -> float:
-    """The share of its usual room that a flexible candidate has. It seldom gains on a smooth fit."""
+    """The share of its room that a flexible candidate keeps. It gains little on a smooth fit."""
     return _IF_SMOOTH if leader.fit.pooled[0].kernel > KERNELS.index("matern52") else 1
 
 

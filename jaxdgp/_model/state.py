@@ -5,13 +5,13 @@ import functools
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdgp._common.vocabulary import KERNELS, KernelName, LatentMean
 from jaxdgp._model.part import Block, Part, Sizes, Weights
 from jaxdgp._model.priors import Prior, Priors
+from jaxdgp._runtime.pytrees import pytree
 from jaxdgp.kernels import BUILT_IN, Kernel, _Selected
 from jaxdgp.vecchia._engine import Engine
 
@@ -40,6 +40,7 @@ class Model:
         soft_floor: Whether the nugget meets its least value with no kink, as a mass needs that is
             the curvature at the mode.
         widens_outside: Whether predictions get a larger variance outside the box of the runs.
+        most_widening: That adds less than this, in coded units.
         least_nugget: Below this, rounding would spoil the outer layer's factor.
         engine: What computes the Vecchia factors.
     """
@@ -60,6 +61,7 @@ class Model:
     random_ordering: bool = False
     soft_floor: bool = False
     widens_outside: bool = False
+    most_widening: float = 1.0
 
     def __post_init__(self) -> None:
         if names := [part.name for part in self.parts if vars(part)]:
@@ -139,7 +141,8 @@ class Model:
         )
 
 
-class Field(eqx.Module):
+@pytree
+class Field:
     """``values = prior mean + amplitude × f``, for GPs f with one ``theta``, or one each."""
 
     values: Float[Any, "n nodes"]
@@ -147,7 +150,8 @@ class Field(eqx.Module):
     amplitude: Float[Any, " nodes"]
 
 
-class Draw(eqx.Module):
+@pytree
+class Draw:
     """One value of every unknown. The arrays are NumPy's on the host, and JAX's in a program.
 
     Attributes:

@@ -70,7 +70,8 @@ class Slots(NamedTuple):
         columns, lenders: Where the slot's draw is among the results of all the stacks, and where
             the draw is whose variance it takes.
         members: The number of its member.
-        widened_units, log_units, most_variance: Those of that member, in its own coded units.
+        most_widening, widened_units, log_units, most_variance: Those of that member, in its own
+            coded units.
         scale: The way from those units to the results'.
     """
 
@@ -81,6 +82,7 @@ class Slots(NamedTuple):
     factors: Any
     inflation: Any
     noise_inflation: Any
+    most_widening: Any
     widened_units: Any
     log_units: Any
     most_variance: Any
@@ -103,6 +105,7 @@ class Slots(NamedTuple):
             factors=picks.factors,
             inflation=each(lambda own: own.inflation),
             noise_inflation=each(lambda own: own.noise_inflation) * picks.noise_factors,
+            most_widening=each(lambda own: own.model.most_widening + 0.0 * columns),
             widened_units=each(lambda own: own.widened_units),
             log_units=scale.log_units,
             most_variance=scale.most_variance,
@@ -151,7 +154,10 @@ class Mixture:
 
         # It is the response that widens, about its mean. Its logarithm widens less, and falls.
         units, added = slots.widened_units, var * own.widening
-        squares = xp.where(units == 0, 1, units**2)
+        added, squares = (
+            added / (1 + added / slots.most_widening),
+            xp.where(units == 0, 1, units**2),
+        )
         added = xp.where(units == 0, added, xp.log1p(squares * added) / squares)
         mean, var = own.mean - units * added / 2, var + added + own.extra
 

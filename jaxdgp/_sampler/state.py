@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._model import layers, likelihood
 from jaxdgp._model.state import Draw, Model
+from jaxdgp._runtime.pytrees import pytree
 
 
 class Point(NamedTuple):
@@ -38,7 +38,8 @@ class Mass(NamedTuple):
     origins: dict[str, Any]
 
 
-class Chain(eqx.Module):
+@pytree
+class Chain:
     """All that a chain needs to go on.
 
     Attributes:

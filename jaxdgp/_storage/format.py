@@ -120,6 +120,9 @@ _MODEL = Record(
     random_ordering=FLAG,
     soft_floor=FLAG,
     widens_outside=FLAG,
+    most_widening=Converted(
+        Optional(NUMBER), lambda own: None if own == np.inf else own, lambda own: own or np.inf
+    ),
     least_nugget=NUMBER,
     priors=Record(
         Priors,

@@ -41,7 +41,7 @@ class Plain(Candidate):
         if options.method == "map":
             return budget.of_a_mode(options, rows)
         conditioning = budget.chain_conditioning(options, inputs, rows)
-        usual = int(np.interp(rows, (100, 250, 1000), (40, 16, 8)))
+        usual = int(np.interp(rows, (100, 250, 1000), (40, 14, 6)))
         sweeps = options.sweeps or max(usual, 2 * (options.burn or 0))
         burn = min(max(sweeps // 4, 8), sweeps // 2) if options.burn is None else options.burn
         draws = int(np.interp(rows, (100, 250, 1000), (10, 5, 4)))  # of each chain
