@@ -110,14 +110,14 @@ def _outer_graph(
     rng: np.random.Generator,
 ) -> Graph:
     """The exact model needs no points, and so no program to find them."""
-    rows = np.flatnonzero(used).astype(np.int32)
     if sizes.m is None and sizes.block != 1:
         # Near rows are near in the data, so evenly spaced ones fill the space.
         size = min(len(used), sizes.most_rows or len(used))
-        rows = np.intersect1d(rows, np.linspace(0, len(used) - 1, size).astype(np.int32))
-        return Blocks(padded(rows, size, -1)[None], size)
+        rows = np.linspace(0, len(used) - 1, size).astype(np.int32)
+        return Blocks(padded(rows[used[rows]], size, -1)[None], size)
     if sizes.m is None or sizes.block == 1:
         return _graph(model, points(), used, sizes.m, rng)
+    rows = np.flatnonzero(used).astype(np.int32)
     every = -(-len(used) // (sizes.most_rows or len(used)))
     return find_blocks(points(), rows, sizes.m, sizes.block, rng, every)
 

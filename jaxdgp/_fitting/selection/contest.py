@@ -128,6 +128,8 @@ class Contest:
             began, fit = time.perf_counter(), entry.fit
             is_behind = bool(fit.pooled) and entry.score > to_beat * blending.reach(self._rows)
             is_behind &= not self._least_variance(entry)
+            if found and self._options.leaves_the_length:  # It will lend only a draw or two.
+                fit = fit.with_schedule(chains=self._options.chains or 1)
             fit = fit if is_behind else self._run(fit, to_beat)
             entry = Entry(entry.score, fit, entry.seconds + time.perf_counter() - began)
             if is_behind or fit.beaten:

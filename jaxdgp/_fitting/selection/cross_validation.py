@@ -87,11 +87,11 @@ def _gathered(state: FitState, folds: list[Fold], found: list[tuple]) -> Validat
 
 def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> FitState:
     """The fit with the draws of a few more sweeps. Chains from one mode take the folds in turn."""
-    own, share = state.chains, 1 / 4  # of the fit's sweeps, which its folds take again between them
+    own, share = state.chains, 1 / 4  # of a chain's sweeps, which the folds take between them
     if state.candidate.has_one_mode:  # Its chains are short.
-        own, share = (own[number % len(own)],), 1 / 2
-    length = max(state.schedule.effort, state.schedule.sweeps)
-    sweeps = math.ceil(share * length * len(state.chains) / (folds * len(own)))
+        is_brief = state.options.brief or state.candidate.is_brief
+        own, share = (own[number % len(own)],), 1 / 2 if is_brief else 1
+    sweeps = math.ceil(share * max(state.schedule.effort, state.schedule.sweeps) / folds)
     first = state.done + (1 + number) * _STREAM
     state = state.candidate.without_a_fold(replace(state, chains=own, done=first), number, devices)
     stops = np.unique(np.ceil(np.linspace(sweeps, sweeps / 3, max(MOST_DRAWS // len(own), 1))))

@@ -6,6 +6,7 @@ takes a few values, a new point may lie between them, and further folds each hid
 one value.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,6 +69,14 @@ def of_rows(data: Data, seed: int, rows: np.ndarray) -> Fold:
 def _shuffled(data: Data, seed: int) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
     """The rows in a random order, and a function from a row to itself and its near twins."""
     cube = (data.x / data.sides)[data.real].round(8)
+    return _shuffled_cube(cube.tobytes(), len(cube), seed)
+
+
+@functools.lru_cache(1)  # Every entry of a contest asks for the same.
+def _shuffled_cube(
+    numbers: bytes, rows: int, seed: int
+) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
+    cube = np.frombuffer(numbers).reshape(rows, -1)
     rng, runs = np.random.default_rng([seed, len(cube)]), tree(cube)
     order = rng.permutation(len(cube))
     # Points halfway between two runs stand for new ones, since they keep to the design's shape.
@@ -75,7 +84,7 @@ def _shuffled(data: Data, seed: int) -> tuple[np.ndarray, Callable[[int], np.nda
     second = (first + rng.integers(1, len(cube), size=len(first))) % len(cube)
     gaps = np.asarray(runs.query((cube[first] + cube[second]) / 2)[0])
     radius = np.quantile(gaps, _NEAR) / 2
-    return order, lambda row: np.array(runs.query_ball_point(cube[row], radius), int)
+    return order, functools.cache(lambda row: np.array(runs.query_ball_point(cube[row], radius)))
 
 
 def is_clustered(data: Data, seed: int) -> bool:
