@@ -82,7 +82,7 @@ def test_each_instruction_set_matches_numpy(library, simd):
         check("native", "matern92", *problem(*sizes))
 
 
-@pytest.mark.parametrize("sizes", [(700, 2, 150, 40, 3), (600, 5, 0, 600)])
+@pytest.mark.parametrize("sizes", [(700, 2, 150, 40, 3), (1250, 5, 0, 1250)])
 def test_results_do_not_depend_on_threads(library, sizes):
     found = []
     for threads in (1, 8):

@@ -18,7 +18,7 @@ constexpr int64_t kStripeMultiple = 8;  // the widest vector
 constexpr int64_t kPairsPerThread = 30000;
 
 // A block's threads meet after each band of columns, which pays from about this many rows.
-constexpr int64_t kLeastTeamWidth = 520;
+constexpr int64_t kLeastTeamWidth = 1200;
 
 constexpr int32_t kKernels = 1 + static_cast<int32_t>(Kernel::kSquaredExponential);
 
