@@ -1,6 +1,6 @@
 # Builds the native backend. Without a suitable compiler it builds nothing, and the
 # package runs on its `xla` backend.
-cmake_minimum_required(VERSION 3.20)
+cmake_minimum_required(VERSION 3.23)
 project(jaxdgp LANGUAGES NONE)
 
 include(CheckLanguage)
@@ -25,10 +25,10 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(SOURCE "${CMAKE_SOURCE_DIR}/jaxdgp/vecchia/cpp")
-add_compile_options(-O3 -Wall -fno-math-errno -ffp-contract=fast)
+add_compile_options(-O3 "$<$<COMPILE_LANGUAGE:CXX>:-Wall;-fno-math-errno;-ffp-contract=fast>")
 
 # The loader compares this digest with the sources beside it, to catch a stale build.
-file(GLOB FILES CONFIGURE_DEPENDS "${SOURCE}/*.cc" "${SOURCE}/*.h")
+file(GLOB FILES CONFIGURE_DEPENDS "${SOURCE}/*.cc" "${SOURCE}/*.cu" "${SOURCE}/*.h")
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${FILES})
 foreach(FILE ${FILES})
   file(SHA256 "${FILE}" DIGEST)
@@ -56,3 +56,15 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 install(TARGETS native LIBRARY DESTINATION jaxdgp/vecchia)
+
+# Without NVIDIA's compiler, a GPU runs on the `xla` backend alone.
+check_language(CUDA)
+if(CMAKE_CUDA_COMPILER)
+  enable_language(CUDA)
+  add_library(cuda MODULE "${SOURCE}/columns.cu")
+  set_target_properties(cuda PROPERTIES PREFIX "" OUTPUT_NAME libjaxdgp_cuda CUDA_STANDARD 17
+                                        CUDA_ARCHITECTURES all-major)
+  target_include_directories(cuda SYSTEM PRIVATE "${JAXLIB}/include")
+  target_compile_definitions(cuda PRIVATE JAXDGP_SOURCE_DIGEST="${DIGEST}")
+  install(TARGETS cuda LIBRARY DESTINATION jaxdgp/vecchia)
+endif()

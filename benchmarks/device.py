@@ -41,6 +41,11 @@ def fit(n: int, folder: Path, **options: object) -> dict:
     return {"seconds": timed.seconds, "compiling": timed.compiling, "crps": crps}
 
 
+def ess(folder: Path) -> dict:
+    """So few runs would stay on the CPU, unless a device is named."""
+    return fit(10_000, folder, method="ess", sweeps=100, chains=1, devices=jax.devices()[0])
+
+
 def predictions(folder: Path) -> dict:
     """Both sides load the model that the first of them fitted."""
     posterior, x = jaxdgp.load(folder / "model-100000.npz"), functions.latin_hypercube(MILLION, 4)
@@ -52,8 +57,9 @@ def predictions(folder: Path) -> dict:
 
 JOBS = {
     "density": functools.partial(density, speed.density("auto")),
+    "xla": functools.partial(density, speed.density("xla")),
     "vmap": functools.partial(density, speed.plain_vmap),
-    "ess": functools.partial(fit, 10_000, method="ess", sweeps=100, chains=1),
+    "ess": ess,
     "fit-1000": functools.partial(fit, 1000),
     "fit-100000": functools.partial(fit, 100_000),
     "predictions": predictions,
@@ -92,7 +98,7 @@ def report(jobs: list[str], folder: Path) -> bool:
 
 def reference(job: str) -> str:
     """A plain ``vmap`` of a million rows does not fit into a small machine's memory."""
-    return "density" if job == "vmap" else job
+    return "density" if job in ("xla", "vmap") else job
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxdgp import _workflow
 from jaxdgp._common.checks import TableLike
@@ -35,7 +35,10 @@ def fit(
     categorical: Sequence[int | str] | None = None,
     integer: Sequence[int | str] | None = None,
     periodic: Mapping[str | int, float] | None = None,
-    bounds: Mapping[str | int, tuple[float, float]] | None = None,
+    bounds: Mapping[str | int, Any] | None = None,
+    log: Sequence[int | str] | None = None,
+    steps: Mapping[str | int, Any] | None = None,
+    only_if: Mapping[str | int, str] | None = None,
     missing: Missing = "raise",
     gradients: TableLike | None = None,
     lower: Posterior | None = None,
@@ -83,7 +86,13 @@ def fit(
         integer: The names or numbers of inputs that take only whole numbers. Answers then do too.
         periodic: The period of each input that comes round again, such as ``{"angle": 360}``.
         bounds: ``(low, high)`` by name: the range that answers keep to, unless they are given
-            another. By default it is that of the runs.
+            another. By default it is that of the runs. A category takes a list of its levels, and
+            one that no run has is predicted with wide error bars.
+        log: The names or numbers of inputs that act, and are varied, on a logarithmic scale.
+        steps: By name, the sizes in which an input comes: a list, a step such as 0.5, or a series
+            such as ``"E24"``. Answers keep to them, and the runs need not.
+        only_if: By name, the condition under which an input applies, such as
+            ``"cooling == 'fan'"``. Elsewhere it may be blank, and has no effect.
         missing: With ``"drop"``, a run whose response is NaN has failed. It is named in a warning,
             and informs only `Posterior.failure_probability`. A run that lacks only some outputs
             informs the others.
@@ -190,6 +199,9 @@ def fit(
         integer=integer,
         periodic=periodic,
         bounds=bounds,
+        log=log,
+        steps=steps,
+        only_if=only_if,
     )
     where = Devices.of(devices)
     with Progress(progress and leads()) as bar:

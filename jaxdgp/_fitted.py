@@ -45,7 +45,10 @@ class Fitted:
 
     @property
     def x(self) -> np.ndarray:
-        """A copy of the training inputs, (n, d). If any level is a word, an array of objects."""
+        """A copy of the training inputs, (n, d), with NaN for those that do not apply.
+
+        If any level is a word, it is an array of objects.
+        """
         runs = self._fit.runs
         return runs.inputs.labeled(runs.x)
 
@@ -54,6 +57,11 @@ class Fitted:
         """A copy of the training responses, (n,) or (n, q), with NaN where a run lacks one."""
         runs = self._fit.runs
         return runs.outputs.shaped(runs.y).copy()
+
+    @property
+    def space(self) -> dict[str, Any]:
+        """What the inputs are, as the keywords of `jaxdgp.fit` that declare it."""
+        return self._fit.runs.inputs.space.keywords()
 
     @property
     def draws(self) -> int:

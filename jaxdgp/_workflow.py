@@ -50,7 +50,7 @@ def fit(
 ) -> Fit:
     """`jaxdgp.fit`, once its arguments are checked."""
     runs = joining.joined(runs, lower, devices)
-    with _on_the_cores(runs, options, devices):
+    with _on_the_cores(runs, options):
         result = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
         if options.effort == "thorough":
             result = _until_content(result, devices, progress or Progress(False))
@@ -128,12 +128,10 @@ def _one_model(
         return blend
 
 
-def _on_the_cores(
-    runs: Runs, options: Options, devices: Devices
-) -> contextlib.AbstractContextManager:
+def _on_the_cores(runs: Runs, options: Options) -> contextlib.AbstractContextManager:
     """On a CPU, LAPACK factorizes for xla and for derivatives. Large factors need its threads."""
     sizes = [0 if runs.gradients is None else runs.gradients[..., 0].size]
-    if for_a_fit(options.backend, devices.platform).backend == "xla":
+    if for_a_fit(options.backend).backend == "xla":
         is_exact = options.m is None or len(runs.x) <= budget.EXACT_CHAINS
         sizes.append(len(runs.x) * is_exact)
     return contextlib.nullcontext() if max(sizes) > _SMALL_FACTOR else blas.one_thread()
@@ -143,7 +141,7 @@ def update(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progress:
     """A fit of ``runs``, which include the old ones."""
     preparation.check_extras(runs, old.options)
     runs = joining.joined(runs, old.lower, devices)
-    with _on_the_cores(runs, old.options, devices):
+    with _on_the_cores(runs, old.options):
         surprises.warn(old, runs, devices)
         result = _updated(old, runs, sweeps, devices, progress)
         screening.warn(result, first=len(old.runs.x))
@@ -167,7 +165,6 @@ def _updated(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progres
         return Fit.of(updated(old.blends[0], runs))
     if old.is_one_model or not _can_go_on(old, runs):
         return _fitted(runs, old.options, None, None, devices, progress).with_notes(old.notes)
-    old.runs.require_constants_kept(runs)
     blends = tuple(map(updated, old.blends, old.blends_runs(runs)))
     runs = runs.with_log_inputs() if old.options.adapts else runs
     return planner.calibrated(replace(old, runs=runs, blends=blends), devices)
@@ -177,6 +174,8 @@ def _can_go_on(old: Fit, runs: Runs) -> bool:
     """Whether the same members can take the new runs, and lose nothing of them."""
     new = runs.y[len(old.runs.y) :]
     if (runs.outputs.constant != old.runs.outputs.constant).any():
+        return False
+    if len(old.runs.inputs.moved_constants(runs.x)):
         return False
     if runs.needs_a_model_each != old.runs.needs_a_model_each:
         return False

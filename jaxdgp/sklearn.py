@@ -47,13 +47,18 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         >>> mean, std = regressor.predict([[0.25]], return_std=True)
     """
 
+    n_features_in_: int
+
     def __init__(
         self,
         *,
         categorical: Sequence[int | str] | None = None,
         integer: Sequence[int | str] | None = None,
         periodic: Mapping[str | int, float] | None = None,
-        bounds: Mapping[str | int, tuple[float, float]] | None = None,
+        bounds: Mapping[str | int, Any] | None = None,
+        log: Sequence[int | str] | None = None,
+        steps: Mapping[str | int, Any] | None = None,
+        only_if: Mapping[str | int, str] | None = None,
         missing: Missing = "raise",
         lower: Posterior | None = None,
         limits: Any = None,
@@ -88,6 +93,9 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         self.integer = integer
         self.periodic = periodic
         self.bounds = bounds
+        self.log = log
+        self.steps = steps
+        self.only_if = only_if
         self.missing = missing
         self.lower = lower
         self.limits = limits
@@ -137,7 +145,8 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         options = self.get_params(deep=False)
         X, y, gradients, options["noise"] = _paired(X=X, y=y, gradients=gradients, noise=self.noise)
         has_categories = self.categorical is not None or (column_names(X) and choice_columns(X))
-        if has_categories or self.missing != "raise":  # scikit-learn's checks want finite numbers.
+        # scikit-learn's checks want finite numbers.
+        if has_categories or self.only_if or self.missing != "raise":
             validate_data(self, cast(Any, X), cast(Any, y), skip_check_array=True)
         else:
             checks: Any = {"multi_output": True, "y_numeric": True, "ensure_min_samples": 2}
@@ -167,7 +176,8 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if return_std and return_cov:
             raise ValueError("Give return_std or return_cov, and not both.")
-        if any(fit_of(self.posterior_).runs.inputs.levels):
+        inputs = fit_of(self.posterior_).runs.inputs
+        if any(inputs.levels) or inputs.space.conditions or len(inputs) < self.n_features_in_:
             points = validate_data(self, cast(Any, X), reset=False, skip_check_array=True)
         else:
             points = validate_data(self, unmasked(X), dtype=np.float64, reset=False)

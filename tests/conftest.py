@@ -21,6 +21,7 @@ FLAGS = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_pas
 if metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Processes share a GPU.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each worker has one core.
 
 import jax  # noqa: E402
@@ -68,6 +69,15 @@ def fits():
     import problems
 
     return problems.fitted
+
+
+@pytest.fixture
+def on_the_cpu(monkeypatch):
+    """Every thread and subprocess of a test, even where JAX has a GPU."""
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    jax.config.update("jax_default_device", "cpu")
+    yield
+    jax.config.update("jax_default_device", None)
 
 
 @pytest.fixture

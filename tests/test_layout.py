@@ -18,6 +18,7 @@ import jaxdgp
 from jaxdgp import kernels
 from jaxdgp._cli import parser
 from jaxdgp._common import vocabulary
+from jaxdgp._data.space import KEYWORDS
 from jaxdgp._fitting.options import Options
 from jaxdgp._storage import format
 from jaxdgp.sklearn import DeepGPRegressor
@@ -117,7 +118,7 @@ FIT = {
 def test_the_options_are_fits_and_all_are_saved():
     fields = {field.name for field in dataclasses.fields(Options)}
     not_options = {"categorical", "missing", "noise", "start", "checkpoint", "devices", "progress"}
-    not_options |= {"gradients", "lower", "limits", "integer", "periodic", "bounds"}
+    not_options |= {"gradients", "lower", "limits", *KEYWORDS}
     assert fields - {"extra_parts", "brief", "share"} == set(FIT) - not_options
     for name in fields - {"extra_parts", "brief", "share", "priors"}:
         assert getattr(Options(), name) == FIT[name], name
@@ -138,7 +139,9 @@ def test_the_command_line_offers_every_option(capsys):
         parser.build().parse_args(["fit", "--help"])
     shown = capsys.readouterr().out
     # --quiet stands for progress, and devices are Python objects.
-    assert {name for name in FIT if f"--{name} " not in shown.replace(",", " ")} == {
+    assert {
+        name for name in FIT if f"--{name.replace('_', '-')} " not in shown.replace(",", " ")
+    } == {
         "progress",
         "devices",
     }

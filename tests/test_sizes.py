@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from jaxdgp._common import sizes
+from jaxdgp._data import formula
 from jaxdgp._data.reading import read_runs
-from jaxdgp._decisions import formula
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it caps the address space")
 
@@ -71,9 +71,9 @@ def test_each_level_of_a_category_counts_as_an_input():
 
 def test_a_formula_may_be_nested_up_to_the_limit():
     def nested(levels):
-        return formula.parse("abs(" * levels + "a" + ")" * levels + " < 1", lambda _: True)
+        return formula.quantity("abs(" * levels + "a" + ")" * levels, {})
 
-    assert formula.evaluate(nested(sizes.MOST_NESTING)[0].left, {"a": -2}) == 2
+    assert formula.evaluate(nested(sizes.MOST_NESTING), {"a": -2}) == 2
     with pytest.raises(ValueError, match="limit of 50 levels"):
         nested(sizes.MOST_NESTING + 1)
 

@@ -3,7 +3,7 @@
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ import pandas as pd
 from jaxdgp._cli.tables import Table, kinds
 from jaxdgp._common import formatting, sizes, units
 from jaxdgp._common.checks import listed
-from jaxdgp._data import frames
+from jaxdgp._data import frames, patterns
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
+from jaxdgp._data.space import Space
 
 _MOST_NAMED = 12
 _DERIVATIVE = re.compile(r"[d∂].+/ ?[d∂]_?(.+)")
@@ -71,12 +72,17 @@ def for_training(table: Table, options: Namespace) -> Training:
     failed = failed_runs(y)
     taken = {*targets, *noise, *slopes}
     others = [name for name in table.names if name not in taken]
+    bounds = getattr(options, "bounds", ())
+    marked += [table.find(name) for name, own in bounds if isinstance(own, list)]
+    optional = [table.find(name) for name, _ in getattr(options, "only_if", ())]
+    optional += _blank_by_level(table, asked or others, failed)
+    declared = [*marked, *optional, *table.find_all(getattr(options, "integer", None))]
     if asked:
         left_out = dict.fromkeys((name for name in others if name not in asked), "not in --inputs")
     else:
         last = max(table.columns[name].place for name in targets)
         reasons = {
-            name: _reason(table, name, last, failed) for name in others if name not in marked
+            name: _reason(table, name, last, failed) for name in others if name not in declared
         }
         left_out = {name: reason for name, reason in reasons.items() if reason}
     inputs = [name for name in dict.fromkeys(asked or others) if name not in left_out]
@@ -95,7 +101,7 @@ def for_training(table: Table, options: Namespace) -> Training:
     if slopes:  # It refuses unclear names before the long work.
         given_gradients.places(slopes, inputs, targets)
     categories = [name for name in inputs if name in marked or not table.holds_numbers(name)]
-    x = points(table, inputs, categories, spared=failed)
+    x = points(table, inputs, categories, failed, optional)
     _refuse_layers(table, x, y)
     return Training(
         x=x,
@@ -105,6 +111,19 @@ def for_training(table: Table, options: Namespace) -> Training:
         categories=categories,
         left_out=left_out,
     )
+
+
+def _blank_by_level(table: Table, names: list[str], failed: np.ndarray) -> list[str]:
+    """The inputs that are blank in just the runs in which another has certain values."""
+    gaps = table.gaps(names)[~failed]
+    if not gaps.any():
+        return []
+    is_text = np.array([not table.holds_numbers(name) for name in names])
+    codes = np.column_stack([pd.factorize(table.columns[name].cells[~failed])[0] for name in names])
+    values = np.array([len(set(own[~gap])) for own, gap in zip(codes.T, gaps.T, strict=True)])
+    found = patterns.of_blanks(np.where(gaps, np.nan, codes), is_text & (2 * values <= len(codes)))
+    # Text that never repeats, or never changes, is a remark.
+    return [names[j] for j in found if not is_text[j] or 1 < values[j] < np.sum(~gaps[:, j])]
 
 
 def _check_for_counters(table: Table, inputs: list[str]) -> None:
@@ -150,7 +169,7 @@ def _usual_targets(table: Table, taken: set[str], asked: list[str]) -> list[str]
 
     def may_be_one(name: str) -> bool:
         cells = table.columns[name].cells
-        if name in taken:
+        if name in taken or patterns.is_seed(name, cells):
             return False
         if not table.is_counter(name):
             return table.holds_numbers(name) or not (name in asked or kinds.is_plain_text(cells))
@@ -180,6 +199,8 @@ def _reason(table: Table, name: str, last_target: int, failed: np.ndarray) -> st
         return "it is empty"
     if table.is_counter(name):
         return "it numbers the runs"
+    if patterns.is_seed(name, cells):
+        return "it holds the seeds of random numbers"
     if name in table.second:
         return "it is in the file of responses"
     if table.holds_numbers(name):
@@ -211,14 +232,30 @@ def _check_for_groups(table: Table, name: str) -> None:
 
 
 def points(
-    table: Table, inputs: list[str], categories: list[str], spared: np.ndarray
+    table: Table,
+    inputs: list[str],
+    categories: list[str],
+    spared: np.ndarray,
+    optional: Collection[str] = (),
 ) -> pd.DataFrame:
-    """The inputs, with text for the categories. The ``spared`` rows may have gaps."""
-    quantities = [name for name in inputs if name not in categories]
-    numbers = table.numbers(quantities, spared)
-    columns = dict(zip(quantities, numbers.T, strict=True))
-    columns |= {name: table.words(name, spared) for name in categories}
+    """The inputs, with text for categories. ``spared`` rows and ``optional`` ones may be blank."""
+    every = np.ones(len(table.lines), bool)
+    columns: dict[str, np.ndarray] = dict.fromkeys(optional, every * np.nan)
+    required = [name for name in inputs if name not in (*categories, *optional)]
+    filled = [name for name in inputs if name in optional and any(table.columns[name].cells)]
+    for names, rows in ((required, spared), ([n for n in filled if n not in categories], every)):
+        columns |= dict(zip(names, table.numbers(names, rows).T, strict=True))
+    for name in categories:
+        words = table.words(name, every if name in optional else spared)
+        columns[name] = np.where(table.gaps([name])[:, 0], "", words) if name in optional else words
     return pd.DataFrame({name: columns[name] for name in inputs}, index=_lines(table))
+
+
+def in_a_space(table: Table, names: list[str], space: Space, spared: np.ndarray) -> pd.DataFrame:
+    """The columns with these names, as the space's inputs and under its names."""
+    choices = [name for name, own in zip(names, space.inputs, strict=True) if own.levels]
+    x = points(table, names, choices, spared, [names[j] for j in space.conditions])
+    return x.set_axis(list(space.names), axis=1)
 
 
 def responses(table: Table, targets: list[str], missing: str) -> pd.DataFrame:
@@ -257,7 +294,7 @@ def summary(table: Table, training: Training) -> str:
 
     def described(name: str) -> str:
         if name in training.categories:
-            return f"{name} (a category of {len(set(training.x[name][~failed]))} levels)"
+            return f"{name} (a category of {len(set(training.x[name][~failed]) - {''})} levels)"
         unit = table.columns[name].unit
         return f"{name} [{unit}]" if unit not in name and unit != "-" else name
 

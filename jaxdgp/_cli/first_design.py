@@ -3,9 +3,12 @@
 import sys
 from argparse import Namespace
 
-from jaxdgp._cli import output
+from jaxdgp._cli import output, values
 from jaxdgp._common.checks import listed, whole
 from jaxdgp._common.sizes import require_table
+from jaxdgp._data.space import KEYWORDS, Space
+
+_RUNS_PER_INPUT = 10
 
 
 def write(options: Namespace) -> None:
@@ -18,26 +21,25 @@ def write(options: Namespace) -> None:
     folded = [name.strip().casefold() for name in names]
     if twice := [name for k, name in enumerate(names) if folded[k] in folded[:k]]:
         raise ValueError(f"{listed(twice)} is named twice. Give each column a name of its own.")
-    periodic = dict(options.periodic)
-    for flag, marked in (
-        ("log", options.log),
-        ("integer", options.integer),
-        ("periodic", periodic),
-    ):
-        if unknown := [name for name in marked if name not in bounds]:
+    declared = {
+        key: values.as_keyword(own) for key, own in vars(options).items() if key in KEYWORDS
+    }
+    for keyword, named in declared.items():
+        if unknown := [name for name in named if name not in bounds]:
+            flag = keyword.replace("_", "-")
             raise ValueError(f"--{flag} names {unknown[0]!r}, and the inputs are {listed(bounds)}.")
-    columns = space_filling.design(
-        bounds,
-        None if options.runs is None else whole(options.runs, "--runs", 2),
-        logged=options.log,
-        integer=options.integer,
-        periodic=periodic,
-        constraints=options.constraints,
-        seed=whole(options.seed, "--seed", least=0),
-    )
+    space, seed = Space.of(**declared), whole(options.seed, "--seed", least=0)
+    runs = _RUNS_PER_INPUT * len(space.free) if options.runs is None else options.runs
+    found = space_filling.design(space, whole(runs, "--runs", 2), options.constraints, seed)
+    if len(found) < runs:
+        raise ValueError(
+            f"Only {len(found):,} different runs were found within the bounds and constraints. "
+            "Ask for no more than that, or widen them."
+        )
+    columns = {name: [run[name] for run in found] for name in space.names}
     output.write_table(options.output, (columns | dict.fromkeys(targets)).items())
     if len(targets) > 1:
         advice = "Give each --target to 'jaxdgp fit' too, or it takes only the last as a response."
         print(advice, file=sys.stderr)
-    if options.integer or periodic:
-        print("Give --integer and --periodic to 'jaxdgp fit' too.", file=sys.stderr)
+    if flags := [f"--{name.replace('_', '-')}" for name in KEYWORDS[1:] if name in declared]:
+        print(f"Give {' and '.join(flags)} to 'jaxdgp fit' too.", file=sys.stderr)

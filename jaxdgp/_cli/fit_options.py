@@ -23,10 +23,23 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "inputs that come round again, such as angle=360",
     },
     "bounds": {
-        "type": values.bounds,
+        "type": values.bounds_or_levels,
         "nargs": "+",
         "metavar": "NAME=LOW:HIGH",
-        "help": "the range that answers keep to (default: that of the runs)",
+        "help": "the range that answers keep to, or NAME=A,B,C for levels (default: the runs')",
+    },
+    "log": {"nargs": "+", "metavar": "COLUMN", "help": "those on a logarithmic scale"},
+    "steps": {
+        "type": values.steps,
+        "nargs": "+",
+        "metavar": "NAME=SIZES",
+        "help": "inputs that come in sizes, such as wall=0.5, bar=8,10,12 or r1=E24",
+    },
+    "only_if": {
+        "type": values.condition,
+        "nargs": "+",
+        "metavar": "NAME=CONDITION",
+        "help": "inputs that apply only in some runs, such as \"fan_speed=cooling == 'fan'\"",
     },
     "effort": {"choices": vocabulary.EFFORTS, "help": "how much to try (default: normal)"},
     "candidates": {

@@ -91,9 +91,7 @@ def points(
     table: Table, posterior: Posterior, names: list[str], spared: np.ndarray
 ) -> pd.DataFrame:
     """The columns that `for_model` matched to the inputs, under the model's own names."""
-    inputs = fit_of(posterior).runs.inputs
-    choices = [name for name, levels in zip(names, inputs.levels, strict=True) if levels]
-    return columns.points(table, names, choices, spared).set_axis(list(inputs.titles), axis=1)
+    return columns.in_a_space(table, names, fit_of(posterior).runs.inputs.space, spared)
 
 
 def _matched(table: Table, posterior: Posterior, scored: bool, targets: list[str] | None) -> Choice:
@@ -174,7 +172,9 @@ def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | No
     responses = outputs.titles if outputs.names or len(outputs) > 1 else ("response",)
     values = [
         categories.labels(levels, column) if levels else column
-        for levels, column in zip(inputs.levels, inputs.read(x, "x").T, strict=True)
+        for levels, column in zip(
+            inputs.levels, inputs.space.blanked(inputs.read(x, "x")).T, strict=True
+        )
     ]
     found = dict(zip(inputs.titles, values, strict=True)) | dict.fromkeys(responses)
     found |= dict.fromkeys(_gradient_columns(posterior))

@@ -15,7 +15,7 @@ from jaxdgp._cli import columns, matching, output, questions
 from jaxdgp._cli.columns import Training
 from jaxdgp._cli.fit_options import FIT_OPTIONS
 from jaxdgp._cli.tables import Table
-from jaxdgp._data import failures
+from jaxdgp._data import failures, patterns
 from jaxdgp._fitted import fit_of
 from jaxdgp._fitting.options import check
 from jaxdgp._results.verdict import in_words
@@ -32,10 +32,13 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         matching.require_unit(settings["lower"], name, table.columns[name].unit, table.path)
     if "priors" in settings:
         settings["priors"] = dict(settings["priors"])
-    if "integer" in settings:
-        settings["integer"] = table.find_all(settings["integer"])
-    for name in settings.keys() & {"periodic", "bounds"}:
+    for name in settings.keys() & {"integer", "log"}:
+        settings[name] = table.find_all(settings[name])
+    for name in settings.keys() & {"periodic", "bounds", "steps", "only_if"}:
         settings[name] = {table.find(column): own for column, own in settings[name]}
+    for name in set(training.x.columns) - set(training.categories):
+        if patterns.is_seed(name, training.x[name].to_numpy()):  # It was asked for.
+            settings["integer"] = [*settings.get("integer", ()), name]
     if "limits" in settings:  # A range with no name is that of every response.
         pairs = settings["limits"]
         settings["limits"] = {

@@ -178,11 +178,7 @@ def _add_design(commands: Any) -> None:
         help="an input with its bounds, or NAME=A,B,C for a category",
     )
     design.add_argument("-n", "--runs", type=int, help="how many (default: ten for each input)")
-    design.add_argument(
-        "--log", metavar="NAME", nargs="+", default=[], help="inputs to spread in their logarithm"
-    )
-    for name in ("integer", "periodic"):
-        design.add_argument(f"--{name}", default=[], **FIT_OPTIONS[name])
+    _add_options(design, "integer", "periodic", "log", "steps", "only_if")
     _add_constraints(design)
     words = "an empty column for a response; repeat it for several (default: response)"
     design.add_argument("--target", metavar="NAME", action="append", help=words)
@@ -207,8 +203,16 @@ def _add_fit(commands: Any) -> None:
     _add_gradients(fit, "none")
     _add_responses(fit)
     _add_quiet(fit)
-    for name, settings in FIT_OPTIONS.items():
-        fit.add_argument(f"--{name}", default=argparse.SUPPRESS, **settings)
+    _add_options(fit, *FIT_OPTIONS)
+
+
+def _add_options(command: _Parser, *names: str) -> None:
+    """A flag that takes a list may be repeated."""
+    for name in names:
+        settings: Any = FIT_OPTIONS[name] | (
+            {"action": "extend"} if "nargs" in FIT_OPTIONS[name] else {}
+        )
+        command.add_argument(f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **settings)
 
 
 def _add_questions(commands: Any) -> None:

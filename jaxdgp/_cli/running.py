@@ -21,12 +21,12 @@ from jaxdgp._cli.study_file import StudyFile
 from jaxdgp._cli.tables import Reading, Table
 from jaxdgp._common import units
 from jaxdgp._common.checks import whole
+from jaxdgp._data.space import Space
 from jaxdgp._simulators.run_folder import Job
 from jaxdgp.campaign._campaign import Study, conduct
 from jaxdgp.campaign._goal import Goal, Later
 from jaxdgp.campaign._ledger import run_folder
 from jaxdgp.campaign._run import checked
-from jaxdgp.campaign._space import Space
 
 _AS_FOUND = Reading(None, None, None)
 _SCRIPTS = ".py", ".sh", ".jl", ".R", ".pl"
@@ -37,7 +37,7 @@ _SPARE_MINUTES = 5
 
 def run(options: Namespace, file: StudyFile) -> None:
     folder = file.home / file.top.get("folder", Path(options.study).stem)
-    space, question = Space.of(**file.space), dict(file.question)
+    space, question = file.space, dict(file.question)
     for key, reader in (("measured", measuring.measurements), ("covariance", measuring.covariance)):
         if key in question:
             question[key] = Later(functools.partial(_read, reader, file.home / question[key]))
@@ -71,9 +71,7 @@ def _start(file: StudyFile, space: Space) -> pd.DataFrame:
             )
     inputs, outputs = ([*map(table.find, own)] for own in (space.names, file.command.outputs))
     y = columns.responses(table, outputs, "drop")
-    x = columns.points(
-        table, inputs, [*map(table.find, space.categories)], spared=~table.filled_rows
-    )
+    x = columns.in_a_space(table, inputs, space, spared=~table.filled_rows)
     return pd.concat([x, y], axis=1).set_axis([*space.names, *file.command.outputs], axis=1)
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxdgp._cli import values
 from jaxdgp._common import sizes
 from jaxdgp._common.checks import listed
+from jaxdgp._data.space import Space
 from jaxdgp._simulators import dakota
 from jaxdgp._simulators.command import Command
 from jaxdgp._simulators.reading import Locator
@@ -22,6 +23,7 @@ from jaxdgp._simulators.run_folder import LOG
 _QUOTED = re.compile(r'''(?s)"""(\\.|[^\\])*?"""|'{3}.*?'{3}|"(\\.|[^\\"\n])*"|'[^'\n]*'|#[^\n]*''')
 _NUMBER = int | float
 _NAMES = str | list
+_SIZES = _NUMBER | _NAMES
 _BUDGET = {
     "runs": int,
     "first_runs": int,
@@ -35,6 +37,8 @@ _INPUT = dict.fromkeys(("low", "high", "period"), _NUMBER) | {
     "levels": list,
     "integer": bool,
     "log": bool,
+    "steps": _SIZES,
+    "only_if": str,
     "unit": str,
     "varies": str,
     "tolerance": str,
@@ -65,6 +69,7 @@ _KINDS = {
     _NUMBER: "a number",
     _NUMBER | dict: "a number, or one for each output",
     _NAMES: "text, or a list",
+    _SIZES: "a list of sizes, a step, or a series in quotes",
     str: "text in quotes",
     bool: "true or false",
     list: "a list",
@@ -73,12 +78,12 @@ _KINDS = {
 
 
 class StudyFile(NamedTuple):
-    """``space``, ``question`` and ``budget`` hold keywords of `jaxdgp.campaign.run`."""
+    """``question`` and ``budget`` hold keywords of `jaxdgp.campaign.run`."""
 
     home: Path
     top: dict[str, Any]
     command: Command
-    space: dict[str, Any]
+    space: Space
     goal: str
     question: dict[str, Any]
     budget: dict[str, Any]
@@ -112,16 +117,21 @@ def _study(home: Path, top: dict[str, Any]) -> StudyFile:
         name: {"after": own} if isinstance(own, str) else own
         for name, own in top["outputs"].items()
     }
-    command = _command(home, top["simulator"], inputs, outputs)
+
+    def each(key: str) -> dict[str, Any]:
+        return {name: own[key] for name, own in inputs.items() if own.get(key, False) is not False}
+
+    ends = {name: (own["low"], own["high"]) for name, own in inputs.items() if "low" in own}
+    space = Space.of(
+        {name: own["levels"] or ends.get(name) for name, own in inputs.items()},
+        integer=[*each("integer")],
+        periodic=each("period"),
+        log=[*each("log")],
+        steps=each("steps"),
+        only_if=each("only_if"),
+    )
+    command = _command(home, top["simulator"], space, inputs, outputs)
     command.require_every_input(list(inputs))
-    space = {
-        "bounds": {
-            name: own.get("levels") or (own["low"], own["high"]) for name, own in inputs.items()
-        },
-        "integer": [name for name, own in inputs.items() if own.get("integer")],
-        "periodic": {name: own["period"] for name, own in inputs.items() if "period" in own},
-        "logged": [name for name, own in inputs.items() if own.get("log")],
-    }
     goal, question = _goal(top.get("goal", {}))
     for key, keyword in (("varies", "inputs"), ("tolerance", "tolerances")):
         if given := {name: _spread(name, own[key]) for name, own in inputs.items() if key in own}:
@@ -148,8 +158,9 @@ def _input(name: str, entry: Any) -> dict[str, Any]:
         is_range = len(cells) in (1, 2) and all(type(each) in (int, float) for each in cells)
         entry = {"low": cells[0], "high": cells[-1]} if is_range else {"levels": cells}
     _check(entry, _INPUT, f"The input {name!r}")
-    if bool(entry.get("levels")) == ("low" in entry and "high" in entry):
-        raise ValueError(f"The input {name!r} needs low and high, or else levels.")
+    is_listed = isinstance(entry.get("steps"), list) and not {"low", "high"} & {*entry}
+    if bool(entry.get("levels")) == (is_listed or ("low" in entry and "high" in entry)):
+        raise ValueError(f"The input {name!r} needs low and high, or else levels or its sizes.")
     levels = (
         str(each).lower() if isinstance(each, bool) else str(each)
         for each in entry.get("levels", ())
@@ -162,7 +173,9 @@ def _spread(name: str, text: str) -> Any:
     return entry.frozen() if isinstance(entry, values.Family) else entry
 
 
-def _command(home: Path, section: dict[str, Any], inputs: dict, outputs: dict) -> Command:
+def _command(
+    home: Path, section: dict[str, Any], space: Space, inputs: dict, outputs: dict
+) -> Command:
     _check(section, _SIMULATOR, "[simulator]")
     given, templates = section.get("command", []), section.get("templates", {})
     words = shlex.split(given) if isinstance(given, str) else [*map(str, given)]
@@ -182,7 +195,8 @@ def _command(home: Path, section: dict[str, Any], inputs: dict, outputs: dict) -
     variables = dakota.in_order(inputs) if section.get("dakota") else []
     if variables and any(len({*map(dakota.label, own)}) < len(own) for own in (inputs, outputs)):
         raise ValueError("Dakota writes _ for a blank, which makes two names one. Change either.")
-    return Command(home, words, templates, copied, readings, units, variables, timeout)
+    fillers = space.values(own.allowed[0] if own.levels else own.rest for own in space.inputs)
+    return Command(home, words, templates, copied, readings, units, variables, timeout, fillers)
 
 
 def _is_outside(name: str) -> bool:

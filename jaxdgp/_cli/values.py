@@ -129,6 +129,29 @@ def period(text: str) -> tuple[str, float]:
     return name, low
 
 
+def steps(text: str) -> tuple[str, float | str | list[float]]:
+    name, _, entry = text.rpartition("=")
+    try:
+        sizes = [float(each) for each in entry.split(",")] if entry[:1] not in "Ee" else []
+    except ValueError:
+        name, sizes = "", []
+    if not (name and entry):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like wall=0.5, bar=8,10,12 or r1=E24")
+    return name, sizes if sizes[1:] else sizes[0] if sizes else entry
+
+
+def condition(text: str) -> tuple[str, str]:
+    name, _, entry = text.partition("=")
+    if not (name and entry) or entry.startswith("="):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like \"fan_speed=cooling == 'fan'\"")
+    return name.strip(), entry.strip()
+
+
+def as_keyword(given: list) -> Any:
+    """A flag's names, or its pairs of a name and a value, as `jaxdgp.fit` takes them."""
+    return dict(given) if isinstance(given[0], tuple) else given
+
+
 def correlation(text: str) -> tuple[tuple[str, str], float]:
     names, _, number = text.rpartition("=")
     try:

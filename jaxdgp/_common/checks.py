@@ -69,21 +69,22 @@ def numbers(
     values: TableLike,
     argument: str,
     *,
-    gaps: bool = False,
+    gaps: bool | np.ndarray = False,
     advice: str = "Drop those rows, or fill them with numbers.",
 ) -> np.ndarray:
     """A float64 copy of ``values``, with one or two dimensions.
 
-    All are finite. With ``gaps``, those that are missing or infinite are NaN, and text is refused.
+    All are finite. With ``gaps``, or where that mask is true, those that are missing or infinite
+    are NaN. Text is refused.
     """
     array = as_array(values, argument)
     floats = as_floats(array)
     if isinstance(values, np.ma.MaskedArray):
         floats[np.ma.getmaskarray(values)] = np.nan
     bad = ~np.isfinite(floats)
-    if gaps:
-        floats[bad] = np.nan
-        bad[bad] = [isinstance(cell, str) and not is_gap(cell) for cell in array[bad]]
+    if (spared := bad & gaps).any():
+        floats[spared] = np.nan
+        bad[spared] = [isinstance(cell, str) and not is_gap(cell) for cell in array[spared]]
     bad = bad if bad.ndim == 2 else bad[:, None]
     if not bad.any():
         return floats

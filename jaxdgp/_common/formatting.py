@@ -16,6 +16,13 @@ def number(value: float, beside: float = 0, digits: int = 3) -> str:
     return f"{rounded:.{max(digits, 6)}g}"
 
 
+def cell(value: float | str, beside: float = 0, digits: int = 3) -> str:
+    """An input's level or `number`, or nothing where it does not apply."""
+    if isinstance(value, str):
+        return value
+    return "" if math.isnan(value) else number(value, beside, digits)
+
+
 def span(low: float, high: float) -> str:
     """A range, with enough digits to tell its ends apart."""
     return " to ".join(number(end, beside=high - low) for end in (low, high))

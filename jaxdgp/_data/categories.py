@@ -6,7 +6,7 @@ A *level* is one of the choices, and is kept as its label. In a matrix of inputs
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,8 @@ def has_words(levels: Levels) -> bool:
 
 
 def labels(levels: Levels, values: np.ndarray) -> np.ndarray:
-    """The label of each code."""
-    return np.array(levels, object)[np.searchsorted(codes(levels), values)]
+    """The label of each code. NaN stays."""
+    return np.array([*levels, np.nan], object)[np.searchsorted(codes(levels), values)]
 
 
 def choice_columns(table: Any) -> set[int]:
@@ -68,9 +68,9 @@ def choice_columns(table: Any) -> set[int]:
 
 def _is_mostly_words(column: np.ndarray) -> bool:
     """A few words among numbers are more likely mistakes than levels."""
-    if len(column) and all(isinstance(cell, bool | np.bool_) for cell in column):
-        return True
-    texts = {cell for cell in column if isinstance(cell, str)}
+    if any(isinstance(cell, bool | np.bool_) for cell in column):
+        return all(isinstance(cell, bool | np.bool_) or is_missing(cell) for cell in column)
+    texts = {cell for cell in column if isinstance(cell, str) and not is_missing(cell)}
     words = [
         text
         for text in texts
@@ -78,33 +78,26 @@ def _is_mostly_words(column: np.ndarray) -> bool:
     ]
     if not words:
         return False
-    return 2 * len(words) >= len(set(map(str, column)))
+    return 2 * len(words) >= len({str(cell) for cell in column if not is_missing(cell)})
 
 
 def levels_of(table: Any, marked: Iterable[int]) -> tuple[Levels, ...]:
     """Those of each column of the training inputs. The ``marked`` ones are choices in any case."""
-    cells, names = _matrix(table), column_names(table)
     choices = choice_columns(table) | set(marked)
     return tuple(
-        _levels(column, repr(names[j] if names else j)) if j in choices else ()
-        for j, column in enumerate(cells.T)
+        in_order([cell for cell in column if not is_missing(cell)]) if j in choices else ()
+        for j, column in enumerate(_matrix(table).T)
     )
 
 
-def _levels(column: np.ndarray, name: str) -> Levels:
-    if gaps := [row for row, cell in enumerate(column) if _is_missing(cell)]:
+def require_few(levels: Levels, runs: int, name: str) -> None:
+    """``runs`` is the number in which it has a level, if it was not declared."""
+    if len(levels) > MOST_LEVELS or len(levels) == runs > 2:
         raise ValueError(
-            f"x has no level in column {name}, row {listed(gaps)} (counting from 0). Drop those "
-            "rows, or fill them in."
-        )
-    levels = in_order(column)
-    if len(levels) > MOST_LEVELS or len(levels) == len(column) > 2:
-        raise ValueError(
-            f"Column {name} of x has {len(levels):,} levels in {len(column):,} runs, such as "
-            f"{_label(column[0])!r}. A category needs at most {MOST_LEVELS}, and some that repeat. "
+            f"Column {name} of x has {len(levels):,} levels in {runs:,} runs, such as "
+            f"{levels[0]!r}. A category needs at most {MOST_LEVELS}, and some that repeat. "
             "If it labels the runs, leave it out. If it is a quantity, give it as plain numbers."
         )
-    return levels
 
 
 def in_order(cells: Any) -> Levels:
@@ -114,7 +107,7 @@ def in_order(cells: Any) -> Levels:
     return tuple(by_meaning[each] for each in ordered)
 
 
-def _is_missing(cell: Any) -> bool:
+def is_missing(cell: Any) -> bool:
     """As text, "none" is a choice like any other."""
     if isinstance(cell, str):
         return cell.strip() in ("", "nan")
@@ -127,9 +120,16 @@ def _label(cell: Any) -> str:
 
 
 def with_codes(
-    table: Any, levels: tuple[Levels, ...], titles: tuple[str, ...], argument: str
+    table: Any,
+    levels: tuple[Levels, ...],
+    titles: tuple[str, ...],
+    argument: str,
+    spared: Collection[int] = (),
 ) -> Any:
-    """The table with codes for its levels. A plain array of numbers holds codes already."""
+    """The table with codes for its levels. A plain array of numbers holds codes already.
+
+    A blank becomes NaN, and so does an unknown level in the ``spared`` columns.
+    """
     cells = _matrix(table)
     if not any(levels) or cells.shape[1] != len(levels):
         return table
@@ -141,12 +141,14 @@ def with_codes(
         keys = codes(levels[j]) if is_coded else map(meaning, levels[j])
         code_of = dict(zip(keys, codes(levels[j]), strict=True))
         places, distinct = pd.factorize(cells[:, j], use_na_sentinel=False)
-        if unseen := [_label(cell) for cell in distinct if meaning(cell) not in code_of]:
+        unseen = [own for own in distinct if not (meaning(own) in code_of or is_missing(own))]
+        if unseen and j not in spared:
             raise ValueError(
-                f"{argument} has {listed(unseen)} in column {titles[j]!r}, and no run of the fit "
-                f"had that level. Give one of {listed(levels[j])}, or fit afresh with runs of it."
+                f"{argument} has {listed(map(_label, unseen))} in column {titles[j]!r}, and no run "
+                f"of the fit had that level. Give one of {listed(levels[j])}, or fit afresh with "
+                "it among that input's bounds."
             )
-        coded[:, j] = np.array([code_of[meaning(cell)] for cell in distinct])[places]
+        coded[:, j] = np.array([code_of.get(meaning(cell), np.nan) for cell in distinct])[places]
     return pd.DataFrame(coded, columns=list(names)) if (names := column_names(table)) else coded
 
 

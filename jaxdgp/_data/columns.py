@@ -67,7 +67,11 @@ class Columns:
     @functools.cached_property
     def titles(self) -> tuple[str, ...]:
         """What results call the columns: their names, or else their numbers."""
-        return self.names or tuple(f"{self.word} {j}" for j in range(len(self)))
+        return self.titles_of(self.names, len(self))
+
+    @classmethod
+    def titles_of(cls, names: tuple[str, ...] | None, count: int) -> tuple[str, ...]:
+        return names or tuple(f"{cls.word} {j}" for j in range(count))
 
     def number(self, column: object, argument: str) -> int:
         return place(column, self.titles, argument)

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from jaxdgp._common.checks import finite, numbers
 from jaxdgp._data import categories, rows
+from jaxdgp._data.columns import span_of
 from jaxdgp._data.inputs import Inputs
 
 # Inputs are tied if a sum of them varies by less than this share of their own spreads. That leaves
@@ -111,7 +112,8 @@ class Tie(NamedTuple):
 
 def ties(inputs: Inputs, x: np.ndarray) -> list[Tie]:
     """Those of the runs ``x``. A power law of some inputs is a tie of their logarithms."""
-    columns = np.array([j for j in inputs.varying if not inputs.levels[j]], int)
+    is_plain = [not (own.levels or own.has_condition) for own in inputs.space.inputs]
+    columns = np.flatnonzero(is_plain & (span_of(x) > 0))
     x = np.unique(x, axis=0)
     if len(x) < 1.5 * len(columns) + _SPARE_RUNS:
         return []

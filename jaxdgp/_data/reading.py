@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,15 +18,14 @@ from jaxdgp._common.checks import (
     one_of,
 )
 from jaxdgp._common.vocabulary import MISSING, Missing
-from jaxdgp._data import categories, failures, frames, rows
+from jaxdgp._data import categories, failures, frames, patterns, rows
 from jaxdgp._data import gradients as given_gradients
-from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import place
-from jaxdgp._data.declarations import marked_columns
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.limits import declared
 from jaxdgp._data.outputs import Outputs, responses
 from jaxdgp._data.runs import Runs
+from jaxdgp._data.space import Input, Space, are_levels, marked_columns
 
 
 def read_runs(
@@ -44,13 +42,14 @@ def read_runs(
 ) -> Runs:
     """Checks a user's tables. Their columns are matched to those of ``like``, if given.
 
-    ``declarations`` are the arguments of `Declarations.amended`.
+    ``declarations`` are the keywords of a `Space`.
     """
     shapes = as_array(x, "x").shape, as_array(y, "y").shape
     # A frame for an earlier fit may have columns that are not used.
     sizes.require_table("x", shapes[0][0], inputs=0 if like else math.prod(shapes[0][1:]))
     sizes.require_table("y", outputs=math.prod(shapes[1][1:]))
     x, y, noise, gradients = rows.of_runs(x=x, y=y, noise=noise, gradients=gradients)
+    x = x if like else _without_seeds(x, categorical, declarations)
     gaps = one_of(missing, "missing", MISSING) == "drop"
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
     if like is not None:
@@ -78,14 +77,15 @@ def read_runs(
             stacklevel=caller_level(),
         )
     ran, kept = _without_failed(x, y, matrix)
-    if like is None:
-        points, levels = _first_inputs(ran, categorical)
+    if like is not None:  # It has the columns, and says what they are unless the call does.
+        ran, earlier = like.inputs.labeled(like.inputs.read(ran, "x")), like.inputs.space
+        space = Space(
+            earlier.names if like.inputs.names else input_names or earlier.names, earlier.inputs
+        )
     else:
-        points, levels = like.inputs.read(ran, "x"), like.inputs.levels
-    inputs = Inputs.of(points, input_names, levels)
-    earlier = (inputs if like is None else like.inputs).declarations
-    inputs = replace(inputs, declared=earlier.amended(inputs.titles, levels, **declarations))
-    inputs = inputs.anew(points)
+        space = _found_in(ran, categorical, declarations.get("bounds"))
+    points, space = _first_inputs(ran, space, declarations, is_first=like is None)
+    inputs = Inputs.of(points, input_names, space)
     sizes.require_table(
         "With an input for each level of a category, x", inputs=inputs.width - len(inputs.circles)
     )
@@ -159,15 +159,62 @@ def _without_failed(x: TableLike, y: Any, matrix: np.ndarray) -> tuple[TableLike
     return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
 
 
-def _first_inputs(x: TableLike, categorical: Any) -> tuple[np.ndarray, tuple[Levels, ...]]:
-    """The training inputs as a checked matrix, and the levels of its columns."""
-    count = int(np.prod(as_array(x, "x").shape[1:]))
-    titles = column_names(x) or tuple(f"input {j}" for j in range(count))
-    marked = marked_columns(categorical, "categorical")
-    levels = categories.levels_of(x, [place(each, titles, "categorical") for each in marked])
+def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> TableLike:
+    """A column is no seed if anything has been declared of it."""
+    names, said = column_names(x) or (), repr([categorical, declarations])
+    columns = zip(names, np.atleast_2d(as_array(x, "x").T), strict=False)
+    seeds = [
+        name for name, own in columns if repr(name) not in said and patterns.is_seed(name, own)
+    ]
+    if not 0 < len(seeds) < len(names):
+        return x
+    warnings.warn(
+        f"Column {listed(seeds)} holds the seeds of random numbers, and is left out. If it is an "
+        "input, declare it an integer.",
+        stacklevel=caller_level(),
+    )
+    return frames.select(x, [name for name in names if name not in seeds], "x")
+
+
+def _found_in(x: TableLike, categorical: Any, bounds: Any) -> Space:
+    """The columns with their levels."""
+    titles = Inputs.titles_of(column_names(x), math.prod(as_array(x, "x").shape[1:]))
+    marked = [
+        place(each, titles, "categorical") for each in marked_columns(categorical, "categorical")
+    ]
+    if isinstance(bounds, Mapping):
+        marked += [place(key, titles, "bounds") for key, own in bounds.items() if are_levels(own)]
+    return Space(titles, tuple(map(Input, categories.levels_of(x, marked))))
+
+
+def _first_inputs(
+    x: Any, found: Space, declarations: dict[str, Any], is_first: bool
+) -> tuple[np.ndarray, Space]:
+    """The training inputs as a checked matrix, with their space."""
     advice = "Drop those rows, or fill them with numbers. Name a category in categorical."
-    points = numbers(categories.with_codes(x, levels, titles, "x"), "x", advice=advice)
-    return points.reshape(len(points), -1), levels
+    advice += " If an input applies only in some runs, say when with only_if."
+
+    def matrix(space: Space, gaps: Any = True) -> np.ndarray:
+        levels = tuple(own.levels for own in space.inputs)
+        coded = categories.with_codes(x, levels, space.names, "x", range(len(levels)))
+        shape = as_array(coded, "x").shape
+        gaps = np.reshape(gaps, shape) if np.ndim(gaps) else gaps
+        return numbers(coded, "x", gaps=gaps, advice=advice).reshape(shape[0], -1)
+
+    space = found.amended(matrix(found), **declarations)
+    space = patterns.with_conditions(space, matrix(space)) if is_first else space
+    points = space.blanked(matrix(space, gaps=~space.applies(matrix(space))))
+    for j, own in enumerate(space.inputs):
+        codes = points[~np.isnan(points[:, j]), j]
+        if own.levels and is_first:  # A word that only fills a blank is no level.
+            seen = categories.labels(own.levels, np.unique(codes))
+            space = space.with_input(j, levels=categories.in_order([*seen, *own.allowed]))
+            runs = 0 if own.allowed else len(codes)
+            categories.require_few(space.inputs[j].levels, runs, repr(space.names[j]))
+    points = space.blanked(matrix(space))
+    space = space.resting_in(points)
+    space.check_runs(points := space.rested(points))
+    return points, space
 
 
 def _gradients(

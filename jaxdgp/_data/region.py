@@ -14,9 +14,10 @@ from scipy.stats import qmc
 from jaxdgp._common.checks import listed
 from jaxdgp._data import categories, dependence, marginals
 from jaxdgp._data.categories import Levels
-from jaxdgp._data.declarations import read_ends
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.ladders import Ladder
 from jaxdgp._data.marginals import EDGE, Marginal
+from jaxdgp._data.space import Space, read_ends
 
 # By name or number, or for every column in order: (low, high), a number, or a distribution.
 # For a category it is a level, or a list of them. It may also be a table of samples.
@@ -33,17 +34,18 @@ class Region:
         choices: By column, the values of each input that has a few, which are equally likely.
             Those of a category are its levels' codes.
         logged: Whether each of the others is spread evenly in its logarithm.
-        integer: Whether each takes only whole numbers.
+        ladders: By column, the sizes of each input that comes in sizes or whole numbers.
         samples: By column, the values of the inputs that come from the same row of a table.
         mixing: If inputs are correlated, the Cholesky factor of the free ones' Gaussian copula.
     """
 
+    space: Space
     low: np.ndarray
     high: np.ndarray
     quantiles: dict[int, Marginal]
     choices: dict[int, np.ndarray]
     logged: np.ndarray
-    integer: np.ndarray
+    ladders: dict[int, Ladder]
     samples: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     mixing: np.ndarray | None = None
 
@@ -51,43 +53,36 @@ class Region:
     def of(
         cls, inputs: Inputs, given: RegionLike, argument: str, correlation: Any = None
     ) -> "Region":
-        """Checks what a user gave. Inputs that it leaves out are uniform over their usual range."""
-        (low, high), quantiles = _usual_ends(inputs), {}
-        integer = inputs.declarations.integer.copy()
-        choices = {j: categories.codes(levels) for j, levels in enumerate(inputs.levels) if levels}
+        """Checks what a user gave. Inputs that it leaves out are spread over their usual range."""
+        (low, high), space, quantiles, ladders = _usual_ends(inputs), inputs.space, {}, {}
+        choices = {j: own.codes for j, own in enumerate(space.inputs) if own.levels}
         entries = by_column(inputs, dependence.as_columns(given, len(inputs)), argument)
-        samples = dependence.samples(inputs, entries, argument)
-        for j, entry in entries.items():
-            where = f"{argument} for {inputs.titles[j]!r}"
+        samples, logged = dependence.samples(inputs, entries, argument), inputs.logged.copy()
+        for j, own in enumerate(space.inputs):
+            entry, where = entries.get(j), f"{argument} for {inputs.titles[j]!r}"
+            is_stepped = own.is_stepped and j in inputs.varying
             if j in samples:
                 if j in choices:
                     choices[j] = np.unique(samples[j])
-                entry = samples[j].min(), samples[j].max()
+                entry, is_stepped = (samples[j].min(), samples[j].max()), own.integer
             elif j in choices:
-                choices[j] = _chosen_levels(inputs.levels[j], entry, where)
-                entry = choices[j][[0, -1]]
-            elif marginal := marginals.read(entry, where):
-                quantiles[j] = marginal
-                integer[j] |= marginal.is_whole
-                entry = np.round(marginal.ends) if integer[j] else marginal.ends
-            low[j], high[j] = read_ends(entry, where)
-        for j in range(len(inputs)):
-            where = f"{argument} for {inputs.titles[j]!r}"
-            if integer[j]:
-                low[j], high[j] = _whole_ends(low[j], high[j], where)
-            if inputs.logged[j] and low[j] <= 0:
-                raise ValueError(
-                    f"{where} reaches down to {low[j]:g}, and the fit took that input's logarithm. "
-                    "Keep it positive."
+                choices[j] = (
+                    _chosen_levels(own.levels, entry, where) if j in entries else choices[j]
                 )
-        corners = np.stack([low, high])
-        if len(moved := inputs.moved_constants(corners)):
-            raise ValueError(
-                f"Column {inputs.labels(moved)} was constant in the runs, so the fit knows nothing "
-                f"of its effect. Leave it out of {argument}."
-            )
-        inputs.warn_of_unseen(corners, argument)
-        region = cls(low, high, quantiles, choices, np.zeros(len(inputs), bool), integer, samples)
+                entry = choices[j].min(), choices[j].max()
+            elif marginal := marginals.read(entry, where):  # A real part strays from its size.
+                quantiles[j], is_stepped = marginal, own.integer or marginal.is_whole
+                entry = np.round(marginal.ends) if is_stepped else marginal.ends
+                own = own._replace(steps=None, start=0.0)
+            if j in entries or j in choices:
+                low[j], high[j] = read_ends(entry, where)
+                logged[j] &= own.log
+            if is_stepped and (own.integer or low[j] < high[j]):
+                ladders[j] = own.ladder(low[j], high[j], where)
+                low[j], high[j] = ladders[j].values[[0, -1]]
+                logged[j] &= isinstance(own.steps or 1.0, float)  # Listed sizes count equally.
+        inputs.check_unseen(np.stack([low, high]), argument)
+        region = cls(space, low, high, quantiles, choices, logged, ladders, samples)
         may_correlate = np.setdiff1d(region.free, [*choices, *samples])
         mixing = dependence.mixing(inputs, correlation, region.free, may_correlate)
         named = {inputs.number(each, "correlation") for pair in correlation or () for each in pair}
@@ -102,11 +97,16 @@ class Region:
     @classmethod
     def to_search(cls, inputs: Inputs, given: RegionLike, argument: str) -> "Region":
         """The box of those ends, in which inputs are spread evenly as the model sees them."""
-        return cls.of(inputs, given, argument).box(inputs)
+        return cls.of(inputs, given, argument).box(inputs, argument)
 
-    def box(self, inputs: Inputs) -> "Region":
-        logged = inputs.logged & ~self.integer
-        return replace(self, quantiles={}, samples={}, mixing=None, logged=logged)
+    def box(self, inputs: Inputs, argument: str = "inputs") -> "Region":
+        ladders, low, high = dict(self.ladders), self.low.copy(), self.high.copy()
+        for j, own in enumerate(self.space.inputs):
+            if own.steps and j in inputs.varying:
+                ladders[j] = own.ladder(low[j], high[j], f"{argument} for {inputs.titles[j]!r}")
+                low[j], high[j] = ladders[j].values[[0, -1]]
+        logged = inputs.logged & ~np.isin(np.arange(len(inputs)), list(ladders))
+        return Region(self.space, low, high, {}, self.choices, logged, ladders)
 
     @property
     def free(self) -> np.ndarray:
@@ -121,10 +121,15 @@ class Region:
     @property
     def counts(self) -> np.ndarray:
         """For each coordinate, how many values it has, or zero for a continuum."""
-        counts = np.where(self.integer, self.high - self.low + 1, 0)
-        for j, codes in self.choices.items():
-            counts[j] = len(codes)
-        return counts[self.free]
+        counts = {j: own.count for j, own in self.ladders.items()}
+        counts |= {j: len(codes) for j, codes in self.choices.items()}
+        return np.array([counts.get(j, 0) for j in self.free], float)
+
+    @property
+    def has_slope(self) -> np.ndarray:
+        """For each coordinate, whether a search may follow one. A condition makes a cliff."""
+        parents = [k for own in self.space.conditions.values() for k in self.space.parents(own)]
+        return ~(self.is_choice | (np.isin(self.free, parents) & (self.counts > 0)))
 
     @property
     def is_discrete(self) -> np.ndarray:
@@ -146,7 +151,8 @@ class Region:
     def at(self, unit: np.ndarray, relaxed: bool = False) -> np.ndarray:
         """The inputs, (..., d), at points of the unit cube, (..., free).
 
-        If ``relaxed``, an integer may lie between two whole numbers.
+        If ``relaxed``, an input may lie between two of its sizes. One that does not apply has a
+        value all the same.
         """
         x = np.tile(self.low, (*unit.shape[:-1], 1))
         if self.mixing is not None:
@@ -161,26 +167,35 @@ class Region:
                 x[..., j] = self.choices[j][_slot(share, len(self.choices[j]))]
             elif j in self.quantiles:
                 x[..., j] = self.quantiles[j](share)
-            elif self.integer[j] and not self.logged[j]:
-                x[..., j] = np.clip(low - 0.5 + (high - low + 1) * share, low, high)
+            elif j in self.ladders and not self.logged[j]:
+                x[..., j] = self.ladders[j].at(share, relaxed)
             else:
                 inside = (
                     low * (high / low) ** share if self.logged[j] else low + (high - low) * share
                 )
                 x[..., j] = np.where(share >= 1, high, np.clip(inside, low, high))
-        return x if relaxed else np.where(self.integer, x.round() + 0.0, x)  # and no minus zero
+            if j in self.ladders and not relaxed:
+                x[..., j] = self.ladders[j].nearest(x[..., j])
+        return x
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """In a box, the points of the cube that are nearest to these inputs."""
-        ends = self.low - self.integer / 2, self.high + self.integer / 2
-        rows = np.vstack([*ends, np.clip(x, self.low, self.high)])
+        rows = np.vstack([self.low, self.high, np.clip(x, self.low, self.high)])
         rows[:, self.logged] = np.log(rows[:, self.logged])
         rows = rows[:, self.free]
         unit = (rows[2:] - rows[0]) / (rows[1] - rows[0])
-        for k in np.flatnonzero(self.is_choice):
-            codes = self.choices[self.free[k]]
-            unit[:, k] = (np.searchsorted(codes, rows[2:, k]) + 0.5) / len(codes)
+        for k, j in enumerate(self.free):
+            if j in self.choices:
+                gaps = np.abs(x[:, j, None] - self.choices[j])
+                unit[:, k] = (gaps.argmin(axis=1) + 0.5) / len(self.choices[j])
+            elif j in self.ladders:
+                unit[:, k] = self.ladders[j].share(x[:, j])
         return self.centered(unit)
+
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        """In a box, whether each row of inputs is one of its points."""
+        is_same = np.isclose(self.at(self.nearest(x)), x, rtol=1e-9, atol=0)
+        return np.asarray((is_same | ~self.space.applies(x)).all(axis=1))
 
     def centered(self, unit: np.ndarray) -> np.ndarray:
         """The same points, with one coordinate for each value, so that distances mean something."""
@@ -203,19 +218,17 @@ class Region:
 
 def _usual_ends(inputs: Inputs) -> np.ndarray:
     """(2, d): the declared bounds, or else a whole turn, or else the range of the runs."""
-    ends, (_, period, declared) = np.stack([inputs.low, inputs.high]), inputs.declarations
-    for j in inputs.circles:
-        starts = (0, -period[j] / 2, inputs.low[j])
-        start = next((s for s in starts if s <= ends[0, j] and ends[1, j] <= s + period[j]), 0)
-        ends[:, j] = start, start + period[j] - inputs.declarations.integer[j]
-    ends = np.where(np.isnan(declared), ends, declared)
-    return np.where(np.isin(np.arange(len(inputs)), inputs.varying), ends, inputs.low)
-
-
-def _whole_ends(low: float, high: float, where: str) -> tuple[float, float]:
-    if np.ceil(low) > high:
-        raise ValueError(f"{where} holds no whole number, and that input is an integer. Widen it.")
-    return np.ceil(low), np.floor(high)
+    ends = np.stack([inputs.low, inputs.high])
+    for j in inputs.varying:
+        own = inputs.space.inputs[j]
+        if j in inputs.circles:
+            starts = (0, -own.period / 2, inputs.low[j])
+            start = next((s for s in starts if s <= ends[0, j] and ends[1, j] <= s + own.period), 0)
+            ends[:, j] = start, start + own.period
+        ends[:, j] = own.ends or ends[:, j]
+        if own.period:  # The end of a turn is its start.
+            ends[1, j] = min(ends[1, j], ends[0, j] + own.period * (1 - 1e-6 * own.is_stepped))
+    return ends
 
 
 def _slot(share: Any, count: Any) -> np.ndarray:

@@ -140,26 +140,15 @@ class Runs:
 
         It is None if they lie so far outside the earlier range that its coding no longer serves.
         """
-        earlier.require_constants_kept(self)
+        if not earlier.inputs.codes_like(self.inputs, self.x):
+            return None
         if np.abs(earlier.inputs.encode(self.x) - 0.5).max() > 0.5 + _REACH:
             return None
         if not earlier.outputs.holds(self.y):
             return None
-        if not np.array_equal(earlier.inputs.declarations.period, self.inputs.declarations.period):
-            return None
-        if not np.array_equal(earlier.inputs.circles, self.inputs.circles):
-            return None
-        own = {"names": self.inputs.names, "declared": self.inputs.declared}
-        inputs = replace(earlier.inputs.spanning(self.x), **own)
+        own = {"names": self.inputs.names, "space": self.inputs.space}
+        inputs = replace(earlier.inputs, low=self.inputs.low, high=self.inputs.high, **own)
         return replace(self, inputs=inputs).with_poles(earlier.outputs.poles)
-
-    def require_constants_kept(self, later: "Runs") -> None:
-        moved = self.inputs.moved_constants(later.x)
-        if len(moved):
-            raise ValueError(
-                f"Column {self.inputs.labels(moved)} was constant in the earlier fit, which "
-                "knows nothing of it. Fit all the rows afresh."
-            )
 
     def with_log_inputs(self) -> "Runs":
         """These runs, with inputs that were sampled evenly in their logarithm coded so."""

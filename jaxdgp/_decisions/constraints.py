@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._common.checks import listed
-from jaxdgp._data import categories
+from jaxdgp._data import categories, formula
 from jaxdgp._data.columns import Columns
 from jaxdgp._data.inputs import Inputs
-from jaxdgp._decisions import formula
 
 ConstraintsLike = str | Callable | Sequence[str | Callable] | None
 # From inputs, (r, d), and the outputs by their number, each (r,).
@@ -61,12 +60,15 @@ def read(given: ConstraintsLike, inputs: Inputs, outputs: Columns) -> list[Const
 
 
 class _ByName(Mapping[str, np.ndarray]):
-    """Inputs and outputs by name. It notes the outputs that are read."""
+    """Inputs and outputs by name, with NaN for a blank. It notes the outputs that are read."""
+
+    has_labels = True
 
     def __init__(
         self, inputs: Inputs, outputs: Columns, text: str, x: np.ndarray, y: Mapping[int, Any]
     ) -> None:
-        self.inputs, self.outputs, self.text, self.x, self.y = inputs, outputs, text, x, y
+        self.inputs, self.outputs, self.text, self.y = inputs, outputs, text, y
+        self.x = inputs.space.blanked(x)
         self.read: set[int] = set()
 
     def __iter__(self) -> Iterator[str]:
@@ -88,7 +90,7 @@ class _ByName(Mapping[str, np.ndarray]):
             self.read.add(k := self.outputs.titles.index(name))
             return self.y[k].view(_Compared)
         j = self.inputs.titles.index(name)
-        if categories.has_words(self.inputs.levels[j]):
+        if self.has_labels and categories.has_words(self.inputs.levels[j]):
             return categories.labels(self.inputs.levels[j], self.x[:, j])
         return self.x[:, j].copy().view(_Compared)
 
@@ -98,23 +100,41 @@ def _at_two_points(inputs: Inputs, outputs: Columns, text: str) -> _ByName:
     return _ByName(inputs, outputs, text, np.stack([inputs.low, inputs.high]), y)
 
 
+class _InCodes(_ByName):
+    has_labels = False
+
+
 def _of_text(text: str, inputs: Inputs, outputs: Columns) -> Iterator[Constraint]:
-    for each in formula.parse(text, lambda name: name in inputs.titles + outputs.titles):
-        columns = _at_two_points(inputs, outputs, text)
-        if not each.names:
-            raise ValueError(f"The constraint {text!r} compares two numbers. Name a column in it.")
-        if words := [name for name in each.names if columns[name].dtype == object]:
-            raise ValueError(
-                f"The constraint {text!r} does arithmetic with the category {listed(words)}. "
-                "Choose its levels in the bounds instead."
-            )
+    known = {**dict.fromkeys(outputs.titles, ()), **inputs.space.known}
+    return (_of_steps(own, text, inputs, outputs) for own in formula.conditions(text, known))
 
-        def margin(x: np.ndarray, y: Any, each: formula.Relation = each) -> np.ndarray:
-            columns = _ByName(inputs, outputs, text, x, y)
-            left, right = (formula.evaluate(side, columns) for side in (each.left, each.right))
-            return _Verdict.of(left, each.relation, right).margin
 
-        yield Constraint(text, margin, tuple(sorted(columns.read)), each.relation == "==")
+def _of_steps(steps: formula.Steps, text: str, inputs: Inputs, outputs: Columns) -> Constraint:
+    """One that names only inputs of one condition asks nothing where they do not apply."""
+    space, columns, names = (
+        inputs.space,
+        _at_two_points(inputs, outputs, text),
+        formula.names(steps),
+    )
+    if not [columns[name] for name in names]:
+        raise ValueError(f"The constraint {text!r} compares two numbers. Name a column in it.")
+    optional = [j for j in space.parents(steps) if j in space.conditions]
+    is_optional = len({space.conditions[j] for j in optional}) == 1 and len(optional) == len(names)
+    if optional and not (is_optional or formula.Operation("or") in steps):
+        raise ValueError(
+            f"The constraint {text!r} does not say what holds where {inputs.titles[optional[0]]!r} "
+            "does not apply. To ask nothing there, write: "
+            f"not ({space.inputs[optional[0]].only_if}) or {text}"
+        )
+    is_equality = steps[-1] == formula.Operation("==")
+
+    def margin(x: np.ndarray, y: Any) -> np.ndarray:
+        found = formula.evaluate(steps, _InCodes(inputs, outputs, text, x, y), np, _Verdict.of)
+        if is_optional:
+            return np.where(space.applies(x)[:, optional[0]], found.margin, 1.0 - is_equality)
+        return found.margin
+
+    return Constraint(text, margin, tuple(sorted(columns.read)), is_equality)
 
 
 def _of_function(function: Callable, name: str, inputs: Inputs, outputs: Columns) -> Constraint:
@@ -150,7 +170,9 @@ class _Verdict:
     def of(cls, left: Any, relation: str, right: Any) -> "_Verdict":
         with np.errstate(all="ignore"):
             excess = np.asarray(left, float) - np.asarray(right, float)
-        margin = -excess if "<" in relation else excess
+        if relation == "is":
+            return cls.from_any(excess == 0)
+        margin = np.where(np.isnan(excess), -UNDEFINED, -excess if "<" in relation else excess)
         if relation in ("<", ">"):
             margin = np.where(margin == 0, -np.finfo(float).tiny, margin)
         return cls(margin, relation == "==")

@@ -84,10 +84,10 @@ class Domain:
         return self.among(self.projected(unit.clip(0, 1)))
 
     def projected(self, unit: np.ndarray) -> np.ndarray:
-        """Moves the points onto the constraints. Integers move at first, and are then rounded."""
+        """Moves the points onto the constraints. Sizes move at first, and are then rounded."""
         region = self.region
         if self.constraints and len(unit):
-            unit = self._newton(unit, ~region.is_choice)
+            unit = self._newton(unit, region.has_slope)
             if region.counts.any():
                 unit = self._newton(region.centered(unit), region.counts == 0)
         return region.centered(unit)
@@ -146,5 +146,6 @@ def in_words(inputs: Inputs, x: np.ndarray, columns: Iterable[int] | None = None
             return categories.labels(levels, x[[j]])[0]
         return formatting.number(x[j], beside=(inputs.high[j] - inputs.low[j]) / 10, digits=5)
 
-    shown = range(len(inputs)) if columns is None else columns
+    applies = inputs.space.applies(x[None])[0]
+    shown = (j for j in (range(len(inputs)) if columns is None else columns) if applies[j])
     return ", ".join(f"{inputs.titles[j]}={value(j)}" for j in shown)

@@ -32,8 +32,8 @@ def weak_fit(posterior: Fitted, outputs: Collection[int]) -> None:
 
 def whole_numbers(runs: Runs, region: Region) -> None:
     """Names the inputs that take a continuum of values here, and only whole ones in the runs."""
-    settled = [*region.choices, *region.quantiles, *region.samples]
-    columns = [j for j in region.free if not (j in settled or region.integer[j])]
+    settled = [*region.choices, *region.quantiles, *region.samples, *region.ladders]
+    columns = [j for j in region.free if j not in settled and np.ptp(runs.x[:, j])]
     if whole := [j for j in columns if not np.any(runs.x[:, j] % 1)]:
         warnings.warn(
             f"Input {runs.inputs.labels(whole)} has only whole numbers in the "

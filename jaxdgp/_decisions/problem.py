@@ -10,9 +10,9 @@ from scipy.special import exprel, ndtr, ndtri
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import finite, listed
 from jaxdgp._data import dependence
-from jaxdgp._data.declarations import marked_columns
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import Region
+from jaxdgp._data.space import marked_columns
 from jaxdgp._decisions import constraints as reading
 from jaxdgp._decisions import hints
 from jaxdgp._decisions.constraints import Constraint, ConstraintsLike
@@ -155,8 +155,7 @@ class Problem:
     def feasible_runs(self) -> tuple[np.ndarray, np.ndarray]:
         """The inputs and outputs of the runs that lie in the region, and met every constraint."""
         (runs, y, misses), region = self._judged_runs(), self.domain.region
-        is_kept = np.isclose(region.at(region.nearest(runs)), runs, atol=0).all(axis=1)
-        is_kept &= (misses == 0) & ~np.isnan(y).any(axis=1)
+        is_kept = region.holds(runs) & (misses == 0) & ~np.isnan(y).any(axis=1)
         return runs[is_kept], y[is_kept]
 
     def _judged_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxdgp._data import marginals
-from jaxdgp._data.declarations import read_ends
 from jaxdgp._data.marginals import Marginal
 from jaxdgp._data.region import by_column, quasi_random
+from jaxdgp._data.space import read_ends
 from jaxdgp._decisions.problem import Forecast, Problem
 
 _NODE, _WEIGHT = 3**0.5, 1 / 6  # the outer two of the Gauss–Hermite rule of three points
@@ -35,11 +35,8 @@ class Scatter:
         domain, quantiles = problem.domain, {}
         for j, entry in by_column(domain.inputs, tolerances, "tolerances").items():
             where = f"tolerances for {domain.inputs.titles[j]!r}"
-            if (
-                domain.inputs.levels[j]
-                or domain.region.integer[j]
-                or j not in domain.inputs.varying
-            ):
+            own = domain.inputs.space.inputs[j]
+            if own.levels or own.integer or j not in domain.inputs.varying:
                 raise ValueError(f"{where}: a category, an integer or a constant cannot scatter.")
             quantiles[j] = marginals.read(entry, where) or _uniform(entry, where)
             low, high = quantiles[j].ends

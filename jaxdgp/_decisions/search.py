@@ -16,6 +16,7 @@ _SCAN = 2048
 _APART = 0.2  # Starts differ by this share of some input's range.
 _MOST_STEPS = 8
 _STEPS_POLISHED = 3
+_JUMPS, _JUMP = 1024, 1.5  # how many are tried at a time, and their typical length in sizes
 
 
 # From inputs, (r, d), to a row of numbers for each.
@@ -59,18 +60,22 @@ class Search:
         size = spread(scores.value[scores.order[: max(len(self.x) // 4, 2)]])
         descent = Descent(self.domain, lambda x: goal(x, self.forecast(x)), size)
         is_continuous = self.region.counts == 0
+        is_stepped = ~is_continuous & self.region.has_slope
         for start in apart(self.unit, scores.order, starts, _APART):
-            end = descent.follow(self.unit[start], ~self.region.is_choice)
-            if end is not None and self.region.integer[self.region.free].any():
+            end = descent.follow(self.unit[start], self.region.has_slope)
+            if end is not None and is_stepped.any():
                 descent.follow(self.region.centered(end), is_continuous)
         self.add(descent.taken())
         place = self.scores(goal).order[0]
-        for _ in range(_MOST_STEPS * self.region.counts.any()):
-            # No slope leads to another level, and rounding may pick the wrong whole number.
+        for _ in range(_MOST_STEPS * (self.region.counts > 1).any()):
+            # No slope leads to another level, and rounding may pick the wrong size.
             before, steps = place, self.region.steps_from(self.unit[place])
             for step in steps[_promising(descent.scores(self.region.at(steps)))]:
                 descent.follow(step, is_continuous)
-            self.add(np.vstack([steps, descent.taken()]))
+            # Along a constraint, several sizes must change at once.
+            jumps = self.rng.normal(0, _JUMP, (_JUMPS, len(is_stepped))).round() * is_stepped
+            jumps = np.unique(jumps, axis=0) / np.maximum(self.region.counts, 1)
+            self.add(np.vstack([steps, descent.taken(), self.unit[place] + jumps]))
             place = self.scores(goal).order[0]
             if np.array_equal(*self.unit[[before, place]][:, ~is_continuous]):
                 break

@@ -11,6 +11,7 @@ from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.categories import Levels
 from jaxdgp._data.columns import Columns
+from jaxdgp._data.space import Input
 from jaxdgp._export.stand_ins import Exported
 from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._results.verdict import MOST_IN_FULL, judgments, tally
@@ -29,15 +30,15 @@ class Variable(NamedTuple):
     low: float
     high: float
     levels: dict[str, float]
-    is_whole: bool = False
+    declared: Input = Input()
 
     def words(self) -> str:
         name = formatting.with_unit(self.name, self.unit)
         if self.levels:
-            return f"{name}: " + ", ".join(
-                f"{code:g} is {own}" for own, code in self.levels.items()
-            )
-        return f"{name}: {self.low:.8g} to {self.high:.8g}" + ", in whole numbers" * self.is_whole
+            said = ", ".join(f"{code:g} is {own}" for own, code in self.levels.items())
+        else:
+            said = f"{self.low:.8g} to {self.high:.8g}"
+        return f"{name}: {', '.join([said, *self.declared.remarks()])}"
 
 
 class Card(NamedTuple):
@@ -69,12 +70,10 @@ class Card(NamedTuple):
         )
         leeway = _LEEWAY * std + 1e-10 * np.abs(mean)
         inputs = fit.runs.inputs
-        kinds = zip(
-            _columns(inputs, fit.units, inputs.levels), inputs.declarations.integer, strict=True
-        )
+        kinds = zip(_columns(inputs, fit.units, inputs.levels), inputs.space.inputs, strict=True)
         return cls(
             paragraphs,
-            tuple(column._replace(is_whole=bool(is_whole)) for column, is_whole in kinds),
+            tuple(column._replace(declared=own) for column, own in kinds),
             _columns(fit.outputs, fit.units, [()] * len(fit.outputs)),
             np.hstack([exported.x[:_TESTS], mean, std, leeway]),
         )

@@ -22,7 +22,7 @@ def for_a_page(fit: Fit, x: Any, mean: Any, var: Any) -> dict[str, Any]:
     """One routine gives all that the explorer shows."""
     ends = central_interval(mean, jnp.sqrt(var), fit.outputs.poles[None], 0.95, jnp)
     ends = [limits.clip(end, fit.outputs.limits) for end in ends]
-    remarks = fit.runs.inputs.are_outside(x), _failure(fit, x)
+    remarks = fit.runs.inputs.are_outside(x), _failure(fit, x), fit.runs.inputs.space.applies(x)
     return {"predict": (_clipped(fit, mean, var), ends, remarks)}
 
 

@@ -63,7 +63,7 @@ class FailureModel:
             return None
         # An input that is constant where runs succeed may be just what makes the others fail.
         every = np.vstack([runs.x, failed])
-        inputs = Inputs.of(every, runs.inputs.names, runs.inputs.levels, runs.inputs.declared)
+        inputs = Inputs.of(every, runs.inputs.names, runs.inputs.space)
         inputs = inputs.with_logs(every)
         points, signs = inputs.encode(every), np.repeat([-1.0, 1.0], [len(runs.x), len(failed)])
         rows = _most_telling(points, signs)

@@ -61,7 +61,7 @@ def prepare(
         parts=options.extra_parts,
         least_nugget=LEAST_NUGGET,
         priors=chosen_priors(priors.WIDE, options, noise),
-        engine=for_a_fit(options.backend, devices.platform),
+        engine=for_a_fit(options.backend),
         widens_outside=options.adapts,
     )
     state = FitState(

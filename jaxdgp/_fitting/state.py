@@ -215,7 +215,7 @@ class FitState:
     def _gaps(self) -> Gaps:
         found, is_wanted = self.validation, self.options.calibrate is not False
         if found is None or self.schedule.validation != "folds" or not is_wanted:
-            return Gaps()
+            return Gaps.of_held(self.data)
         given = found.var * self.inflation + found.noise * self.noise_inflation
         return Gaps.of(self.data, found.axes, self.errors(found) ** 2 - given)
 

@@ -194,9 +194,9 @@ def _require_continuous(comparison: Comparison) -> None:
     region, inputs = comparison.region, comparison.fit.runs.inputs
     if len(discrete := region.free[region.is_discrete]):
         raise ValueError(
-            f"Input {inputs.labels(discrete)} is a category or an integer, or has a discrete "
-            "prior, and the sampler needs unknowns that vary smoothly. Fix it, and calibrate for "
-            "each value in turn. History matching takes it as it is."
+            f"Input {inputs.labels(discrete)} is a category or an integer, or has a discrete prior "
+            "or steps, and the sampler needs unknowns that vary smoothly. Fix it, and calibrate "
+            "for each value in turn. History matching takes it as it is."
         )
     if np.isin(region.free, list(region.samples)).any():
         raise ValueError(

@@ -7,7 +7,6 @@ Known noise fixes the variance and not its ratio to the scale, so there ``scale 
 If the runs have derivatives, their density given the responses is a further factor.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -103,16 +102,14 @@ def sample_scale(key: PRNGKeyArray, model: Model, data: Data, draw: Draw, graph:
     return replace(draw, scale=draw.scale * shape / jax.random.gamma(key, shape, draw.scale.shape))
 
 
-def simulator(model: Model, data: Data, draw: Draw, graph: Graph) -> Callable[[Array], Array]:
-    """Turns standard normal deviates into mean responses that follow the model."""
+def simulated(
+    model: Model, data: Data, draw: Draw, graph: Graph, z: Float[Array, "n k q"]
+) -> Float[Array, "n k q"]:
+    """So many sets of mean responses that follow the model, from standard normal deviates."""
     gp = outer_gp(model, data, draw)
-    offset, size = gp.link
-
-    def simulate(z: Array) -> Array:
-        values = model.engine.color(gp.kernel, gp.points, gp.nuggets, graph, z)
-        return offset + size * jnp.sqrt(draw.scale)[None] * values
-
-    return simulate
+    values = model.engine.color(gp.kernel, gp.points, gp.nuggets, graph, z.reshape(len(z), -1))
+    offset, size = (each[:, None] for each in gp.link)
+    return offset + size * jnp.sqrt(draw.scale)[None, None] * values.reshape(z.shape)
 
 
 def _evaluated(

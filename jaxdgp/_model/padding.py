@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdgp._data.declarations import Declarations
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.pooling import Data
+from jaxdgp._data.space import Input, Space
 from jaxdgp._model.state import Draw, Model
 
 _ROUND = 4
@@ -31,10 +31,9 @@ def of_model(model: Model, rows: int) -> Model:
 def of_inputs(inputs: Inputs, width: int) -> Inputs:
     ends = {"low": 0, "high": 1, "pole": 0, "origin": 0, "unit": 1}
     arrays = {name: filled(getattr(inputs, name), (width,), end) for name, end in ends.items()}
-    kinds = inputs.kinds + ("linear",) * (width - len(inputs))
-    period = filled(inputs.declarations.period, (width,))
-    declared = Declarations.of_none(width)._replace(period=period)
-    return Inputs(None, kinds, **arrays, levels=((),) * width, declared=declared)
+    idle = width - len(inputs)
+    space = Space(inputs.space.names + ("",) * idle, inputs.space.inputs + (Input(),) * idle)
+    return Inputs(None, inputs.kinds + ("linear",) * idle, **arrays, space=space)
 
 
 def to_width(x: Any, width: int) -> Any:

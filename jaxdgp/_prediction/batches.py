@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxdgp._runtime.devices import Devices, default_platform, in_float64
 
-_BATCH = 256
+_BATCH, _LARGE_BATCH = 256, 4096  # for a CPU, and for a GPU
 _CHUNK = 16  # points whose work stays in a CPU's cache
 _MOST_RESULTS = 2**18  # numbers in a batch. Where each point has very many, batches are smaller.
 _AT_ONCE = 32  # batches, between two looks at the clock and the keyboard
@@ -29,6 +29,7 @@ class Batched:
         fixed: A pytree, which is sent to the device once.
         search: From a batch of points to their ``sets``.
         width: About how many numbers the result has for a point.
+        least: One batch holds at least so many points of another's.
     """
 
     def __init__(
@@ -39,10 +40,12 @@ class Batched:
         devices: Devices,
         static: tuple = (),
         width: int = 1,
+        least: int = 1,
     ) -> None:
         self._what, self._fixed = (function, static), fixed
-        self._search, self._devices = search, devices
-        self._size = int(np.clip(_MOST_RESULTS // width // _CHUNK * _CHUNK, _CHUNK, _BATCH))
+        self._search, self._devices = search, devices.suited_to(fixed)
+        most = _BATCH if self._devices.platform == "cpu" and least <= _BATCH else _LARGE_BATCH
+        self._size = int(np.clip(_MOST_RESULTS // width // _CHUNK * _CHUNK, _CHUNK, most))
 
     def __call__(self, x: np.ndarray, *settings: Any) -> np.ndarray:
         return np.concatenate(list(self.portions(x, *settings)))

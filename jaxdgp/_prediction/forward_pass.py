@@ -62,7 +62,8 @@ def moments(stack: Stack, cube: Array, sets: Sets) -> Float[Array, "r draws 6 q"
                 ) ** 2 / 6
 
         low, high = own.corners.x[:, None]
-        along_each = jnp.maximum(jnp.maximum(low - at.x, at.x - high), 0) / (high - low)
+        along_each = jnp.maximum(jnp.maximum(low - at.x, at.x - high), 0)
+        along_each /= jnp.where(high > low, high - low, jnp.inf)  # `Gaps` has the others.
         outside, widening = distance(jnp.sum(along_each**2, axis=1, keepdims=True)), 0
         if model.widens_outside:
             widening = (1 + _WIDENING * jnp.minimum(outside, _FAR)) ** 2 - 1

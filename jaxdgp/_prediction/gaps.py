@@ -22,10 +22,19 @@ class Gaps(NamedTuple):
         between: For each input with few values: its place, those values, and the variance of each
             output halfway between two of them.
         baseline: If the runs change one input at a time, the point from which they do.
+        held: The place and the value of each coded input that no run has changed, such as a level
+            that has only been declared. A whole range from there adds the response's own variance.
     """
 
     between: tuple[tuple[int, np.ndarray, np.ndarray], ...] = ()
     baseline: np.ndarray | None = None
+    held: tuple[tuple[int, float], ...] = ()
+
+    @classmethod
+    def of_held(cls, data: Data) -> "Gaps":
+        x = data.x[data.real]
+        axes = np.flatnonzero(np.ptp(x, axis=0) == 0).tolist()
+        return cls(held=tuple((axis, x[0, axis] / data.sides[axis]) for axis in axes))
 
     @classmethod
     def of(cls, data: Data, axes: np.ndarray, excess: np.ndarray) -> "Gaps":
@@ -42,7 +51,7 @@ class Gaps(NamedTuple):
             between.append((axis, np.unique(cube[:, axis]), squares * gain))
         baseline = np.median(cube, axis=0)
         is_one_at_a_time = cube.shape[1] > 1 and np.sum(cube != baseline, axis=1).max() <= 1
-        return cls(tuple(between), baseline if is_one_at_a_time else None)
+        return cls(tuple(between), baseline if is_one_at_a_time else None, cls.of_held(data).held)
 
     def variance(self, cube: Any) -> Any:
         """(r, #q), at rows of NumPy's or JAX's."""
@@ -52,6 +61,8 @@ class Gaps(NamedTuple):
             share = (cube[:, axis][:, None] - values[None, :-1]) / xp.diff(values)[None]
             height = xp.maximum(4 * share * (1 - share), 0).sum(axis=1, keepdims=True)
             total = total + height**2 * halfway[None]
+        for axis, value in self.held:
+            total = total + (cube[:, axis][:, None] - value) ** 2
         if self.baseline is not None:
             # In the box each of these terms averages to about 1 over the number of inputs.
             each = (

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxdgp._common.checks import whole
 from jaxdgp._data import low_fidelity
-from jaxdgp._data.declarations import Declarations
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import FeatureCoding
 from jaxdgp._data.pooling import Data
 from jaxdgp._data.runs import Runs
+from jaxdgp._data.space import Space
 from jaxdgp._model import padding
 from jaxdgp._model.network import Network
 from jaxdgp._model.state import Draw, Model
@@ -85,7 +85,7 @@ class Member:
     def padded(self) -> "Member":
         """With idle inputs, as in `padding`, if each of its own is one coded number."""
         inputs, model = self.runs.inputs, padding.of_model(self.model, len(self.data.x))
-        if self.has_more or inputs.quantities.sum() < len(inputs):
+        if self.has_more or not inputs.quantities.sum() == len(inputs) == inputs.width:
             return self
         return replace(
             self,
@@ -154,13 +154,11 @@ def streams(count: int) -> np.ndarray:
 def _inputs_apart(inputs: Inputs) -> tuple[tuple, tuple]:
     """Names and ranges do not decide a program, so tables with like columns share one."""
     arrays = inputs.low, inputs.high, inputs.pole, inputs.origin, inputs.unit
-    return arrays, (inputs.kinds, inputs.levels, tuple(inputs.declarations.period))
+    return arrays, inputs.coding
 
 
-def _inputs_together(fixed: tuple, arrays: tuple) -> Inputs:
-    kinds, levels, period = fixed
-    declared = Declarations.of_none(len(kinds))._replace(period=np.array(period))
-    return Inputs(None, kinds, *arrays, levels=levels, declared=declared)
+def _inputs_together(coding: tuple, arrays: tuple) -> Inputs:
+    return Inputs(None, coding[0], *arrays, space=Space(*coding[1:]))
 
 
 jax.tree_util.register_pytree_node(Inputs, _inputs_apart, _inputs_together)  # pyright: ignore

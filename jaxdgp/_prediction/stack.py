@@ -132,9 +132,7 @@ def unsolved(member: Member) -> Stack:
         "Give a number for m, such as m=50.",
     )
     runs = data.x[data.real]
-    box = np.stack(
-        [runs.min(axis=0), runs.max(axis=0) + (data.sides == 0)]
-    )  # Idle ones get a side.
+    box = np.stack([runs.min(axis=0), runs.max(axis=0)])
     return Stack(
         model=model,
         sizes=sizes,

@@ -82,7 +82,7 @@ class Surrogate:
                 f"{argument} is being traced by jit, grad or vmap, and this runs on the host. "
                 "Call posterior.as_function() for a JAX function of the mean and the variance."
             ) from None
-        self.inputs.warn_of_unseen(x, argument)
+        self.inputs.check_unseen(x, argument)
         return x
 
     # Other views of the same draws, which run the same program.

@@ -18,8 +18,17 @@ let timer;
 // What the program's results say of output k.
 function reading(results, k) {
   const [mean, std, low, high] = [0, 1, 2, 3].map((part) => results[part * outputs.length + k]);
-  const [outside, failure] = results.slice(4 * outputs.length);
-  return { mean, std, low, high, outside, failure, guess: outside || std > outputs[k].guess };
+  const [outside, failure, ...applies] = results.slice(4 * outputs.length);
+  const guess = outside || std > outputs[k].guess;
+  return { mean, std, low, high, outside, failure, applies, guess };
+}
+
+// The height at `at` of the broken line through these points, which is flat beyond its ends.
+function along(at, across, heights) {
+  const k = across.findIndex((each) => each >= at);
+  if (k <= 0) return heights.at(k);
+  const share = (at - across[k - 1]) / (across[k] - across[k - 1]);
+  return heights[k - 1] + share * (heights[k] - heights[k - 1]);
 }
 
 // An input's controls and its slice. A category's axis counts its levels.
@@ -36,14 +45,34 @@ class Card {
     const id = `input-${j}`;
     const [field, ...slider] = this.isChoice ? this.menu(id) : this.boxAndSlider(id);
     const head = element("div", { class: "head" }, element("label", { for: id }, input.label), field);
-    this.element = element("div", { class: "card" }, head, this.chart.svg, ...slider);
+    this.controls = [field, ...slider];
+    this.remark = element("p", { class: "note" }, `It applies only if ${input.condition}.`);
+    this.element = element("div", { class: "card" }, head, this.chart.svg, ...slider, this.remark);
+  }
+
+  // Of an input that comes in sizes: the place of the one nearest to a value, and the size there.
+  place(value) {
+    const [places, sizes] = this.input.ladder;
+    return Math.round(along(value, sizes, places));
+  }
+
+  size(place) {
+    return Number(along(place, ...this.input.ladder).toPrecision(14));
   }
 
   // A value with few digits, so that the box shows exactly what is used. It stays in the range.
   tidy(value) {
-    const { low, high, integer, logged } = this.input;
+    const { low, high, ladder, logged } = this.input;
+    if (ladder) return this.size(this.place(value));
     const step = (logged ? value * Math.log(high / low) : high - low) / NOTCHES;
-    return Math.min(Math.max(integer ? Math.round(value) : Number(rounded(value, step)), low), high);
+    return Math.min(Math.max(Number(rounded(value, step)), low), high);
+  }
+
+  enable(applies) {
+    const [field, slider] = this.controls;
+    field.disabled = !applies;
+    if (slider) slider.disabled = !applies || this.input.low === this.input.high;
+    this.remark.hidden = Boolean(applies);
   }
 
   menu(id) {
@@ -55,21 +84,33 @@ class Card {
   }
 
   boxAndSlider(id) {
-    const { low, high, integer, label, start } = this.input;
-    const max = integer ? Math.min(high - low, NOTCHES) : NOTCHES;
-    const box = element("input", { id, type: "number", step: integer ? 1 : "any" });
+    const { low, high, ladder, logged, label, start } = this.input;
+    const byPlace = ladder && ladder[0].at(-1) <= NOTCHES;
+    const max = byPlace ? ladder[0].at(-1) : NOTCHES;
+    const box = element("input", { id, type: "text", inputmode: "decimal" });
     const slider = element("input", { type: "range", min: 0, max, "aria-label": label });
     const take = (value, source) => {
       if (source !== box) box.value = value;
-      if (source !== slider) slider.value = this.axis.share(value) * max;
+      if (source !== slider) slider.value = byPlace ? this.place(value) : this.axis.share(value) * max;
       slider.setAttribute("aria-valuetext", value);
       point[this.j] = value;
       if (source) move(this.j, value);
     };
+    const atNotch = (notch) => (byPlace ? this.size(notch) : this.tidy(this.axis.at(notch / max)));
     take(this.tidy(start));
-    slider.disabled = low === high;
-    slider.addEventListener("input", () => take(this.tidy(this.axis.at(slider.value / max)), slider));
-    box.addEventListener("input", () => box.value && take(box.valueAsNumber, box));
+    slider.addEventListener("input", () => take(atNotch(slider.valueAsNumber), slider));
+    box.addEventListener("input", () => {
+      const typed = box.value.trim() ? Number(box.value) : NaN;
+      if (Number.isFinite(typed) && !(logged && typed <= 0)) take(ladder ? this.tidy(typed) : typed, box);
+    });
+    box.addEventListener("change", () => (box.value = point[this.j]));
+    box.addEventListener("keydown", (event) => {
+      const way = { ArrowUp: 1, ArrowDown: -1 }[event.key];
+      if (!way || low === high) return;
+      event.preventDefault();
+      const place = ladder ? this.place(point[this.j]) + way : slider.valueAsNumber + 2 * way;
+      take(ladder ? this.size(place) : atNotch(place), event);
+    });
     return [box, slider];
   }
 
@@ -127,6 +168,7 @@ function showNumbers() {
   else if (own.guess) said.push("The fit only guesses here.");
   if (own.failure >= 0.01) said.push(`The chance that a run fails here is ${Math.round(100 * own.failure)}%.`);
   remarks.textContent = said.join(" ");
+  for (const card of cards) card.enable(own.applies[card.j]);
   rows.forEach((row, k) => {
     const each = reading(here, k);
     const texts = [rounded(each.mean, each.std), rounded(each.std), interval(each)];

@@ -63,16 +63,19 @@ def _input(subject: Subject, region: Region, j: int, start: float, failed: np.nd
         low, high = (
             end([own, *failed[:, j]]) for end, own in ((np.nanmin, low), (np.nanmax, high))
         )
-    levels = inputs.levels[j]
+    codes, ladder = np.sort(region.choices.get(j, np.zeros(0))), region.ladders.get(j)
+    if ladder:
+        low, high = ladder.values[[0, -1]]
     return {
         "label": subject.label(inputs.titles[j]),
         "low": low,
         "high": high,
         "start": start,
-        "logged": bool(inputs.logged[j] and low > 0 and not region.integer[j]),
-        "integer": bool(region.integer[j]),
-        "levels": levels,
-        "codes": categories.codes(levels).tolist(),
+        "logged": bool(inputs.logged[j] and low > 0),
+        "ladder": ladder and [own.tolist() for own in ladder],
+        "condition": inputs.space.inputs[j].only_if,
+        "levels": categories.labels(inputs.levels[j], codes).tolist(),
+        "codes": codes.tolist(),
     }
 
 

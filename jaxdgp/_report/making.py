@@ -27,7 +27,7 @@ def failed_runs(subject: Subject) -> Markup:
         " The fit has learned from them where a run is likely to fail, which the explorer shows."
     )
     rows = [[*map(subject.label, subject.inputs.titles)]] + [
-        [cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row]
+        [formatting.cell(cell, digits=6) for cell in row]
         for row in subject.inputs.labeled(failed[:_MOST_LISTED])
     ]
     caption = f"The inputs of {'the first ' * (len(failed) > _MOST_LISTED)}{len(rows) - 1} of them"
@@ -45,7 +45,7 @@ def _draw(subject: Subject, failed: np.ndarray, ax: Axes) -> None:
     apart = np.abs(x.mean(axis=0) - failed.mean(axis=0)) / np.where(spread > 0, spread, np.inf)
     across, *down = np.argsort(-apart, kind="stable")[:2]
     for rows, style, label in ((x, ".C0", "gave a result"), (failed, "xC3", "failed")):
-        rows = rows[:: -(-len(rows) // _MOST_DOTS)]
+        rows = subject.inputs.space.blanked(rows[:: -(-len(rows) // _MOST_DOTS)])
         heights = rows[:, down[0]] if down else np.zeros(len(rows))
         ax.plot(rows[:, across], heights, style, label=label)
     ax.set_yticks(ax.get_yticks() if down else [])
@@ -53,6 +53,8 @@ def _draw(subject: Subject, failed: np.ndarray, ax: Axes) -> None:
         axis.set_label_text(literal(titles[j]))
         if levels := subject.inputs.levels[j]:
             axis.set_ticks(categories.codes(levels), [*map(literal, levels)])
+        elif subject.inputs.logged[j]:
+            (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
 
 
@@ -62,7 +64,8 @@ def method(subject: Subject, region: Region) -> Markup:
         ranges = _range(inputs.low[j], inputs.high[j]), _range(region.low[j], region.high[j])
         if levels:
             ranges = ", ".join(levels), ", ".join(categories.labels(levels, region.choices[j]))
-        rows.append([subject.label(name), *ranges])
+        on_the_page = ", ".join([ranges[1], *inputs.space.inputs[j].remarks()])
+        rows.append([subject.label(name), ranges[0], on_the_page])
     words = (
         f"jaxdgp {jaxdgp.__version__} made this page. Its surrogates are Gaussian processes (GPs): "
         "they take nearby inputs to give similar responses, and learn from the runs how near is "

@@ -101,6 +101,8 @@ def _features(state: FitState) -> list[str]:
         features.append(f"input {inputs.labels(inputs.circles)} on a circle")
     if choices := [j for j, levels in enumerate(inputs.levels) if levels]:
         features.append(f"input {inputs.labels(choices)} as a category")
+    for j in inputs.space.conditions:
+        features.append(f"input {inputs.labels([j])} only if {inputs.space.inputs[j].only_if}")
     plain = outputs.poles == 0
     for words, which in (
         ("the logarithm", plain),

@@ -3,6 +3,7 @@
 Every process holds all arguments and gets all results, so the host code is the same on each.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -12,6 +13,7 @@ from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.extend.backend
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -28,6 +30,8 @@ _Tree = TypeVar("_Tree")
 DevicesLike = Sequence[jax.Device] | jax.Device | None  # pyright: ignore
 
 _QUICKLY_PASSED = 2**17  # numbers, which a program on a CPU takes faster than `put` copies them
+# On fewer rows a GPU spends its time between small steps, and compiles for longer than a CPU runs.
+_ROWS_FOR_AN_ACCELERATOR = 2**14
 
 
 def in_float64(function: _Function) -> _Function:
@@ -44,7 +48,7 @@ def in_float64(function: _Function) -> _Function:
 
 @dataclasses.dataclass(frozen=True)
 class Devices:
-    """``members`` is empty for JAX's default device."""
+    """With no ``members``, each program runs on the device that it is `suited_to`."""
 
     members: tuple = ()
 
@@ -62,6 +66,18 @@ class Devices:
     def platform(self) -> str:
         return self.members[0].platform if self.members else default_platform()
 
+    def suited_to(self, arrays: Any) -> "Devices":
+        """These devices. Where the user has chosen none, the CPU if all the arrays are short."""
+        if self.members or _default_device() or not _has_a_choice():
+            return self
+        lengths = (size for leaf in jax.tree.leaves(arrays) for size in np.shape(leaf))
+        is_long = max(lengths, default=0) >= _ROWS_FOR_AN_ACCELERATOR
+        return Devices((jax.local_devices(backend=None if is_long else "cpu")[0],))
+
+    def as_default(self) -> contextlib.AbstractContextManager:
+        """For code that calls JAX by itself."""
+        return jax.default_device(self.members[0] if self.members else _default_device())
+
     def single(self) -> "Devices":
         """One of these devices that belongs to this process, for work too small to share."""
         own = [member for member in self.members if member.process_index == jax.process_index()]
@@ -76,7 +92,7 @@ class Devices:
     def call(self, function: Callable, model: Model, *arguments: Any, static: tuple = ()) -> Any:
         """``function(model, *static, *arguments)``, with the rows shared among the devices."""
         if len(self.members) <= 1:
-            return _local(self._run(function, (model, *static), arguments))
+            return _local(self.suited_to(arguments)._run(function, (model, *static), arguments))
         return _local(_sharded(function, model, static, self._mesh(1))(None, arguments))
 
     def bound(self, function: Callable, model: Model, *constants: Any) -> Callable[..., np.ndarray]:
@@ -109,6 +125,13 @@ class Devices:
 
         return self.map(one, chains)
 
+    def abreast(self, function: Callable, model: Model, chains: list[tuple], *shared: Any) -> list:
+        """`each`, for chains that take the same small steps. A GPU takes them as one batch."""
+        if self.platform == "cpu":
+            return self.each(function, model, chains, *shared)
+        found = self.call(_batched, model, tree_stack(chains), shared, static=(function,))
+        return tree_unstack(found)
+
     def map(self, function: Callable[[Any], _Tree], items: Sequence) -> list[_Tree]:
         """Runs host code that calls programs, on a thread for each core.
 
@@ -139,6 +162,8 @@ class Devices:
         device = self.members[0] if self.members else _default_device()
         if device is None or isinstance(device, str):
             device = jax.local_devices(backend=device)[0]
+        if device.platform == "cpu":
+            static = tuple(map(_for_a_cpu, static))
         return Specialization(function, static, structure, types, device, jax.enable_x64.value)
 
     @property
@@ -147,6 +172,21 @@ class Devices:
 
     def _mesh(self, groups: int) -> Mesh:
         return Mesh(np.array(self.members).reshape(groups, -1), ("chains", "rows"))
+
+
+def _batched(model: Model, function: Callable, chains: tuple, shared: tuple) -> Any:
+    return jax.vmap(lambda chain: function(model, *chain, *shared))(chains)
+
+
+def _for_a_cpu(model: Model) -> Model:
+    """An engine that leaves its backend to the lowering traces both, and misses some shortcuts."""
+    if not (hasattr(model, "engine") and model.engine.backend == "auto"):
+        return model
+    return replace(model, engine=replace(model.engine, backend="native"))
+
+
+def _has_a_choice() -> bool:
+    return jax.default_backend() != "cpu" and "cpu" in jax.extend.backend.backends()
 
 
 def _default_device() -> Any:

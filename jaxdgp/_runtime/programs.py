@@ -31,6 +31,24 @@ _VERSIONED = "jaxdgp", "jax", "jaxlib", "equinox", "numpy", "builtins"
 _Function = TypeVar("_Function", bound=Callable)
 _SELDOM_RUN: set[Callable] = set()
 
+# With these and the optimization level 1, our programs compile in 40% of the time, and run faster.
+# The level 0 compiles three times faster again, and runs up to twice as long.
+_CPU_OPTIONS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),  # It makes three kernels of each sum.
+    # Our operations are small. Handing them to a library, or to another thread, takes longer.
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
+_GPU_OPTIONS = (
+    # Loops stay on the GPU. A solve has hundreds of turns, and each would wait for the host.
+    ("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,WHILE,CONDITIONAL"),
+    ("xla_gpu_graph_min_graph_size", 1),
+    ("xla_gpu_autotune_level", 0),  # Our products are small, and trying kernels takes seconds.
+)
+
 
 class Executable(NamedTuple):
     """``run`` takes the leaves of the arguments, and gives those of the ``results``."""
@@ -171,36 +189,22 @@ def seldom_run(function: _Function) -> _Function:
 def options(function: Callable, static: tuple, platform: str) -> dict[str, Any]:
     """The ``xla`` backend does its heavy work in XLA's own code, which must be optimized."""
     if platform != "cpu":
-        return {}
+        return _known(_GPU_OPTIONS, platform)
     backends = {each.engine.backend for each in static if hasattr(each, "engine")}
     is_light = function in _SELDOM_RUN and backends <= {"native"}
-    return _known_options(optimization_level=0 if is_light else 1)
+    return _known((*_CPU_OPTIONS, ("xla_backend_optimization_level", 0 if is_light else 1)), "cpu")
 
 
 @functools.cache
-def _known_options(optimization_level: int) -> dict[str, Any]:
-    """On a CPU, these compile our programs in 40% of the time, and they run faster.
-
-    The level 0 compiles three times faster again, and runs up to twice as long.
-    """
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_backend_optimization_level": optimization_level,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # It makes three kernels of each sum.
-        # Our operations are small. Handing them to a library, or to another thread, takes longer.
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    }
-    if _are_known(options):
-        return options
-    return {name: value for name, value in options.items() if _are_known({name: value})}
+def _known(pairs: tuple[tuple[str, Any], ...], platform: str) -> dict[str, Any]:
+    if _are_known(dict(pairs), platform):
+        return dict(pairs)
+    return {name: value for name, value in pairs if _are_known({name: value}, platform)}
 
 
-def _are_known(options: dict[str, Any]) -> bool:
+def _are_known(options: dict[str, Any], platform: str) -> bool:
     try:
-        with jax.default_device("cpu"):
+        with jax.default_device(platform):
             jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except Exception:  # Not every XLA has them, and the error differs from version to version.
         return False

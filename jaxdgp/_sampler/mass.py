@@ -19,16 +19,17 @@ def information(key: PRNGKeyArray, state: SweepState, point: Point) -> Point:
     """The mean squared gradient of the log likelihood, over responses drawn from the model."""
     model, data, draw = state.model, state.data, state.draw
     graph = state.graphs[-1]
-    simulate = likelihood.simulator(model, data, draw, graph)
+    keys = jax.random.split(key, _SIMULATIONS)
+    deviates = jax.vmap(lambda key: jax.random.normal(key, (2, *data.y.shape)), out_axes=2)(keys)
+    means = likelihood.simulated(model, data, draw, graph, deviates[0])
     single = outer.run_nuggets(model, draw, draw.field_values, len(data.x))
     freedom = jnp.maximum(data.count - 1, 0)[:, None]
 
-    def add(total: Point, key: PRNGKeyArray) -> tuple[Point, None]:
-        for_means, for_scatter = jax.random.normal(key, (2, *data.y.shape))
+    def add(total: Point, k: Array) -> tuple[Point, None]:
         # A χ²'s mean and variance are all that the gradient's square depends on.
-        chi_squared = freedom + jnp.sqrt(2 * freedom) * for_scatter
+        chi_squared = freedom + jnp.sqrt(2 * freedom) * deviates[1, :, k]
         scatter = draw.scale[None] * single[:, None] * chi_squared
-        simulated = replace(data, y=simulate(for_means), scatter=scatter)
+        simulated = replace(data, y=means[:, k], scatter=scatter)
 
         def log_likelihood(point: Point) -> Array:
             return likelihood.at_scale(model, simulated, coordinates.to_draw(state, point), graph)
@@ -37,7 +38,7 @@ def information(key: PRNGKeyArray, state: SweepState, point: Point) -> Point:
         return jax.tree.map(lambda sum, g: sum + g**2 / _SIMULATIONS, total, gradient), None
 
     zeros = jax.tree.map(jnp.zeros_like, point)
-    return lax.scan(add, zeros, jax.random.split(key, _SIMULATIONS))[0]
+    return lax.scan(add, zeros, jnp.arange(_SIMULATIONS))[0]
 
 
 def estimate(key: PRNGKeyArray, state: SweepState, point: Point) -> Mass:

@@ -28,6 +28,7 @@ class Command(Simulator):
         templates: For each file that a run gets, the path of its template.
         readings: That of each output. With Dakota's convention, only the names count.
         variables: With Dakota's convention, the inputs in the order of its file.
+        fillers: What the program gets for each input where that does not apply.
     """
 
     def __init__(
@@ -40,9 +41,10 @@ class Command(Simulator):
         units: Mapping[str, str],
         variables: Sequence[str],
         timeout: float | None,
+        fillers: Mapping[str, Any],
     ) -> None:
         self.home, self.readings, self.units, self.timeout = home, readings, units, timeout
-        self.outputs, self.variables = tuple(readings), variables
+        self.outputs, self.variables, self.fillers = tuple(readings), variables, fillers
         self.templates = {
             name: (home / path).read_bytes().decode(errors="surrogateescape")
             for name, path in templates.items()
@@ -99,11 +101,12 @@ class Command(Simulator):
         return {name: digest(path) for name, path in self.files.items()}
 
     def job(self, run: RunFolder, values: dict[str, Any]) -> Job:
-        filled = functools.partial(_filled, values | {"run": run.number})
+        given = {name: self.fillers[name] if own is None else own for name, own in values.items()}
+        filled = functools.partial(_filled, given | {"run": run.number})
         files = {name: filled(text) for name, text in self.templates.items()}
         environment = dakota.environment(self.home) if self.variables else {}
         if self.variables:
-            in_order = {name: values[name] for name in self.variables}
+            in_order = {name: given[name] for name in self.variables}
             files[dakota.PARAMETERS] = dakota.parameters(in_order, self.outputs, run.number)
         words, copied = [*map(filled, self.words)], [*map(str, self.copied.values())]
         return Job(values, words, files, copied, self.timeout, self.result_files, environment)

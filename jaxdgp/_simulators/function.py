@@ -64,7 +64,9 @@ def _pickled(function: Callable) -> bytes:
         ) from error
 
 
-def _outputs(result: Any) -> dict[str, float]:
+def _called(function: Callable, run: RunFolder) -> dict[str, float]:
+    values = run.job.values.items()
+    result = function({name: float("nan") if own is None else own for name, own in values})
     if not hasattr(result, "keys"):
         result = {"response": result}
     return {str(name): _number(name, result[name]) for name in result.keys()}  # noqa: SIM118
@@ -88,7 +90,7 @@ def _in_a_worker(name: str, path: str, *_: str) -> None:
             return
         (run.path / LOG).unlink(missing_ok=True)
         try:
-            outputs = _outputs(simulator.function(run.job.values))
+            outputs = _called(simulator.function, run)
         except (Exception, SystemExit):
             (run.path / LOG).write_text(traceback.format_exc(), "utf-8")
             return run.end(1)
@@ -101,7 +103,7 @@ def _in_this_process(run: RunFolder) -> None:
         folder, sys.path[:] = pickle.load(file)
         os.chdir(folder)
         function = pickle.load(file)
-    run.keep(_outputs(function(run.job.values)))
+    run.keep(_called(function, run))
 
 
 if __name__ == "__main__":

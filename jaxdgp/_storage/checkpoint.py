@@ -143,7 +143,8 @@ def _digest(runs: Runs, options: Options, start: Blend | None) -> str:
     earlier = None if start is None else [member.pooled for member in start.members]
     extras = runs.gradients, runs.low_fidelity and runs.low_fidelity.responses
     declared = runs.outputs.limits[:, runs.outputs.is_declared]
-    declared = declared, runs.inputs.declared
+    if (said := runs.inputs.space.keywords()).keys() - {"categorical"}:
+        digest.update(json.dumps(said).encode())
     for array in jax.tree.leaves((runs.x, runs.y, runs.noise, earlier, extras, declared)):
         digest.update(array.tobytes())
     return digest.hexdigest()

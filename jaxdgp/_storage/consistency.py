@@ -80,11 +80,10 @@ def _runs(runs: Runs) -> None:
     inputs = (len(runs.inputs),)
     if runs.failed_x is not None:
         _attributes("runs", runs, failed_x=(len(runs.failed), *inputs))
-    declared = runs.inputs.declarations
-    _attributes(
-        "runs.inputs.declared", declared, integer=inputs, period=inputs, bounds=(2, *inputs)
-    )
-    if not (declared.period[runs.inputs.circles] > 0).all():
+    if len(runs.inputs.levels) != len(runs.inputs) or len(runs.places) != count:
+        raise ValueError("its levels or its failed runs do not fit its table")
+    runs.inputs.space.check()
+    if not (runs.inputs.periods[runs.inputs.circles] > 0).all():
         raise ValueError("an input on a circle has no period")
     if runs.low_fidelity is not None:
         _low_fidelity(runs.low_fidelity, runs)
@@ -92,8 +91,6 @@ def _runs(runs: Runs) -> None:
         each = (len(columns),)
         _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
     _attributes("runs.outputs", runs.outputs, limits=(2, outputs), is_declared=(outputs,))
-    if len(runs.inputs.levels) != len(runs.inputs) or len(runs.places) != count:
-        raise ValueError("its levels or its failed runs do not fit its table")
 
 
 def _low_fidelity(low_fidelity: LowFidelity, runs: Runs) -> None:

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._common import vocabulary
+from jaxdgp._common.checks import finite
+from jaxdgp._data import ladders
 from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.columns import KINDS
-from jaxdgp._data.declarations import Declarations
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data, Features, Gradients, Sites
 from jaxdgp._data.runs import Runs
+from jaxdgp._data.space import Input, Space, read_ends
 from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
 from jaxdgp._fitting.blend import Blend, Result
 from jaxdgp._fitting.fit import Fit
@@ -27,7 +29,7 @@ from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.priors import FAMILIES, Prior, Priors
 from jaxdgp._model.state import AMPLITUDES, NOISES, Draw, Field, Model
 from jaxdgp._prediction.mixture import Picks
-from jaxdgp._runtime.devices import Devices, tree_stack, tree_unstack
+from jaxdgp._runtime.devices import tree_stack, tree_unstack
 from jaxdgp._sampler.graphs import Conditioning
 from jaxdgp._sampler.state import Chain, Mass, Point
 from jaxdgp._storage.schema import (
@@ -182,6 +184,31 @@ _LOW_FIDELITY = Record(
     logged=_MASK,
     **dict.fromkeys(("mean", "var", "error", "error_var"), _FLOATS),
 )
+_SAID = {  # of an input
+    "allowed": listed(AsIs()),
+    "bounds": AsIs(read_ends),
+    "steps": AsIs(ladders.read),
+    "only_if": TEXT,
+    **dict.fromkeys(("integer", "log"), FLAG),
+    **dict.fromkeys(("period", "start", "rest"), AsIs(finite)),
+}
+
+
+def _said(space: Space) -> dict[str, Any]:
+    each = ({key: getattr(own, key) for key in _SAID if getattr(own, key)} for own in space.inputs)
+    return {str(j): said for j, said in enumerate(each) if said}
+
+
+def _inputs(levels: tuple, space: dict[str, Any], **columns: Any) -> Inputs:
+    def one(j: int) -> Input:
+        said = space.get(str(j), {}).items()
+        return Input(levels[j], **{key: _SAID[key].check(value, key) for key, value in said})
+
+    names = Inputs.titles_of(columns["names"], len(levels))
+    return Inputs(**columns, space=Space(names, tuple(map(one, range(len(levels))))))
+
+
+_DECLARED = Converted(AsIs(), to_stored=_said, from_stored=lambda said: said or {})
 _RUNS = Record(
     Runs,
     x=_FLOATS,
@@ -191,14 +218,7 @@ _RUNS = Record(
     failed_x=Optional(Stored(gaps=True)),
     gradients=Optional(Stored(gaps=True)),
     cheap=("low_fidelity", Optional(_LOW_FIDELITY)),
-    inputs=Record(
-        Inputs,
-        **_COLUMNS,
-        levels=listed(listed(TEXT)),
-        declared=Optional(
-            Record(Declarations, integer=_MASK, period=_FLOATS, bounds=Stored(gaps=True))
-        ),
-    ),
+    inputs=Record(_inputs, **_COLUMNS, levels=listed(listed(TEXT)), space=_DECLARED),
     outputs=Record(Outputs, **_COLUMNS, flat=FLAG, limits=Stored(gaps=True), is_declared=_MASK),
 )
 _DATA = Record(
@@ -288,7 +308,7 @@ def _fit_state(model: dict[str, Any], pooled: tuple[Draw, ...], **attributes: An
     kept, spare = divmod(len(pooled), chains)
     if spare:
         raise ValueError(f"its {len(pooled)} draws cannot come from {chains} chains")
-    engine = for_a_fit(attributes["options"].backend, Devices().platform)
+    engine = for_a_fit(attributes["options"].backend)
     draws = tuple(pooled[chain * kept : (chain + 1) * kept] for chain in range(chains))
     return FitState(model=Model(**model, engine=engine), draws=draws, **attributes)
 

@@ -233,6 +233,7 @@ def _as_blend(header: Header, arrays: Arrays, prefix: str) -> Header:
 
 def _from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Writes down which draws predicted, and with which others they shared their work."""
+    _spaces_of_version_3(header, arrays, "")
     described, prefix = header, ""
     while described:
         blends = {f"blends.{k}.": own for k, own in described.get("blends", {}).items()}
@@ -240,6 +241,20 @@ def _from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             arrays |= _picks_of_version_3(blend, arrays, prefix + name)
         described, prefix = described.get("lower"), f"{prefix}lower."
     return header, arrays
+
+
+def _spaces_of_version_3(header: Header, arrays: Arrays, prefix: str) -> None:
+    """What was declared of the inputs stood in three arrays."""
+    if f"{prefix}declared.integer" in arrays:
+        keys = "integer", "period", "bounds"
+        each = zip(*(arrays[f"{prefix}declared.{key}"].T.tolist() for key in keys), strict=True)
+        header["space"] = {
+            str(j): dict(zip(keys[: 2 if np.isnan(own[2][0]) else 3], own, strict=False))
+            for j, own in enumerate(each)
+        }
+    for key, own in header.items():
+        if isinstance(own, dict):
+            _spaces_of_version_3(own, arrays, f"{prefix}{key}.")
 
 
 def _picks_of_version_3(blend: Header, arrays: Arrays, prefix: str) -> Arrays:

@@ -27,7 +27,7 @@ from jaxdgp._measurements.stand_in import StandIn, each
 from jaxdgp._prediction.result import Prediction
 from jaxdgp._results import diagnostics
 from jaxdgp._runtime import blas
-from jaxdgp._runtime.devices import compiled_for_host, in_float64
+from jaxdgp._runtime.devices import Devices, compiled_for_host, in_float64
 from jaxdgp._runtime.progress import Progress
 
 _MOST_MEASUREMENTS = 1000
@@ -101,7 +101,7 @@ class Calibration:
             settings.setdefault(j, own[:1].repeat(rows))
         picks = np.linspace(0, len(self.draws) - 1, _PREDICTING_DRAWS).astype(int)
         x = comparison.points(self._unknowns[picks], settings)
-        inputs.warn_of_unseen(x[0], "at")
+        inputs.check_unseen(x[0], "at")
         found = comparison.fit.surrogate.predict(x.reshape(-1, x.shape[2]), comparison.noise)
         mean, var = np.reshape([found.mean, found.var], (2, len(picks), rows, -1))
         poles = outputs.poles
@@ -238,7 +238,8 @@ def calibrate(
             f"{_MOST_MEASUREMENTS:,}, by averaging neighbors or by taking every few."
         )
     model = Likelihood.of(comparison, discrepancy)
-    with Progress(True, "calibrating", fleeting=True) as progress, blas.one_thread():
+    device = Devices().suited_to(comparison.narrowed.predictor).as_default()
+    with Progress(True, "calibrating", fleeting=True) as progress, blas.one_thread(), device:
         sampled = waves.sample(comparison, model, rng, progress)
         found = Findings.of(comparison, sampled)
     scores = sampled.chains.scores

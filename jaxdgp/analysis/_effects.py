@@ -96,9 +96,11 @@ def effects(
     grids = np.linspace(region.low, region.high, count).T
     logged = sampler.inputs.logged
     grids[logged] = np.geomspace(region.low[logged], region.high[logged], count).T
-    grids[region.integer] = grids[region.integer].round()
+    for j, ladder in region.ladders.items():
+        every = ladder.at((np.arange(count) + 0.5) / count)
+        grids[j] = every if ladder.count <= count else ladder.nearest(grids[j])
     for j, codes in region.choices.items():
-        grids[j] = codes[np.arange(count) * len(codes) // count]
+        grids[j] = np.sort(codes)[np.arange(count) * len(codes) // count]
 
     many = region.at(sampler.batches(_LEVEL_BATCH))
     means = sampler.mean(many)

@@ -40,7 +40,8 @@ class Optimum:
     Attributes:
         names, output: What the inputs and the response are called.
         maximize: Whether the largest response was sought.
-        x: (d,), the inputs. If any level is a word, it is an array of objects.
+        x: (d,), the inputs, with NaN for one that does not apply. If any level is a word, it is
+            an array of objects.
         levels: For each category, its level there. For other inputs it is None.
         mean, std: The response that is predicted there, without noise.
         interval: The lower and the upper end of its 95% interval.
@@ -86,7 +87,9 @@ class Optimum:
         each_input = zip(self.names, self.x, self.levels, self.bounds, strict=True)
         for name, value, level, (low, high) in each_input:
             remark = {low: "at its lower bound", high: "at its upper bound"}.get(value, "")
-            if level is not None:
+            if pd.isna(value):
+                rows.append((name, "", "does not apply"))
+            elif level is not None:
                 rows.append((name, level, "fixed" if low == high else ""))
             elif low == high:
                 rows.append((name, f"{value:.12g}", "fixed"))
@@ -193,6 +196,7 @@ def optimum(
     for each, chance in zip(problem.uncertain, design.chances, strict=True):
         chances[each.text] = max(chances.get(each.text, 1.0) + chance - 1, 0.0)  # A range has two.
     scattered = ["The chances allow for the tolerances."] * bool(scatter.quantiles and chances)
+    applies = columns.space.applies(x[None])[0]
     every = found.mean, found.std, *found.interval(0.95)
     mean, std, lower, upper = (float(values.item()) for values in every)
     return Optimum(
@@ -201,7 +205,7 @@ def optimum(
         maximize=bool(maximize),
         x=columns.labeled(x[None])[0],
         levels=tuple(
-            categories.labels(own, x[[j]])[0] if own else None
+            categories.labels(own, x[[j]])[0] if own and applies[j] else None
             for j, own in enumerate(columns.levels)
         ),
         mean=mean,
@@ -219,10 +223,10 @@ def optimum(
 
 
 def _resolution(problem: Problem, x: np.ndarray) -> float:
-    """The coarsest at which the printed design is about as sure to meet its constraints."""
-    if not problem.uncertain:
-        return _RESOLUTIONS[0]
+    """The coarsest at which the printed design has its sizes, and is about as sure to hold."""
     region = problem.domain.region
+    if not (problem.uncertain or region.ladders):
+        return _RESOLUTIONS[0]
     pairs = list(zip(x, region.high - region.low, strict=True))
     rounded = [
         [
@@ -233,6 +237,7 @@ def _resolution(problem: Problem, x: np.ndarray) -> float:
     ]
     found = problem.unpacked(problem.forecast(np.array([x, *rounded])))
     holds = (found.margin[1:] >= (found.margin - found.margin_std / 10)[0]).all(axis=1)
+    holds &= np.equal(rounded, x)[:, list(region.ladders)].all(axis=1)
     return _RESOLUTIONS[int(holds.argmax()) if holds.any() else -1]
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import whole
+from jaxdgp._common.checks import as_floats, whole
 from jaxdgp._data.region import Region, RegionLike
 from jaxdgp._decisions import fronts, hints
 from jaxdgp._decisions.constraints import ConstraintsLike
@@ -60,14 +60,11 @@ class Pareto:
     def __repr__(self) -> str:
         shown = np.unique(np.linspace(0, len(self.x) - 1, _SHOWN).round().astype(int))
         rows = [(*self.outputs, *self.names)]
-        steps = [0 if isinstance(own[0], str) else np.ptp(own) / 10 for own in self.x.T]
+        steps = [np.ptp(own[np.isfinite(own)].tolist() or 0) / 10 for own in as_floats(self.x).T]
         for x, mean, std in zip(self.x[shown], self.mean[shown], self.std[shown], strict=True):
             pairs = zip(mean, std, strict=True)
             predicted = (f"{formatting.number(m, beside=100 * s)} ± {s:.2g}" for m, s in pairs)
-            design = (
-                own if isinstance(own, str) else formatting.number(own, step, digits=4)
-                for own, step in zip(x, steps, strict=True)
-            )
+            design = (formatting.cell(*pair, digits=4) for pair in zip(x, steps, strict=True))
             rows.append((*predicted, *design))
         aims = zip(self.outputs, self.maximize, strict=True)
         aims = " and ".join(f"{'high' if high else 'low'} {name}" for name, high in aims)

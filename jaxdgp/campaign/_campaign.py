@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from jaxdgp._common.checks import caller_level, listed
+from jaxdgp._data.space import Input, Space, Values
 from jaxdgp._decisions import space_filling
 from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
@@ -28,7 +29,7 @@ from jaxdgp.campaign._dispatcher import GLANCE, Dispatcher
 from jaxdgp.campaign._goal import Goal, in_brief
 from jaxdgp.campaign._learner import Learner
 from jaxdgp.campaign._ledger import Ledger, claimed
-from jaxdgp.campaign._space import Space, Values, require_names
+from jaxdgp.campaign._table import require_names
 from jaxdgp.design._request import NoRoom
 
 _MOST_AT_ONCE = 500  # as `suggest` allows
@@ -60,12 +61,12 @@ class Study:
         if outputs := outputs or self.simulator.outputs:
             require_names([*self.space.names, *outputs])
             self.goal.require_outputs(outputs)
-            space_filling.require_readable(self.space.labeled, outputs, self.goal.constraints)
+            space_filling.require_readable(self.space, outputs, self.goal.constraints)
 
-    def design(self, runs: int, number: int = 0) -> list[Values]:
-        """The first design, or a further one."""
-        found = self.space.design(max(runs, 2), self.goal.constraints, self.goal.seed + number)
-        return found[:runs]
+    def design(self, runs: int, number: int = 0, made: Sequence[Values] = ()) -> list[Values]:
+        """The first design, or a further one. It keeps to the constraints that name only inputs."""
+        constraints = space_filling.on_inputs(self.space, self.goal.constraints)
+        return space_filling.design(self.space, runs, constraints, self.goal.seed + number, made)
 
 
 def conduct(study: Study, executor: Any, progress: bool) -> tuple[Posterior, str]:
@@ -136,12 +137,17 @@ class _Campaign:
 
     def _fill(self, waiting: Any, count: int) -> None:
         """More runs that fill the space, for want of a fit."""
-        found = self.study.design(min(count, self.study.runs), 1 + self.dispatcher.started)
-        with self.dispatcher.lock:
-            made = [row.values for row in self.ledger.rows] + self.dispatcher.pending
-            self.dispatcher.is_closed |= len(made) >= self.study.space.size
-            made += self.dispatcher.queue
-            waiting.extend(each for each in found if each not in made)
+        dispatcher = self.dispatcher
+        with dispatcher.lock:
+            made = [
+                *(row.values for row in self.ledger.rows),
+                *dispatcher.pending,
+                *dispatcher.queue,
+            ]
+        found = self.study.design(min(count, self.study.runs), 1 + dispatcher.started, made)
+        with dispatcher.lock:
+            dispatcher.is_closed |= not (found or dispatcher.queue)
+            waiting.extend(found)
 
     def _choose(self, is_long: bool) -> None:
         """Long runs are chosen ahead, so that a worker which comes free has one at once."""
@@ -154,20 +160,23 @@ class _Campaign:
             dispatcher.lately.clear()
         batch = 0 if study.goal.is_seeking else int(_GROWTH * started)
         size = max(study.workers * (1 + is_long), batch)
-        size = min(size, study.runs - started, study.space.size - started, _MOST_AT_ONCE)
-        try:
-            points = self.learner.points(pending) if pending else None
-            x = study.goal.suggest(posterior, max(size, 1), points, answer)
-        except NoRoom:
-            dispatcher.is_closed = True
-            return
+        size = min(size, study.runs - started, _MOST_AT_ONCE)
+        points = self.learner.points(pending) if pending else None
+        while True:
+            try:
+                x = study.goal.suggest(posterior, max(size, 1), points, answer)
+                break
+            except NoRoom:
+                if (size := size // 2) < 1:
+                    dispatcher.is_closed = True
+                    return
         dispatcher.thinking = min(time.monotonic() - began, 2 * dispatcher.thinking)
         if study.accuracy is not None and self._is_accurate(posterior, answer, x[:1]):
             dispatcher.is_closed = True
             return
         with dispatcher.lock:
             chosen = [study.space.values(row) for row in x]
-            dispatcher.offer(study.space.without_nearest(chosen, dispatcher.lately))
+            dispatcher.offer(without_nearest(study.space, chosen, dispatcher.lately))
         if self.progress and time.monotonic() > self.next_answer:
             self._answer(posterior, answer)
 
@@ -244,6 +253,24 @@ class _Campaign:
             posterior,
             f"{words}\n\n{folder} has runs.csv, model.npz, answer.txt and report.html.",
         )
+
+
+def without_nearest(space: Space, runs: Sequence[Values], others: Sequence[Values]) -> list[Values]:
+    """Each of the others takes the place of the run that is most like it."""
+
+    def gap(own: Input, one: Any, other: Any) -> float:
+        """A whole range counts as much as a change of level."""
+        if own.levels or None in (one, other) or not np.ptp(own.ends or 0):
+            return float(one != other)
+        return abs(one - other) / np.ptp(own.ends or 0)
+
+    kept = list(runs)
+    for other in others[: len(runs)]:
+        gaps = [
+            sum(gap(own, run[name], other[name]) for name, own in space.items()) for run in kept
+        ]
+        del kept[int(np.argmin(gaps))]
+    return kept
 
 
 @contextlib.contextmanager

@@ -9,11 +9,11 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxdgp._data.space import Values
 from jaxdgp._simulators.run_folder import TRIES, RunFolder
 from jaxdgp._simulators.simulator import Outcome
 from jaxdgp.campaign import _blame
 from jaxdgp.campaign._ledger import Ledger
-from jaxdgp.campaign._space import Values
 from jaxdgp.campaign._table import Row
 
 GLANCE = 0.02  # seconds

@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from jaxdgp._data import categories
+from jaxdgp._data.space import Values
 from jaxdgp._fit import fit
+from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 from jaxdgp.campaign._ledger import Ledger
-from jaxdgp.campaign._space import Values
 from jaxdgp.campaign._table import Row
 
 
@@ -45,9 +48,9 @@ class Learner:
 
     @property
     def can_fit(self) -> bool:
-        """Whether enough runs have a result, and these show each input, and an output, varying."""
-        space, good = self.ledger.space, [row for row in self.ledger.rows if row.results]
-        varies = all(len({row.values[name] for row in good}) > 1 for name in space.free)
+        """Whether enough runs have a result, and these differ in their inputs and in an output."""
+        good = [row for row in self.ledger.rows if row.results]
+        varies = any(row.values != good[0].values for row in good)
         differ = any(row.results != good[0].results for row in good)
         if not (varies and differ and (outputs := self._outputs(good))):
             return False
@@ -78,26 +81,24 @@ class Learner:
 
     def points(self, runs: Sequence[Values]) -> pd.DataFrame:
         space = self.ledger.space
-        frame = pd.DataFrame([*runs], columns=pd.Index(space.names))
-        return frame.astype(dict.fromkeys(space.categories, str))
+        frame = pd.DataFrame([*runs], columns=pd.Index(space.names), dtype=object)
+        return frame.astype({name: float for name, own in space.items() if not own.levels})
 
     def known(self, runs: Sequence[Values]) -> list[Values]:
-        """Those whose levels the fit has seen."""
-        good = [row.values for row in self.seen if row.results]
-        seen = {name: {each[name] for each in good} for name in self.ledger.space.categories}
-        return [each for each in runs if all(each[name] in own for name, own in seen.items())]
+        """Those whose levels the fit has. One may have been started before the study changed."""
+        levels = fit_of(self.posterior).runs.inputs.space.known
+
+        def is_known(name: str, cell: Any) -> bool:
+            is_level = levels[name] and cell is not None
+            return not (is_level and np.isnan(categories.codes_of(levels[name], [cell])).any())
+
+        return [run for run in runs if all(map(is_known, run, run.values()))]
 
     def _frames(self, rows: Sequence[Row], outputs: Sequence[str]) -> tuple[pd.DataFrame, Any]:
         y = pd.DataFrame([row.results for row in rows], columns=pd.Index(outputs), dtype=float)
         return self.points([row.values for row in rows]), y[outputs[0]] if len(outputs) == 1 else y
 
     def _fitted(self, rows: Sequence[Row]) -> Posterior:
-        space = self.ledger.space
-        declared: dict[str, Any] = {
-            "categorical": space.categories,
-            "integer": space.integer,
-            "periodic": space.periodic,
-            "bounds": {n: own for n, own in space.bounds.items() if n not in space.categories},
-        }
+        declared = self.ledger.space.keywords()
         x, y = self._frames(rows, self._outputs(rows))
         return fit(x, y, missing="drop", progress=False, **declared, **self.options)

@@ -16,13 +16,13 @@ import pandas as pd
 
 from jaxdgp._common.checks import listed
 from jaxdgp._common.decoding import decoded
+from jaxdgp._data.space import Space
 from jaxdgp._simulators.run_folder import RunFolder
 from jaxdgp._simulators.simulator import FAILED, Simulator
 from jaxdgp._storage import atomic
 from jaxdgp.campaign import _identity, _table
 from jaxdgp.campaign._identity import Identity
-from jaxdgp.campaign._space import RESERVED, Space, require_names
-from jaxdgp.campaign._table import Row
+from jaxdgp.campaign._table import RESERVED, Row, require_names
 
 _STUDY = ".study.json"
 _RECORD = ".runs.json"
@@ -43,9 +43,11 @@ class Ledger:
         self.outputs, self.written = simulator.outputs, b""
         self.rows: tuple[Row, ...] = ()
         self.start: list[Row] = []
-        self.identity = Identity.of(simulator, space.names)
+        self.identity = Identity.of(simulator, [*space.names])
         if (folder / _STUDY).exists():
-            self._go_on(_identity.read((folder / _STUDY).read_bytes(), self.identity, space.names))
+            self._go_on(
+                _identity.read((folder / _STUDY).read_bytes(), self.identity, [*space.names])
+            )
         elif taken := [each for each in (_TABLE, _RUNS) if (folder / each).exists()]:
             raise ValueError(
                 f"{folder / taken[0]} exists, and is no campaign's. Give another folder, and name "
@@ -162,7 +164,7 @@ class Ledger:
         outputs = self.outputs or [*filter(_table.is_named, others)]
         if missing := [name for name in (*names, *outputs) if name not in table]:
             raise ValueError(f"The table to start from has no column {listed(missing)}. Add it.")
-        x, y = table[names].to_numpy(object), table[[*outputs]].to_numpy(float).tolist()
+        x, y = table[[*names]].to_numpy(object), table[[*outputs]].to_numpy(float).tolist()
         pairs = (zip(outputs, numbers, strict=True) for numbers in y)
         results = [{name: number for name, number in own if np.isfinite(number)} for own in pairs]
         return [

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxdgp._common import sizes
 from jaxdgp._common.checks import finite, whole
+from jaxdgp._data.space import Space
 from jaxdgp._fitting.options import check
 from jaxdgp._posterior import Posterior
 from jaxdgp._runtime.process import cpu_limit
@@ -18,7 +19,7 @@ from jaxdgp._simulators.function import Function
 from jaxdgp._simulators.simulator import Simulator
 from jaxdgp.campaign._campaign import Study, conduct
 from jaxdgp.campaign._goal import Goal
-from jaxdgp.campaign._space import Space
+from jaxdgp.campaign._table import require_names
 
 _FILLING = 1 / 3  # of the budget goes to the first design, if the goal needs the whole region
 _MOST_FIRST_RUNS = 100_000  # Each has a folder.
@@ -36,6 +37,8 @@ def run(
     integer: Sequence[str] = (),
     periodic: Mapping[str, float] | None = None,
     log: Sequence[str] = (),
+    steps: Mapping[str, Any] | None = None,
+    only_if: Mapping[str, str] | None = None,
     start: pd.DataFrame | None = None,
     first_runs: int | None = None,
     hours: float | None = None,
@@ -62,8 +65,8 @@ def run(
             ``"calibrate"`` or ``"history_match"``.
         executor: Where the runs go. Its workers must see the folder. By default each run is a
             process of its own on this machine.
-        integer, periodic: As for `jaxdgp.fit`.
-        log: The inputs that the first design spreads evenly in their logarithm.
+        integer, periodic, log, steps, only_if: As for `jaxdgp.fit`. The simulator gets NaN for an
+            input that does not apply. One with a list of steps may have None for its bounds.
         start: Earlier runs, with a column for each input and output. They are not counted.
         first_runs: The size of the first design. By default it suits the goal.
         hours: No run is started later than this after the call.
@@ -87,7 +90,7 @@ def run(
     timeout = None if timeout is None else positive(timeout, "timeout")
     study = checked(
         Function(simulator, executor, timeout),
-        Space.of(bounds, integer, periodic, log),
+        Space.of(bounds, integer=integer, periodic=periodic, log=log, steps=steps, only_if=only_if),
         Goal(goal, question, whole(seed, "seed", least=0)),
         Path(folder),
         executor,
@@ -123,9 +126,11 @@ def checked(
     runs, options = whole(runs, "runs"), {"seed": goal.seed, **(options or {})}
     if unknown := sorted(check(options) - {"limits", "lower", "devices"}):
         raise ValueError(f"{unknown[0]!r} is no option that a campaign can give to fit. Drop it.")
+    require_names(space.names)
     if first_runs is None:
         filling = min(int(_FILLING * runs), _MOST_FILLING) * (not goal.is_seeking)
-        first_runs = max(2 * len(space.free) + 2, filling)
+        levels = (len(own.allowed) for own in space.inputs)
+        first_runs = max(2 * len(space.free) + 2, filling, *levels)
     first_runs = min(whole(first_runs, "first_runs"), runs)
     sizes.require_at_most(len(space.names), sizes.MOST_INPUTS, "inputs", "The campaign")
     sizes.require_at_most(first_runs, _MOST_FIRST_RUNS, "runs", "The first design")

@@ -5,7 +5,7 @@ import decimal
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,9 @@ from scipy.spatial import KDTree
 from jaxdgp._common import number_text
 from jaxdgp._common.checks import is_gap, listed
 from jaxdgp._common.csv_text import as_csv, as_meant
-from jaxdgp.campaign._space import RESERVED, Space, Values
+from jaxdgp._data.space import Space, Values
 
+RESERVED = "run", "remark"  # the table's own columns
 Cells = dict[str, str]
 _PARSERS_ERROR = 1e-12  # of a number. Some programs change its last digits as they read it.
 
@@ -34,6 +35,17 @@ class Row(NamedTuple):
     notes: Cells = {}  # noqa: RUF012
 
 
+def require_names(names: Iterable[Any]) -> None:
+    seen: set[str] = set(RESERVED)
+    for name in names:
+        if not isinstance(name, str) or not name.isprintable() or not name or name in seen:
+            raise ValueError(
+                f"{name!r} cannot name a column. Give each input and output a name of its own, "
+                f"other than {listed(RESERVED)}."
+            )
+        seen.add(name)
+
+
 def as_text(rows: Sequence[Row], inputs: Sequence[str], outputs: Sequence[str]) -> str:
     notes = dict.fromkeys(name for row in rows for name in row.notes)
     columns = [
@@ -43,7 +55,9 @@ def as_text(rows: Sequence[Row], inputs: Sequence[str], outputs: Sequence[str]) 
         *((name, [row.notes.get(name, "") for row in rows]) for name in notes),
         ("remark", [row.remark for row in rows]),
     ]
-    return as_csv((name, [*map(str, cells)]) for name, cells in columns)
+    return as_csv(
+        (name, ["" if own is None else str(own) for own in cells]) for name, cells in columns
+    )
 
 
 def cells_of(text: str) -> list[Cells]:
@@ -81,7 +95,7 @@ def merged(known: Sequence[Row], table: list[Cells], space: Space, outputs: Sequ
     numbers = [_run_number(cells["run"]) for cells in table]
     if len(set(numbers) - {None}) < len(numbers) - numbers.count(None):
         raise ValueError("Two of its lines have one number of a run.")
-    names = [name for name in (*space.names, *outputs) if name not in space.categories]
+    names = [name for name in (*space.names, *outputs) if not space.known.get(name)]
     rough = [[number_text.value(cells[name]) for name in names] for cells in table]
     exact = _partners(known, numbers, np.reshape(rough, (len(table), len(names))), names)
     given = np.zeros_like(exact)

@@ -2,11 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
+from jaxdgp._decisions.constraints import Constraint
+from jaxdgp._decisions.domain import Domain
 from jaxdgp._decisions.problem import Forecast, Problem
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._results.replicates import repeats_exact_run
@@ -15,6 +19,7 @@ from jaxdgp.design._greedy import GreedyBatch
 APART = 0.02  # The runs of a batch differ by this share of some input's range, while there is room.
 RISK = 0.3  # that a suggested run fails. Some must, or the edge would never be found.
 _SHORTLIST = 256  # and three more for each run of the batch
+_TRIES = 3  # A level is run until it has a result, or has failed so often.
 _SAME = 1e-3  # A run within this share of every input's range from a failed one would repeat it.
 
 
@@ -52,7 +57,8 @@ class Request:
     def _widths(self) -> np.ndarray:
         domain = self.problem.domain
         diagonal = np.linspace(0, 1, 257)[:, None] * np.ones(len(domain.region.free))
-        widths = np.ptp(domain.inputs.encode(domain.region.at(diagonal)), axis=0)
+        unit = np.vstack([diagonal, np.random.default_rng(0).random(diagonal.shape)])
+        widths = np.ptp(domain.inputs.encode(domain.region.at(unit)), axis=0)
         return np.where(widths > 0, widths, 1)
 
     def is_new(self, x: np.ndarray) -> np.ndarray:
@@ -64,6 +70,37 @@ class Request:
                     > least
                 )
         return np.asarray(new)
+
+    def of_untried_levels(self) -> Iterator[Domain]:
+        """For each allowed level with no result yet, the part of the domain that has it."""
+        domain, blanked = self.problem.domain, self.problem.domain.inputs.space.blanked
+        tried = blanked(np.vstack([self.problem.fit.runs.x, self.pending]))
+        for j, codes in domain.region.choices.items():
+            for code in np.setdiff1d(codes, tried[:, j]):
+                own = Constraint("", lambda x, _, j=j, code=code: (blanked(x)[:, j] == code) - 0.5)
+                region = replace(domain.region, choices=domain.region.choices | {j: code[None]})
+                part = Domain.of(domain.inputs, region, [*domain.constraints, own])
+                try:
+                    part.sample(_SHORTLIST, self.rng)
+                except ValueError:  # The constraints rule it out.
+                    continue
+                if np.sum(blanked(self.failed)[:, j] == code) < _TRIES:
+                    yield part
+
+    def after(self, chosen: np.ndarray, size: int, domain: Domain) -> "Request":
+        """For so many more runs in a part of the domain, once these have been chosen."""
+        problem, pending = replace(self.problem, domain=domain), np.vstack([self.pending, chosen])
+        return replace(self, problem=problem, size=size, pending=pending)
+
+    def on_steps(self, x: np.ndarray) -> np.ndarray:
+        """The nearest points at which each input has one of its sizes."""
+        x, inputs = x.copy(), self.problem.domain.inputs
+        for j, own in enumerate(inputs.space.inputs):
+            if own.is_stepped:
+                seen = np.append(x[:, j], [inputs.low[j], inputs.high[j]])
+                ladder = own.ladder(*(own.ends or (seen.min(), seen.max())), "The inputs' range")
+                x[:, j] = ladder.nearest(x[:, j])
+        return x
 
     def is_safe(self, found: Forecast) -> np.ndarray:
         return np.asarray((self.problem.safety(RISK)(found) >= 0).all(axis=1))

@@ -1,5 +1,7 @@
 """Finds the next runs within bounds."""
 
+import contextlib
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +16,7 @@ from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._decisions.problem import Problem, objectives
 from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp.design import _learning, _seeking
-from jaxdgp.design._request import Request
+from jaxdgp.design._request import NoRoom, Request
 
 _MOST_RUNS = 500
 _MOST_OUTPUTS = 32  # Of more, so many evenly spaced ones stand for all.
@@ -41,7 +43,8 @@ def suggest(
 ) -> np.ndarray:
     """The next runs to make. A batch spreads out, and no deterministic run is repeated.
 
-    Each is weighed by its chance to give a result, and to meet the constraints on the outputs.
+    Each is weighed by its chance to give a result, and to meet the constraints on the outputs. A
+    level that has no result yet comes first. An input that does not apply is NaN.
 
     Args:
         size: How many runs, up to 500.
@@ -129,26 +132,34 @@ def suggest(
         rng=rng,
     )
 
-    if goal == "predict":
-        x = _learning.to_predict(request, varying)
-    elif goal == "pareto":
-        x = _seeking.to_trade_off(request, signs)
-    elif comparison and given is not None:
+    def picked(request: Request) -> np.ndarray:
+        if goal == "predict":
+            return _learning.to_predict(request, varying)
+        if goal == "pareto":
+            return _seeking.to_trade_off(request, signs)
         ends = _set_ends(columns, region, bounds)
-        x = _learning.to_sharpen(request, comparison, given._unknowns, ends)
-    elif limit is None:
-        x = _seeking.to_optimize(request, *signs)
-    elif varying is None:
-        x = _seeking.to_find(request, finite(limit, "limit"))
-    else:
+        if comparison and given is not None:
+            return _learning.to_sharpen(request, comparison, given._unknowns, ends)
+        if limit is None:
+            return _seeking.to_optimize(request, *signs)
+        if varying is None:
+            return _seeking.to_find(request, finite(limit, "limit"))
         event = _limit_state(request, varying, finite(limit, "limit"))
-        x = _learning.to_settle(request, event, _set_ends(columns, region, bounds))
-    return columns.labeled(x)
+        return _learning.to_settle(request, event, ends)
+
+    found = running[:0]
+    for domain in itertools.islice(request.of_untried_levels(), size):
+        with contextlib.suppress(NoRoom):
+            found = np.vstack([found, picked(request.after(found, 1, domain))])
+    if left := size - len(found):
+        found = np.vstack([found, picked(request.after(found, left, request.problem.domain))])
+    return columns.labeled(found)
 
 
 def _set_ends(columns: Inputs, region: Region, bounds: RegionLike) -> np.ndarray:
     """(2, d). Only bounds that someone has set hold a run back from where a distribution leads."""
-    ends, named = columns.declarations.bounds.copy(), list(by_column(columns, bounds, "bounds"))
+    ends = np.transpose([own.bounds or (np.nan, np.nan) for own in columns.space.inputs])
+    named = list(by_column(columns, bounds, "bounds"))
     ends[:, named] = region.low[named], region.high[named]
     return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
 

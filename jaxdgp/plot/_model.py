@@ -49,20 +49,24 @@ def fit(
     response = literal(outputs.titles[output])
     ticks, points = _slice(posterior, inputs, _LINE_POINTS if len(inputs) == 1 else _GRID_POINTS)
     mean, std, low, high = _moments(posterior, points, output)
-    x, labels = fit_of(posterior).runs.x[:, inputs], _labels(posterior, inputs)
+    runs, labels = fit_of(posterior).runs, _labels(posterior, inputs)
+    x = runs.inputs.space.blanked(runs.x)[:, inputs]
+    scales = np.where(runs.inputs.logged[inputs], "log", "linear").tolist()
     if len(inputs) == 1:
         ax = one_axes(ax)
         ax.fill_between(ticks[0], low, high, alpha=0.25, label="95% interval")
         ax.plot(ticks[0], mean, label="mean")
         ax.plot(x, posterior.y.reshape(len(x), -1)[:, output], "k.", markersize=3, label="runs")
-        ax.set(xlabel=labels[0], ylabel=response)
+        ax.set(xlabel=labels[0], ylabel=response, xscale=scales[0])
         ax.legend()
         return ax
     axes = many_axes(ax, 2)
     titles = f"mean of {response}", "standard deviation"
     for each, values, title in zip(axes, (mean, std), titles, strict=True):
         each.figure.colorbar(each.pcolormesh(*ticks, values.reshape(_GRID_POINTS, -1).T), ax=each)
-        each.set(xlabel=labels[0], ylabel=labels[1], title=title)
+        each.set(
+            xlabel=labels[0], ylabel=labels[1], title=title, xscale=scales[0], yscale=scales[1]
+        )
     axes[1].plot(*x[:2000].T, "w.", markersize=1.5)
     return axes
 
@@ -145,8 +149,13 @@ def _labels(posterior: Fitted, inputs: Sequence[int]) -> list[str]:
 
 def _slice(posterior: Fitted, inputs: list[int], count: int) -> tuple[list, np.ndarray]:
     """The ticks along each input, and the grid of them, with the other inputs at their medians."""
-    x = fit_of(posterior).runs.x
-    ticks = [np.linspace(x[:, j].min(), x[:, j].max(), count) for j in inputs]
+    x, columns = fit_of(posterior).runs.x, fit_of(posterior).runs.inputs
+    ticks = [
+        (np.geomspace if columns.logged[j] else np.linspace)(columns.low[j], columns.high[j], count)
+        for j in inputs
+    ]
+    if (applies := columns.space.applies(x)[:, inputs].all(axis=1)).any():
+        x = x[applies]
     middle = np.median(x, axis=0)
     for j in np.flatnonzero([bool(levels) for levels in fit_of(posterior).runs.inputs.levels]):
         codes, counts = np.unique(x[:, j], return_counts=True)

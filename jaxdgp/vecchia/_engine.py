@@ -21,7 +21,7 @@ class Engine:
     """Where rows are computed. ``x`` is in its own units, and ``nugget`` is one or one per point.
 
     Attributes:
-        backend: ``"xla"``, or else the C++ wherever a program is lowered for a CPU.
+        backend: ``"xla"``, or else the C++ wherever it has code for the program's device.
         axis: Inside ``shard_map``, the mesh axis whose devices share the rows. Arguments and
             results are the same on all of them.
     """
@@ -139,28 +139,26 @@ class Engine:
         return _native if is_known and self.backend != "xla" else _xla
 
 
-def choose(backend: str, kernel: Kernel, platform: str | None = None) -> Engine:
-    """The engine for a user's choice of backend, on a platform if that is known already."""
+def choose(backend: str, kernel: Kernel) -> Engine:
+    """The engine for a user's choice of backend."""
     if backend not in ("auto", "native", "xla"):
         raise ValueError(f"backend is {backend!r}. Give 'auto', 'native' or 'xla'.")
     if backend == "xla":
         return Engine("xla")
     if not _native.supports(kernel):
         obstacle = f"it has only the built-in kernels, and not {type(kernel).__name__}"
-    elif platform not in (None, "cpu"):
-        obstacle = f"it runs on a CPU, and not on {platform}"
     elif _library.load() is None:
         obstacle = "its library is not loaded"
     else:
-        return Engine("native" if platform else backend)
+        return Engine(backend)
     if backend == "native":
         raise ValueError(f"The native backend cannot be used: {obstacle}. Use backend='auto'.")
     return Engine("xla")
 
 
-def for_a_fit(backend: str, platform: str) -> Engine:
+def for_a_fit(backend: str) -> Engine:
     """The engine of a fit, whose programs may later be sent to any device of this machine."""
-    engine = choose(backend, Matern52(1.0), platform if backend == "native" else None)
+    engine = choose(backend, Matern52(1.0))
     if engine.backend == "xla":
         return engine
     only_cpus = jax.default_backend() == "cpu" and set(jax.extend.backend.backends()) == {"cpu"}

@@ -5,6 +5,7 @@ nearest, which it finds by the same search one level up. So it is approximate, a
 close to linear in the number of points however many inputs there are.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,19 +30,21 @@ _SHARES = 4
 def tree_order(points: np.ndarray, size: int) -> np.ndarray:
     """The order of a k-d tree's leaves. All but the last have ``size`` points."""
     order = np.arange(len(points))
-    cells = [order]
-    while cells:
-        cell = cells.pop()
-        if len(cell) <= size:
-            continue
+    starts = defaultdict(list, {len(points): [0]})  # of the cells that are left, by their length
+    while (length := max(starts)) > size:
+        first = np.array(starts.pop(length))
         # Cutting between whole families keeps each family in a cell of its own, at every level.
         unit = size
-        while unit * _FAMILY < len(cell):
+        while unit * _FAMILY < length:
             unit *= _FAMILY
-        cut = -(-len(cell) // unit) // 2 * unit
-        widest = points[cell[:: 1 + len(cell) // _SAMPLE]].var(axis=0).argmax()
-        cell[:] = cell[np.argpartition(points[cell, widest], cut)]
-        cells += [cell[:cut], cell[cut:]]
+        cut = -(-length // unit) // 2 * unit
+        places = first[:, None] + np.arange(length)
+        cells = order[places]
+        widest = points[cells[:, :: 1 + length // _SAMPLE]].var(axis=1).argmax(axis=1)
+        sides = np.argpartition(points[cells, widest[:, None]], cut)
+        order[places] = np.take_along_axis(cells, sides, axis=1)
+        starts[cut] += first.tolist()
+        starts[length - cut] += (first + cut).tolist()
     return order
 
 

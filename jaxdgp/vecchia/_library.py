@@ -11,18 +11,21 @@ from pathlib import Path
 from typing import Literal
 
 import jax
+import jax.extend.backend
 
+from jaxdgp._runtime.devices import default_platform
 from jaxdgp._runtime.process import threads
 
 INSTRUCTION_SETS = ("portable", "avx2", "avx512")
 _HERE = Path(__file__).parent
-_FILE = "libjaxdgp.so"
+_FILE, _CUDA_FILE = "libjaxdgp.so", "libjaxdgp_cuda.so"
 _HANDLERS = ("factor", "blocks", "color", "cholesky", "krige", "solve")
 
 
 def backend() -> Literal["native", "xla"]:
     """The backend that built-in kernels use here: ``"native"`` (C++) or ``"xla"`` (pure JAX)."""
-    return "native" if jax.default_backend() == "cpu" and load() is not None else "xla"
+    is_built = load() is not None and (default_platform() == "cpu" or has_cuda())
+    return "native" if is_built else "xla"
 
 
 @functools.cache
@@ -34,7 +37,7 @@ def load() -> ctypes.CDLL | None:
         return None
     simd = _choice("JAXDGP_SIMD", INSTRUCTION_SETS)
     try:
-        library = _open()
+        library = _open(_found(_FILE))
         # With the CPU client running, XLA refuses a handler now, and not fatally at its start.
         jax.devices("cpu")
         for name in (f"jaxdgp_{handler}" for handler in _HANDLERS):
@@ -50,6 +53,24 @@ def load() -> ctypes.CDLL | None:
     return library
 
 
+@functools.cache
+def has_cuda() -> bool:
+    """Whether the kernel for NVIDIA's GPUs is registered. If it was built in vain, it says why."""
+    path = _found(_CUDA_FILE)
+    if path is None or "cuda" not in jax.extend.backend.backends():
+        return False
+    try:
+        library = _open(path)
+        library.jaxdgp_obstacle.restype = ctypes.c_char_p
+        if obstacle := library.jaxdgp_obstacle():
+            raise OSError(f"{obstacle.decode()}.")
+    except OSError as error:
+        warnings.warn(f"jaxdgp cannot use its own kernel on this GPU: {error}", stacklevel=2)
+        return False
+    jax.ffi.register_ffi_target("jaxdgp_columns", jax.ffi.pycapsule(library.jaxdgp_columns), "CUDA")
+    return True
+
+
 def configure(library: ctypes.CDLL, threads: int, simd: str | None = None) -> str:
     """Limits the threads and the instruction set. Returns the instruction set in use."""
     widest = INSTRUCTION_SETS.index(simd or INSTRUCTION_SETS[-1])
@@ -63,10 +84,13 @@ def _choice(variable: str, allowed: tuple[str, ...]) -> str | None:
     return value
 
 
-def _open() -> ctypes.CDLL:
+def _found(file: str) -> Path | None:
     # Python started in a checkout imports the checkout, while the library lies where pip put it.
     folders = [_HERE, *(Path(entry, "jaxdgp", "vecchia") for entry in sys.path)]
-    path = next((folder / _FILE for folder in folders if (folder / _FILE).is_file()), None)
+    return next((folder / file for folder in folders if (folder / file).is_file()), None)
+
+
+def _open(path: Path | None) -> ctypes.CDLL:
     if path is None and sys.platform == "win32":
         raise OSError("its C++ part is not built on Windows. It is under WSL.")
     if path is None:
@@ -86,7 +110,8 @@ def _open() -> ctypes.CDLL:
 
 def _source_digest() -> str:
     """What CMakeLists.txt computes at build time."""
-    sources = sorted(path for path in (_HERE / "cpp").iterdir() if path.suffix in (".cc", ".h"))
+    files = (_HERE / "cpp").iterdir()
+    sources = sorted(path for path in files if path.suffix in (".cc", ".cu", ".h"))
     digests = "".join(hashlib.sha256(path.read_bytes()).hexdigest() for path in sources)
     return hashlib.sha256(digests.encode()).hexdigest()
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxdgp.kernels import BUILT_IN, Kernel, Matern52, _Selected
-from jaxdgp.vecchia import _linalg, _xla
+from jaxdgp.vecchia import _cuda, _linalg, _xla
 from jaxdgp.vecchia._primitives import linear, substitute, vary_alike
 
 # Each stripe of rows adds into its own copy of the gradient, so that the sum does not depend
@@ -38,9 +38,14 @@ def sums(
     def fast(*operands: Any) -> list[Array]:
         return [_sums(own, *operands, gradient=False)[0]]
 
-    reference = functools.partial(_xla.sums, own=own)
+    def cuda(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
+        return [_xla.of_columns(_cuda.columns(_code(kernel), kernel, x, nugget, index), y, index)]
+
+    def reference(*operands: Any) -> list[Array]:
+        return [_xla.sums(*operands, own)]
+
     operands = _operands(kernel, x, nugget, y, index)
-    return substitute(fast, lambda *each: [reference(*each)], *operands)[0]
+    return substitute(fast, reference, *operands, cuda=cuda if own == 1 else None)[0]
 
 
 def log_density(
@@ -174,9 +179,11 @@ def _parts(gradient: Array, d: int) -> list[Array]:
 
 @jax.custom_jvp
 def _columns(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
-    operands = kernel, x, nugget, index
     return substitute(
-        lambda *each: [_factor(*each)[0]], lambda *each: [_xla.columns(*each)], *operands
+        lambda *each: [_factor(*each)[0]],
+        lambda *each: [_xla.columns(*each)],
+        *(kernel, x, nugget, index),
+        cuda=lambda *each: [_cuda.columns(_code(each[0]), *each)],
     )[0]
 
 

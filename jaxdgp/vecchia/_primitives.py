@@ -17,14 +17,17 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 
-def substitute(fast: Callable, reference: Callable, *arguments: Any) -> list[Array]:
-    """``reference(*arguments)``, which ``fast`` computes on a CPU. Both return a list of arrays."""
+def substitute(
+    fast: Callable, reference: Callable, *arguments: Any, cuda: Callable | None = None
+) -> list[Array]:
+    """``reference(*arguments)``, which ``fast`` computes on a CPU. All return lists of arrays."""
     operands, structure = jax.tree.flatten(vary_alike(arguments))
 
     def flat(function: Callable) -> Callable:
         return lambda *leaves: function(*jax.tree.unflatten(structure, leaves))
 
-    return _substitute.bind(*operands, fast=flat(fast), reference=flat(reference))
+    rules = {"fast": fast, "reference": reference, "cuda": cuda or reference}
+    return _substitute.bind(*operands, **{name: flat(rule) for name, rule in rules.items()})
 
 
 def linear(
@@ -69,12 +72,13 @@ def _differentiate(function: Callable, primals: Sequence, tangents: Sequence) ->
     return jax.jvp(of_moving, [primals[at] for at in moving], [tangents[at] for at in moving])
 
 
-def _substitute_types(*types: Any, fast: Callable, reference: Callable) -> list:
+def _substitute_types(*types: Any, fast: Callable, **_: Callable) -> list:
     return jax.make_jaxpr(lambda *operands: vary_alike(fast(*operands), operands))(*types).out_avals
 
 
-def _substitute_now(*operands: Any, fast: Callable, reference: Callable) -> list[Array]:
-    return lax.platform_dependent(*map(jnp.asarray, operands), cpu=fast, default=reference)
+def _substitute_now(*operands: Any, fast: Callable, reference: Callable, cuda: Callable) -> list:
+    arrays = map(jnp.asarray, operands)
+    return lax.platform_dependent(*arrays, cpu=fast, cuda=cuda, default=reference)
 
 
 def _substitute_jvp(primals: Sequence, tangents: Sequence, **rules: Callable) -> tuple:
@@ -98,6 +102,7 @@ _substitute.def_impl(_substitute_now)
 ad.primitive_jvps[_substitute] = _substitute_jvp
 batching.primitive_batchers[_substitute] = _substitute_batched
 mlir.register_lowering(_substitute, _lowering("fast"), platform="cpu")
+mlir.register_lowering(_substitute, _lowering("cuda"), platform="cuda")
 mlir.register_lowering(_substitute, _lowering("reference"))
 
 

@@ -66,7 +66,11 @@ def sums(
     """``Σ log U_ii``, followed by each output's ``‖Uᵀy‖²``."""
     if own > 1:
         return _xla_blocks.sums(own, (kernel, x, nugget, y), index)
-    u = columns(kernel, x, nugget, index)
+    return of_columns(columns(kernel, x, nugget, index), y, index)
+
+
+def of_columns(u: Float[Array, "r w"], y: Array, index: Array) -> Float[Array, " k"]:
+    """The `sums` of rows with these columns."""
     return jnp.append(jnp.log(u[:, -1]).sum(), jnp.sum(weigh(u, index, y) ** 2, axis=0))
 
 

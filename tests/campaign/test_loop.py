@@ -16,8 +16,9 @@ import pytest
 
 import jaxdgp
 from jaxdgp import analysis, campaign
+from jaxdgp._data.space import Space
 from jaxdgp._storage import atomic
-from jaxdgp.campaign._space import Space
+from jaxdgp.campaign._campaign import without_nearest
 
 BOUNDS = {"a": (0, 1), "b": (-1, 1)}
 QUICK = {"options": {"layers": 1, "method": "map"}, "progress": False}
@@ -135,8 +136,8 @@ def test_a_run_that_starts_during_a_choice_displaces_its_like_and_not_the_best()
     space = Space.of({"a": (0, 1), "b": (0, 1000), "kind": ["p", "q"]})
     cells = [(0.5, 500, "p"), (0.9, 100, "q"), (0.2, 100, "p"), (0.9, 200, "p")]
     chosen, started = [*map(space.values, cells)], space.values((0.9, 100, "p"))
-    assert space.without_nearest(chosen, [started]) == chosen[:3]
-    assert space.without_nearest(chosen, [started] * 5) == []
+    assert without_nearest(space, chosen, [started]) == chosen[:3]
+    assert without_nearest(space, chosen, [started] * 5) == []
 
 
 def test_a_full_disk_loses_nothing(monkeypatch):

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxdgp._cli import study_file
+from jaxdgp._data.space import Space
 from jaxdgp._simulators.fingerprint import fingerprint
 from jaxdgp._simulators.function import Function
 from jaxdgp.campaign._ledger import Ledger
-from jaxdgp.campaign._space import Space
 from jaxdgp.campaign._table import Row
 
 SPACE = Space.of({"a": (0, 1), "kind": ["ä", "b"]})

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxdgp._data.declarations import Declarations
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import Region
+from jaxdgp._data.space import Space
 from jaxdgp._decisions import constraints, fronts, problem, rare_events
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import Domain
@@ -18,8 +18,7 @@ OUTPUTS = Outputs.of(np.array([[1.0], [2.0]]), ("y",), flat=True)
 
 
 def domain_of(*given):
-    declared = Declarations.of_none(3).amended(("a", "b", "n"), ((),) * 3, integer="n")
-    inputs = Inputs.of(CORNERS, ("a", "b", "n"), declared=declared)
+    inputs = Inputs.of_space(Space.of(dict(zip("abn", CORNERS.T, strict=True)), integer="n"))
     region = Region.to_search(inputs, None, "bounds")
     return Domain.of(inputs, region, constraints.read(given, inputs, OUTPUTS))
 

@@ -34,6 +34,7 @@ def test_it_and_its_gradient_are_those_of_the_product_formula(code):
 
 @pytest.mark.parametrize("own", [45, 20])
 @pytest.mark.parametrize("nugget", [1e-2, 1e-7])
+@pytest.mark.usefixtures("on_the_cpu")
 def test_the_cpp_has_the_same_density_gradient_and_factor(own, nugget):
     """The last input is idle, some rows are left out, and the others fill more than two panels."""
     rng = np.random.default_rng(0)
@@ -56,10 +57,10 @@ def test_the_cpp_has_the_same_density_gradient_and_factor(own, nugget):
             _Additive(1.0, code), points(x, WEIGHTS), nugget, jnp.array(used)
         )
 
-    assert "jaxdgp_blocks" in results.lower(for_a_fit("native", "cpu"), 0).as_text()
+    assert "jaxdgp_blocks" in results.lower(for_a_fit("native"), 0).as_text()
     for code in range(len(kernels.BUILT_IN)):
         ours, theirs = (
-            jax.tree.leaves(results(for_a_fit(name, "cpu"), code)) for name in ("native", "xla")
+            jax.tree.leaves(results(for_a_fit(name), code)) for name in ("native", "xla")
         )
         for found, expected in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())

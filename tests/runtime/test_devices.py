@@ -17,7 +17,6 @@ import pytest
 import jaxdgp
 from jaxdgp._common.vocabulary import CANDIDATES
 from jaxdgp._fitting.candidates.networks import candidate as networks
-from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.programs import Executable, Specialization
 from jaxdgp._sampler import sweep
 from jaxdgp.vecchia._engine import for_a_fit
@@ -70,9 +69,9 @@ def lowered_for_cuda(function, *arguments):
 @pytest.mark.parametrize(("name", "backend"), [("deep", "xla"), ("ess", "native")])
 def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, name, backend):
     """Even a fit that was made natively, on the CPU of a machine that has a GPU."""
-    state, cpu = fits(name)._state, Devices.of(jax.devices("cpu")[0])
+    state = fits(name)._state
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    model = replace(state.model, engine=for_a_fit(backend, cpu.platform))
+    model = replace(state.model, engine=for_a_fit(backend))
 
     def advance(chain, data):
         return sweep.advance(model, chain, jax.random.key(0), data, (0, 2), 0.1)

@@ -14,7 +14,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def run(script, seconds):
     """The limit is many times what the work takes, and only a hang reaches it."""
-    environment = os.environ | TWO_THREADS | {"PYTHONPATH": str(DOCS)}
+    environment = os.environ | TWO_THREADS | {"PYTHONPATH": str(DOCS), "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], env=environment, timeout=seconds, check=True)
 
 

@@ -114,7 +114,7 @@ def simulate(key, model, chain, data):
     keys = jax.random.split(key, 3)
     draw = replace(chain.draw, scale=distribution(model.priors.scale).sample(keys[0], (1,)))
     z = jax.random.normal(keys[1], data.y.shape)
-    y = likelihood.simulator(model, data, draw, chain.graphs[-1])(z)
+    y = likelihood.simulated(model, data, draw, chain.graphs[-1], z[:, None])[:, 0]
     noise = outer.run_nuggets(model, draw, [f.values for f in draw.fields], len(y))
     extra = jax.random.normal(keys[2], (len(y), 2)) * (
         jnp.arange(2)[None] < data.count[:, None] - 1

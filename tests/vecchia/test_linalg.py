@@ -14,6 +14,8 @@ from jaxdgp.vecchia import _linalg
 from jaxdgp.vecchia._blocks import find_blocks
 from jaxdgp.vecchia._engine import Engine
 
+pytestmark = pytest.mark.usefixtures("on_the_cpu")
+
 RNG = np.random.default_rng(0)
 ROOTS, B = RNG.normal(size=(2, 3, 5, 5)), RNG.normal(size=(2, 3, 5, 4))
 

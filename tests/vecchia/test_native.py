@@ -18,6 +18,8 @@ import jaxdgp
 from jaxdgp import kernels, vecchia
 from jaxdgp.vecchia import _library, _native
 
+pytestmark = pytest.mark.usefixtures("on_the_cpu")
+
 
 def problem(n, d, m):
     rng = np.random.default_rng(n)

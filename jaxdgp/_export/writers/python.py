@@ -21,6 +21,7 @@ def files(program: Program, card: Card, *_: str) -> list[bytes]:
         comment="\n".join(f"# {line}".rstrip() for line in card.lines(_USAGE)),
         inputs=ascii([each.name for each in card.inputs]),
         outputs=ascii([each.name for each in card.outputs]),
+        optional=[j for j, each in enumerate(card.inputs) if each.declared.has_condition],
         levels=ascii({each.name: each.levels for each in card.inputs if each.levels}),
         tests="\n".join(f"    {row!r}," for row in card.tests.tolist()),
         interpreter=inspect.getsource(interpreter).partition("import as_strided\n")[2].strip(),

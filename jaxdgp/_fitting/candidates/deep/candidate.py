@@ -83,17 +83,23 @@ class Deep(Gibbs):
         return logged_like(runs, leader)
 
     def launch(self, start: FitState, work: Work) -> FitState:
-        # The sweep takes one core for seconds to compile, and the start is found meanwhile.
-        wait = work.devices.ahead(functools.partial(self._compile, start, work.devices))
+        # A sweep takes one core for seconds to compile, and the start is found meanwhile.
+        sizes = [start]
+        if coarse_start.is_worthwhile(start.options, start.rows):
+            on_a_cpu = work.devices.suited_to(start.data).platform == "cpu"
+            # On a CPU, connecting all the rows once more would cost more than it saves.
+            sizes = [coarse_start.subset(start)] + sizes * (not on_a_cpu)
+        jobs = (functools.partial(self._compile, each, work.devices) for each in sizes)
+        waits = list(map(work.devices.ahead, jobs))
         launched = coarse_start.initialize(start, *work)
-        wait()
+        for wait in waits:
+            wait()
         return launched
 
     def _compile(self, state: FitState, devices: Devices) -> None:
-        """Takes no sweeps from any draw. With very many rows, that costs more than it saves."""
-        if not coarse_start.is_worthwhile(state.options, state.rows):
-            alone = state.with_schedule(chains=1)
-            self.step(cold_start.launch(alone, [state.model.first_draw()], devices), [0], devices)
+        """Takes no sweeps from any draw."""
+        alone = state.with_schedule(chains=1)
+        self.step(cold_start.launch(alone, [state.model.first_draw()], devices), [0], devices)
 
     def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
         if not (state.options.leaves_a_choice and budget.starts_anew(fold, state.rows)):

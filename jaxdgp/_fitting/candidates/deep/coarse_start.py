@@ -36,7 +36,7 @@ def initialize(state: FitState, devices: Devices, progress: Progress) -> FitStat
     """The prepared fit, ready for its first sweep, or marked as beaten."""
     if not is_worthwhile(state.options, state.rows):
         return cold_start.initialize(state, devices)
-    coarse = cold_start.initialize(_subset(state), devices)
+    coarse = cold_start.initialize(subset(state), devices)
     while coarse.done < coarse.schedule.burn:
         progress.show("a subset", coarse.done, coarse.schedule.burn)
         coarse = driver.step(coarse, devices)
@@ -47,12 +47,12 @@ def initialize(state: FitState, devices: Devices, progress: Progress) -> FitStat
     return warm_start.initialize(state, coarse, devices)
 
 
-def _subset(state: FitState) -> FitState:
+def subset(state: FitState) -> FitState:
     """The same fit of a random few of its used rows, with the burn-in that suits those."""
     data, rng = state.data, np.random.default_rng(state.options.seed)
     rows = np.sort(rng.choice(state.rows, _SUBSET_ROWS, replace=False))
 
-    def subset(array: np.ndarray) -> np.ndarray:
+    def of_rows(array: np.ndarray) -> np.ndarray:
         return padded(array[rows], capacity(len(rows)))
 
     schedule = state.candidate.schedule(state.options, len(data.sides), len(rows))
@@ -60,8 +60,8 @@ def _subset(state: FitState) -> FitState:
     return replace(
         state,
         schedule=replace(state.schedule, sweeps=schedule.sweeps, burn=schedule.burn),
-        data=replace(jax.tree.map(subset, replace(data, sides=None)), sides=data.sides),
-        used=subset(state.used),
+        data=replace(jax.tree.map(of_rows, replace(data, sides=None)), sides=data.sides),
+        used=of_rows(state.used),
         # Its rivals have seen all the rows, and an error falls about with the root of their number.
         score_to_beat=to_beat and to_beat / (len(rows) / state.rows) ** 0.5,
     )

@@ -29,7 +29,7 @@ def joined(runs: Runs, lower: Fit | None, devices: Devices) -> Runs:
     inputs = low_fidelity.matched_inputs(runs.inputs, lower.runs.inputs)
     outputs = low_fidelity.matched_outputs(runs.outputs, lower.runs.outputs)
     x = low_fidelity.points(runs.x, runs.inputs, lower.runs.inputs, inputs)
-    lower.runs.inputs.warn_of_unseen(x, "For lower, x")
+    lower.runs.inputs.check_unseen(x, "For lower, x")
     mean, var = lower.surrogate.on(devices).moments(x, noisy=False)
     error, error_var = _unseen_errors(lower, x, outputs, devices)
     found = LowFidelity(

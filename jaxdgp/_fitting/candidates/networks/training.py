@@ -45,7 +45,7 @@ class _Rows(NamedTuple):
 
 def train(state: FitState, steps: int, devices: Devices, progress: Progress) -> Network:
     """A whole schedule of about so many steps for each member."""
-    data, devices = state.data, devices.single()
+    data, devices = state.data, devices.single().suited_to(state.data)
     order = np.argsort(~state.used, kind="stable")
     rows = np.float32(data.x[order]), np.float32(data.y[order]), np.int32(state.used.sum())
     rows = devices.put(_Rows(*rows))  # pyright: ignore[reportArgumentType]
@@ -58,7 +58,7 @@ def train(state: FitState, steps: int, devices: Devices, progress: Progress) -> 
         progress.show("networks", first, rounds)
         span = first, min(first + _ROUNDS_A_CALL, rounds)
         each = list(zip(members, seeds, strict=True))
-        members = devices.each(_advance, state.model, each, rows, span, rounds)
+        members = devices.abreast(_advance, state.model, each, rows, span, rounds)
     return Network(tuple(jax.tree.map(np.float64, member.perceptron) for member in members))
 
 
