@@ -3,8 +3,11 @@
 ``inputs`` says how the inputs vary. It is a dictionary by name or by number from 0, or a list with
 an entry for each column. An entry is ``(low, high)`` for a uniform input, one number for a fixed
 one, or a distribution of SciPy's or NumPyro's. An input that is left out is uniform over its
-declared bounds, or else over the runs' range. Inputs are independent, unless ``correlation`` ties
-them, or ``inputs`` is a table with a row for each sample.
+declared bounds, or else over the runs' range, and log-uniform if the fit took its logarithm. One
+that was declared with ``log`` is log-uniform over a ``(low, high)`` too. Within a range an input
+keeps to its ``steps``, and listed sizes, those of a series and levels are equally likely. An input
+has no effect where it does not apply. Inputs are independent, unless ``correlation`` ties them, or
+``inputs`` is a table with a row for each sample.
 
 Results are in the user's units. They print as tables, and have ``to_frame()``. Their intervals hold
 95%, and carry both the surrogate's uncertainty and that of the sampling. The same ``seed`` gives
