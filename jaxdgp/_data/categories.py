@@ -128,7 +128,7 @@ def with_codes(
 ) -> Any:
     """The table with codes for its levels. A plain array of numbers holds codes already.
 
-    A blank becomes NaN, and so does an unknown level in the ``spared`` columns.
+    In the ``spared`` columns, a blank or an unknown level becomes NaN.
     """
     cells = _matrix(table)
     if not any(levels) or cells.shape[1] != len(levels):
@@ -141,7 +141,7 @@ def with_codes(
         keys = codes(levels[j]) if is_coded else map(meaning, levels[j])
         code_of = dict(zip(keys, codes(levels[j]), strict=True))
         places, distinct = pd.factorize(cells[:, j], use_na_sentinel=False)
-        unseen = [own for own in distinct if not (meaning(own) in code_of or is_missing(own))]
+        unseen = [own for own in distinct if meaning(own) not in code_of]
         if unseen and j not in spared:
             raise ValueError(
                 f"{argument} has {listed(map(_label, unseen))} in column {titles[j]!r}, and no run "

@@ -27,10 +27,10 @@ class Switch(NamedTuple):
 
 
 def is_seed(name: str, column: np.ndarray) -> bool:
-    """Whether it is named as a random generator's seed, and has whole numbers."""
+    """Whether it is named as a generator's seed, and has another whole number in each run."""
     is_named = _SEED.fullmatch(units.apart(name)[0].strip().casefold())
     values = as_floats(column) if is_named else np.zeros(0)
-    return bool(np.nansum(values) and np.all(values[~np.isnan(values)] % 1 == 0))
+    return len(np.unique(values)) == len(values) > 1 and bool(np.all(values % 1 == 0))
 
 
 def of_blanks(x: np.ndarray, is_category: np.ndarray) -> dict[int, Switch]:

@@ -160,7 +160,11 @@ def _without_failed(x: TableLike, y: Any, matrix: np.ndarray) -> tuple[TableLike
 
 
 def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> TableLike:
-    """A column is no seed if anything has been declared of it."""
+    """A column is no seed if anything has been declared of it, or of any column by its place."""
+    given = (own for own in (categorical, *declarations.values()) if own is not None)
+    keys = [key for own in given for key in (own if np.iterable(own) else [own])]
+    if not all(isinstance(key, str) for key in keys):
+        return x
     names, said = column_names(x) or (), repr([categorical, declarations])
     columns = zip(names, np.atleast_2d(as_array(x, "x").T), strict=False)
     seeds = [

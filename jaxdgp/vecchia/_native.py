@@ -42,7 +42,7 @@ def sums(
         return [_xla.of_columns(_cuda.columns(_code(kernel), kernel, x, nugget, index), y, index)]
 
     def reference(*operands: Any) -> list[Array]:
-        return [_xla.sums(*operands, own)]
+        return [functools.partial(_xla.sums, own=own)(*operands)]
 
     operands = _operands(kernel, x, nugget, y, index)
     return substitute(fast, reference, *operands, cuda=cuda if own == 1 else None)[0]

@@ -235,7 +235,9 @@ def test_a_column_of_seeds_is_no_input():
     y = x.a + 0.1 * rng.normal(size=24)
     with pytest.warns(UserWarning, match="'Seed' holds the seeds"):
         assert "24 runs at 8 points" in str(jaxdgp.fit(x, y, **MAP))
-    assert jaxdgp.fit(x, y, integer="Seed", **MAP).x.shape == (24, 2)
+    for declared in ({"integer": "Seed"}, {"integer": [1]}, {"bounds": [(0, 1), (0, 2**31)]}):
+        assert jaxdgp.fit(x, y, **declared, **MAP).x.shape == (24, 2)
+    assert jaxdgp.fit(x.assign(Seed=[100, 200, 300] * 8), y, **MAP).x.shape == (24, 2)
 
 
 @pytest.mark.parametrize(

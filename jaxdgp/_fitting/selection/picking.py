@@ -94,6 +94,7 @@ class _Reference:
 
     Attributes:
         raw: Each draw's moments before calibration.
+        variances, noises: Each draw's, of the function and of the noise.
         unit, total: The square of s, and the variance with all the noise.
         counts: How much each probe counts. The CRPS is mostly from where s is large, and an
             optimum is sought where it is small, so half of their sum goes by s, and half evenly.
@@ -112,7 +113,9 @@ class _Reference:
             *found.swapaxes(0, 1).reshape(6, len(found), *self.every.factors.shape)
         )
         self.mean, var, self.variances = self._moments(self.every, False)
-        self.noise = factor * np.maximum(self._moments(self.every, True)[1] - var, 0)
+        _, with_noise, each = self._moments(self.every, True)
+        self.noise = factor * np.maximum(with_noise - var, 0)
+        self.noises = np.maximum(each - self.variances, 0)
         var = factor * var
         self.floor = _OF_THE_NOISE * self.noise + 1e-6 * np.median(var, axis=0) + _TINY
         self.unit, self.total = var + self.floor, var + self.noise + _TINY
@@ -133,17 +136,20 @@ class _Reference:
     def _errors(self) -> np.ndarray:
         """A column for each draw. The squares of their average sum to a share of the CRPS.
 
-        The rows hold its errors in the mean, and then those in the variance. Those lack their
-        average over the probes, which a factor will make up.
+        The rows hold its errors in the mean, in the variance, and in how the noise varies. The last
+        two lack their average over the probes, which factors will make up. An error in the noise
+        counts double, since intervals then fail in a whole region, and the CRPS hardly shows it.
         """
         mixture, weights = draws.mixture(self.members, self.every), self.every.weights[:, None]
         means, _ = mixture.slots.scale.moments(self.raw.mean, mixture.normals(self.found, False)[1])
         apart = (limits.clip(means, self._limits) - self.mean[:, None]) / self.unit[:, None] ** 0.5
         spread = apart**2 + self.variances / self.unit[:, None]
-        apart, spread = (
-            each - np.sum(weights * each, 1, keepdims=True) for each in (apart, spread)
+        shapes = (self.noises + _TINY) / (self.noises.mean(axis=0) + _TINY)
+        noise = shapes * (self.noise.mean(axis=0) / self.total)[:, None]
+        apart, spread, noise = (
+            each - np.sum(weights * each, 1, keepdims=True) for each in (apart, spread, noise)
         )
-        errors = np.stack([apart / 2**0.5, (spread - spread.mean(axis=0)) / 4])
+        errors = np.stack([apart / 2**0.5, (spread - spread.mean(axis=0)) / 4, noise / 2])
         return (errors * self.counts[:, None] ** 0.5).swapaxes(2, 3).reshape(-1, len(weights))
 
     def _with_lenders(self, weights: np.ndarray) -> tuple[float, Picks]:
