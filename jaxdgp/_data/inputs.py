@@ -256,16 +256,24 @@ class Inputs(Columns):
         reach = _FAR * (self.high - self.low) * [kind == "linear" for kind in self.kinds]
         return self.low - reach, self.high + reach
 
-    def check_unseen(self, x: np.ndarray, argument: str) -> None:
-        """Refuses values in ``x`` whose effect the fit would ignore, and warns of far ones."""
+    def check_unseen(self, x: np.ndarray, argument: str, decides: bool = False) -> None:
+        """Warns of values in ``x`` about which the runs say nothing, and refuses impossible ones.
+
+        A table to predict may have a few rows with a rare setting, and the others must not be lost.
+        An answer that ``decides`` would rest on that setting alone.
+        """
         if ((self._near[0] <= x) & (x <= self._near[1])).all():
             return
         if len(moved := self.moved_constants(x)):
-            raise ValueError(
+            words = (
                 f"Column {self.labels(moved)} was constant in the runs, so the fit knows nothing "
-                f"of its effect. Keep it at {listed(self.low[moved].tolist())} in {argument}, add "
-                "runs at other values, or declare its bounds when you fit, for wide error bars."
+                f"of its effect, and ignores it. Keep it at {listed(self.low[moved].tolist())} in "
+                f"{argument}, add runs at other values, or declare its bounds when you fit, for "
+                "wide error bars."
             )
+            if decides:
+                raise ValueError(words)
+            warnings.warn(words, stacklevel=caller_level())
         if (below := self.logged & (x.min(axis=0) <= 0)).any():
             raise ValueError(
                 f"{argument} reaches down to {x[:, below].min():g} in column "

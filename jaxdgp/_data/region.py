@@ -81,7 +81,7 @@ class Region:
                 ladders[j] = own.ladder(low[j], high[j], where)
                 low[j], high[j] = ladders[j].values[[0, -1]]
                 logged[j] &= isinstance(own.steps or 1.0, float)  # Listed sizes count equally.
-        inputs.check_unseen(np.stack([low, high]), argument)
+        inputs.check_unseen(np.stack([low, high]), argument, decides=True)
         region = cls(space, low, high, quantiles, choices, logged, ladders, samples)
         may_correlate = np.setdiff1d(region.free, [*choices, *samples])
         mixing = dependence.mixing(inputs, correlation, region.free, may_correlate)

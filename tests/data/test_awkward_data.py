@@ -82,13 +82,14 @@ def test_bad_new_points_are_refused(fits, x_new, options, message):
         fits("map").predict(x_new, **options)
 
 
-def test_a_constant_column_is_ignored_and_refused_if_it_moves(fits):
+def test_a_constant_column_is_ignored_with_a_warning_if_it_moves(fits):
     posterior = problems.fit("map", np.insert(X, 1, 4.0, axis=1))
     found = posterior.predict(np.insert(X_NEW, 1, 4.0, axis=1))
     np.testing.assert_array_equal(found.mean, fits("map").predict(X_NEW).mean)
-    assert (posterior.gradient(np.insert(X_NEW, 1, 4.0, axis=1))[:, 1] == 0).all()
+    with pytest.warns(UserWarning, match="Column 1 was constant"):
+        assert (posterior.gradient(np.insert(X_NEW, 1, 5.0, axis=1))[:, 1] == 0).all()
     with pytest.raises(ValueError, match="Column 1 was constant"):
-        posterior.gradient(np.insert(X_NEW, 1, 5.0, axis=1))
+        jaxdgp.analysis.optimum(posterior, bounds={1: 5.0})
 
 
 GRID = problems.LOW + problems.SPAN * np.mgrid[0:1:8j, 0:1:8j].reshape(2, -1).T

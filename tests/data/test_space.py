@@ -212,9 +212,9 @@ def test_a_level_with_no_run_has_wide_error_bars_and_is_run_first():
     assert posterior.update(more, [3.0]).predict(more).mean == pytest.approx(3, abs=0.05)
 
 
-def test_an_input_that_no_run_has_changed_is_refused_or_has_wide_error_bars():
+def test_an_input_that_no_run_has_changed_is_named_or_has_wide_error_bars():
     x, new = pd.DataFrame({"a": np.linspace(0, 1, 9), "b": 2.0}), [[0.5, 2], [0.5, 3]]
-    with pytest.raises(ValueError, match="'b' was constant in the runs"):
+    with pytest.warns(UserWarning, match="'b' was constant in the runs"):
         jaxdgp.fit(x, x.a**2, **MAP).predict(new)
     std = jaxdgp.fit(x, x.a**2, bounds={"b": (2, 3)}, **MAP).predict(new).std
     assert 20 * std[0] < 0.9 * np.std(x.a**2) < std[1]
