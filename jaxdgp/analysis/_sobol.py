@@ -15,6 +15,7 @@ from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, OutputsLike, Sample
 _PREDICTIONS = 50_000  # about as many as are made, unless there are very many inputs
 _LEAST_BATCH = 256
 _PATH_POINTS = 128
+_NOTABLE_NOISE = 0.01
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +27,7 @@ class Sobol:
         first: (d,), the share that each input causes by itself.
         total: (d,), the share that it causes by itself and together with others.
         first_interval, total_interval: The lower and the upper ends of their 95% intervals.
+        noise: The share of a run's variance that is noise. The indices are shares of the rest.
     """
 
     names: tuple[str, ...]
@@ -34,6 +36,7 @@ class Sobol:
     total: np.ndarray
     first_interval: tuple[np.ndarray, np.ndarray]
     total_interval: tuple[np.ndarray, np.ndarray]
+    noise: np.ndarray
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each output and input."""
@@ -52,7 +55,9 @@ class Sobol:
         return "\n\n".join(
             f"The share of the variation in {output} that each input causes, with 95% intervals:\n"
             + formatting.table(ranking(frame, output))
-            for output in self.outputs
+            + f"\nNoise causes {noise:.0%} of a run's variation. These are shares of the rest."
+            * bool(noise >= _NOTABLE_NOISE)
+            for output, noise in zip(self.outputs, np.ravel(self.noise), strict=True)
         )
 
 
@@ -128,6 +133,8 @@ def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
     # No first-order index exceeds its total, whose estimate is the steadier one when it is small.
     found[:, 0] = np.minimum(found[:, 0], found[:, 1])
     (first, total), lower, upper = sampler.outputs.shaped(found)
+    noise = sampler.noise(a[0, :_LEAST_BATCH]).mean(axis=0)
+    whole = noise + means[:2].var(axis=(0, 1, 2))
     return Sobol(
         names=sampler.inputs.titles,
         outputs=sampler.outputs.titles,
@@ -135,6 +142,7 @@ def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
         total=total,
         first_interval=(lower[0], upper[0]),
         total_interval=(lower[1], upper[1]),
+        noise=sampler.outputs.shaped(noise / np.where(whole > 0, whole, 1)),
     )
 
 

@@ -227,6 +227,15 @@ def test_a_logarithmic_input_varies_evenly_in_its_logarithm():
     assert jaxdgp.plot.fit(posterior).get_xscale() == "log"
 
 
+def test_sensitivity_states_the_share_that_is_noise():
+    x = np.linspace(0, 1, 200)
+    errors = np.random.default_rng(0).normal(size=200) * x.std()
+    found = analysis.sobol(jaxdgp.fit(x, x + errors, **MAP))
+    assert found.noise == pytest.approx(errors.var() / (errors.var() + x.var()), abs=0.08)
+    assert f"Noise causes {found.noise:.0%}" in str(found)
+    assert "Noise" not in str(analysis.sobol(jaxdgp.fit(x, x**2, **MAP)))
+
+
 def test_a_column_of_seeds_is_no_input():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(
