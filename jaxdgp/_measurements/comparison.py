@@ -63,7 +63,7 @@ class Comparison:
             )
         found = cls(posterior, measured, region, bool(noise))
         middle = region.at(np.full((1, len(region.free)), 0.5))[:, region.free]
-        inputs.check_unseen(found.points(middle)[0], "at")
+        inputs.check_unseen(found.points(middle)[0], "at", decides=True)
         hints.weak_fit(posterior, found.outputs.tolist())
         hints.whole_numbers(fit.runs, region)
         return found

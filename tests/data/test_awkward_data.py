@@ -90,6 +90,8 @@ def test_a_constant_column_is_ignored_with_a_warning_if_it_moves(fits):
         assert (posterior.gradient(np.insert(X_NEW, 1, 5.0, axis=1))[:, 1] == 0).all()
     with pytest.raises(ValueError, match="Column 1 was constant"):
         jaxdgp.analysis.optimum(posterior, bounds={1: 5.0})
+    with pytest.raises(ValueError, match="Column 1 was constant"):
+        jaxdgp.analysis.calibrate(posterior, 100.0, sd=1.0, at={1: 5.0})
 
 
 GRID = problems.LOW + problems.SPAN * np.mgrid[0:1:8j, 0:1:8j].reshape(2, -1).T
