@@ -162,14 +162,13 @@ def _without_failed(x: TableLike, y: Any, matrix: np.ndarray) -> tuple[TableLike
 def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> TableLike:
     """A column is no seed if anything has been declared of it, or of any column by its place."""
     given = (own for own in (categorical, *declarations.values()) if own is not None)
-    keys = [key for own in given for key in (own if np.iterable(own) else [own])]
+    each = (own if np.iterable(own) and not isinstance(own, str) else [own] for own in given)
+    keys = [key for own in each for key in own]
     if not all(isinstance(key, str) for key in keys):
         return x
-    names, said = column_names(x) or (), repr([categorical, declarations])
+    names = column_names(x) or ()
     columns = zip(names, np.atleast_2d(as_array(x, "x").T), strict=False)
-    seeds = [
-        name for name, own in columns if repr(name) not in said and patterns.is_seed(name, own)
-    ]
+    seeds = [name for name, own in columns if name not in keys and patterns.is_seed(name, own)]
     if not 0 < len(seeds) < len(names):
         return x
     warnings.warn(
@@ -206,8 +205,9 @@ def _first_inputs(
         return numbers(coded, "x", gaps=gaps, advice=advice).reshape(shape[0], -1)
 
     space = found.amended(matrix(found), **declarations)
-    space = patterns.with_conditions(space, matrix(space)) if is_first else space
-    points = space.blanked(matrix(space, gaps=~space.applies(matrix(space))))
+    points = matrix(space)
+    space = patterns.with_conditions(space, points) if is_first else space
+    points = space.blanked(matrix(space, gaps=~space.applies(points)))
     for j, own in enumerate(space.inputs):
         codes = points[~np.isnan(points[:, j]), j]
         if own.levels and is_first:  # A word that only fills a blank is no level.

@@ -36,7 +36,12 @@ class Trees:
 
         def search(k: int, earlier: Sets) -> np.ndarray:
             program = Batched(
-                forward_pass.searched, self._stack, lambda _: earlier, Devices(), (k,), 1, len(cube)
+                forward_pass.searched,
+                self._stack,
+                lambda _: earlier,
+                Devices(),
+                (k,),
+                least=len(cube),
             )
             each = zip(self._trees[k], program(cube).swapaxes(0, 1), strict=True)
             m = self._stack.sizes[k] or 0

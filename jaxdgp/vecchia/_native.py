@@ -41,11 +41,9 @@ def sums(
     def cuda(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
         return [_xla.of_columns(_cuda.columns(_code(kernel), kernel, x, nugget, index), y, index)]
 
-    def reference(*operands: Any) -> list[Array]:
-        return [functools.partial(_xla.sums, own=own)(*operands)]
-
-    operands = _operands(kernel, x, nugget, y, index)
-    return substitute(fast, reference, *operands, cuda=cuda if own == 1 else None)[0]
+    reference = functools.partial(_xla.sums, own=own)
+    operands, by_rows = _operands(kernel, x, nugget, y, index), cuda if own == 1 else None
+    return substitute(fast, lambda *each: [reference(*each)], *operands, cuda=by_rows)[0]
 
 
 def log_density(
