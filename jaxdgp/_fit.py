@@ -15,6 +15,7 @@ from jaxdgp._common.vocabulary import (
     Method,
     Missing,
     NuggetWord,
+    Outliers,
 )
 from jaxdgp._data.reading import read_runs
 from jaxdgp._fitting.options import Options
@@ -40,6 +41,7 @@ def fit(
     steps: Mapping[str | int, Any] | None = None,
     only_if: Mapping[str | int, str] | None = None,
     missing: Missing = "raise",
+    outliers: Outliers = "set_aside",
     gradients: TableLike | None = None,
     lower: Posterior | None = None,
     limits: Limits | Mapping[str | int, Limits] | None = None,
@@ -96,6 +98,8 @@ def fit(
         missing: With ``"drop"``, a run whose response is NaN has failed. It is named in a warning,
             and informs only `Posterior.failure_probability`. A run that lacks only some outputs
             informs the others.
+        outliers: By default a run that the others contradict is set aside, and a code such as −999
+            is a failed run. A warning names both. ``"keep"`` fits every number as it stands.
         gradients: (n, d), or (n, d, q): the derivatives of ``y`` in the inputs, in their own units,
             with NaN for those that are unknown. A frame's columns are matched by name, as in
             ``dlift/dmach``. Those that contradict ``y`` are left out, and named in a warning.
@@ -178,6 +182,7 @@ def fit(
         backend=backend,
         seed=seed,
         effort=effort,
+        outliers=outliers,
         candidates=candidates,  # pyright: ignore[reportArgumentType]
     )
     for name, given in (("start", start), ("lower", lower)):
@@ -193,6 +198,7 @@ def fit(
         noise,
         categorical=categorical,
         missing=missing,
+        outliers=outliers,
         like=earlier.runs if earlier else None,
         gradients=gradients,
         limits=limits,

@@ -81,8 +81,8 @@ class Posterior(Fitted):
         """Adds runs, and goes on from the last draws.
 
         It fits afresh, with the first fit's options, once the runs have grown by half since the
-        last fresh fit, or if the new ones lie far outside the range of the old. A new run that is
-        far from its prediction is added too, and named in a warning.
+        last fresh fit, or if the new ones lie far outside the range of the old. A new run that the
+        others contradict is set aside, and one that was aside comes back if new runs agree with it.
 
         Args:
             x_more: (k, d), the inputs of the new runs.
@@ -104,7 +104,8 @@ class Posterior(Fitted):
             21
         """
         where = Devices.of(devices)
-        runs = extend_runs(self._fit.runs, x_more, y_more, noise, missing, gradients)
+        old, outliers = self._fit.runs, self._fit.options.outliers
+        runs = extend_runs(old, x_more, y_more, noise, missing, gradients, outliers)
         with Progress(progress and leads()) as bar:
             return Posterior(_workflow.update(self._fit, runs, sweeps, where, bar))
 

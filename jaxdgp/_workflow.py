@@ -10,7 +10,7 @@ import numpy as np
 from jaxdgp._common.checks import caller_level
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting import budget, preparation
+from jaxdgp._fitting import budget, outliers, preparation
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.candidates.fidelities import joining
 from jaxdgp._fitting.candidates.gradients import screening
@@ -21,7 +21,7 @@ from jaxdgp._fitting.outputs import planner
 from jaxdgp._fitting.selection import picking
 from jaxdgp._fitting.selection.contest import Contest
 from jaxdgp._fitting.state import FitState
-from jaxdgp._fitting.updates import extend, surprises, warm_start
+from jaxdgp._fitting.updates import extend, warm_start
 from jaxdgp._results import caveats, diagnostics
 from jaxdgp._runtime import blas
 from jaxdgp._runtime.devices import Devices, in_float64
@@ -49,6 +49,7 @@ def fit(
     progress: Progress | None = None,
 ) -> Fit:
     """`jaxdgp.fit`, once its arguments are checked."""
+    runs = outliers.screened(runs) if options.outliers == "set_aside" else runs
     runs = joining.joined(runs, lower, devices)
     with _on_the_cores(runs, options):
         result = _fitted(runs, options, start, checkpoint, devices, progress or Progress(False))
@@ -140,9 +141,9 @@ def _on_the_cores(runs: Runs, options: Options) -> contextlib.AbstractContextMan
 def update(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress) -> Fit:
     """A fit of ``runs``, which include the old ones."""
     preparation.check_extras(runs, old.options)
+    runs = outliers.screened(runs, old.runs) if old.options.outliers == "set_aside" else runs
     runs = joining.joined(runs, old.lower, devices)
     with _on_the_cores(runs, old.options):
-        surprises.warn(old, runs, devices)
         result = _updated(old, runs, sweeps, devices, progress)
         screening.warn(result, first=len(old.runs.x))
         return picking.for_all(result, devices)
@@ -158,12 +159,13 @@ def refit(old: Fit, runs: Runs, devices: Devices, progress: Progress) -> Fit:
 def _updated(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progress: Progress) -> Fit:
     def updated(blend: Blend, own: Runs) -> Blend:
         if len(own.x) == len(blend.lead.runs.x):
-            return blend.with_failures(own.failed, own.failed_x)
+            return blend.with_unfitted(own)
         return extend.add_runs(blend, own, sweeps, devices, progress)
 
-    if old.is_one_model and runs.fit_one_model:
+    has_the_old = np.array_equal(runs.places[: len(old.runs.x)], old.runs.places)
+    if has_the_old and old.is_one_model and runs.fit_one_model:
         return Fit.of(updated(old.blends[0], runs))
-    if old.is_one_model or not _can_go_on(old, runs):
+    if old.is_one_model or not (has_the_old and _can_go_on(old, runs)):
         return _fitted(runs, old.options, None, None, devices, progress).with_notes(old.notes)
     blends = tuple(map(updated, old.blends, old.blends_runs(runs)))
     runs = runs.with_log_inputs() if old.options.adapts else runs

@@ -25,6 +25,7 @@ from jaxdgp._common.vocabulary import (
     Method,
     Missing,
     NuggetWord,
+    Outliers,
 )
 from jaxdgp._data.categories import choice_columns
 from jaxdgp._data.frames import output_names
@@ -60,6 +61,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         steps: Mapping[str | int, Any] | None = None,
         only_if: Mapping[str | int, str] | None = None,
         missing: Missing = "raise",
+        outliers: Outliers = "set_aside",
         lower: Posterior | None = None,
         limits: Any = None,
         effort: Effort = "normal",
@@ -97,6 +99,7 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         self.steps = steps
         self.only_if = only_if
         self.missing = missing
+        self.outliers = outliers
         self.lower = lower
         self.limits = limits
         self.effort = effort

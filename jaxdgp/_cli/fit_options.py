@@ -41,6 +41,10 @@ FIT_OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "NAME=CONDITION",
         "help": "inputs that apply only in some runs, such as \"fan_speed=cooling == 'fan'\"",
     },
+    "outliers": {
+        "choices": vocabulary.OUTLIERS,
+        "help": "what to do with a run that the others contradict (default: set_aside)",
+    },
     "effort": {"choices": vocabulary.EFFORTS, "help": "how much to try (default: normal)"},
     "candidates": {
         "choices": vocabulary.CANDIDATES,

@@ -80,6 +80,8 @@ def runs_of(
     if len(targets) != len(outputs):
         raise ValueError(f"The model has {len(outputs)} targets. Give --target for each.")
     y = columns.responses(table, targets, options.missing).set_axis(list(outputs.titles), axis=1)
+    if fit_of(posterior).options.outliers == "set_aside":
+        y.iloc[:] = failures.without_codes(y, y.to_numpy(), fit_of(posterior).runs.y)
     return matching.points(table, posterior, inputs, spared=columns.failed_runs(y)), y
 
 
@@ -140,7 +142,6 @@ def _score(options: Namespace, table: Table) -> None:
     table.keep_rows(table.filled_rows)
     x, frame = runs_of(table, posterior, options)
     failures.warn_of_gaps(frame, frame.to_numpy())
-    failures.warn_of_codes(frame, frame.to_numpy())
     ran = ~columns.failed_runs(frame)
     prediction, y = posterior.predict(x.loc[ran]), frame.to_numpy()[ran]
     for k, suffix in enumerate(_suffixes(posterior)):

@@ -59,9 +59,9 @@ def _refitted(
     old: Fit, rows: np.ndarray, x: pd.DataFrame, y: pd.DataFrame, *, progress: bool, **more: Any
 ) -> jaxdgp.Posterior:
     """A fresh fit with more runs, of which the last replace ``rows``."""
-    runs = extend_runs(old.runs, x, y, **more).with_last_moved(rows)
+    runs = extend_runs(old.runs, x, y, outliers=old.options.outliers, **more)
     with Progress(progress) as bar:
-        return jaxdgp.Posterior(_workflow.refit(old, runs, Devices(), bar))
+        return jaxdgp.Posterior(_workflow.refit(old, runs.with_last_moved(rows), Devices(), bar))
 
 
 def _known_noise(table: Table, posterior: jaxdgp.Posterior, given: list[str] | None) -> Any:
@@ -94,7 +94,8 @@ def _sorted_rows(
     inputs = fit_of(posterior).runs.inputs
     if not len(ran):
         return _required(_new_failures(posterior, x, failed, is_whole=False), path), ran, ran
-    runs = np.column_stack([fit_of(posterior).runs.x, posterior.y])
+    whole = fit_of(posterior).runs.whole()
+    runs = np.column_stack([whole.x, whole.y])
     rows = np.column_stack([inputs.read(x.iloc[ran], path), y.iloc[ran]])
     same, changed, is_whole = known_runs.match(runs, rows, len(inputs))
 

@@ -27,3 +27,5 @@ GOALS: tuple[Goal, ...] = get_args(Goal)
 
 Missing = Literal["raise", "drop"]
 MISSING: tuple[Missing, ...] = get_args(Missing)
+Outliers = Literal["set_aside", "keep"]
+OUTLIERS: tuple[Outliers, ...] = get_args(Outliers)

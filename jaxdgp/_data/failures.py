@@ -14,10 +14,9 @@ _LARGEST_INTEGERS = [2.0**bits - less for bits in (15, 16, 31, 32) for less in (
 _CODES = np.sort([*_NINES, *_LARGEST_INTEGERS])
 _POWERS_OF_TEN = 10.0 ** np.arange(11)  # These are within rounding of the longer nines.
 _ROUNDING = 1e-7  # as in float32
-# How far beyond the others a value must lie to be named, in their ranges.
-# Chance makes a lone value far more often than it makes the same one twice, or a well-known code.
-_FAR_IF_LONE = 10.0
-_FAR_IF_MARKED = 0.5
+# How far beyond the others a value must lie to be a code, in their ranges: one that is well known,
+# one that repeats, and any other. One that is nearer may be a regime, or be set aside later.
+_FAR_IF_KNOWN, _FAR_IF_REPEATED, _FAR_IF_LONE = 0.5, 100.0, 1e6
 _LEAST_OTHERS = 5
 _MOST_CODES = 3  # More distinct values than this are a regime of the simulator.
 
@@ -57,19 +56,19 @@ def warn_of_gaps(table: Any, y: np.ndarray) -> None:
         warnings.warn(" ".join(said), stacklevel=caller_level())
 
 
-def warn_of_codes(table: Any, y: np.ndarray, earlier: np.ndarray | None = None) -> None:
-    """Names the rows of ``y`` that seem to hold a failure code, beside any ``earlier`` ones."""
+def without_codes(table: Any, y: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
+    """``y`` with NaN for what is a failure code beside any ``earlier`` rows. It names those."""
     every = y if earlier is None else np.vstack([earlier, y])
     found = np.column_stack([_likely_codes(column) for column in every.T])[len(every) - len(y) :]
     if found.any():
         rows = name_rows(table, np.flatnonzero(found.any(axis=1)))
         values = listed(float(f"{value:.10g}") for value in np.unique(y[found]))
         warnings.warn(
-            f"The response in {rows} is {values}, which is far from all the others. It may be the "
-            "code of a failed run, or a typo, and would then spoil the fit. If the run failed, "
-            "remove it, or leave its response empty.",
+            f"The response in {rows} is {values}, which is far from all the others, and is taken "
+            "for the code of a failed run. If it is a result, give outliers='keep'.",
             stacklevel=caller_level(),
         )
+    return np.where(found, np.nan, y)
 
 
 def _likely_codes(column: np.ndarray) -> np.ndarray:
@@ -78,7 +77,6 @@ def _likely_codes(column: np.ndarray) -> np.ndarray:
     if len(values) <= _LEAST_OTHERS:
         return np.zeros(len(column), bool)
     is_known = _among(np.abs(values), _CODES) & ~np.isin(np.abs(values), _POWERS_OF_TEN)
-    is_frequent = counts > 2 * np.quantile(counts, 0.75)
     outward = np.argsort(np.abs(values - np.median(values)), kind="stable")
 
     for first in range(max(_LEAST_OTHERS, len(values) - _MOST_CODES), len(values)):
@@ -87,18 +85,12 @@ def _likely_codes(column: np.ndarray) -> np.ndarray:
         lower_quartile, upper_quartile = np.quantile(others, [0.25, 0.75])
         # A heavy tail has wide gaps too, but it thins out by degrees. An even spread has 1 here.
         heaviness = max(np.ptp(others) / (2 * (upper_quartile - lower_quartile)), 1)
-        if is_known[k]:
-            is_far = gap > _FAR_IF_MARKED
-        elif counts[k] > 1:
-            is_far = gap / heaviness > _FAR_IF_MARKED * heaviness
-        else:
-            is_far = gap / heaviness > _FAR_IF_LONE * heaviness and not _is_in_step(
-                values[k], others
-            )
-        if is_far:
+        far = heaviness**2 * (_FAR_IF_REPEATED if counts[k] > 1 else _FAR_IF_LONE)
+        if gap > _FAR_IF_KNOWN if is_known[k] else gap > far and not _is_in_step(values[k], others):
             return np.isin(column, values[outward[first:]])
-    is_only_negative = values[0] < 0 <= values[1]
-    return (column == values[0]) & is_only_negative & (is_known[0] | is_frequent[0])
+    # Among responses that are otherwise not negative, −1 is a code too, unless they are counts.
+    is_minus_one = values[0] == -1 and counts[0] > 1 and np.any(values % 1)
+    return (column == values[0]) & (values[0] < 0 <= values[1]) & (is_known[0] | is_minus_one)
 
 
 def _is_in_step(value: Any, others: np.ndarray) -> bool:

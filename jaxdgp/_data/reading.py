@@ -17,7 +17,7 @@ from jaxdgp._common.checks import (
     numbers,
     one_of,
 )
-from jaxdgp._common.vocabulary import MISSING, Missing
+from jaxdgp._common.vocabulary import MISSING, Missing, Outliers
 from jaxdgp._data import categories, failures, frames, patterns, rows
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.columns import place
@@ -35,6 +35,7 @@ def read_runs(
     *,
     categorical: Sequence[int | str] | None = None,
     missing: Missing = "raise",
+    outliers: Outliers = "set_aside",
     like: Runs | None = None,
     gradients: TableLike | None = None,
     limits: Any = None,
@@ -65,8 +66,9 @@ def read_runs(
         raise ValueError(
             f"y has {matrix.shape[1]} outputs, and the earlier fit had {len(like.outputs)}."
         )
+    failures.warn_of_gaps(y, matrix)
+    matrix = matrix if outliers == "keep" else failures.without_codes(y, matrix)
     variances = _variances(noise, matrix, output_names)
-    failures.warn_of_codes(y, matrix)
     outputs = Outputs.of(matrix, output_names, flat=values.ndim == 1)
     outputs = outputs.with_limits(matrix, declared(limits, outputs.titles))
     if remarks := outputs.remarks_on_limits():
@@ -76,7 +78,7 @@ def read_runs(
             "No prediction will pass it. Give limits to confirm that, or to change it.",
             stacklevel=caller_level(),
         )
-    ran, kept = _without_failed(x, y, matrix)
+    ran, kept = _without_failed(x, matrix)
     if like is not None:  # It has the columns, and says what they are unless the call does.
         ran, earlier = like.inputs.labeled(like.inputs.read(ran, "x")), like.inputs.space
         space = Space(
@@ -109,8 +111,10 @@ def extend_runs(
     noise: TableLike | None,
     missing: Missing = "raise",
     gradients: TableLike | None = None,
+    outliers: Outliers = "set_aside",
 ) -> Runs:
-    """The runs followed by more, with the columns described anew, and no cheaper fit."""
+    """The runs followed by more, with the columns described anew, none aside and no cheaper fit."""
+    runs = runs.whole()
     sizes.require_table("With the update, the fit", len(runs.x) + len(as_array(x, "x_more")))
     x, y, noise, gradients = rows.of_runs(x_more=x, y_more=y, noise=noise, gradients=gradients)
     own_names = column_names(x), frames.output_names(y)
@@ -121,10 +125,11 @@ def extend_runs(
         x = runs.inputs.read(x, "x_more")
     lone = frames.output_names(y) is None and np.ndim(y) == 0
     more_y = runs.outputs.read([y] if lone else y, len(as_array(x, "x_more")), "y_more", gaps)
+    failures.warn_of_gaps(y, more_y)
+    more_y = more_y if outliers == "keep" else failures.without_codes(y, more_y, runs.y)
     more_noise = _variances(noise, more_y, runs.outputs.names)
     more_slopes = _gradients(gradients, more_y, runs.inputs, runs.outputs, *own_names)
-    failures.warn_of_codes(y, more_y, earlier=runs.y)
-    ran, kept = _without_failed(x, y, more_y)
+    ran, kept = _without_failed(x, more_y)
     failed_x = np.vstack(
         [runs.failed_inputs, failures.inputs_of(x, np.flatnonzero(~kept), runs.inputs)]
     )
@@ -152,9 +157,8 @@ def extend_runs(
     )
 
 
-def _without_failed(x: TableLike, y: Any, matrix: np.ndarray) -> tuple[TableLike, np.ndarray]:
+def _without_failed(x: TableLike, matrix: np.ndarray) -> tuple[TableLike, np.ndarray]:
     """The inputs of the runs that have any response in ``matrix``, and which those are."""
-    failures.warn_of_gaps(y, matrix)
     kept = np.asarray(~np.isnan(matrix).all(axis=1))
     return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,16 @@ _STEEPEST = 1e5
 _REACH = 0.15
 
 
+class Aside(NamedTuple):
+    """Runs that are not fitted. ``rows`` has their numbers among all that have a response."""
+
+    rows: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    noise: np.ndarray | None
+    gradients: np.ndarray | None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Runs:
     """A table of runs.
@@ -35,6 +45,7 @@ class Runs:
         failed_x: Their inputs, with NaN for a run whose inputs cannot be read. Old files have none.
         gradients: (n, d, q), the derivatives if any were given, with NaN for unknown ones.
         low_fidelity: The fit of a cheaper simulator, if one was given.
+        aside: The runs that the others contradict, if any. An update judges them again.
     """
 
     x: np.ndarray
@@ -46,11 +57,48 @@ class Runs:
     failed_x: np.ndarray | None = None
     gradients: np.ndarray | None = None
     low_fidelity: LowFidelity | None = None
+    aside: Aside | None = None
 
     @property
     def places(self) -> np.ndarray:
-        """Each run's place in the user's table, where the failed runs count too."""
-        return np.delete(np.arange(len(self.x) + len(self.failed)), self.failed)
+        """Each run's place in the user's table, where those that are not fitted count too."""
+        return np.delete(np.arange(self.total), [*self.failed, *self.set_aside])
+
+    @property
+    def total(self) -> int:
+        """The rows of the user's table."""
+        return len(self.x) + len(self.failed) + (len(self.aside.x) if self.aside else 0)
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        """The places of the runs that are aside."""
+        places = np.delete(np.arange(self.total), self.failed)
+        return places[self.aside.rows] if self.aside else places[:0]
+
+    def without(self, wild: np.ndarray) -> "Runs":
+        """With the runs of this mask set aside. The inputs keep the range of them all."""
+        if not wild.any():
+            return self
+        own = {name: getattr(self, name) for name in Aside._fields[1:]}
+        aside, kept = (
+            {name: None if each is None else each[rows] for name, each in own.items()}
+            for rows in (wild, ~wild)
+        )
+        outputs = self.outputs.anew(self.y[~wild])
+        return replace(self, **kept, outputs=outputs, aside=Aside(np.flatnonzero(wild), **aside))
+
+    def whole(self) -> "Runs":
+        """With the runs that are aside back in their places, and no cheaper fit."""
+        if self.aside is None:
+            return self
+        before = self.aside.rows - np.arange(len(self.aside.rows))
+        own = {
+            name: None if each is None else np.insert(getattr(self, name), before, each, axis=0)
+            for name, each in zip(Aside._fields[1:], self.aside[1:], strict=True)
+        }
+        return replace(
+            self, **own, outputs=self.outputs.anew(own["y"]), aside=None, low_fidelity=None
+        )
 
     @property
     def failed_inputs(self) -> np.ndarray:

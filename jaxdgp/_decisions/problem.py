@@ -12,6 +12,7 @@ from jaxdgp._common.checks import finite, listed
 from jaxdgp._data import dependence
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import Region
+from jaxdgp._data.runs import Aside, Runs
 from jaxdgp._data.space import marked_columns
 from jaxdgp._decisions import constraints as reading
 from jaxdgp._decisions import hints
@@ -152,15 +153,37 @@ class Problem:
         rows = np.unique([each[: _MOST_RUNS // len(signs)] for each in best])
         return self.domain.region.nearest(runs[rows])
 
-    def feasible_runs(self) -> tuple[np.ndarray, np.ndarray]:
+    def feasible_runs(self, table: Runs | Aside | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The inputs and outputs of the runs that lie in the region, and met every constraint."""
-        (runs, y, misses), region = self._judged_runs(), self.domain.region
+        (runs, y, misses), region = self._judged_runs(table), self.domain.region
         is_kept = region.holds(runs) & (misses == 0) & ~np.isnan(y).any(axis=1)
         return runs[is_kept], y[is_kept]
 
-    def _judged_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def better_aside(self, signs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The `feasible_runs` that are aside, and that no fitted one matches in every objective."""
+        if not (signs and self.fit.runs.aside):
+            return self.fit.runs.x[:0], self.y[:0]
+        x, y = self.feasible_runs(self.fit.runs.aside)
+        own, fitted = (signs * each[:, : len(signs)] for each in (y, self.feasible_runs()[1]))
+        is_better = np.array([not (fitted <= each).all(axis=1).any() for each in own], bool)
+        return x[is_better], y[is_better]
+
+    def lone_runs(self, signs: Sequence[int]) -> list[str]:
+        """A sentence on the best of those."""
+        x, y = self.better_aside(signs)
+        if not len(x):
+            return []
+        best, title = np.argmin(signs[0] * y[:, 0]), self.surrogate.outputs.titles[0]
+        return [
+            f"The run at {in_words(self.domain.inputs, x[best])} did better, with {title} at "
+            f"{y[best, 0]:.6g}, but the others contradict it, and it is set aside. If it is right, "
+            "a run beside it will show that."
+        ]
+
+    def _judged_runs(self, table: Runs | Aside | None = None) -> tuple[np.ndarray, ...]:
         """Their inputs, their outputs, and how many constraints each one misses."""
-        runs, y = self.fit.runs.x, self.y
+        table = table or self.fit.runs
+        runs, y = table.x, table.y[:, self.outputs]
         misses = sum(
             each(runs, dict(zip(self.outputs, y.T, strict=True))) < 0 for each in self.uncertain
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdgp._data.outputs import Outputs
+from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.state import FitState
 from jaxdgp._prediction.building import Picked
 from jaxdgp._prediction.member import Size
@@ -60,10 +61,10 @@ class Blend:
         members = [each.member.with_size(m) for each in self.members]
         return Picked(members, self.picks or Picks.of_all(members, self.weights))
 
-    def with_failures(self, failed: tuple[int, ...], failed_x: np.ndarray | None) -> "Blend":
-        return self.each_member(
-            lambda each: replace(each, runs=replace(each.runs, failed=failed, failed_x=failed_x))
-        )
+    def with_unfitted(self, runs: Runs) -> "Blend":
+        """With the failed runs of this table, and those that it has set aside."""
+        own = {"failed": runs.failed, "failed_x": runs.failed_x, "aside": runs.aside}
+        return self.each_member(lambda each: replace(each, runs=replace(each.runs, **own)))
 
     def each_member(self, change: Callable[[FitState], FitState]) -> "Blend":
         """If any draws change, they must be picked anew."""

@@ -145,10 +145,11 @@ class Fit:
             return self
         kept = np.flatnonzero(~dropped)
         places = np.array(self.runs.failed)[kept] - np.cumsum(dropped)[kept]
-        failed, failed_x = tuple(places.tolist()), self.runs.failed_inputs[kept]
+        failed_x = self.runs.failed_inputs[kept]
+        runs = replace(self.runs, failed=tuple(places.tolist()), failed_x=failed_x)
         if self.is_one_model:
-            return Fit.of(self.blends[0].with_failures(failed, failed_x))
-        return replace(self, runs=replace(self.runs, failed=failed, failed_x=failed_x))
+            return Fit.of(self.blends[0].with_unfitted(runs))
+        return replace(self, runs=runs)
 
     def with_lower(self, lower: "Fit") -> "Fit":
         """For one that was read from a file, whose runs do not yet hold that fit."""

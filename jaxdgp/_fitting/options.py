@@ -16,6 +16,7 @@ from jaxdgp._common.vocabulary import (
     LatentMean,
     Method,
     NuggetWord,
+    Outliers,
 )
 from jaxdgp._model.likelihood import LEAST_NUGGET
 from jaxdgp._model.part import Part
@@ -54,6 +55,7 @@ class Options:
     seed: int = 0
     effort: Effort = "normal"
     candidates: tuple[str, ...] | None = None
+    outliers: Outliers = "set_aside"
     extra_parts: tuple[Part, ...] = ()
     brief: bool = False
     share: float = 1.0
@@ -113,6 +115,7 @@ class Options:
             "recondition": bool(self.recondition),
             "prescale": bool(self.prescale),
             "effort": one_of(self.effort, "effort", vocabulary.EFFORTS),
+            "outliers": one_of(self.outliers, "outliers", vocabulary.OUTLIERS),
             "brief": bool(self.brief) or self.effort == "quick",
         }
         values["share"] = not_negative(self.share, "share")

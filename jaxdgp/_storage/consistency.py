@@ -80,6 +80,12 @@ def _runs(runs: Runs) -> None:
     inputs = (len(runs.inputs),)
     if runs.failed_x is not None:
         _attributes("runs", runs, failed_x=(len(runs.failed), *inputs))
+    if (aside := runs.aside) is not None:
+        for name in aside._fields[1:]:
+            own = np.shape(getattr(runs, name))
+            _attributes("runs.aside", aside, **{name: own and (aside.rows.size, *own[1:])})
+        if (np.diff(aside.rows, prepend=-1, append=count + len(aside.x)) <= 0).any():
+            raise ValueError("the runs that it has set aside are out of range")
     if len(runs.inputs.levels) != len(runs.inputs) or len(runs.places) != count:
         raise ValueError("its levels or its failed runs do not fit its table")
     runs.inputs.space.check()

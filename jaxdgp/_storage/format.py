@@ -17,7 +17,7 @@ from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.low_fidelity import LowFidelity
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import Data, Features, Gradients, Sites
-from jaxdgp._data.runs import Runs
+from jaxdgp._data.runs import Aside, Runs
 from jaxdgp._data.space import Input, Space, read_ends
 from jaxdgp._fitting import candidate, candidates  # noqa: F401  The built-in ones must be defined.
 from jaxdgp._fitting.blend import Blend, Result
@@ -94,6 +94,9 @@ OPTIONS = Record(
         Optional(TEXT), lambda own: None if own == "normal" else own, lambda own: own or "normal"
     ),
     candidates=Optional(listed(TEXT)),
+    outliers=Converted(
+        Optional(TEXT), lambda own: own if own == "keep" else None, lambda own: own or "set_aside"
+    ),
     extra_parts=_PARTS,
     brief=FLAG,
     share=Converted(
@@ -209,14 +212,18 @@ def _inputs(levels: tuple, space: dict[str, Any], **columns: Any) -> Inputs:
 
 
 _DECLARED = Converted(AsIs(), to_stored=_said, from_stored=lambda said: said or {})
+_ROWS = {
+    "x": _FLOATS,
+    "y": Stored(gaps=True),
+    "noise": Optional(_FLOATS),
+    "gradients": Optional(Stored(gaps=True)),
+}
 _RUNS = Record(
     Runs,
-    x=_FLOATS,
-    y=Stored(gaps=True),
-    noise=Optional(_FLOATS),
+    **_ROWS,
+    aside=Optional(Record(Aside, rows=_INDICES, **_ROWS)),
     failed=listed(COUNT),
     failed_x=Optional(Stored(gaps=True)),
-    gradients=Optional(Stored(gaps=True)),
     cheap=("low_fidelity", Optional(_LOW_FIDELITY)),
     inputs=Record(_inputs, **_COLUMNS, levels=listed(listed(TEXT)), space=_DECLARED),
     outputs=Record(Outputs, **_COLUMNS, flat=FLAG, limits=Stored(gaps=True), is_declared=_MASK),

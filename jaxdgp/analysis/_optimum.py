@@ -217,7 +217,12 @@ def optimum(
         reliability=design.reliability,
         others=dict(zip(titles[1:], there.mean[0, 1:].tolist(), strict=True)),
         failure_probability=float(ndtr(there.probit.item())),
-        notes=(*scattered, *_better_run(scatter, sign, (lower, upper)), *problem.notes),
+        notes=(
+            *scattered,
+            *_better_run(scatter, sign, (lower, upper)),
+            *problem.lone_runs([sign]),
+            *problem.notes,
+        ),
         _resolution=_resolution(problem, x),
     )
 

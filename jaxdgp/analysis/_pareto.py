@@ -126,7 +126,7 @@ def pareto(
         x=inputs.labeled(search.x[places]),
         mean=found.mean[:, : len(signs)],
         std=found.std[:, : len(signs)],
-        notes=(holds,) * bool(problem.uncertain) + problem.notes,
+        notes=(holds,) * bool(problem.uncertain) + (*problem.lone_runs(signs), *problem.notes),
     )
 
 

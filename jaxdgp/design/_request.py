@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,7 @@ APART = 0.02  # The runs of a batch differ by this share of some input's range, 
 RISK = 0.3  # that a suggested run fails. Some must, or the edge would never be found.
 _SHORTLIST = 256  # and three more for each run of the batch
 _TRIES = 3  # A level is run until it has a result, or has failed so often.
+_BESIDE = 0.01  # of each range, on either side of a run
 _SAME = 1e-3  # A run within this share of every input's range from a failed one would repeat it.
 
 
@@ -63,13 +64,31 @@ class Request:
 
     def is_new(self, x: np.ndarray) -> np.ndarray:
         new = ~repeats_exact_run(self.problem.fit, x)[:, self.problem.outputs].all(axis=1)
-        for others, least in ((self.failed, _SAME), (self.pending, 0)):
+        aside = self.problem.fit.runs.aside
+        spent = np.vstack([self.failed, aside.x]) if aside else self.failed
+        for others, least in ((spent, _SAME), (self.pending, 0)):
             if len(others):
                 new &= (
                     cdist(self.positions(x), self.positions(others), "chebyshev").min(axis=1)
                     > least
                 )
         return np.asarray(new)
+
+    def beside_lone_runs(self, signs: Sequence[int]) -> Iterator[Domain]:
+        """The surroundings of each better run that is aside, unless they have been tried."""
+        domain, region = self.problem.domain, self.problem.domain.region
+        tried = region.nearest(
+            np.vstack([self.problem.fit.runs.whole().x, self.failed, self.pending])
+        )
+        for x in self.problem.better_aside(signs)[0]:
+            unit = region.nearest(x[None])
+            if np.sum(np.abs(tried - unit).max(axis=1) < 2 * _BESIDE) > 1:
+                continue
+            reach = _BESIDE * np.outer([-1, 1], region.counts == 0)
+            low, high = region.at(np.clip(unit + reach, 0, 1))
+            if (low < high).any():
+                near = replace(region, low=low, high=high, ladders={}, choices={})
+                yield Domain.of(domain.inputs, near, domain.constraints)
 
     def of_untried_levels(self) -> Iterator[Domain]:
         """For each allowed level with no result yet, the part of the domain that has it."""

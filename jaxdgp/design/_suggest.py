@@ -44,7 +44,8 @@ def suggest(
     """The next runs to make. A batch spreads out, and no deterministic run is repeated.
 
     Each is weighed by its chance to give a result, and to meet the constraints on the outputs. A
-    level that has no result yet comes first. An input that does not apply is NaN.
+    run beside a better one that was set aside comes first, and then a level that has no result yet.
+    An input that does not apply is NaN.
 
     Args:
         size: How many runs, up to 500.
@@ -118,7 +119,7 @@ def suggest(
         region = varying.box(columns)
     region.require_freedom("bounds")
     # Each step of a campaign gets other points to choose from, also after a run that failed.
-    step = len(posterior.y) + len(fit.runs.failed)
+    step = fit.runs.total
     rng = np.random.default_rng([whole(seed, "seed", least=0), step])
     failed = fit.runs.failed_inputs
     running = failed[:0]
@@ -148,7 +149,9 @@ def suggest(
         return _learning.to_settle(request, event, ends)
 
     found = running[:0]
-    for domain in itertools.islice(request.of_untried_levels(), size):
+    seeks = goal in ("minimize", "maximize", "pareto")
+    parts = itertools.chain(request.beside_lone_runs(signs * seeks), request.of_untried_levels())
+    for domain in itertools.islice(parts, size):
         with contextlib.suppress(NoRoom):
             found = np.vstack([found, picked(request.after(found, 1, domain))])
     if left := size - len(found):

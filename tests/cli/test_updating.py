@@ -113,7 +113,7 @@ def test_a_round_value_that_is_mended_is_not_taken_for_rounding():
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "map"}])
-def test_with_many_runs_a_typo_is_named_and_shows_in_the_verdict(update, options):
+def test_with_many_runs_a_typo_is_named_and_set_aside(update, options):
     u = latin_hypercube(300, 2)
     y = np.sin(4 * u[:, 0] + u[:, 1]) + 2
     jaxdgp.fit(pd.DataFrame(u, columns=["a", "b"]), pd.Series(y, name="y"), **options).save(
@@ -121,14 +121,13 @@ def test_with_many_runs_a_typo_is_named_and_shows_in_the_verdict(update, options
     )
     new = pd.DataFrame({"a": [0.2, 0.3], "b": [0.5, 0.4], "y": np.sin([1.3, 1.6]) + 2})
 
-    status, said = update(new.assign(y=new["y"] * [1, 1000]))
-    assert status == 1 and "row 1 (counting from 0) is far from its prediction" in said
-    assert len(responses()) == 300
-    status, said = update(new.assign(y=new["y"] + [0.3, 0]), "-o", "slip.npz")
-    assert status == 0 and "row 0 (counting from 0) is far from its prediction" in said
-    assert jaxdgp.load("slip.npz").validate().worst[0] == 300
+    slips = new.assign(y=new["y"] * [1, 1000]), new.assign(y=new["y"] + [0.3, 0])
+    for row, slip in zip((301, 300), slips, strict=True):
+        status, said = update(slip, "-o", "slip.npz")
+        assert status == 0 and f"set aside: row {row} " in said
+        assert jaxdgp.load("slip.npz").validate().set_aside.tolist() == [row]
     status, said = update(new)
-    assert status == 0 and "far from" not in said
+    assert status == 0 and "set aside" not in said
     assert {300, 301} <= set(jaxdgp.load("model.npz").validate().rows)
 
 

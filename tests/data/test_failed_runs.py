@@ -33,12 +33,15 @@ def test_runs_with_no_response_are_left_out_named_and_still_counted(fits, tmp_pa
 @pytest.mark.parametrize(
     "code", [-999, -9999.99, 99999, 99999999, 1e8, 1e30, 3.4028235e38, -1.7e20, 65535]
 )
-def test_a_failure_code_is_named(code):
+def test_a_failure_code_is_a_failed_run(code):
     y = pd.Series(np.where(np.isin(np.arange(60), [7, 8]), code, Y)).rename_axis("case")
     with pytest.warns(UserWarning, match="case 7, 8 is .* failed run"):
-        read_runs(X, y, None)
-    with pytest.warns(UserWarning, match="row 0 .* failed run"):
-        extend_runs(read_runs(X, Y, None), X_NEW[:1], [code], None)
+        runs = read_runs(X, y, None)
+    assert runs.failed == (7, 8) and runs.y.max() == Y.max()
+    np.testing.assert_array_equal(runs.failed_x, X[7:9])
+    with pytest.warns(UserWarning, match="row 0, 1 .* failed run"):
+        assert extend_runs(read_runs(X, Y, None), X_NEW[:2], [code, code], None).failed == (60, 61)
+    assert read_runs(X, y, None, outliers="keep").y[7] == code
 
 
 @pytest.mark.filterwarnings("error")
@@ -48,18 +51,11 @@ def test_powers_of_ten_are_not_taken_for_the_nines_that_they_are_close_to():
         np.testing.assert_array_equal(read_runs(X[:runs], powers, None).y.ravel(), powers)
 
 
-@given(st.floats(-1e6, 80) | st.floats(125, 1e6), st.integers(2, 40))
-def test_any_value_that_repeats_far_from_the_others_is_named(code, count):
+@given(st.floats(-1e30, -1e5) | st.floats(1e5, 1e30), st.integers(2, 40))
+def test_any_value_that_repeats_far_from_the_others_is_a_code(code, count):
     y = np.where(np.arange(60) < count, code, Y)
     with pytest.warns(UserWarning, match="row 0, 1.* failed run"):
-        read_runs(X, y, None)
-
-
-@pytest.mark.parametrize("factor", [1000, 10, 0.001, -1])
-def test_a_lone_value_far_from_the_others_is_named(factor):
-    y = np.where(np.arange(60) == 11, factor, 1) * (Y + 900)
-    with pytest.warns(UserWarning, match=r"row 11 \(.* typo"):
-        read_runs(X, y, None)
+        assert len(read_runs(X, y, None).failed) == count
 
 
 def test_a_frequent_value_of_the_wrong_sign_is_named_though_it_is_near():
