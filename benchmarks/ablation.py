@@ -16,7 +16,7 @@ from problems import PROBLEMS
 
 import jaxdgp
 from jaxdgp import metrics
-from jaxdgp._fitting.candidates import smooth
+from jaxdgp._fitting import logarithms
 from jaxdgp._fitting.candidates.deep import candidate as deep
 from jaxdgp._fitting.inference import mode_search
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
@@ -49,7 +49,7 @@ def one_kernel() -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def no_transform():  # noqa: ANN201
-    with never_on("skew"), mock.patch.object(smooth, "_DECADES", np.inf):
+    with never_on("skew"), mock.patch.object(logarithms, "_suits", lambda *_: False):
         yield
 
 

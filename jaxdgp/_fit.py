@@ -84,13 +84,15 @@ def fit(
             Columns of text, of truth values or of a categorical type are categories.
         y: (n,), the responses, or (n, q) for several outputs. Unlike ones get models of their own,
             and curves a few basis functions. If the options settle the model, they share it.
+            An output of True and False, or of a few labels, gets a classifier.
         categorical: The names or numbers of columns whose numbers are codes for categories.
         integer: The names or numbers of inputs that take only whole numbers. Answers then do too.
         periodic: The period of each input that comes round again, such as ``{"angle": 360}``.
         bounds: ``(low, high)`` by name: the range that answers keep to, unless they are given
             another. By default it is that of the runs. A category takes a list of its levels, and
             one that no run has is predicted with wide error bars.
-        log: The names or numbers of inputs that act, and are varied, on a logarithmic scale.
+        log: The names or numbers of inputs that act, and are varied, on a logarithmic scale, and
+            the names of outputs to fit on one.
         steps: By name, the sizes in which an input comes: a list, a step such as 0.5, or a series
             such as ``"E24"``. Answers keep to them, and the runs need not.
         only_if: By name, the condition under which an input applies, such as
@@ -199,6 +201,7 @@ def fit(
         categorical=categorical,
         missing=missing,
         outliers=outliers,
+        classifies=options.leaves_a_choice and not (candidates or lower),
         like=earlier.runs if earlier else None,
         gradients=gradients,
         limits=limits,

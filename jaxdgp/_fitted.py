@@ -129,6 +129,33 @@ class Fitted:
         surrogate = self._fit.surrogate_with(m).on(Devices.of(devices))
         return surrogate.outputs.shaped(surrogate.mean(surrogate.read(x_new), noise))
 
+    def chances(self, x_new: TableLike, output: int | str | None = None) -> "pd.DataFrame":
+        """The chance of each label that an output may have, or of False and of True.
+
+        Args:
+            output: Its name, if the fit has several outputs.
+
+        Returns:
+            A row for each point, which adds up to one, and a column for each label.
+
+        Raises:
+            ValueError: If that output is a number.
+        """
+        import pandas as pd
+
+        outputs, surrogate = self._fit.outputs, self._fit.surrogate
+        if output is None and [*map(len, outputs.labeled.values())] == [len(outputs)]:
+            (output,) = outputs.labeled
+        places = outputs.labeled.get(str(output)) or {True: outputs.chosen(output)}
+        if not outputs.is_chance[own := [*places.values()]].all():
+            raise ValueError(
+                f"{outputs.titles[own[0]]} is a number, and has no labels. Use predict."
+            )
+        found = surrogate.only(own).mean(surrogate.read(x_new), noisy=True).clip(1e-300)
+        if len(own) == 1:
+            return pd.DataFrame({False: 1 - found[:, 0], True: found[:, 0]})
+        return pd.DataFrame(found / found.sum(axis=1, keepdims=True), columns=pd.Index(places))
+
     def failure_probability(self, x_new: TableLike) -> np.ndarray:
         """The chance that a run would fail, as learned from those that had no response.
 

@@ -15,6 +15,7 @@ from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.selection import picking
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend
+from jaxdgp._results import diagnostics
 from jaxdgp._runtime.devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import files
@@ -58,6 +59,11 @@ class Posterior(Fitted):
             ValueError: For ``method="map"``, which has no chain.
         """
         where = Devices.of(devices)
+        if not any(member.schedule.has_chains for member in self._fit.members):
+            raise ValueError(
+                "method='map' has no chain to resume, and nor has a classifier. Fit a number with "
+                "method='auto'."
+            )
         longer = self._fit.each_member(
             lambda member: extend.add_sweeps(member, sweeps, recondition, where)
         )
@@ -126,12 +132,12 @@ class Posterior(Fitted):
             ValueError: If no draw would be left.
         """
         kept = slice(whole(burn, "burn", least=0), None, whole(thin, "thin"))
-        fewest = min(len(member.draws[0]) for member in self._fit.members)
+        fewest = min(len(member.draws[0]) for member in diagnostics.with_chains(self._fit.members))
         if burn >= fewest:
             raise ValueError(f"burn is {burn}, and each chain has {fewest} draws. Give less.")
 
         def trimmed(member: FitState) -> FitState:
-            return replace(member, draws=tuple(draws[kept] for draws in member.draws))
+            return replace(member, draws=tuple(draws[kept] or draws for draws in member.draws))
 
         return Posterior(picking.for_all(self._fit.each_member(trimmed), Devices()))
 

@@ -12,6 +12,7 @@ from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget, outliers, preparation
 from jaxdgp._fitting.blend import Blend
+from jaxdgp._fitting.candidates import classifier
 from jaxdgp._fitting.candidates.fidelities import joining
 from jaxdgp._fitting.candidates.gradients import screening
 from jaxdgp._fitting.fit import Fit
@@ -113,11 +114,13 @@ def _one_model(
     devices: Devices,
     progress: Progress,
 ) -> Blend:
-    earlier = start.members if start else ()
+    if runs.outputs.is_chance.all():
+        return classifier.fitted(runs, options, devices)
+    earlier = start.members if start and not start.outputs.is_chance.any() else ()
     warm = [warm_start.prepare_like(each, runs, options, devices) for each in earlier]
     with Checkpoint(checkpoint, runs, options, start) as keep:
         blend = keep.found()
-        if blend is None and start and all(warm):
+        if blend is None and start and warm and all(warm):
             pairs = zip(warm, earlier, strict=True)
             members = [warm_start.initialize(new, old, devices) for new, old in pairs if new]
             blend = replace(start, members=tuple(members), picks=None)
@@ -160,9 +163,13 @@ def _updated(old: Fit, runs: Runs, sweeps: int | None, devices: Devices, progres
     def updated(blend: Blend, own: Runs) -> Blend:
         if len(own.x) == len(blend.lead.runs.x):
             return blend.with_unfitted(own)
+        if own.outputs.is_chance.all():
+            fresh = classifier.fitted(own, old.options, devices)
+            return fresh.each_member(lambda each: replace(each, table=blend.lead.table))
         return extend.add_runs(blend, own, sweeps, devices, progress)
 
     has_the_old = np.array_equal(runs.places[: len(old.runs.x)], old.runs.places)
+    has_the_old &= np.array_equal(runs.outputs.is_chance, old.runs.outputs.is_chance)
     if has_the_old and old.is_one_model and runs.fit_one_model:
         return Fit.of(updated(old.blends[0], runs))
     if old.is_one_model or not (has_the_old and _can_go_on(old, runs)):

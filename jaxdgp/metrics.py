@@ -12,7 +12,7 @@ from jaxdgp._common.checks import column_names, unmasked
 from jaxdgp._data import rows
 from jaxdgp._data.frames import select_about
 
-__all__ = ["coverage", "crps", "log_score", "rmse", "rmspe"]
+__all__ = ["coverage", "crps", "log_loss", "log_score", "rmse", "rmspe"]
 
 _FAR = 100.0  # standard deviations, at which the normal density is zero
 
@@ -49,6 +49,14 @@ def log_score(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     if np.any(std == 0):
         raise ValueError("std has zeros, where the log score is undefined. Use crps.")
     return float(np.mean((error / std) ** 2 / 2 + np.log(std * np.sqrt(2 * np.pi))))
+
+
+def log_loss(y: ArrayLike, chance: ArrayLike) -> float:
+    """Minus the log of the chance of each outcome, True or False. Lower is better."""
+    y, chance = _matched(y, chance)
+    if np.any(y * (1 - y)) or np.any(chance * (1 - chance) < 0):
+        raise ValueError("Give y as True and False, or 1 and 0, and chances between 0 and 1.")
+    return float(-np.mean(np.log(np.where(y, chance, 1 - chance).clip(np.finfo(float).eps))))
 
 
 def coverage(y: ArrayLike, mean: ArrayLike, std: ArrayLike, level: float = 0.95) -> float:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxdgp._cli.tables import Table, kinds
 from jaxdgp._common import formatting, sizes, units
 from jaxdgp._common.checks import listed
-from jaxdgp._data import frames, patterns
+from jaxdgp._data import frames, outcomes, patterns, status
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
 from jaxdgp._data.space import Space
@@ -59,7 +59,10 @@ def for_training(table: Table, options: Namespace) -> Training:
     asked, slopes = table.find_all(options.inputs), table.find_all(options.gradients)
     targets = list(dict.fromkeys(table.find_all(options.target)))
     if not targets:
-        targets = _usual_targets(table, taken={*noise, *marked, *slopes}, asked=asked)
+        _refuse_an_outcome(table, asked)
+    done = finished(table, {*targets, *asked, *marked})
+    if not targets:
+        targets = _usual_targets(table, taken={*noise, *marked, *slopes, *done}, asked=asked)
     if both := set(asked + marked) & set(targets):
         raise ValueError(f"{listed(both)} cannot be both input and target.")
     if both := set(asked + marked + targets + noise) & set(slopes):
@@ -68,9 +71,9 @@ def for_training(table: Table, options: Namespace) -> Training:
         raise ValueError(f"Give --noise one column, or one for each of the {len(targets)} targets.")
 
     sizes.require_table(table.path, runs=len(table.lines), outputs=len(targets))
-    y = responses(table, targets, options.missing)
+    y = responses(table, targets, options.missing, done)
     failed = failed_runs(y)
-    taken = {*targets, *noise, *slopes}
+    taken = {*targets, *noise, *slopes, *done}
     others = [name for name in table.names if name not in taken]
     bounds = getattr(options, "bounds", ())
     marked += [table.find(name) for name, own in bounds if isinstance(own, list)]
@@ -85,6 +88,7 @@ def for_training(table: Table, options: Namespace) -> Training:
             name: _reason(table, name, last, failed) for name in others if name not in declared
         }
         left_out = {name: reason for name, reason in reasons.items() if reason}
+    left_out |= dict.fromkeys(done, "it says which runs finished")
     inputs = [name for name in dict.fromkeys(asked or others) if name not in left_out]
     if not inputs:
         raise ValueError(
@@ -111,6 +115,31 @@ def for_training(table: Table, options: Namespace) -> Training:
         categories=categories,
         left_out=left_out,
     )
+
+
+def finished(table: Table, taken: Collection[str]) -> dict[str, np.ndarray]:
+    """By name, what each column that has no other role says of whether the runs finished."""
+    advice = "Write ok or failed there, or name it with --inputs or --target."
+    found = {
+        name: status.finished(name, column.cells, advice)
+        for name, column in table.columns.items()
+        if name not in taken
+    }
+    return {name: own for name, own in found.items() if own is not None}
+
+
+def _refuse_an_outcome(table: Table, asked: list[str]) -> None:
+    """A last column of two values may be the response, or only say whether there is one."""
+    name = table.names[-1]
+    cells = table.columns[name].cells
+    if name not in asked and (
+        outcomes.are_truths(set(cells) - {""})
+        or (table.holds_numbers(name) and finished(table, table.names[:-1]))
+    ):
+        raise ValueError(
+            f"{table.path}: the last column, {name!r}, may be the response, or say which runs "
+            "finished. Name the response with --target."
+        )
 
 
 def _blank_by_level(table: Table, names: list[str], failed: np.ndarray) -> list[str]:
@@ -186,8 +215,6 @@ def _usual_targets(table: Table, taken: set[str], asked: list[str]) -> list[str]
         found = [next(filter(may_be_one, reversed(table.names)), "")]
     if not (found and found[0]):
         raise ValueError(f"{table.path} has no column of numbers for a response. Give --target.")
-    if len(found) == 1 and set(table.columns[found[0]].cells) == {"0", "1"}:
-        _warn(f"The response {found[0]!r} is always 0 or 1. If it is a status, give --target.")
     return found
 
 
@@ -258,9 +285,19 @@ def in_a_space(table: Table, names: list[str], space: Space, spared: np.ndarray)
     return x.set_axis(list(space.names), axis=1)
 
 
-def responses(table: Table, targets: list[str], missing: str) -> pd.DataFrame:
-    numbers = table.numbers(targets, spared=missing == "drop")
-    return pd.DataFrame(numbers, index=_lines(table), columns=targets)
+def responses(
+    table: Table, targets: list[str], missing: str, done: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """Numbers, or the words of truths and labels. A run that is not ``done`` has none."""
+    is_done = np.all([np.ones(len(table.lines), bool), *done.values()], axis=0)
+    spared = ~is_done | (missing == "drop")
+    worded = [name for name in targets if kinds.is_plain_text(table.columns[name].cells)]
+    numeric = [name for name in targets if name not in worded]
+    found = dict(zip(numeric, table.numbers(numeric, bool(spared.all()) or spared).T, strict=True))
+    for name in worded:
+        found[name] = np.where(table.gaps([name])[:, 0], np.nan, table.words(name, spared))
+    frame = pd.DataFrame({name: found[name] for name in targets}, index=_lines(table))
+    return frame.where(np.tile(is_done[:, None], len(targets)))
 
 
 def variances(table: Table, names: list[str], targets: Sequence[str]) -> np.ndarray:

@@ -15,8 +15,9 @@ from typing import Any
 from jaxdgp import metrics
 from jaxdgp._cli import columns, first_design, output
 from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._data import outcomes
 from jaxdgp._data.inputs import Inputs
-from jaxdgp._data.outputs import Outputs
+from jaxdgp._data.outputs import Outputs, responses
 from jaxdgp._runtime.progress import Progress
 from jaxdgp._storage import atomic
 
@@ -111,5 +112,6 @@ def _checked(options: Namespace) -> tuple:
     training = columns.for_training(table, options)
     # These refuse a table in which nothing varies.
     Inputs.of(training.x.apply(lambda each: each.factorize()[0]).to_numpy(float), None)
-    Outputs.of(training.y.to_numpy(), tuple(training.y.columns), flat=False)
+    y = outcomes.as_numbers(training.y)[0]
+    Outputs.of(responses(y, len(y), "y", gaps=True), tuple(y.columns), flat=False)
     return table, training

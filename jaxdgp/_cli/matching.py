@@ -71,7 +71,7 @@ def for_model(
 ) -> Choice:
     """The model's inputs and, if ``scored``, its targets. It refuses them in other units."""
     chosen = _matched(table, posterior, scored, targets)
-    titles = fit_of(posterior).runs.inputs.titles + fit_of(posterior).outputs.titles
+    titles = fit_of(posterior).runs.inputs.titles + fit_of(posterior).outputs.given
     for title, name in zip(titles, chosen.inputs + chosen.targets, strict=False):
         require_unit(posterior, title, table.columns[name].unit, table.path)
     return chosen
@@ -102,7 +102,7 @@ def _matched(table: Table, posterior: Posterior, scored: bool, targets: list[str
     had_header = training is None or training.named
     given = table.find_all(targets)
     if scored and table.named and had_header and outputs.names:
-        called = _as_called(table, outputs.names, training)
+        called = _as_called(table, outputs.given, training)
         given = _targets_by_name(table, called, given, required=training is not None)
     if not (table.named and had_header and inputs.names):
         return _by_place(table, posterior, scored, given)
@@ -112,7 +112,7 @@ def _matched(table: Table, posterior: Posterior, scored: bool, targets: list[str
     if given or not scored:
         return Choice(inputs=found, targets=given)
     rest = [name for name in _of_numbers(table) if name not in found]
-    if len(rest) != len(outputs):
+    if len(rest) != len(outputs.given):
         raise ValueError(f"{table.path} has {len(rest)} columns besides the inputs. Give --target.")
     return Choice(inputs=found, targets=rest)
 
@@ -145,13 +145,13 @@ def _by_place(table: Table, posterior: Posterior, scored: bool, given: list[str]
     if len(rest) == len(inputs) and (given or not scored):
         return Choice(inputs=rest, targets=given)
     if training and inputs.names and outputs.names:
-        layout, used = list(training.columns), inputs.names + outputs.names
+        layout, used = list(training.columns), inputs.names + outputs.given
         if len(every) != len(layout):
             layout = [name for name in layout if name in used or name not in training.counters]
         count, place_of = len(layout), {name: k for k, name in enumerate(layout)}
         places = [place_of[name] for name in used]
     else:
-        count = len(inputs) + len(outputs)
+        count = len(inputs) + len(outputs.given)
         places = range(count)
     if len(every) != count:
         alone = "" if scored else f", or the {len(inputs)} inputs alone"
@@ -169,7 +169,7 @@ def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | No
     """Columns that `for_model` matches: these inputs, and None for each that is left empty."""
     inputs, outputs = fit_of(posterior).runs.inputs, fit_of(posterior).outputs
     training = fit_of(posterior).notes
-    responses = outputs.titles if outputs.names or len(outputs) > 1 else ("response",)
+    responses = outputs.given if outputs.names or len(outputs) > 1 else ("response",)
     values = [
         categories.labels(levels, column) if levels else column
         for levels, column in zip(

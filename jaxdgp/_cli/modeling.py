@@ -51,7 +51,7 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
         x,
         y.iloc[:, 0] if y.shape[1] == 1 else y,
         categorical=training.categories,
-        missing=options.missing,
+        missing="drop" if columns.failed_runs(y).any() else options.missing,
         noise=training.noise,
         gradients=training.gradients,
         progress=not options.quiet,
@@ -77,9 +77,12 @@ def runs_of(
     """A table's inputs and responses, in the model's order and under its names."""
     inputs, targets = matching.for_model(table, posterior, scored=True, targets=options.target)
     outputs = fit_of(posterior).outputs
-    if len(targets) != len(outputs):
-        raise ValueError(f"The model has {len(outputs)} targets. Give --target for each.")
-    y = columns.responses(table, targets, options.missing).set_axis(list(outputs.titles), axis=1)
+    if len(targets) != len(outputs.given):
+        raise ValueError(f"The model has {len(outputs.given)} targets. Give --target for each.")
+    done = columns.finished(table, {*inputs, *targets})
+    y = columns.responses(table, targets, options.missing, done).set_axis([*outputs.given], axis=1)
+    numbers = outputs.read(y, len(y), table.path, gaps=True)
+    y = pd.DataFrame(numbers, index=y.index, columns=pd.Index(outputs.titles))
     if fit_of(posterior).options.outliers == "set_aside":
         y.iloc[:] = failures.without_codes(y, y.to_numpy(), fit_of(posterior).runs.y)
     return matching.points(table, posterior, inputs, spared=columns.failed_runs(y)), y
@@ -123,12 +126,19 @@ def _suffixes(posterior: jaxdgp.Posterior) -> list[str]:
     return [f"_{name}".replace(";", "_").replace("\t", "_") for name in names]
 
 
-def _scores(y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float) -> dict[str, float]:
+def _scores(
+    y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float, is_chance: bool = False
+) -> dict[str, float]:
     """Those of output ``k``."""
     low, high = prediction.interval(level)
     each = y, prediction.mean, prediction.std, low, high
     y, mean, std, low, high = (values.reshape(len(y), -1)[:, k] for values in each)
     y, mean, std, low, high = (each[~np.isnan(y)] for each in (y, mean, std, low, high))
+    if is_chance:
+        return {
+            "log_loss": metrics.log_loss(y, mean),
+            "accuracy": float(np.mean((mean > 0.5) == y)),
+        }
     scores = {"rmse": metrics.rmse(y, mean)}
     if y.all():
         scores["rmspe"] = metrics.rmspe(y, mean)
@@ -145,7 +155,8 @@ def _score(options: Namespace, table: Table) -> None:
     ran = ~columns.failed_runs(frame)
     prediction, y = posterior.predict(x.loc[ran]), frame.to_numpy()[ran]
     for k, suffix in enumerate(_suffixes(posterior)):
-        for name, value in _scores(y, prediction, k, options.level).items():
+        is_chance = fit_of(posterior).outputs.is_chance[k]
+        for name, value in _scores(y, prediction, k, options.level, is_chance).items():
             print(name + suffix, f"{value:.6g}")
 
 

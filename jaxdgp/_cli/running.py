@@ -70,7 +70,7 @@ def _start(file: StudyFile, space: Space) -> pd.DataFrame:
                 "Convert it. If they are one unit, spell it as the study does."
             )
     inputs, outputs = ([*map(table.find, own)] for own in (space.names, file.command.outputs))
-    y = columns.responses(table, outputs, "drop")
+    y = columns.responses(table, outputs, "drop", columns.finished(table, {*inputs, *outputs}))
     x = columns.in_a_space(table, inputs, space, spared=~table.filled_rows)
     return pd.concat([x, y], axis=1).set_axis([*space.names, *file.command.outputs], axis=1)
 

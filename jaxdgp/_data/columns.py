@@ -14,8 +14,8 @@ import numpy as np
 from jaxdgp._common.checks import listed
 
 # The model sees a column's value, the logarithm of its distance from a pole, nothing of it,
-# which of its levels it has, or its place on a circle.
-Kind = Literal["linear", "log", "constant", "category", "circle"]
+# which of its levels it has, or its place on a circle. For the last two, see `outcomes`.
+Kind = Literal["linear", "log", "constant", "category", "circle", "chance", "label"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 # A range this small beside the values themselves is rounding error.

@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxdgp._common.checks import TableLike, listed, numbers
-from jaxdgp._data import frames, limits
-from jaxdgp._data.columns import Columns, distinct_names, span_of
+from jaxdgp._data import frames, limits, outcomes
+from jaxdgp._data.categories import Levels
+from jaxdgp._data.columns import Columns, Kind, distinct_names, span_of
 from jaxdgp._data.scales import REACH, Scale
 
 # The square of a response's range must be a float64 too.
 _WIDEST = 1e150
+_DECADES = 100  # An output of one sign that spans this ratio keeps its sign.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Outputs(Columns):
         flat: Whether ``y`` had one dimension. Results then have no axis for the outputs.
         limits: See `jaxdgp._data.limits`. Coding and decoding ignore them.
         is_declared: Whether the user gave each output's limits. Otherwise the runs show them.
+        is_log: Whether the user asked for each one's logarithm.
     """
 
     word = "output"
@@ -32,6 +35,7 @@ class Outputs(Columns):
     flat: bool
     limits: np.ndarray
     is_declared: np.ndarray
+    is_log: np.ndarray
 
     @classmethod
     def of(cls, y: np.ndarray, names: tuple[str, ...] | None, flat: bool) -> "Outputs":
@@ -52,7 +56,7 @@ class Outputs(Columns):
             raise ValueError("The variance of y is beyond what float64 holds. Change its units.")
         varies = span >= 1 / _WIDEST
         origin = np.nanmean(y, axis=0)
-        return cls(
+        found = cls(
             names=distinct_names(names, "y"),
             kinds=("linear",) * y.shape[1],
             low=np.nanmin(y, axis=0),
@@ -63,12 +67,68 @@ class Outputs(Columns):
             flat=flat,
             limits=limits.noticed(y),
             is_declared=np.zeros(len(span), bool),
+            is_log=np.zeros(len(span), bool),
         )
+        is_zero = np.isnan(found.limits) & found.is_wide & [found.low > 0, found.low < 0]
+        return replace(found, limits=np.where(is_zero, 0.0, found.limits))
 
     def anew(self, y: np.ndarray) -> "Outputs":
         """Describes other rows of the same columns."""
-        own = {int(k): self.limits[:, k] for k in np.flatnonzero(self.is_declared)}
-        return Outputs.of(y, self.names, self.flat).with_limits(y, own)
+        own = {
+            int(k): self.limits[:, k] for k in np.flatnonzero(self.is_declared & ~self.is_chance)
+        }
+        found = Outputs.of(y, self.names, self.flat).with_limits(y, own)
+        return found.with_kinds(y, self.kinds, self.is_log)
+
+    def with_kinds(self, y: np.ndarray, kinds: Sequence[Kind], is_log: np.ndarray) -> "Outputs":
+        """With these logarithms, and the chances among these kinds whose runs are all 1 or 0."""
+        if len(wrong := np.flatnonzero(is_log & (np.sign(self.low) * np.sign(self.high) <= 0))):
+            raise ValueError(
+                f"log names {self.titles[wrong[0]]!r}, which is zero or changes its sign in the "
+                "runs. Mend those runs, or fit without its logarithm."
+            )
+        own = np.isin(kinds, ["chance", "label"]) & ~np.any(np.nan_to_num(y * (1 - y)), axis=0)
+        return replace(
+            self,
+            kinds=tuple(np.where(own, kinds, self.kinds).tolist()),
+            origin=np.where(own, 0, self.origin),
+            unit=np.where(own, 1, self.unit),
+            limits=np.where(own, [[0], [1]], self.limits),
+            is_declared=self.is_declared | own,
+            is_log=is_log,
+        )
+
+    @functools.cached_property
+    def is_chance(self) -> np.ndarray:
+        """Whether each output is 1 or 0, so that what is predicted is a chance."""
+        return np.isin(self.kinds, ["chance", "label"])
+
+    @functools.cached_property
+    def labeled(self) -> dict[str, dict[str, int]]:
+        """For each output of labels, the place of each label's column."""
+        found: dict[str, dict[str, int]] = {}
+        for k in np.flatnonzero(np.isin(self.kinds, ["label"])).tolist():
+            name, _, label = self.titles[k].partition("=")
+            found.setdefault(name, {})[label] = k
+        return found
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The titles of the user's columns, in which an output of labels is one."""
+        of_labels = {k: name for name, own in self.labeled.items() for k in own.values()}
+        return tuple(dict.fromkeys(of_labels.get(k, own) for k, own in enumerate(self.titles)))
+
+    @property
+    def levels(self) -> dict[str, Levels]:
+        """Those of each name that a formula may have. A number has none."""
+        pairs = zip(self.titles, self.is_chance, strict=True)
+        found: dict[str, Levels] = {title: ("False", "True") * int(own) for title, own in pairs}
+        return found | {name: tuple(own) for name, own in self.labeled.items()}
+
+    @property
+    def is_sat_on(self) -> np.ndarray:
+        """(2, q): whether runs of a number lie exactly on each limit."""
+        return (self.limits == [self.low, self.high]) & ~self.is_chance
 
     def with_limits(self, y: np.ndarray, declared: dict[int, np.ndarray]) -> "Outputs":
         ends = self.limits.copy()
@@ -80,7 +140,7 @@ class Outputs(Columns):
     def remarks_on_limits(self) -> list[str]:
         """A clause for each floor and ceiling that the runs show."""
         words = "a floor", "a ceiling"
-        ends = np.argwhere(~np.isnan(self.limits.T) & ~self.is_declared[:, None])
+        ends = np.argwhere(self.is_sat_on.T & ~self.is_declared[:, None])
         return [
             f"{self.titles[k]} has {words[end]} of {self.limits[end, k]:.8g}" for k, end in ends
         ]
@@ -98,6 +158,11 @@ class Outputs(Columns):
         with np.errstate(over="ignore"):
             return np.divide(sizes.max(0), sizes.min(0), out=np.ones(len(self)), where=one_sign)
 
+    @property
+    def is_wide(self) -> np.ndarray:
+        """Whether each output has one sign, and spans decades."""
+        return self.span_ratios > _DECADES
+
     def only(self, columns: np.ndarray) -> "Outputs":
         """Some of the outputs, under the titles that they have here."""
         titles = self.titles
@@ -111,6 +176,7 @@ class Outputs(Columns):
             unit=self.unit[columns],
             limits=self.limits[:, columns],
             is_declared=self.is_declared[columns],
+            is_log=self.is_log[columns],
             flat=False,
         )
 
@@ -119,13 +185,19 @@ class Outputs(Columns):
         kinds = tuple("linear" if np.isnan(pole) else "log" for pole in poles)
         columns = replace(self.spanning(y), kinds=kinds, pole=np.nan_to_num(poles))
         straight = columns.straighten(y)
-        return replace(columns, origin=straight.mean(axis=0), unit=straight.std(axis=0))
+        return columns.coded_by(origin=straight.mean(axis=0), unit=straight.std(axis=0))
+
+    def coded_by(self, **coding: Any) -> "Outputs":
+        """With another coding. A plain logarithm keeps the sign, and needs no limit for that."""
+        found = replace(self, **coding)
+        is_spare = (self.limits == 0) & (found.poles == 0) & ~self.is_declared
+        return replace(found, limits=np.where(is_spare, np.nan, self.limits))
 
     def coded(self) -> "Outputs":
         """The columns of the coded responses. They have no limits, and always have their axis."""
         (low, high), zeros = self.encode(np.stack([self.low, self.high])), np.zeros(len(self))
         plain = {
-            "kinds": ("linear",) * len(self),
+            "kinds": tuple(own if own != "log" else "linear" for own in self.kinds),
             "pole": zeros,
             "origin": zeros,
             "unit": 1 + zeros,
@@ -149,6 +221,14 @@ class Outputs(Columns):
             return ("the response",)
         return self.names or tuple(f"output {j}" for j in range(len(self)))
 
+    def number(self, column: object, argument: str) -> int:
+        if own := self.labeled.get(str(column)):
+            raise ValueError(
+                f"{argument} names {column!r}, which has labels. Name the chance of one of them: "
+                f"{listed(self.titles[k] for k in own.values())}."
+            )
+        return super().number(column, argument)
+
     def chosen(self, output: object) -> int:
         """The place of the one output that a question is about."""
         if output is not None:
@@ -161,6 +241,8 @@ class Outputs(Columns):
 
     def select(self, table: TableLike, argument: str) -> TableLike:
         """A frame's columns in this order. What has no names is left as it is."""
+        known = {name: tuple(own) for name, own in self.labeled.items()}
+        table = outcomes.as_numbers(table, known)[0] if self.is_chance.any() else table
         return frames.select_outputs(table, self.names, argument)
 
     def read(self, table: TableLike, rows: int, argument: str, gaps: bool = False) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxdgp._common import sizes
 from jaxdgp._common.checks import (
     TableLike,
     as_array,
+    as_floats,
     caller_level,
     column_names,
     listed,
@@ -18,7 +19,7 @@ from jaxdgp._common.checks import (
     one_of,
 )
 from jaxdgp._common.vocabulary import MISSING, Missing, Outliers
-from jaxdgp._data import categories, failures, frames, patterns, rows
+from jaxdgp._data import categories, failures, frames, outcomes, patterns, rows, status
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.columns import place
 from jaxdgp._data.inputs import Inputs
@@ -39,11 +40,13 @@ def read_runs(
     like: Runs | None = None,
     gradients: TableLike | None = None,
     limits: Any = None,
+    classifies: bool = True,
     **declarations: Any,
 ) -> Runs:
     """Checks a user's tables. Their columns are matched to those of ``like``, if given.
 
-    ``declarations`` are the keywords of a `Space`.
+    ``declarations`` are the keywords of a `Space`. With ``classifies``, an output whose numbers are
+    all 1 or 0 is taken as one of True and False is.
     """
     shapes = as_array(x, "x").shape, as_array(y, "y").shape
     # A frame for an earlier fit may have columns that are not used.
@@ -52,9 +55,12 @@ def read_runs(
     x, y, noise, gradients = rows.of_runs(x=x, y=y, noise=noise, gradients=gradients)
     x = x if like else _without_seeds(x, categorical, declarations)
     gaps = one_of(missing, "missing", MISSING) == "drop"
+    _refuse_status(x, y, categorical, like)
+    y, kinds = outcomes.as_numbers(y)
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
     if like is not None:
         y = like.outputs.select(y, "y")
+        kinds = {k: like.outputs.kinds[k] for k in np.flatnonzero(like.outputs.is_chance).tolist()}
         input_names = like.inputs.names or input_names
         output_names = like.outputs.names or output_names
     shape = as_array(x, "x").shape
@@ -71,6 +77,16 @@ def read_runs(
     variances = _variances(noise, matrix, output_names)
     outputs = Outputs.of(matrix, output_names, flat=values.ndim == 1)
     outputs = outputs.with_limits(matrix, declared(limits, outputs.titles))
+    logs = marked_columns(declarations.get("log"), "log")
+    if logs:
+        declarations["log"] = [
+            own for own in logs if own not in outputs.titles or own in (input_names or ())
+        ]
+    usual = "chance" if classifies and noise is None and gradients is None else "linear"
+    each_kind: Any = [kinds.get(k, usual) for k in range(len(outputs))]
+    outputs = outputs.with_kinds(
+        matrix, each_kind, np.array([own in logs for own in outputs.titles])
+    )
     if remarks := outputs.remarks_on_limits():
         more = f" It has found {len(remarks) - 1:,} more such ends." * (len(remarks) > 1)
         warnings.warn(
@@ -161,6 +177,26 @@ def _without_failed(x: TableLike, matrix: np.ndarray) -> tuple[TableLike, np.nda
     """The inputs of the runs that have any response in ``matrix``, and which those are."""
     kept = np.asarray(~np.isnan(matrix).all(axis=1))
     return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
+
+
+def _refuse_status(x: Any, y: Any, categorical: Any, like: Runs | None) -> None:
+    """Refuses responses of runs that a column beside them says did not finish."""
+    advice = "Give unfinished runs NaN, with missing='drop', and leave that column out. If it is "
+    advice += "an input, name it in categorical."
+    meant = [*marked_columns(categorical, "categorical"), *(like.inputs.titles if like else ())]
+    cells = as_array(y, "y").reshape(len(as_array(y, "y")), -1)
+    for table, argument in ((x, "x"), (y, "y")):
+        names = column_names(table) or ()
+        for j, (name, column) in enumerate(zip(names, as_array(table, argument).T, strict=False)):
+            done = None if name in meant else status.finished(name, column, advice)
+            if done is None or len(done) != len(cells):
+                continue
+            others = np.delete(cells, j, axis=1) if table is y else cells
+            if len(rows := np.flatnonzero(~done & np.isfinite(as_floats(others)).any(axis=1))):
+                raise ValueError(
+                    f"The column {name!r} of {argument} says that runs which have responses did "
+                    f"not finish: {failures.name_rows(table, rows)}. {advice}"
+                )
 
 
 def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> TableLike:

@@ -80,11 +80,11 @@ class Runs:
         if not wild.any():
             return self
         own = {name: getattr(self, name) for name in Aside._fields[1:]}
-        aside, kept = (
+        parts: Any = (
             {name: None if each is None else each[rows] for name, each in own.items()}
             for rows in (wild, ~wild)
         )
-        outputs = self.outputs.anew(self.y[~wild])
+        (aside, kept), outputs = parts, self.outputs.anew(self.y[~wild])
         return replace(self, **kept, outputs=outputs, aside=Aside(np.flatnonzero(wild), **aside))
 
     def whole(self) -> "Runs":
@@ -92,7 +92,7 @@ class Runs:
         if self.aside is None:
             return self
         before = self.aside.rows - np.arange(len(self.aside.rows))
-        own = {
+        own: dict[str, Any] = {
             name: None if each is None else np.insert(getattr(self, name), before, each, axis=0)
             for name, each in zip(Aside._fields[1:], self.aside[1:], strict=True)
         }
@@ -114,7 +114,7 @@ class Runs:
     @property
     def fit_one_model(self) -> bool:
         """Whether a single model can take all the outputs."""
-        apart = self.needs_a_model_each and len(self.outputs) > 1
+        apart = (self.needs_a_model_each or self.outputs.is_chance.any()) and len(self.outputs) > 1
         return not (apart or self.outputs.constant.any() or np.isnan(self.y).any())
 
     @property
@@ -136,10 +136,16 @@ class Runs:
         runs = self._with_responses(
             y, noise, None if self.gradients is None else self.gradients[:, :, columns]
         )
-        rows = np.flatnonzero(~np.isnan(y).any(axis=1))
-        return replace(
-            runs, low_fidelity=self.low_fidelity and self.low_fidelity.only(rows, columns)
-        )
+        rows, own = np.flatnonzero(~np.isnan(y).any(axis=1)), self.outputs.only(columns)
+        lower = self.low_fidelity and self.low_fidelity.only(rows, columns)
+        outputs = runs.outputs.with_kinds(runs.y, own.kinds, own.is_log)
+        return replace(runs, outputs=outputs, low_fidelity=lower)
+
+    def whether(self, k: int, value: float) -> "Runs":
+        """The runs that have output ``k``, with 1 where it has this value and 0 elsewhere."""
+        y = self.y[:, [k]]
+        runs = self._with_responses(np.where(np.isnan(y), y, y == value), None, None)
+        return replace(runs, outputs=runs.outputs.with_kinds(runs.y, ["chance"], np.zeros(1, bool)))
 
     def of_components(self, basis: Basis, numbers: Iterable[int]) -> list["Runs"]:
         """For each of these components, the runs that have it, with it as their response."""
@@ -192,7 +198,7 @@ class Runs:
             return None
         if np.abs(earlier.inputs.encode(self.x) - 0.5).max() > 0.5 + _REACH:
             return None
-        if not earlier.outputs.holds(self.y):
+        if not earlier.outputs.holds(self.y) or earlier.outputs.poles[self.outputs.is_log].any():
             return None
         own = {"names": self.inputs.names, "space": self.inputs.space}
         inputs = replace(earlier.inputs, low=self.inputs.low, high=self.inputs.high, **own)

@@ -1,18 +1,22 @@
 """The way from a normal prediction in coded units to the response.
 
-A normal prediction of a logarithm is a log-normal one of the response.
+A normal prediction of a logarithm is a log-normal one of the response. A classifier predicts a
+probit, and its response is the chance that goes with that.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxdgp._data.columns import along
+from jaxdgp._data.limits import ndtr
 
 # The exponential of a doubtful logarithm explodes. So its median, and as far as it can the top of
 # its interval, stay within this many times the farthest run's distance from the pole.
 REACH = 10.0
 _LOG_VARIANCES = 0.25, 4.0  # The variance is never cut below the first, nor left above the second.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 class Scale(NamedTuple):
@@ -22,6 +26,7 @@ class Scale(NamedTuple):
         origin, unit: A coded value c stands for ``origin + unit c``, the *straight* value.
         side: 0 where that is the response. Otherwise it is ``side log(side (response − pole))``.
         top: The largest logarithm that is within reach.
+        probit: If any straight value is a probit, 1 for those and 0 for the others.
     """
 
     origin: Any
@@ -29,6 +34,7 @@ class Scale(NamedTuple):
     side: Any
     pole: Any
     top: Any
+    probit: Any = None
 
     @property
     def log_units(self) -> Any:
@@ -42,15 +48,19 @@ class Scale(NamedTuple):
             return _LOG_VARIANCES[1] / self.log_units**2
 
     def at(self, index: Any) -> "Scale":
-        return Scale(*(each[index] for each in self))
+        return Scale(*(None if each is None else each[index] for each in self))
 
     def encode(self, values: np.ndarray) -> np.ndarray:
+        if self.probit is not None:
+            values = np.where(self.probit, ndtri(values.clip(1e-300, 1 - 1e-16)), values)
         distance = np.maximum(self.side * (values - self.pole), np.finfo(float).tiny)
         return (np.where(self.side, self.side * np.log(distance), values) - self.origin) / self.unit
 
     def decode(self, coded: np.ndarray) -> np.ndarray:
         """Responses, or their quantiles."""
         straight = self.origin + self.unit * coded
+        if self.probit is not None:
+            straight = np.where(self.probit, ndtr(straight), straight)
         if self._is_linear:
             return straight
         distance = np.exp(np.minimum(self.side * straight, self.top))
@@ -63,6 +73,10 @@ class Scale(NamedTuple):
     def moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
         """The mean and the variance of the response, from those of a coded normal."""
         mean, var = self.straight_moments(mean, var)
+        if self.probit is not None:
+            xp, own = mean.__array_namespace__(), along(self.probit, mean) != 0
+            chance, doubt = _chance(xp.where(own, mean, 0), xp.where(own, var, 0))
+            mean, var = xp.where(own, chance, mean), xp.where(own, doubt, var)
         if self._is_linear:
             return mean, var
         xp, side, pole = mean.__array_namespace__(), along(self.side, mean), along(self.pole, mean)
@@ -77,7 +91,7 @@ class Scale(NamedTuple):
         """Those of the straight value, with a logarithm kept within reach."""
         xp, (origin, unit, side, _, top) = (
             mean.__array_namespace__(),
-            (along(a, mean) for a in self),
+            (along(a, mean) for a in self[:5]),
         )
         mean, var = origin + unit * mean, unit**2 * var
         if self._is_linear:
@@ -89,6 +103,8 @@ class Scale(NamedTuple):
     def covariance(self, mean: np.ndarray, var: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """(r, r, q), from the (r, q) moments of coded normals and their (r, r) correlation."""
         std, logged = np.sqrt(self.straight_moments(mean, var)[1]), self.side != 0
+        if self.probit is not None:
+            std = np.where(self.probit, np.sqrt(self.moments(mean, var)[1]), std)
         covariance = correlation[:, :, None] * std[:, None] * std[None]
         distance = np.abs(self.moments(mean, var)[0] - self.pole)[:, logged]
         of_logs = covariance[..., logged]
@@ -105,8 +121,17 @@ class Scale(NamedTuple):
             side=self.side * stays,
             pole=stays * (self.pole - coding.origin) / coding.unit,
             top=self.top - shrinkage,
+            probit=self.probit,
         )
 
     @property
     def _is_linear(self) -> bool:
         return isinstance(self.side, np.ndarray) and not self.side.any()
+
+
+def _chance(mean: Any, var: Any) -> tuple[Any, Any]:
+    """The mean and the variance of Φ(f) for a normal f. The second is a difference of Owen's T."""
+    xp, h, start = mean.__array_namespace__(), mean / (1 + var) ** 0.5, (1 + 2 * var) ** -0.5
+    squares = (1 + (start + (1 - start) * (1 + node) / 2) ** 2 for node in _NODES)
+    total = sum(w * xp.exp(-(h**2) * s / 2) / s for w, s in zip(_WEIGHTS, squares, strict=True))
+    return ndtr(h), total * (1 - start) / (2 * np.pi)

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdgp._common.checks import listed
 from jaxdgp._data import categories, formula
-from jaxdgp._data.columns import Columns
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs
 
 ConstraintsLike = str | Callable | Sequence[str | Callable] | None
 # From inputs, (r, d), and the outputs by their number, each (r,).
@@ -36,7 +36,7 @@ class Constraint:
         return np.nan_to_num(found, nan=-UNDEFINED).clip(-UNDEFINED, UNDEFINED)
 
 
-def read(given: ConstraintsLike, inputs: Inputs, outputs: Columns) -> list[Constraint]:
+def read(given: ConstraintsLike, inputs: Inputs, outputs: Outputs) -> list[Constraint]:
     entries = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
     found = []
     for number, entry in enumerate([] if given is None else entries):
@@ -65,17 +65,17 @@ class _ByName(Mapping[str, np.ndarray]):
     has_labels = True
 
     def __init__(
-        self, inputs: Inputs, outputs: Columns, text: str, x: np.ndarray, y: Mapping[int, Any]
+        self, inputs: Inputs, outputs: Outputs, text: str, x: np.ndarray, y: Mapping[int, Any]
     ) -> None:
         self.inputs, self.outputs, self.text, self.y = inputs, outputs, text, y
         self.x = inputs.space.blanked(x)
         self.read: set[int] = set()
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.inputs.titles + self.outputs.titles)
+        return iter((*self.inputs.titles, *self.outputs.levels))
 
     def __len__(self) -> int:
-        return len(self.inputs) + len(self.outputs)
+        return len(self.inputs) + len(self.outputs.levels)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if list(self).count(name) != 1:
@@ -86,6 +86,12 @@ class _ByName(Mapping[str, np.ndarray]):
                 + f" The outputs are {listed(self.outputs.titles)}."
                 * bool(len(self.outputs))
             )
+        if places := self.outputs.labeled.get(name):
+            self.read.update(places.values())
+            likeliest = np.argmax([self.y[k] for k in places.values()], axis=0)
+            return (np.array([*places]) if self.has_labels else categories.codes((*places,)))[
+                likeliest
+            ]
         if name in self.outputs.titles:
             self.read.add(k := self.outputs.titles.index(name))
             return self.y[k].view(_Compared)
@@ -95,7 +101,7 @@ class _ByName(Mapping[str, np.ndarray]):
         return self.x[:, j].copy().view(_Compared)
 
 
-def _at_two_points(inputs: Inputs, outputs: Columns, text: str) -> _ByName:
+def _at_two_points(inputs: Inputs, outputs: Outputs, text: str) -> _ByName:
     y = dict(enumerate(np.column_stack([outputs.low, outputs.high])))
     return _ByName(inputs, outputs, text, np.stack([inputs.low, inputs.high]), y)
 
@@ -104,12 +110,12 @@ class _InCodes(_ByName):
     has_labels = False
 
 
-def _of_text(text: str, inputs: Inputs, outputs: Columns) -> Iterator[Constraint]:
-    known = {**dict.fromkeys(outputs.titles, ()), **inputs.space.known}
+def _of_text(text: str, inputs: Inputs, outputs: Outputs) -> Iterator[Constraint]:
+    known = {**outputs.levels, **inputs.space.known}
     return (_of_steps(own, text, inputs, outputs) for own in formula.conditions(text, known))
 
 
-def _of_steps(steps: formula.Steps, text: str, inputs: Inputs, outputs: Columns) -> Constraint:
+def _of_steps(steps: formula.Steps, text: str, inputs: Inputs, outputs: Outputs) -> Constraint:
     """One that names only inputs of one condition asks nothing where they do not apply."""
     space, columns, names = (
         inputs.space,
@@ -137,7 +143,7 @@ def _of_steps(steps: formula.Steps, text: str, inputs: Inputs, outputs: Columns)
     return Constraint(text, margin, tuple(sorted(columns.read)), is_equality)
 
 
-def _of_function(function: Callable, name: str, inputs: Inputs, outputs: Columns) -> Constraint:
+def _of_function(function: Callable, name: str, inputs: Inputs, outputs: Outputs) -> Constraint:
     def verdict(columns: _ByName) -> _Verdict:
         try:
             with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ from jaxdgp._data.runs import Aside, Runs
 from jaxdgp._data.space import marked_columns
 from jaxdgp._decisions import constraints as reading
 from jaxdgp._decisions import hints
+from jaxdgp._decisions.cases import ByOutput, Cases
 from jaxdgp._decisions.constraints import Constraint, ConstraintsLike
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import Domain, in_words, spread
@@ -56,6 +57,7 @@ class Problem:
 
     Attributes:
         uncertain, spreads: The constraints on outputs, and the size of each one's margin.
+        cases: Those of the constraints that have any. Their margins are probits.
         failure: The probit of the chance that a run fails, if any run has.
         notes: Sentences that an answer should print.
     """
@@ -66,6 +68,7 @@ class Problem:
     domain: Domain
     uncertain: tuple[Constraint, ...]
     spreads: np.ndarray
+    cases: dict[Constraint, Cases]
     failure: Callable[[np.ndarray], np.ndarray] | None
     notes: tuple[str, ...]
 
@@ -96,6 +99,7 @@ class Problem:
             domain=Domain.of(inputs, region, exact + tied),
             uncertain=uncertain,
             spreads=np.array([spread(each(runs, y)) for each in uncertain]),
+            cases={each: own for each in uncertain if (own := Cases.of(fit, each, y)).parts},
             failure=fit.failures and fit.failures.probit,
             notes=tuple(notes),
         )
@@ -113,21 +117,30 @@ class Problem:
 
     def given(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Forecast:
         """A margin is that at the medians. Its spread comes from moving each output in turn."""
-        margin, var = np.zeros((2, len(x), len(self.uncertain)))
+        found = np.ones((2, len(x), len(self.uncertain)))
         nodes = _nodes(self.surrogate.outputs, mean, std)
         y, *sides = (dict(zip(self.outputs, each.T, strict=True)) for each in nodes)
+
+        def judged(c: int, fixed: ByOutput) -> tuple[np.ndarray, np.ndarray]:
+            each, spread, own = self.uncertain[c], self.spreads[c], {**y, **fixed}
+            margin, var = each(x, own), np.zeros(len(x))
+            for k in set(each.outputs) - set(fixed):
+                moves = np.array([each(x, own | {k: side[k]}) for side in sides]) - margin
+                var += _equivalent_std(margin, moves).clip(max=1e3 * spread) ** 2
+            # An output that is sure to sit on its limit meets it.
+            margin = np.where((margin == 0) & (var == 0), spread, margin)
+            return margin / spread, np.maximum(np.sqrt(var) / spread, _LEAST_STD)
+
         for c, each in enumerate(self.uncertain):
-            margin[:, c] = each(x, y)
-            for k in each.outputs:
-                moves = np.array([each(x, y | {k: side[k]}) for side in sides]) - margin[:, c]
-                var[:, c] += (
-                    _equivalent_std(margin[:, c], moves).clip(max=1e3 * self.spreads[c]) ** 2
-                )
-        # A constant output that sits on its limit is sure to meet it.
-        margin = np.where((margin == 0) & (var == 0), self.spreads, margin)
+            if each not in self.cases:
+                found[..., c] = judged(c, {})
+                continue
+            cases = [(p, np.divide(*judged(c, fixed))) for p, fixed in self.cases[each].at(x, y)]
+            holds, fails = (sum(p * ndtr(side * z) for p, z in cases) for side in (1, -1))
+            probit = np.where(holds < fails, ndtri(holds), -ndtri(fails))
+            found[0, :, c] = probit.clip(_NEVER, -_NEVER)
         probit = np.full(len(x), _NEVER) if self.failure is None else self.failure(x)
-        margin_std = np.maximum(np.sqrt(var) / self.spreads, _LEAST_STD)
-        return Forecast(mean, std, margin / self.spreads, margin_std, probit[:, None])
+        return Forecast(mean, std, found[0], found[1], probit[:, None])
 
     def unpacked(self, matrix: np.ndarray) -> Forecast:
         margins = (matrix.shape[1] - 1) // 2 - len(self.outputs)

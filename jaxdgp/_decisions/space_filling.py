@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from jaxdgp._data.columns import Columns
+from jaxdgp._data.columns import Kind
 from jaxdgp._data.inputs import Inputs
+from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import Region
 from jaxdgp._data.space import Space, Values
 from jaxdgp._decisions import constraints as reading
@@ -18,7 +19,13 @@ from jaxdgp._decisions.domain import Domain
 _MOST_POLISHED = 1000  # More runs than this fill the space well enough as they fall.
 _SPARE = 8  # times as many points are drawn, since sizes and levels make some the same
 
-_NO_OUTPUTS = Columns(None, (), *np.zeros((5, 0)))
+
+def _unknown(names: tuple[str, ...], kind: Kind = "linear") -> Outputs:
+    """Outputs that have no runs yet."""
+    ones, no = np.ones((5, len(names))), np.zeros(len(names), bool)
+    return Outputs(
+        names, (kind,) * len(names), *ones, flat=False, limits=ones[:2], is_declared=no, is_log=no
+    )
 
 
 def design(
@@ -38,7 +45,7 @@ def design(
     polish = "random-cd" if 1 < runs <= _MOST_POLISHED else None
     unit = qmc.LatinHypercube(len(region.free), optimization=polish, rng=seed).random(runs)
     if constraints or region.counts.any():
-        domain = Domain.of(inputs, region, reading.read(constraints, inputs, _NO_OUTPUTS))
+        domain = Domain.of(inputs, region, reading.read(constraints, inputs, _unknown(())))
         spare = domain.sample(_SPARE * (runs + len(made)), rng)
         unit = np.vstack([unit, spare]) if domain.allows(unit).all() else spare
     found, seen = [], {(*each.values(),) for each in made}
@@ -55,11 +62,13 @@ def on_inputs(space: Space, constraints: Sequence[Any]) -> list[Any]:
     inputs, found = Inputs.of_space(space), []
     for each in constraints:
         with contextlib.suppress(ValueError):
-            found += [each] * bool(reading.read(each, inputs, _NO_OUTPUTS))
+            found += [each] * bool(reading.read(each, inputs, _unknown(())))
     return found
 
 
 def require_readable(space: Space, outputs: tuple[str, ...], constraints: Sequence[Any]) -> None:
     """Refuses constraints that cannot be read, before any output has a value."""
-    columns = Columns(outputs, ("linear",) * len(outputs), *np.ones((5, len(outputs))))
-    reading.read(constraints, Inputs.of_space(space), columns)
+    for each in constraints:
+        # Any output may turn out to be one of True and False, which can stand by itself.
+        kind = "linear" if "==" in str(each) else "chance"
+        reading.read(each, Inputs.of_space(space), _unknown(outputs, kind))

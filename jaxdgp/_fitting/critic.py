@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dpotrf, dtrtri  # pyright: ignore[reportAttributeAccessIssue]
 from scipy.spatial.distance import cdist
 
 MOST_ROWS = 200  # from which the lengthscales are learned
@@ -45,7 +45,7 @@ class Critic(NamedTuple):
             own = at(z)
             scaled = x / own.lengthscales
             k, slope = _matern(scaled, scaled)
-            inverse, half_log_determinant = _inverted(k + own.nugget * np.eye(count))
+            inverse, half_log_determinant = inverted(k + own.nugget * np.eye(count))
             weights = inverse @ y
             scale = y @ weights / count
             k_bar = (inverse - np.outer(weights, weights) / scale) / 2
@@ -69,7 +69,7 @@ class Critic(NamedTuple):
 def misses(k: np.ndarray, y: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each run's error when the other ``kept`` ones predict it, and its deviation at scale 1."""
     y = y - np.median(y[kept])
-    inverse, cross = precision(k[np.ix_(kept, kept)]), k[np.ix_(~kept, kept)]
+    inverse, cross = inverted(k[np.ix_(kept, kept)])[0], k[np.ix_(~kept, kept)]
     weights, (error, var) = inverse @ y[kept], np.zeros((2, len(y)))
     error[kept], var[kept] = weights / inverse.diagonal(), 1 / inverse.diagonal()
     error[~kept] = y[~kept] - cross @ weights
@@ -77,14 +77,10 @@ def misses(k: np.ndarray, y: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, 
     return error, np.sqrt(np.maximum(var, _LEAST_NUGGET))
 
 
-def precision(k: np.ndarray) -> np.ndarray:
-    return _inverted(k)[0]
-
-
-def _inverted(k: np.ndarray) -> tuple[np.ndarray, float]:
+def inverted(k: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse, and half of the log determinant."""
-    lower, _ = lapack.dpotrf(k, lower=True)
-    root, _ = lapack.dtrtri(lower, lower=True)
+    lower, _ = dpotrf(k, lower=True)
+    root, _ = dtrtri(lower, lower=True)
     return root.T @ root, np.log(lower.diagonal()).sum()
 
 

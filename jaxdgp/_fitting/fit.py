@@ -12,7 +12,7 @@ from jaxdgp._data.basis import Basis, Selection
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
-from jaxdgp._fitting.failure_model import FailureModel
+from jaxdgp._fitting.classification import Classifier
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, TableNotes
 from jaxdgp._prediction.building import build
@@ -85,12 +85,13 @@ class Fit:
             return np.where(source < 0, getattr(outputs, name), each[source])
 
         coding = {name: gathered(name) for name in ("pole", "origin", "unit")}
-        return replace(outputs, kinds=tuple(gathered("kinds").tolist()), **coding)
+        kinds = np.where(outputs.is_chance, outputs.kinds, gathered("kinds"))
+        return outputs.coded_by(kinds=tuple(kinds.tolist()), **coding)
 
     @functools.cached_property
-    def failures(self) -> FailureModel | None:
+    def failures(self) -> Classifier | None:
         """Where runs fail, if any has and its inputs are known."""
-        return FailureModel.of(self.runs)
+        return Classifier.of_failures(self.runs)
 
     @functools.cached_property
     def surrogate(self) -> Surrogate:

@@ -47,7 +47,7 @@ def screened(runs: Runs, earlier: Runs | None = None) -> Runs:
         for k in _telling_outputs(runs):
             own = ~np.isnan(runs.y[:, k])
             wild[own, k] = _wild(cube[own], runs.y[own, k], noise[own, k])
-    found = runs.without(wild.any(axis=1))
+    found = runs.without(np.asarray(wild.any(axis=1)))
     if len(new := np.setdiff1d(found.set_aside, earlier.set_aside if earlier else [])):
         row = np.searchsorted(runs.places, new[0])
         k = wild[row].argmax()
@@ -93,7 +93,7 @@ def _wild(x: np.ndarray, y: np.ndarray, noise: np.ndarray) -> np.ndarray:
         if not (left := _cleared(found, *own, left)).all():
             guilt, tail = _guilt([_Judge(found), *rivals()], *own, left)
             is_proven = guilt.max() > np.clip(_TAIL * tail, _PROOF, 4 * _PROOF)
-            wild[rows[~left]] = is_proven & (guilt > _SUSPECT)
+            wild[rows[~left]] = is_proven & (guilt > max(_SUSPECT, 1 + np.sqrt(2 * np.log(len(y)))))
     return wild
 
 
@@ -114,7 +114,7 @@ def _robust_critic(x: np.ndarray, y: np.ndarray, least: np.ndarray) -> tuple[Cri
 
 def _pursued(k: np.ndarray, y: np.ndarray, kept: np.ndarray, forced: int = 0) -> np.ndarray:
     """Leaves out the most surprising of the ``kept`` runs, for as long as that one is odd."""
-    precision = critic.precision(k[np.ix_(kept, kept)])
+    precision, _ = critic.inverted(k[np.ix_(kept, kept)])
     values, left = y[kept] - np.median(y[kept]), np.ones(kept.sum(), bool)
     for count in range(int(_MOST_SHARE * len(y)) - np.sum(~kept)):
         z = (

@@ -24,6 +24,11 @@ from jaxdgp.vecchia._engine import for_a_fit
 
 def check_extras(runs: Runs, options: Options) -> None:
     """Refuses options under which derivatives, or a cheaper fit, could not be used."""
+    if runs.outputs.is_chance.any() and (runs.has_extras or runs.noise is not None):
+        raise ValueError(
+            "An output of True and False, or of labels, cannot learn from noise, gradients or "
+            "lower. Fit it by itself, without those."
+        )
     if runs.has_extras and options.asks_for_fields and options.method != "map":
         given = "gradients" if runs.gradients is not None else "lower"
         raise ValueError(

@@ -97,6 +97,7 @@ class Slots(NamedTuple):
             return jax.tree.map(lambda *arrays: np.stack(arrays)[picks.members], *own)
 
         scale, columns = each(lambda own: own.runs.outputs.scale), np.arange(picks.factors.shape[1])
+        scale = scale._replace(probit=each(lambda own: 1.0 * own.runs.outputs.is_chance))
         return cls(
             weights=picks.weights[:, None] + 0 * columns,
             columns=first[:, None] + columns,
@@ -140,11 +141,10 @@ class Mixture:
         filled = [slots.filled(size) for _, slots in blends]
         # A sole member is left as it is.
         ends = [own[0].runs.outputs.limits * (1 if own[1:] else np.nan) for own, _ in blends]
-        return cls(
-            slots=jax.tree.map(lambda *arrays: np.hstack(arrays), *filled),
-            members=most,
-            limits=np.hstack(ends).tobytes(),
-        )
+        slots = jax.tree.map(lambda *arrays: np.hstack(arrays), *filled)
+        if not slots.scale.probit.any():  # Its program then has none of that work.
+            slots = slots._replace(scale=slots.scale._replace(probit=None))
+        return cls(slots=slots, members=most, limits=np.hstack(ends).tobytes())
 
     def normals(self, found: Float[Any, "r 6 columns"], noisy: Any) -> tuple[Any, Any]:
         """From every draw's `DrawMoments` to each slot's calibrated ones, in its member's units."""

@@ -105,6 +105,8 @@ def sample(
         center, _ = surrogate.moments(x, noisy)
         deviations = found - center + np.sqrt(basis.left_out) * rng.normal(size=found.shape)
         found = center + np.sqrt(basis.inflation) * deviations
+    if noisy and (own := surrogate.outputs.is_chance).any():
+        found[..., own] = rng.random(found[..., own].shape) < found[..., own]
     return limits.clip(found, surrogate.outputs.limits)
 
 

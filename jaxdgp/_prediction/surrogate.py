@@ -105,7 +105,7 @@ class Surrogate:
         coding = Scale(zeros.copy(), ones, zeros.copy(), zeros.copy(), zeros.copy())
         if not isinstance(self.basis, Basis):  # Basis functions add up in the user's units.
             varies = self.basis.source >= 0
-            for each, own in zip(coding, outputs.scale, strict=True):
+            for each, own in zip(coding[:5], outputs.scale[:5], strict=True):
                 each[self.basis.source[varies]] = own[varies]
         slots = self.slots._replace(scale=self.slots.scale.in_units_of(coding))
         none = np.full((2, len(ones)), np.nan).tobytes()
@@ -137,8 +137,8 @@ class Surrogate:
         return self.basis.mean(mean), self.basis.variance(var)
 
     def mean(self, x: np.ndarray, noisy: bool) -> np.ndarray:
-        """That of `predict`. Only that of a logarithm's exponential needs a variance."""
-        mean, _ = self.moments(x, noisy, varies=self._has_logs)
+        """That of `predict`. Only a logarithm or a probit needs a variance."""
+        mean, _ = self.moments(x, noisy, varies=self._is_curved)
         return limits.clip(mean, self.outputs.limits)
 
     def normals(self, x: np.ndarray, noisy: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -176,7 +176,7 @@ class Surrogate:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """That of the noisy `mean`, (r, d, q). The neighbors are held as they are at ``x``."""
         self.require(x.size, "These gradients")
-        found = self.basis.changes(self._gradient(x, np.bool_(self._has_logs)))
+        found = self.basis.changes(self._gradient(x, np.bool_(self._is_curved)))
         found[:, [bool(levels) for levels in self.inputs.levels]] = 0
         if not np.isnan(self.outputs.limits).all():  # The prediction is flat where it is clipped.
             mean, _ = self.moments(x, True)
@@ -204,8 +204,9 @@ class Surrogate:
         return AllSets(found, lower)
 
     @property
-    def _has_logs(self) -> bool:
-        return bool(self.slots.log_units[:, self.basis.needed].any())
+    def _is_curved(self) -> bool:
+        is_curved = self.slots.log_units[:, self.basis.needed].any()
+        return bool(is_curved or self.slots.scale.probit is not None)
 
     def _portions(self, x: np.ndarray, noisy: bool, varies: bool) -> Iterator[np.ndarray]:
         x = padding.to_width(x, max(len(each.inputs) for each in self.predictor.encoders))

@@ -71,7 +71,7 @@ def _one_model(blend: Blend) -> str:
         f"data: {len(runs.x):,} runs at {state.used.sum():,} points; "
         f"inputs: {len(runs.inputs)}; outputs: {len(runs.outputs)}"
     )
-    lines += [_noise(state), *_extras(state)]
+    lines += [] if runs.outputs.is_chance.any() else [_noise(state), *_extras(state)]
     if schedule.has_chains:
         lines.append(
             f"draws: {len(state.pooled)}; chains: {schedule.chains}; "

@@ -104,9 +104,14 @@ class Summary:
         return "\n".join([f"{'':<20}{'R-hat':>8}{'ESS':>8}"] * bool(rows) + rows + [self.advice])
 
 
+def with_chains(members: Sequence[FitState]) -> Sequence[FitState]:
+    """Those that have any, or else all."""
+    return [each for each in members if each.schedule.has_chains] or members
+
+
 def of_members(members: Sequence[FitState]) -> dict[str, np.ndarray]:
     """The traces of one model, or those of several, numbered and cut to one shape."""
-    if len(members) == 1:
+    if len(members := with_chains(members)) == 1:
         return traces(members[0])
     named = {
         f"{name}_{k}": trace

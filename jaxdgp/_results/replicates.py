@@ -34,7 +34,9 @@ def _noisy(state: FitState) -> np.ndarray:
     data = state.data
     if state.model.noise == "known":
         noisy = np.sqrt(data.noise[:, None]) > _SAME
-    elif len(state.runs.x) > state.rows:  # Replicates settle it.
+    elif (
+        len(state.runs.x) > state.rows or state.runs.outputs.is_chance.any()
+    ):  # Replicates settle it.
         noisy = np.sqrt(data.scatter.max(axis=0)) > _SAME**2
     else:
         variances = [draw.nugget * draw.scale for draw in state.pooled]

@@ -1,10 +1,11 @@
-"""Expectation propagation (Minka, 2001) for the runs that sit on a floor or a ceiling.
+"""Expectation propagation (Minka, 2001) for runs on a floor or a ceiling, and for classifiers.
 
 Such a run says only that the GP lies beyond the limit there. Its *site* is the normal observation
 that moves the GP's mean and variance at that row as this knowledge does. The *cavity* is what the
 row's neighbors predict without it. This is host code, for a draw with no fields and one output.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ _NEIGHBORS = 64
 # All the sites move at once. Neighbors say much the same, so whole steps would overshoot.
 _STEP = 0.4
 _ROUNDS = 10
+_SETTLED = 1e-3  # the most that a row's chance may still change in a round
 _SILENT = 1e8  # the nugget of a site that says nothing
 _LOWEST = -30.0  # A cavity that is further on the wrong side counts as this many deviations off.
 
@@ -33,14 +35,20 @@ def silent(sides: np.ndarray) -> Sites:
     return Sites(shift=0.0 * sides, nugget=_SILENT * np.abs(sides), unseen=1.0 * np.abs(sides))
 
 
-def propagate(
-    model: Model, data: Data, draw: Draw, sides: np.ndarray, used: np.ndarray, devices: Devices
-) -> Sites:
-    """The data's sites, moved toward those that agree with this draw and the ``used`` rows."""
+def by_neighbors(
+    model: Model,
+    data: Data,
+    draw: Draw,
+    sides: np.ndarray,
+    used: np.ndarray,
+    devices: Devices,
+    rounds: int = _ROUNDS,
+) -> tuple[Sites, np.ndarray]:
+    """`propagate` for the data's sites, with cavities from this draw and the ``used`` rows."""
     assert data.sites is not None
     rows, devices = np.flatnonzero((sides != 0) & used), devices.single()
     if not len(rows):
-        return data.sites
+        return data.sites, np.zeros(0)
     points = devices.call(outer.points_in_lengthscales, model, data, draw)
     index = np.full((len(used), min(_NEIGHBORS, len(used))), -1, np.int32)
     nearest = query(tree(points[used]), points[rows], index.shape[1] + 1)
@@ -48,20 +56,45 @@ def propagate(
     is_itself = nearest == rows[:, None]
     index[rows] = np.take_along_axis(nearest, is_itself.argsort(axis=1, kind="stable"), 1)[:, :-1]
 
-    sites = Sites(*map(np.array, data.sites))
-    for _ in range(_ROUNDS):
-        mean, var = devices.call(_cavities, model, replace(data, sites=sites), draw, index)[:, rows]
-        std = np.sqrt(var * draw.scale)
-        depth, strength, unseen = _matched(sides[rows] * (mean - data.y[rows, 0]) / std)
-        if not np.isfinite(depth).all():  # A covariance was singular to rounding.
-            break
+    def cavities(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        mean, var = devices.call(_cavities, model, replace(data, sites=sites), draw, index)
+        return mean - data.y[:, 0], var
 
-        old = (1 - _STEP) / sites.nugget[rows]
-        new = _STEP * np.maximum(strength / var, 1 / _SILENT)
+    return propagate(data.sites, sides * used, cavities, draw.scale.item(), rounds, _STEP)
+
+
+def propagate(
+    sites: Sites,
+    sides: np.ndarray,
+    cavities: Callable[[Sites], tuple[np.ndarray, np.ndarray]],
+    scale: float,
+    rounds: int,
+    step: float,
+) -> tuple[Sites, np.ndarray]:
+    """Moves all the sites at once, by this ``step`` of the way, until they have settled.
+
+    Args:
+        cavities: Gives each row's mean, measured from its limit, and its variance at scale 1.
+
+    Returns:
+        The sites, and for each the probit of the chance that its cavity gave to its side.
+    """
+    sites, rows = Sites(*map(np.array, sites)), np.flatnonzero(sides)
+    z = np.full(len(rows), np.nan)
+    for _ in range(rounds):
+        mean, var = (each[rows] for each in cavities(sites))
+        std = np.sqrt(var * scale)
+        before, z = z, sides[rows] * mean / std
+        # It is not finite if a covariance was singular to rounding.
+        if np.abs(special.ndtr(z) - special.ndtr(before)).max() < _SETTLED or np.isnan(z).any():
+            break
+        depth, strength, unseen = _matched(z)
+        old = (1 - step) / sites.nugget[rows]
+        new = step * np.maximum(strength / var, 1 / _SILENT)
         shift = old * sites.shift[rows] + new * sides[rows] * depth * std
         sites.shift[rows], sites.nugget[rows] = shift / (old + new), 1 / (old + new)
-        sites.unseen[rows] += _STEP * (unseen - sites.unseen[rows])
-    return sites
+        sites.unseen[rows] += step * (unseen - sites.unseen[rows])
+    return sites, z
 
 
 def _matched(z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

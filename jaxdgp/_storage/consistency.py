@@ -96,7 +96,8 @@ def _runs(runs: Runs) -> None:
     for name, columns in (("runs.inputs", runs.inputs), ("runs.outputs", runs.outputs)):
         each = (len(columns),)
         _attributes(name, columns, low=each, high=each, pole=each, origin=each, unit=each)
-    _attributes("runs.outputs", runs.outputs, limits=(2, outputs), is_declared=(outputs,))
+    each = (outputs,)
+    _attributes("runs.outputs", runs.outputs, limits=(2, *each), is_declared=each, is_log=each)
 
 
 def _low_fidelity(low_fidelity: LowFidelity, runs: Runs) -> None:

@@ -211,6 +211,12 @@ def _inputs(levels: tuple, space: dict[str, Any], **columns: Any) -> Inputs:
     return Inputs(**columns, space=Space(names, tuple(map(one, range(len(levels))))))
 
 
+def _outputs(is_log: np.ndarray | None, **columns: Any) -> Outputs:
+    return Outputs(
+        **columns, is_log=np.zeros(len(columns["kinds"]), bool) if is_log is None else is_log
+    )
+
+
 _DECLARED = Converted(AsIs(), to_stored=_said, from_stored=lambda said: said or {})
 _ROWS = {
     "x": _FLOATS,
@@ -226,7 +232,14 @@ _RUNS = Record(
     failed_x=Optional(Stored(gaps=True)),
     cheap=("low_fidelity", Optional(_LOW_FIDELITY)),
     inputs=Record(_inputs, **_COLUMNS, levels=listed(listed(TEXT)), space=_DECLARED),
-    outputs=Record(Outputs, **_COLUMNS, flat=FLAG, limits=Stored(gaps=True), is_declared=_MASK),
+    outputs=Record(
+        _outputs,
+        **_COLUMNS,
+        flat=FLAG,
+        limits=Stored(gaps=True),
+        is_declared=_MASK,
+        is_log=Optional(_MASK),
+    ),
 )
 _DATA = Record(
     Data,

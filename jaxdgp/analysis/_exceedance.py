@@ -1,7 +1,6 @@
 """The chance that the response passes a limit."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from scipy.special import ndtr
 
 from jaxdgp import metrics
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import caller_level, finite
+from jaxdgp._common.checks import finite
 from jaxdgp._data.region import RegionLike
+from jaxdgp._decisions import cases
 from jaxdgp._decisions.domain import in_words
 from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._fitted import Fitted, fit_of
@@ -21,6 +21,7 @@ from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, Sampler, half_width
 _BATCH = 4096
 _UNSEEN = 3  # An event that no sample shows may still be as likely as this many samples.
 _RESOLUTION = 1e-10
+_DOUBT = 0.1  # the prior chance that a limit which the runs only suggest is none
 _TINY = 1e-12
 _DIFFERENCE = 1e-3  # of a normal score
 
@@ -100,26 +101,38 @@ def exceedance(
     Raises:
         ValueError: If ``limit`` is not one finite number, or ``output`` is needed.
     """
-    outputs = fit_of(posterior).outputs
-    k = outputs.chosen(output)
-    limit = finite(limit, "limit")
-    level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
+    fit = fit_of(posterior)
+    outputs, limit = fit.outputs, finite(limit, "limit")
+    k, side = outputs.chosen(output), -1 if below else 1
+    question: dict[str, Any] = {"output": outputs.titles[k], "limit": limit, "below": bool(below)}
+
+    def sampled(posterior: Fitted, k: int, level: float, side: int) -> Exceedance:
+        sampler = Sampler(posterior, inputs, k, seed, correlation).in_coded_units()
+        event = LimitState(sampler.surrogate, sampler.region, level, side, bool(noise))
+        return _sampled(question, sampler, event)
+
+    def of_sitting(end: int, sits: bool) -> Exceedance:
+        whether, level, side = cases.OnLimit.of(fit, k, end)
+        return sampled(Fitted(whether), 0, level, side if sits else -side)
+
     # No response passes its own limits, and a constant one has its value for both.
-    low, high = outputs.low[[k, k]] if outputs.constant[k] else outputs.limits[:, k]
-    if limit < low or (below and limit == low):
-        level = -np.inf
-    elif limit > high or (not below and limit == high):
-        level = np.inf
-    elif limit == low == outputs.low[k] or limit == high == outputs.high[k]:
-        warnings.warn(
-            f"Runs sit exactly on {limit:g}, and most models cannot tell those from a response "
-            "just beside it. So this chance may be far too high, and its interval too narrow. Ask "
-            "about a value a little further in.",
-            stacklevel=caller_level(),
-        )
-    sampler = Sampler(posterior, inputs, k, seed, correlation).in_coded_units()
+    ends = outputs.low[[k, k]] if outputs.constant[k] else outputs.limits[:, k]
+    level = outputs.encode(np.full((1, len(outputs)), limit))[0, k]
+    for end, outward in enumerate((-1, 1)):
+        is_sat_on = outputs.is_sat_on[end, k] and not outputs.constant[k]
+        if outward * (limit - ends[end]) > 0 or (limit == ends[end] and side == outward):
+            level = outward * np.inf
+            if outputs.constant[k] or not outputs.is_declared[k]:
+                reach = of_sitting(end, True).interval[1] if is_sat_on else 1.0
+                runs = np.sum(fit.runs.y[:, k] == ends[end]) or len(fit.runs.y)
+                return _past_a_guess(question, reach / (runs + 2), side == outward, ends[end])
+        elif is_sat_on and outward * (limit - cases.beside_limit(fit, k, end)) > 0:
+            return of_sitting(end, side == outward)
+    return sampled(posterior, k, level, side)
+
+
+def _sampled(question: dict[str, Any], sampler: Sampler, event: LimitState) -> Exceedance:
     region, rng = sampler.region, sampler.rng
-    event = LimitState(sampler.surrogate, region, level, -1 if below else 1, bool(noise))
     proposal = event.proposal(rng)
     scores, weights = map(
         np.array, zip(*(proposal.sample(_BATCH, rng) for _ in range(BATCHES)), strict=True)
@@ -139,7 +152,7 @@ def exceedance(
     down, up = np.quantile(paths - paths.mean(), [0.025, 0.975])
     down, up = np.hypot(sampling, [down, max(up, metrics.half_width(0.95) * paths.std())])
     is_plain = len(proposal.shares) == 1
-    least = np.isfinite(level) * (_UNSEEN / chances.size if is_plain else _RESOLUTION)
+    least = np.isfinite(event.level) * (_UNSEEN / chances.size if is_plain else _RESOLUTION)
     down, up = max(down, least), max(up, least)
 
     x, columns = _likeliest(event, scores, excess.ravel()), sampler.inputs
@@ -157,14 +170,26 @@ def exceedance(
             "guesses. Add runs there."
         )
     return Exceedance(
-        output=outputs.titles[k],
-        limit=limit,
-        below=bool(below),
+        **question,
         probability=probability,
         interval=(max(probability - float(down), 0.0), min(probability + float(up), 1.0)),
         x=None if x is None else columns.labeled(x[None])[0],
         outside=outside,
         notes=(*notes, *sampler.notes()),
+    )
+
+
+def _past_a_guess(question: dict[str, Any], share: float, passes: bool, end: float) -> Exceedance:
+    """``share`` would pass the limit by the rule of succession, if it were no limit at all."""
+    chance, most = _DOUBT * share, min(_UNSEEN * share, 1.0)
+    return Exceedance(
+        **question,
+        probability=float(chance if passes else 1 - chance),
+        interval=(0.0, float(most)) if passes else (float(1 - most), 1.0),
+        notes=(
+            f"No run went past {end:.8g}, and the fit takes that for a limit. This answer rests "
+            "only on how many runs kept to it. If it is a limit, declare it in limits.",
+        ),
     )
 
 
@@ -189,6 +214,8 @@ def _each_path(
     shares = weights[picks] * repeats / (JOINT_POINTS * len(doubt) * doubt[picks])
     x = event.inputs_at(scores[picks])
     x = np.resize(x, (JOINT_POINTS, x.shape[-1]))  # One size needs one program.
+    if event.coded.outputs.is_chance[0]:
+        return event.side * sampler.paths(x)[:, : len(picks), 0] @ shares
     excess = event.side * (sampler.paths(x)[..., 0] - event.level)
     noise = sampler.noise(x)[:, 0] if event.noisy else 0
     return ndtr(excess / np.sqrt(np.maximum(noise, _TINY**2)))[:, : len(picks)] @ shares

@@ -2,6 +2,7 @@
 
 from jaxdgp._fitting.candidates.additive import Additive
 from jaxdgp._fitting.candidates.censored import Censored
+from jaxdgp._fitting.candidates.classifier import Probit as Probit
 from jaxdgp._fitting.candidates.deep.candidate import Deep
 from jaxdgp._fitting.candidates.deep.published import Published
 from jaxdgp._fitting.candidates.fidelities.candidate import MultiFidelity

@@ -81,7 +81,7 @@ class Censored(Smooth):
 
 def _with_sites(state: FitState, draw: Draw, devices: Devices) -> FitState:
     sides = _sides(state.runs, state.data)
-    sites = censoring.propagate(state.model, state.data, draw, sides, state.used, devices)
+    sites, _ = censoring.by_neighbors(state.model, state.data, draw, sides, state.used, devices)
     return replace(state, data=replace(state.data, sites=sites))
 
 

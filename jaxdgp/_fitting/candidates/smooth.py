@@ -16,9 +16,6 @@ from jaxdgp._model.parts import OutputWarp, PolynomialWarp, QuadraticEnvelope, R
 from jaxdgp._model.state import Model
 from jaxdgp._runtime.devices import Devices
 
-# A response of one sign that spans this ratio is tried as a plain logarithm too.
-_DECADES = 100
-
 
 class Smooth(Plain):
     """For options that ask for a plain GP, it and its subclasses have none of these parts."""
@@ -36,15 +33,15 @@ class Smooth(Plain):
             yield from super().modes(search)
             return
         plain = search.plain(search.prepared)
-        warped, likelier = _warped(search, plain)
-        yield warped
+        warped = search.best_kernel(search.switched_on(plain, PolynomialWarp, OutputWarp))
+        if warped.state.model.sizes.inputs > 1:
+            warped = search.switched_on(warped, Ridges)
+        yield with_pole(search, warped)
         if search.brief:
             return
-        other = likelier if likelier is not plain else _noisy(search)
-        yield with_pole(search, search.best_kernel(other))
+        yield with_pole(search, search.best_kernel(_noisy(search)))
         if search.has(QuadraticEnvelope):
-            for coding in [plain] + [likelier] * (likelier is not plain):
-                yield search.best_kernel(search.switched_on(coding, QuadraticEnvelope))
+            yield search.best_kernel(search.switched_on(plain, QuadraticEnvelope))
 
     def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
         search, chain, count = self.search(state, devices), state.chains[0], state.observations
@@ -80,24 +77,6 @@ def _noisy(search: ModeSearch) -> Found:
     if state.model.noise == "estimate":
         draw = replace(draw, nugget=100 * draw.nugget)
     return search.switched_on(search.plain(state, draw), OutputWarp)
-
-
-def _warped(search: ModeSearch, plain: Found) -> tuple[Found, Found]:
-    """The likeliest model with a warp of each input, and the plain one that it came from.
-
-    That is another than ``plain`` if the response is better taken as its logarithm.
-    """
-    found = search.switched_on(plain, PolynomialWarp, OutputWarp)
-    is_wide = plain.state.runs.outputs.span_ratios > _DECADES
-    if search.has(OutputWarp) and is_wide.any():
-        plain_log = search.plain(plain.state.with_poles(np.where(is_wide, 0.0, np.nan)))
-        other = search.switched_on(plain_log, PolynomialWarp)
-        if search.in_user_units(other) > search.in_user_units(found):
-            found, plain = other, plain_log
-    found = search.best_kernel(found)
-    if found.state.model.sizes.inputs > 1:
-        found = search.switched_on(found, Ridges)
-    return with_pole(search, found), plain
 
 
 def with_pole(search: ModeSearch, found: Found) -> Found:

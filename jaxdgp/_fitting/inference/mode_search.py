@@ -15,7 +15,7 @@ from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.inference.objective import Mode, Objective
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.part import Part
-from jaxdgp._model.parts import PolynomialWarp, Ridges
+from jaxdgp._model.parts import OutputWarp, PolynomialWarp, Ridges
 from jaxdgp._model.state import Draw, kernel_code
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import coordinates, dense
@@ -67,7 +67,9 @@ class ModeSearch:
         self.iterations = _BRIEF_ITERATIONS if self.brief else _ITERATIONS
 
     def has(self, part: type[Part]) -> bool:
-        return part() in self.prepared.model.parts
+        """A response whose logarithm is taken gets no other transform."""
+        is_spare = part is OutputWarp and self.prepared.runs.outputs.logged.any()
+        return part() in self.prepared.model.parts and not is_spare
 
     def refine(
         self, state: FitState, draw: Draw, iterations: int, conditioning: Conditioning | None = None

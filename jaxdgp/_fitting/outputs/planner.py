@@ -56,28 +56,35 @@ class Planner:
         self.devices = devices
         self.progress = progress
         self.numbers = itertools.count()
-        self.varying = np.flatnonzero(~runs.outputs.constant)
+        self.varying = np.flatnonzero(~runs.outputs.constant & ~runs.outputs.is_chance)
+        self.chances = np.flatnonzero(~runs.outputs.constant & runs.outputs.is_chance)
         self.usual = options
         if options.leaves_a_choice and options.effort != "thorough":
-            share = 1 / min(len(self.varying), _MOST_MEMBERS)
+            share = 1 / np.clip(len(self.varying), 1, _MOST_MEMBERS).item()
             self.usual = replace(options, brief=options.brief or share < 1 / 2, share=share)
 
     def result(self) -> Fit:
         groups = self._groups()
-        if groups is None and self.runs.low_fidelity is not None:
+        outputs = self.runs.outputs
+        is_plain = not (self.runs.low_fidelity or len(self.chances) or outputs.is_log.any())
+        if groups is None and not is_plain:
             raise ValueError(
                 f"These {len(self.varying):,} outputs need basis functions, which cannot learn "
-                f"from lower. Give at most {_MOST_GROUPED:,} outputs, or at most {_MOST_MEMBERS} "
-                "if they have known noise or scattered gaps."
+                f"from lower, or take log, labels or True and False. Give at most "
+                f"{_MOST_GROUPED:,} outputs, or at most {_MOST_MEMBERS} if they have known noise "
+                "or scattered gaps."
             )
         if groups is None:
             return self._on_a_basis(self._bases())
+        groups += list(self.chances[:, None])
         direct = self._selected(
             groups, self._members(map(self.runs.of_outputs, groups), self.usual)
         )
-        if not self.options.leaves_a_choice:
+        if not (self.options.leaves_a_choice and len(self.varying)):
             return direct
-        may_have_a_basis = len(self.varying) > _MOST_MEMBERS and self.runs.low_fidelity is None
+        # Basis functions add up in the user's units, and would swamp a logarithm's small end.
+        is_plain &= (direct.outputs.poles != 0).all()
+        may_have_a_basis = len(self.varying) > _MOST_MEMBERS and is_plain
         if may_have_a_basis and (smaller := self._as_good_a_basis(direct)):
             return smaller
         may_gain = self.usual.brief != self.options.brief and not self.options.candidates
@@ -88,8 +95,8 @@ class Planner:
     def _groups(self) -> list[np.ndarray] | None:
         """The outputs of each member, or None if that would take too many."""
         runs, varying = self.runs, self.varying
-        if len(varying) > _MOST_GROUPED:
-            return None
+        if not 0 < len(varying) <= _MOST_GROUPED:
+            return None if len(varying) else []
         if runs.needs_a_model_each or (
             self.options.leaves_a_choice and len(varying) <= _MOST_MEMBERS
         ):
@@ -125,7 +132,7 @@ class Planner:
     ) -> Fit:
         """``owner`` has the number of the member that predicts each output."""
         owner = self._owners(groups) if owner is None else owner
-        kept = np.unique(owner[self.varying])
+        kept = np.unique(owner[~self.runs.outputs.constant])
         groups, members = [groups[k] for k in kept], [members[k] for k in kept]
         columns = np.concatenate(groups).astype(np.int32)
         member_of = np.repeat(kept, [len(group) for group in groups])
@@ -152,8 +159,9 @@ class Planner:
         owner = self._owners(groups)
         # It serves only so many outputs, and has their share of the budget.
         options = replace(self.options, share=min(1, _MOST_MEMBERS / len(self.varying)))
-        hopeful = np.array([contest.may_be_bettered(each.lead, options) for each in members])[owner]
-        if not len(waiting := self.varying[hopeful[self.varying]]):
+        owners = np.unique(owner[self.varying])
+        hopeful = [k for k in owners if contest.may_be_bettered(members[k].lead, options)]
+        if not len(waiting := self.varying[np.isin(owner[self.varying], hopeful)]):
             return direct
 
         found = out_of_sample.of_table(direct, self.devices)

@@ -15,7 +15,7 @@ from jaxdgp._common import vocabulary
 from jaxdgp._common.checks import one_of
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitting import budget, candidates, preparation
+from jaxdgp._fitting import budget, candidates, logarithms, preparation
 from jaxdgp._fitting.blend import Blend, Result
 from jaxdgp._fitting.candidate import Candidate, Entry, Informed, Work, best, is_defined, named
 from jaxdgp._fitting.inference import driver
@@ -46,7 +46,7 @@ class Contest:
         unfinished: FitState | None = None,
     ) -> None:
         """``keep`` sees a long candidate as it runs, and ``unfinished`` is one that it saw."""
-        self._runs = runs.with_log_inputs() if options.adapts else runs
+        self._runs = logarithms.coded(runs, options)
         self._options, self._work = options, Work(devices, progress)
         self._keep, self._unfinished = keep, unfinished
         self._data = pool(self._runs)

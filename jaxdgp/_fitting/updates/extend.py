@@ -30,7 +30,7 @@ _REVALIDATED = 1.1
 def add_sweeps(state: FitState, sweeps: int, recondition: bool, devices: Devices) -> FitState:
     """The fit with a longer schedule, which the driver has yet to run."""
     if not state.schedule.has_chains:
-        raise ValueError("method='map' has no chain to resume. Fit with method='auto'.")
+        return state
     state = state.with_schedule(sweeps=state.schedule.sweeps + whole(sweeps, "sweeps"))
     if state.schedule.validation != "none":
         state = replace(state, validation=None)
