@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+DGPSI_STEPS = 500  # its default
 DSVI_RATES = (0.01, 0.001)
 # The bound has leveled off when its mean over this many steps gains less than this for each run.
 DSVI_WINDOW = 500
@@ -247,6 +248,40 @@ def scikit_learn(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, seed: int, st
     return {"mean": mean, "std": std, "seconds": seconds}
 
 
+def robust_gp(x: np.ndarray, y: np.ndarray, x_test: np.ndarray) -> dict:
+    """BoTorch's GP with relevance pursuit, as its documentation fits it."""
+    import torch
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
+    from botorch.models.transforms import Normalize
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    torch.manual_seed(0)
+    data = torch.tensor(x), torch.tensor(y[:, None])
+    model = RobustRelevancePursuitSingleTaskGP(*data, input_transform=Normalize(x.shape[1]))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    with torch.no_grad():
+        found = model.posterior(torch.tensor(x_test), observation_noise=True)
+        return {"mean": found.mean.numpy()[:, 0], "std": found.variance.sqrt().numpy()[:, 0]}
+
+
+def dgpsi_classifiers(**arrays: np.ndarray) -> dict:
+    """For x0, y0 and t0 and so on, the chances at t from two layers under a logit likelihood."""
+    import dgpsi as peer
+
+    np.random.seed(0)
+    peer.nb_seed(0)
+    found = {}
+    for k in range(len(arrays) // 3):
+        x, y, x_test = (arrays[f"{key}{k}"] for key in "xyt")
+        first = [peer.kernel(length=np.ones(1), name="matern2.5") for _ in range(x.shape[1])]
+        last = [peer.kernel(length=np.ones(1), name="matern2.5", scale_est=True)]
+        model = peer.dgp(x, y[:, None].astype(int), peer.combine(first, last, [peer.Categorical()]))
+        model.train(N=DGPSI_STEPS, disable=True)
+        found[f"chance{k}"] = peer.emulator(model.estimate()).predict(x_test)[0][:, -1]
+    return found
+
+
 def _plain(options: dict[str, Any]) -> dict[str, Any]:
     """SMT checks the types of its options, and refuses NumPy's."""
     return {name: value.item() for name, value in options.items()}
@@ -277,5 +312,6 @@ def run(python: str, task: str, **arrays: Any) -> dict[str, np.ndarray]:
 
 if __name__ == "__main__":
     tasks = densities, dgpsi, dsvi, ego, gekpls, mfk, kriging, scikit_learn
+    tasks += robust_gp, dgpsi_classifiers
     task = {each.__name__: each for each in tasks}[sys.argv[1]]
     np.savez(sys.argv[3], **task(**{name: a[()] for name, a in np.load(sys.argv[2]).items()}))

@@ -62,6 +62,11 @@ def fit(
         return picking.for_all(result, devices)
 
 
+def classify(runs: Runs, options: Options) -> Fit:
+    """The fit of one output of 1 and 0, which an answer has made from another."""
+    return Fit.of(classifier.fitted(runs, options, Devices()))
+
+
 def _until_content(fit: Fit, devices: Devices, progress: Progress) -> Fit:
     """Doubles the length of chains that disagree, unless the user has set that length."""
 

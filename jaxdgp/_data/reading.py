@@ -78,15 +78,13 @@ def read_runs(
     outputs = Outputs.of(matrix, output_names, flat=values.ndim == 1)
     outputs = outputs.with_limits(matrix, declared(limits, outputs.titles))
     logs = marked_columns(declarations.get("log"), "log")
-    if logs:
-        declarations["log"] = [
-            own for own in logs if own not in outputs.titles or own in (input_names or ())
-        ]
+    is_log = np.array([own in logs and own not in (input_names or ()) for own in outputs.titles])
+    declarations["log"] = [
+        own for own in logs if own not in np.array(outputs.titles)[is_log].tolist()
+    ]
     usual = "chance" if classifies and noise is None and gradients is None else "linear"
     each_kind: Any = [kinds.get(k, usual) for k in range(len(outputs))]
-    outputs = outputs.with_kinds(
-        matrix, each_kind, np.array([own in logs for own in outputs.titles])
-    )
+    outputs = outputs.with_kinds(matrix, each_kind, is_log)
     if remarks := outputs.remarks_on_limits():
         more = f" It has found {len(remarks) - 1:,} more such ends." * (len(remarks) > 1)
         warnings.warn(

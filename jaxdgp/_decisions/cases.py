@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jaxdgp import metrics
+from jaxdgp import _workflow, metrics
 from jaxdgp._data.basis import Selection
 from jaxdgp._decisions import limit_state
 from jaxdgp._decisions.constraints import Constraint
-from jaxdgp._fitting.candidates import classifier
 from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._runtime.devices import Devices
@@ -42,8 +41,7 @@ class OnLimit(NamedTuple):
         censored model, which also learns from how the response nears the limit.
         """
         limit = fit.outputs.limits[end, k]
-        whether = classifier.fitted(fit.runs.whether(k, limit), fit.options, Devices())
-        found = [cls(Fit.of(whether), 0.5, 1)]
+        found = [cls(_workflow.classify(fit.runs.whether(k, limit), fit.options), 0.5, 1)]
         for blend, span in zip(fit.blends, fit.spans, strict=True):
             for own in blend.members if fit.basis.weights(k)[span].all() else ():
                 if own.data.sites is not None and isinstance(fit.basis, Selection):

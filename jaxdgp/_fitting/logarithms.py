@@ -13,7 +13,7 @@ from jaxdgp._fitting.options import Options
 
 _MOST_JUDGED = 3  # Of more wide outputs, each follows the nearest that was judged.
 _SHIFTS = np.array([0, 0.3, 3, 100])  # of the logarithm, in medians. The last is nearly straight.
-_BENEFIT = 3.0  # nats, by which another shift must be better than none
+_MARGIN = 1.0  # nats, by which the plain logarithm must beat every shifted one
 
 
 def coded(runs: Runs, options: Options) -> Runs:
@@ -35,4 +35,4 @@ def _suits(x: np.ndarray, y: np.ndarray) -> bool:
     if not np.ptp(each, axis=1).all():
         return False
     losses = len(rows) * np.array([Critic.of(x[rows], own).loss + own.mean() for own in each])
-    return bool(losses[0] < min(losses[1:].min() + _BENEFIT, losses[-1]))
+    return bool(losses[0] + _MARGIN < losses[1:].min())

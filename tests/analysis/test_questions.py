@@ -72,7 +72,9 @@ def test_noise_is_called_a_failure_and_a_mistyped_run_is_named():
         with pytest.warns(UserWarning, match="the inputs explain nothing"):
             question(noise)
     y = problems.NOISY + 8 * (np.arange(60) == 17)
-    mistyped = jaxdgp.fit(X, y, layers=1).validate()
+    with pytest.warns(UserWarning, match="set aside: row 17 "):
+        assert jaxdgp.fit(X, y, layers=1).validate().set_aside.tolist() == [17]
+    mistyped = jaxdgp.fit(X, y, layers=1, outliers="keep").validate()
     assert mistyped.worst[0] == 17 and "suspicious" in str(mistyped)
 
 

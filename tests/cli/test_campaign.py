@@ -147,7 +147,7 @@ def test_the_report_stands_alone_fits_the_screen_and_keeps_names_as_text(command
 def test_a_growing_table_adds_only_its_new_runs_and_a_typo_spoils_no_model(command, folder):
     table = pd.read_csv("runs.csv")
     table[:48].to_csv("fewer.csv", index=False)
-    assert command("fit", "fewer.csv", "-o", "growing.npz", *QUICK)[0] == 0
+    assert command("fit", "fewer.csv", "-o", "growing.npz", "--outliers", "keep", *QUICK)[0] == 0
     before = (folder / "growing.npz").read_bytes()
 
     mistyped = table.copy()

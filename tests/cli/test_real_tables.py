@@ -76,7 +76,12 @@ def test_each_is_understood_as_the_clean_table_is(command, arguments, said):
         ("--target drag multi.csv --inputs mach", 0, ["drag from mach\n"]),
         ("num_run.csv --inputs 2 --target 3", 0, ["alpha from mach\n"]),
         ("num_run.csv --inputs 1 2 --target 3", 1, ["numbers the runs"]),
-        ("status01.csv", 0, ["converged from", "always 0 or 1"]),
+        ("status01.csv", 1, ["may be the response, or say which runs finished"]),
+        (
+            "status01.csv --target drag",
+            0,
+            ["it says which runs finished", "drag from mach, alpha\n"],
+        ),
         ("failed_empty.csv", 0, ["Read 28 runs", "line 5, 11"]),
         ("failed_nan.csv", 0, ["Read 28 runs", "line 5, 11"]),
         ("status_failed.csv", 0, ["Read 28 runs", "line 5, 11", "drag from mach, alpha\n"]),

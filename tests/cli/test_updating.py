@@ -57,10 +57,10 @@ def test_a_changed_cell_is_asked_about_and_then_mended_in_its_place(update, colu
     assert status == 1 and "Line 7 " in said and "--changed replace" in said
     assert len(responses()) == 56
     assert update(mended, "--changed", "add", "-o", "added.npz")[0] == 0
-    assert len(responses("added.npz")) == 61
+    assert jaxdgp.load("added.npz")._fit.runs.total == 61
     assert "Adding 4, and mending 1." in update(mended, "--changed", "replace")[1]
-    posterior = jaxdgp.load("model.npz")
-    np.testing.assert_allclose(np.column_stack([posterior.x, posterior.y]), mended)
+    runs = jaxdgp.load("model.npz")._fit.runs.whole()
+    np.testing.assert_allclose(np.column_stack([runs.x, runs.y]), mended)
 
 
 def test_a_second_run_of_the_same_inputs_is_added(update):

@@ -40,8 +40,14 @@ REFUSED = [
     ({"noise": np.ones((60, 2))}, "noise has shape"),
     ({"x": X[:1], "y": Y[:1]}, "at least 2 runs"),
     ({"x": np.ones((60, 2))}, "2 distinct"),
-    ({"x": X[[*range(59), 2]], "nugget": 1e-8}, r"\(2, 59\).*nugget='estimate'"),
-    ({"x": np.vstack([X[:59], X[2] * (1 + 1e-12)]), "nugget": 1e-8}, r"\(2, 59\)"),
+    (
+        {"x": X[[*range(59), 2]], "nugget": 1e-8, "outliers": "keep"},
+        r"\(2, 59\).*nugget='estimate'",
+    ),
+    (
+        {"x": np.vstack([X[:59], X[2] * (1 + 1e-12)]), "nugget": 1e-8, "outliers": "keep"},
+        r"\(2, 59\)",
+    ),
     ({"noise": -np.ones(60)}, "negative"),
     ({"noise": 0.1, "nugget": 0.1}, "only one"),
     ({"nugget": -1}, "nugget is -1"),

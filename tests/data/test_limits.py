@@ -50,12 +50,25 @@ def test_a_floor_is_noticed_and_said_and_can_be_denied():
     assert problems.fit("map", y=y, limits=(None, None)).predict(X_NEW).interval()[0].min() < 0
 
 
-def test_no_chance_lies_beyond_a_limit_and_one_on_it_comes_with_a_warning():
+def test_no_chance_lies_beyond_a_declared_limit():
     posterior = problems.fit("map", y=SHARE, limits=(0, 1))
     assert analysis.exceedance(posterior, 0, below=True).probability == 0
     assert analysis.exceedance(posterior, -0.1).probability == 1
-    with pytest.warns(UserWarning, match="may be far too high"):
-        analysis.exceedance(posterior, 0)
+
+
+@pytest.mark.filterwarnings("ignore:Many runs give exactly")
+@pytest.mark.parametrize("options", [{"method": "map"}, {"effort": "quick"}])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_chance_of_sitting_on_a_limit_is_computed(options, sign):
+    u = jaxdgp.functions.latin_hypercube(60, 2)
+    y = pd.DataFrame({"cost": 2 - u.sum(axis=1), "spill": sign * np.maximum(u[:, 0] - 0.4, 0)})
+    posterior, box = jaxdgp.fit(u, y, **options), [(0, 1), (0, 1)]
+    leaves = analysis.exceedance(posterior, 0, box, output="spill", below=sign < 0)
+    assert leaves.probability == pytest.approx(0.6, abs=0.03)
+    best = analysis.optimum(posterior, output="cost", constraints=f"{sign} * spill <= 0")
+    assert 0.25 < best.x[0] <= 0.4
+    beyond = analysis.exceedance(posterior, -sign * 0.01, box, output="spill", below=sign > 0)
+    assert 0 < beyond.probability < 0.01 < beyond.interval[1] and "declare it" in str(beyond)
 
 
 def test_the_ends_of_a_rounded_response_are_no_limits():

@@ -33,10 +33,10 @@ def test_an_optimum_does_not_depend_on_the_unit_of_the_outputs(size):
 @pytest.mark.parametrize(
     ("limit", "above", "below"), [(0.1, 0, 0), (0.1 - 1e-14, 1, 0), (0.1 + 1e-14, 0, 1)]
 )
-def test_a_constant_output_passes_a_limit_always_or_never(limit, above, below):
+def test_a_constant_output_passes_a_limit_nearly_always_or_nearly_never(limit, above, below):
     for is_below, chance in ((False, above), (True, below)):
         found = analysis.exceedance(fitted(), limit, output="leak", below=is_below)
-        assert found.interval == pytest.approx((chance, chance), abs=1e-9)
+        assert 0 < abs(found.probability - chance) < 0.01 and chance in found.interval
 
 
 def test_a_constant_output_meets_a_constraint_at_its_value():

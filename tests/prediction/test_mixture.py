@@ -17,9 +17,12 @@ WEIGHTS = np.array([0.7, 0.3])
 
 
 @pytest.fixture(scope="module")
-def members(fits):
-    """A fit of the logarithm, and one of the response itself."""
-    found = jaxdgp.Posterior(fits("smooth")._state), problems.fit("map", y=problems.growth(X))
+def members():
+    """A fit of the logarithm, and one of the response itself. Neither has a limit."""
+    each = (
+        problems.fit(name, y=problems.growth(X), limits=(None, None)) for name in ("smooth", "map")
+    )
+    found = [jaxdgp.Posterior(own._state) for own in each]
     assert [each._state.runs.outputs.logged[0] for each in found] == [True, False]
     return found
 

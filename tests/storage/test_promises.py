@@ -52,7 +52,8 @@ def test_a_released_model_opens_predicts_resumes_and_updates(path, tmp_path):
 
     noise = 1e-4 if "known_noise" in path.name else None
     later = [posterior.update(x_new[:1], mean[:1], noise=noise, sweeps=6)]
-    assert len(later[0].x) == expected["runs"] + 1
+    assert len(later[0]._fit.runs.whole().x) == expected["runs"] + 1
+    np.testing.assert_array_equal(later[0].x[: expected["runs"]], posterior.x)
     if posterior.draws > 1:
         later.append(posterior.resume(20))
         assert later[1].draws > posterior.draws

@@ -57,7 +57,8 @@ def test_a_model_that_goes_wild_in_an_empty_corner_loses_its_weight(seed):
         return 1 - np.exp(-np.exp(9 * u[:, 0] - 5) * (0.3 + u[:, 1]))
 
     x = functions.latin_hypercube(30, 2)
-    assert jaxdgp.fit(x, conversion(x), seed=seed).predict([[0.96, 0.98]]).mean < 1.1
+    y = conversion(x) - 1  # By itself it spans decades, and only models of its logarithm are tried.
+    assert jaxdgp.fit(x, y, seed=seed).predict([[0.96, 0.98]]).mean < 0.1
 
 
 def test_a_quick_fit_tries_only_the_cheapest():
