@@ -98,6 +98,7 @@ def measure(fit: Fit, case: Case, problem: Problem) -> Record:
     if hasattr(fitted, "validate"):
         verdict = fitted.validate()
         record["verdict_crps"] = np.atleast_1d(verdict.crps).tolist()
+        record["verdict_rmse"] = np.atleast_1d(verdict.rmse).tolist()
         record["grade"] = np.atleast_1d(verdict.grade).tolist()
     return record
 

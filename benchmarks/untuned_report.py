@@ -29,7 +29,7 @@ def output_rows(record: Record, exact: Record) -> Iterator[Record]:
     for output in range(record["outputs"]):
         found = {
             key: record[key][output] if key in record else np.nan
-            for key in (*SCORES, "verdict_crps", "grade")
+            for key in (*SCORES, "rmse", "verdict_crps", "verdict_rmse", "grade")
         }
         rival = {f"exact_{key}": exact[key][output] for key in SCORES}
         yield facts | found | rival
@@ -73,6 +73,11 @@ def average(table: pd.DataFrame, values: pd.Series) -> float:
     return np.average(values, weights=1 / table.outputs)
 
 
+def overrated(table: pd.DataFrame) -> pd.Series:
+    """Whether the error is three times the verdict's typical one, and its grade gives no hint."""
+    return (table.rmse > 3 * table.verdict_rmse) & (table.grade != "unproven")
+
+
 def seconds(table: pd.DataFrame, kind: str = "cpu_seconds") -> pd.Series:
     return table.groupby("problem")[kind].first()
 
@@ -92,6 +97,8 @@ FIGURES: dict[str, tuple[Figure, str, tuple[float, float] | None]] = {
     "The exact GP's mean coverage": (lambda t: average(t, t.exact_coverage), ".1%", None),
     "Verdict within 2": (lambda t: average(t, t.flattery.between(0.5, 2)), ".0%", (0.9, 1)),
     "Verdict too good by half": (lambda t: average(t, t.flattery > 1.5), ".1%", (0, 1 / 12)),
+    "Graded unproven": (lambda t: average(t, t.grade == "unproven"), ".1%", None),
+    "Others three times too good": (lambda t: average(t, overrated(t)), ".1%", (0, 0)),
     "Largest mean, in ranges": (lambda t: t.largest_mean.max(), ".3g", None),
     "Largest std, in ranges": (lambda t: t.largest_std.max(), ".3g", None),
     "CPU-seconds": (lambda t: seconds(t).sum(), ",.0f", None),

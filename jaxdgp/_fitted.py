@@ -291,7 +291,7 @@ class Fitted:
         return Verdict(*self._unseen)
 
     @functools.cached_property
-    def _unseen(self) -> tuple[OutOfSample, list[str]]:
+    def _unseen(self) -> tuple[OutOfSample, caveats.Caveats]:
         return out_of_sample.of_table(self._fit, Devices()), caveats.of(self._fit)
 
     def candidates(self) -> "pd.DataFrame":

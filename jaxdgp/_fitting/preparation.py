@@ -63,6 +63,7 @@ def prepare(
         priors=chosen_priors(priors.WIDE, options, noise),
         engine=for_a_fit(options.backend),
         widens_outside=options.adapts,
+        widens_gaps=options.adapts,
     )
     state = FitState(
         candidate=candidate,

@@ -217,7 +217,10 @@ class FitState:
         if found is None or self.schedule.validation != "folds" or not is_wanted:
             return Gaps.of_held(self.data)
         given = found.var * self.inflation + found.noise * self.noise_inflation
-        return Gaps.of(self.data, found.axes, self.errors(found) ** 2 - given)
+        excess = self.errors(found) ** 2 - given
+        if self.model.widens_gaps:
+            return Gaps.of(self.data, self.runs.inputs, found.axes, excess)
+        return Gaps.narrow(self.data, found.axes, excess)
 
     def uncalibrated(self) -> "FitState":
         ones = np.ones_like(self.inflation)

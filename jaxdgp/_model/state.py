@@ -41,6 +41,7 @@ class Model:
             the curvature at the mode.
         widens_outside: Whether predictions get a larger variance outside the box of the runs.
         most_widening: That adds less than this, in coded units.
+        widens_gaps: Whether they also get one for all that a coarse design could hide.
         least_nugget: Below this, rounding would spoil the outer layer's factor.
         engine: What computes the Vecchia factors.
     """
@@ -62,6 +63,7 @@ class Model:
     soft_floor: bool = False
     widens_outside: bool = False
     most_widening: float = 1.0
+    widens_gaps: bool = False
 
     def __post_init__(self) -> None:
         if names := [part.name for part in self.parts if vars(part)]:

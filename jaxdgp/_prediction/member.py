@@ -99,6 +99,10 @@ class Member:
         """The member with so many of its draws at most, evenly spaced."""
         return replace(self, draws=self.draws[:: -(-len(self.draws) // most)])
 
+    def without_gaps(self) -> "Member":
+        """For comparing models and draws, whose differences a variance common to all would hide."""
+        return replace(self, gaps=Gaps())
+
     @property
     def sizes(self) -> tuple[int | None, ...]:
         """The ``m`` of each field and then of the outer layer, with None wherever it is exact."""

@@ -1,5 +1,7 @@
 """What the runs of a fit cannot show, in sentences for its verdict."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxdgp._common.checks import listed
@@ -8,8 +10,51 @@ from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.state import FitState
 
+_PROBES = 256
 
-def of(fit: Fit) -> list[str]:
+
+class Caveats(NamedTuple):
+    """``remarks`` are sentences about the figures.
+
+    Attributes:
+        doubt: If the runs cannot speak for their box, why not, and which runs would.
+        box_errors: In that case, each output's typical error in the box, by its own intervals.
+    """
+
+    remarks: list[str]
+    doubt: str = ""
+    box_errors: np.ndarray | None = None
+
+
+def of(fit: Fit) -> Caveats:
+    doubt = next(filter(None, (_doubt(blend.lead) for blend in fit.blends)), "")
+    if not doubt:
+        return Caveats(_remarks(fit))
+    from jaxdgp._data.region import Region  # It imports scipy.stats, which few fits need.
+
+    box = Region.of(fit.runs.inputs, None, "bounds")
+    x = box.at(np.random.default_rng(0).random((_PROBES, len(box.free))))
+    std = fit.surrogate.predict(x).std.reshape(_PROBES, -1)
+    return Caveats(_remarks(fit), doubt, np.sqrt(np.mean(std**2, axis=0)))
+
+
+def _doubt(state: FitState) -> str:
+    cube, inputs = (state.data.x / state.data.sides)[state.data.real], state.runs.inputs
+    if grids.baseline(cube, inputs) is not None:
+        return (
+            "The runs change one input at a time, so they cannot show how inputs act together. "
+            "Add runs that change all the inputs at once, at least a third as many as there are."
+        )
+    if axes := list(grids.coarse(cube, inputs)):
+        return (
+            f"The runs take only a few values of input {inputs.labels(inputs.owners[axes])}, so "
+            "they cannot show what lies between those. Add runs at values in between, or declare "
+            "the values as steps if no others can occur."
+        )
+    return ""
+
+
+def _remarks(fit: Fit) -> list[str]:
     runs, lead, said = fit.runs, fit.members[0], []
     if runs.failed:
         total = len(runs.x) + len(runs.failed)
@@ -19,28 +64,11 @@ def of(fit: Fit) -> list[str]:
             "The runs are clustered, so each was left out together with its near twins, and "
             "counts once with them."
         )
-    if lead.member.gaps.baseline is not None:
-        said.append(
-            "The runs change one input at a time, so they cannot show how inputs act together. "
-            "Away from their lines the intervals are wide, and the error can be far above these "
-            "figures."
-        )
-    elif len(inputs := np.flatnonzero(grids.on_a_grid(runs))):
-        said.append(f"The runs take only a few values of input {runs.inputs.labels(inputs)}.")
-        said.append(_between_values(lead))
+    if lead.validation is not None and (lead.validation.axes >= 0).any():
+        said.append("Some were left out together with all the runs that share a value of an input.")
     if remarks := fit.outputs.remarks_on_limits():
         said.append(f"Many runs sit exactly on a limit: {', '.join(remarks[:3])}.")
     return said + held_constant(fit)
-
-
-def _between_values(lead: FitState) -> str:
-    if lead.validation is None or (lead.validation.axes < 0).all():
-        return "Between those values the error can be far larger than these figures say."
-    return (
-        "Some were predicted with all the runs of their value left out, to show the error between "
-        "the values. At the values themselves it is smaller. A bump that lies wholly between two "
-        "values cannot be seen, and the error bars do not allow for it."
-    )
 
 
 def held_constant(fit: Fit) -> list[str]:

@@ -1,6 +1,5 @@
 """What `Posterior.validate` returns: scores on unseen runs, and what they mean in words."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from jaxdgp import metrics
 from jaxdgp._common import formatting
 from jaxdgp._data import limits
 from jaxdgp._fitting.selection.out_of_sample import OutOfSample, Source
+from jaxdgp._results.caveats import Caveats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +41,7 @@ _LOW_COVERAGE = 0.85
 class Judgment:
     """The scores of one output over the runs that have it, and the sentences about them."""
 
-    def __init__(self, runs: OutOfSample, output: int, caveats: Sequence[str]) -> None:
+    def __init__(self, runs: OutOfSample, output: int, caveats: Caveats) -> None:
         self.caveats = caveats
         self.runs = runs
         self.output = output
@@ -54,7 +54,7 @@ class Judgment:
         self.surprise = runs.surprise[self.own, output]
         self.is_constant = bool(runs.outputs.low[output] == runs.outputs.high[output])
 
-        self.rmse = metrics.rmse(self.observed, self.mean)
+        self.rmse = self.rmse_of_runs = metrics.rmse(self.observed, self.mean)
         self.median_error = float(np.median(np.abs(self.observed - self.mean)))
         self.crps = metrics.crps(self.observed, self.mean, self.std)
         self.r2 = 1.0 if self.is_constant else float(_r2(self.observed, self.mean))
@@ -69,6 +69,10 @@ class Judgment:
         if self.grade == "poor":  # It may be luck.
             each_r2 = _r2(*(each[self._resamples()] for each in graded))
             self.grade = "failed" if np.quantile(each_r2, 0.025, method="lower") < 0 else "poor"
+        self.is_unproven = bool(caveats.doubt) and not self.is_constant
+        if self.is_unproven and caveats.box_errors is not None:
+            self.rmse = max(self.rmse, float(caveats.box_errors[output]))
+            self.grade = self.grade if self.grade in ("poor", "failed") else "unproven"
         noise = runs.noise[self.own, output].mean()
         self.mostly_noise = noise > np.mean((coded[0] - coded[1]) ** 2) / 2
 
@@ -104,6 +108,12 @@ class Judgment:
             )
         scale = ", on a logarithmic scale" if self.by_logarithm else ""
         share = "over 99.999%" if self.explained > 0.99999 else formatting.percent(self.explained)
+        if self.grade == "unproven":
+            return (
+                f"The fit of {self.title} is unproven: it explains {share} of the variation in "
+                f"runs that it had not seen{scale}, but may be far worse elsewhere. "
+                + self.caveats.doubt
+            )
         return (
             f"The fit of {self.title} is {self.grade}: it explains {share} of the variation in "
             f"runs that it had not seen{scale}.{_ADVICE.get(self.grade, '')}"
@@ -112,11 +122,11 @@ class Judgment:
     def scores(self) -> list[tuple[str, str]]:
         errors = np.sqrt(np.mean((self.observed - self.mean)[self._resamples()] ** 2, axis=1))
         low, high = map(formatting.number, np.quantile(errors, [0.025, 0.975]))
+        remark = f"by chance, {low} to {high}"
+        if self.is_unproven:
+            remark = f"a cautious guess; {formatting.number(self.rmse_of_runs)} at the runs"
         return [
-            (
-                "Typical error (RMSE)",
-                f"{formatting.number(self.rmse)} (by chance, {low} to {high})",
-            ),
+            ("Typical error (RMSE)", f"{formatting.number(self.rmse)} ({remark})"),
             ("Median error", formatting.number(self.median_error)),
             ("Error with its error bars (CRPS)", formatting.number(self.crps)),
             ("Variation explained (R²)", formatting.number(self.r2, beside=10 * (1 - self.r2))),
@@ -130,12 +140,14 @@ class Judgment:
         if len(self.rows) < _FEW_RUNS:
             said.append("With so few, the error on new runs can be twice as large, or more.")
         said.append("They cannot show a narrow feature that no run has hit.")
-        said += self.caveats
+        said += self.caveats.remarks
+        if self.is_unproven and self.grade != "unproven":
+            said.append(self.caveats.doubt)
         if runs.calibrated:
             said.append("The intervals were sized on these same runs.")
         if self.coverage < _LOW_COVERAGE:
             said.append("The intervals are too narrow.")
-        if self.mostly_noise and self.grade not in ("failed", "very good"):
+        if self.mostly_noise and self.grade in ("good", "rough", "poor"):
             said.append("The fit takes most of its error for noise, which nothing can predict.")
         return " ".join(said)
 
@@ -170,19 +182,21 @@ class Verdict:
     All is in the units of ``y``. With q outputs, each attribute but ``rows`` has a last axis of q.
 
     Attributes:
-        rmse: The root mean squared error.
+        rmse: The root mean squared error. Where the runs cannot speak for their whole box, it is
+            no less than the intervals there imply. All the other scores are those of the runs.
         median_error: The miss that half of the runs stay under.
         crps: The continuous ranked probability score, an error that also judges the error bars.
         r2: The share of the response's variance that the predictions explain.
         coverage: The share of the runs inside their 95% interval.
-        grade: ``"very good"``, ``"good"``, ``"rough"``, ``"poor"`` or ``"failed"``.
+        grade: ``"very good"``, ``"good"``, ``"rough"``, ``"poor"`` or ``"failed"``. In place of
+            the first three, a coarse grid or one input at a time gets ``"unproven"``.
         rows: (k,), the numbers of the runs that were predicted, from 0, as in `Posterior.x`. What
             is printed counts any failed runs too, as the user's table does.
         mean, std: (k,), their predictions, with NaN for an output that was not predicted.
         worst: The numbers of the five runs that were missed by most standard deviations.
     """
 
-    def __init__(self, runs: OutOfSample, caveats: Sequence[str] = ()) -> None:
+    def __init__(self, runs: OutOfSample, caveats: Caveats) -> None:
         self._runs = runs
         self._judgments = [Judgment(runs, output, caveats) for output in range(len(runs.outputs))]
         self.rows: np.ndarray = runs.rows
@@ -245,7 +259,8 @@ def _overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:
 
 
 def tally(judged: list[Judgment]) -> str:
-    counts = {word: sum(each.grade == word for each in judged) for word, _ in _GRADES}
+    grades = "unproven", *dict(_GRADES)
+    counts = {word: sum(each.grade == word for each in judged) for word in grades}
     words = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
     return f"The fits of the {len(judged):,} outputs are: {words}."
 

@@ -125,6 +125,7 @@ _MODEL = Record(
     most_widening=Converted(
         Optional(NUMBER), lambda own: None if own == np.inf else own, lambda own: own or np.inf
     ),
+    widens_gaps=Converted(Optional(FLAG), lambda own: own or None, bool),
     least_nugget=NUMBER,
     priors=Record(
         Priors,

@@ -115,7 +115,7 @@ class Goal:
         judged = judgments(posterior.validate())
         if self.question.get("output") is not None:
             judged = [judged[fit_of(posterior).outputs.chosen(self.question["output"])]]
-        return {each.title: each.rmse for each in judged}
+        return {each.title: np.inf if each.is_unproven else each.rmse for each in judged}
 
 
 def in_brief(answer: Any) -> str:

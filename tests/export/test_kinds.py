@@ -22,6 +22,12 @@ def curves():
     return problems.fit("map", X, np.sin(3 * U[:, None]) * t + V[:, None] ** 2 * np.cos(3 * t))
 
 
+def lines():
+    """One input at a time, but for one run off those lines."""
+    x = np.r_[np.c_[U, 0 * U], np.c_[np.zeros(3), [0, 0.5, 1]], [[1, 1], [0, 0.7]]]
+    return jaxdgp.fit(x, np.sin(3 * x[:, 0]) + x[:, 1], effort="quick")
+
+
 KINDS = {
     **{
         name: lambda name=name: problems.fitted(name)
@@ -30,6 +36,7 @@ KINDS = {
     "networks": lambda: jaxdgp.fit(X, problems.Y, candidates=["networks"]),
     "additive": lambda: jaxdgp.fit(X, np.abs(U - 0.5) + V**2, candidates=["additive"]),
     "curves": curves,
+    "lines": lines,
     **{f"old {name}": lambda name=name: jaxdgp.load(FILES / f"485799a/{name}.npz") for name in OLD},
     "old blend": lambda: jaxdgp.load(FILES / "5c8f2e8/blend.npz"),
     "older": lambda: jaxdgp.load(FILES / "c4c7316/known_noise.npz"),

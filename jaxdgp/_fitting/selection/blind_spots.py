@@ -35,7 +35,7 @@ def penalty(fit: FitState, x: np.ndarray, devices: Devices) -> float:
     outputs, found = fit.runs.outputs, fit.validation
     if found is None:
         return 1.0
-    members = [fit.member.spaced(MOST_DRAWS)]
+    members = [fit.member.spaced(MOST_DRAWS).without_gaps()]
     mixture = draws.mixture(members, Picks.of_all(members, [1]))
     try:
         at_new_points = mixture.moments(*mixture.normals(draws.columns(members, x, devices), False))

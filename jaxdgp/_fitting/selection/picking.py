@@ -56,7 +56,7 @@ def for_all(fit: Fit, devices: Devices) -> Fit:
 def picked(blend: Blend, devices: Devices) -> Blend:
     if blend.picks is not None or blend.draws == 1:
         return blend
-    members = [each.member.spaced(_MOST_TRIED) for each in blend.members]
+    members = [each.member.spaced(_MOST_TRIED).without_gaps() for each in blend.members]
     x, factor = _probes(blend.lead.runs, blend.lead.options.seed), np.ones(len(blend.outputs))
     if len(members) > 1 and blend.lead.options.calibrate is not False:
         surprise = out_of_sample.of_blend(blend, devices).surprise
