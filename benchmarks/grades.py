@@ -23,7 +23,7 @@ from untuned_generated import IDLE_DECK, NOISE_DECK, Recipe, dealt
 
 from jaxdgp import metrics
 
-SEEDS = {"develop": 77, "publish": 5_005}
+SEEDS = {"develop": 77, "publish": 6_006}
 # Each size is a number of inputs and one of runs.
 SIZES = {
     "grid": ((4, 16), (3, 27), (4, 81), (2, 16), (3, 64), (2, 25), (2, 49), (2, 100)),

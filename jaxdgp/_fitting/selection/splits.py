@@ -99,7 +99,10 @@ def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:
     each_axis = {axis: values[1:-1] for axis, values in each_axis.items() if len(values) > 2}
     folds = []
     for axis, values in each_axis.items():
-        for value in rng.permutation(values)[: max(FOLDS // (2 * len(each_axis)), 1)]:
+        # Those beside the ends come first, since a response that steepens errs most there.
+        order = rng.permutation(values)
+        order = order[np.argsort(~np.isin(order, values[[0, -1]]), kind="stable")]
+        for value in order[: max(FOLDS // (2 * len(each_axis)), 1)]:
             hidden = data.real & (grids.snapped(cube[:, axis]) == value)
             rows = rng.permutation(np.flatnonzero(hidden))[: _SCORED[0]]
             folds.append(Fold(hidden, np.sort(rows).astype(np.int32), axis))
