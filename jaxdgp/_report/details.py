@@ -79,6 +79,8 @@ def _calibration(subject: Subject, k: int) -> list[Markup]:
         "An 80% interval should hold 80% of the runs, and so on along the straight line. Where the "
         "curve is above it, the error bars are cautious. Where it is below, they are too narrow."
     )
+    if subject.fit.outputs.is_chance[k]:
+        words = "Of the runs that were given a chance of 80%, that share should have come out so."
     draw = functools.partial(plot.calibration, subject.posterior, None, None, output=k)
     return [
         tag("p", words),

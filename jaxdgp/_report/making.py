@@ -1,4 +1,6 @@
-"""What the report says of the runs that failed, and of how the fit was made."""
+"""What the report says of the runs that are not fitted, and of how the fit was made."""
+
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from jaxdgp._report.subject import Subject
 from jaxdgp.plot._axes import literal
 
 _MOST_LISTED = 200
+_MOST_SHOWN = 8  # outputs
 _MOST_DOTS = 1000
 _PICTURE = 4.6, 3.6  # inches
 
@@ -36,6 +39,22 @@ def failed_runs(subject: Subject) -> Markup:
     )
     listing = tag("details", tag("summary", caption), table(rows))
     return section("Failed runs", tag("p", words), picture, listing, id="failed")
+
+
+def set_aside(subject: Subject) -> Markup:
+    runs = subject.fit.runs
+    assert runs.aside is not None
+    words = (
+        "The other runs contradict these, so they are not in the fit. Check them for a typo, a "
+        "wrong unit or a run that did not converge. A run beside one will show if it is right."
+    )
+    header = ["Run", *map(subject.label, runs.inputs.titles + runs.outputs.titles[:_MOST_SHOWN])]
+    each = zip(runs.set_aside + 1, runs.inputs.labeled(runs.aside.x), runs.aside.y, strict=True)
+    rows = [
+        [str(place), *(formatting.cell(cell, digits=6) for cell in (*x, *y[:_MOST_SHOWN]))]
+        for place, x, y in itertools.islice(each, _MOST_LISTED)
+    ]
+    return section("Runs that are set aside", tag("p", words), table([header, *rows]), id="aside")
 
 
 def _draw(subject: Subject, failed: np.ndarray, ax: Axes) -> None:

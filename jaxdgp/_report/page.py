@@ -71,6 +71,8 @@ def _page(
     )
     if len(fit_of(posterior).runs.failed):
         linked.append(("Failed runs", "failed", making.failed_runs(subject)))
+    if fit_of(posterior).runs.aside:
+        linked.append(("Set aside", "aside", making.set_aside(subject)))
     linked.append(("How it was made", "making", making.method(subject, region)))
 
     title = (
@@ -93,6 +95,8 @@ def _summary(subject: Subject, indices: analysis.Sobol) -> list[Markup]:
     words += f"This one was fitted to {runs:,} runs with {count} input{'s' * (count > 1)}."
     if failed := len(subject.fit.runs.failed):
         words += f" {failed:,} more {'run' if failed == 1 else 'runs'} failed."
+    if aside := len(subject.fit.runs.set_aside):
+        words += f" {aside:,} more {'is' if aside == 1 else 'are'} set aside."
     if count > 1:
         total = indices.total.reshape(count, -1).mean(axis=1)
         first = [indices.names[j] for j in np.argsort(-total)[:3] if total[j] > total.max() / 10]

@@ -17,11 +17,13 @@ class Caveats(NamedTuple):
     """``remarks`` are sentences about the figures.
 
     Attributes:
+        set_aside: The places of the runs that the others contradict.
         doubt: If the runs cannot speak for their box, why not, and which runs would.
         box_errors: In that case, each output's typical error in the box, by its own intervals.
     """
 
     remarks: list[str]
+    set_aside: np.ndarray
     doubt: str = ""
     box_errors: np.ndarray | None = None
 
@@ -29,13 +31,13 @@ class Caveats(NamedTuple):
 def of(fit: Fit) -> Caveats:
     doubt = next(filter(None, (_doubt(blend.lead) for blend in fit.blends)), "")
     if not doubt:
-        return Caveats(_remarks(fit))
+        return Caveats(_remarks(fit), fit.runs.set_aside)
     from jaxdgp._data.region import Region  # It imports scipy.stats, which few fits need.
 
     box = Region.of(fit.runs.inputs, None, "bounds")
     x = box.at(np.random.default_rng(0).random((_PROBES, len(box.free))))
     std = fit.surrogate.predict(x).std.reshape(_PROBES, -1)
-    return Caveats(_remarks(fit), doubt, np.sqrt(np.mean(std**2, axis=0)))
+    return Caveats(_remarks(fit), fit.runs.set_aside, doubt, np.sqrt(np.mean(std**2, axis=0)))
 
 
 def _doubt(state: FitState) -> str:
@@ -57,9 +59,11 @@ def _doubt(state: FitState) -> str:
 def _remarks(fit: Fit) -> list[str]:
     runs, lead, said = fit.runs, fit.members[0], []
     if runs.failed:
-        total = len(runs.x) + len(runs.failed)
-        said.append(f"{len(runs.failed):,} of the {total:,} runs failed, and are not in the fit.")
-    if splits.is_clustered(lead.data, lead.options.seed):
+        count = f"{len(runs.failed):,} of the {runs.total:,} runs"
+        said.append(f"{count} failed, and are not in the fit.")
+    if lead.schedule.validation != "leave_one_out" and splits.is_clustered(
+        lead.data, lead.options.seed
+    ):
         said.append(
             "The runs are clustered, so each was left out together with its near twins, and "
             "counts once with them."

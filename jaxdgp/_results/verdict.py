@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdgp import metrics
 from jaxdgp._common import formatting
+from jaxdgp._common.checks import listed
 from jaxdgp._data import limits
 from jaxdgp._fitting.selection.out_of_sample import OutOfSample, Source
 from jaxdgp._results.caveats import Caveats
@@ -41,6 +42,9 @@ _LOW_COVERAGE = 0.85
 class Judgment:
     """The scores of one output over the runs that have it, and the sentences about them."""
 
+    grades = _GRADES
+    log_loss = np.nan
+
     def __init__(self, runs: OutOfSample, output: int, caveats: Caveats) -> None:
         self.caveats = caveats
         self.runs = runs
@@ -65,7 +69,7 @@ class Judgment:
         self.by_logarithm = bool(runs.outputs.logged[output] and runs.outputs.pole[output] == 0)
         graded = coded if self.by_logarithm else (self.observed, self.mean)
         self.explained = 1.0 if self.is_constant else float(_r2(*graded))
-        self.grade = next(word for word, r2 in _GRADES if self.explained >= r2)
+        self.grade = next(word for word, r2 in self.grades if self.explained >= r2)
         if self.grade == "poor":  # It may be luck.
             each_r2 = _r2(*(each[self._resamples()] for each in graded))
             self.grade = "failed" if np.quantile(each_r2, 0.025, method="lower") < 0 else "poor"
@@ -176,10 +180,30 @@ class Judgment:
         )
 
 
+class OutcomeJudgment(Judgment):
+    """That of an output of 1 and 0. Runs beside its edge are in doubt however good the fit is."""
+
+    grades = (("very good", 0.95), ("good", 0.8), ("rough", 0.4), *_GRADES[3:])
+
+    def __init__(self, runs: OutOfSample, output: int, caveats: Caveats) -> None:
+        super().__init__(runs, output, caveats)
+        self.log_loss, self.mostly_noise = metrics.log_loss(self.observed, self.mean), False
+
+    def scores(self) -> list[tuple[str, str]]:
+        right, share = np.mean((self.mean > 0.5) == self.observed), self.observed.mean()
+        guess = formatting.number(metrics.log_loss(self.observed, share))
+        return [
+            ("Runs called right", f"{right:.0%} ({max(share, 1 - share):.0%} by a blind guess)"),
+            ("Log loss", f"{formatting.number(self.log_loss)} ({guess} by a blind guess)"),
+            ("Variation explained (R²)", formatting.number(self.r2, beside=10 * (1 - self.r2))),
+        ]
+
+
 class Verdict:
     """How well a fit predicts runs that it had not seen. It prints in words.
 
-    All is in the units of ``y``. With q outputs, each attribute but ``rows`` has a last axis of q.
+    All is in the units of ``y``. With q outputs, each attribute but ``rows`` and ``set_aside`` has
+    a last axis of q.
 
     Attributes:
         rmse: The root mean squared error. Where the runs cannot speak for their whole box, it is
@@ -188,6 +212,8 @@ class Verdict:
         crps: The continuous ranked probability score, an error that also judges the error bars.
         r2: The share of the response's variance that the predictions explain.
         coverage: The share of the runs inside their 95% interval.
+        log_loss: For an output of True and False, `jaxdgp.metrics.log_loss`. Otherwise NaN.
+        set_aside: The rows of the user's table, from 0, that the other runs contradict.
         grade: ``"very good"``, ``"good"``, ``"rough"``, ``"poor"`` or ``"failed"``. In place of
             the first three, a coarse grid or one input at a time gets ``"unproven"``.
         rows: (k,), the numbers of the runs that were predicted, from 0, as in `Posterior.x`. What
@@ -198,7 +224,9 @@ class Verdict:
 
     def __init__(self, runs: OutOfSample, caveats: Caveats) -> None:
         self._runs = runs
-        self._judgments = [Judgment(runs, output, caveats) for output in range(len(runs.outputs))]
+        kinds = (OutcomeJudgment if own else Judgment for own in runs.outputs.is_chance)
+        self._judgments = [kind(runs, output, caveats) for output, kind in enumerate(kinds)]
+        self.set_aside: np.ndarray = caveats.set_aside
         self.rows: np.ndarray = runs.rows
         self.mean: np.ndarray = runs.outputs.shaped(runs.decoded[0])
         self.std: np.ndarray = runs.outputs.shaped(np.sqrt(runs.decoded[1]))
@@ -210,6 +238,7 @@ class Verdict:
         self.crps = self._gathered("crps")
         self.r2 = self._gathered("r2")
         self.coverage = self._gathered("coverage")
+        self.log_loss = self._gathered("log_loss")
         self.grade = self._gathered("grade")
 
     def _gathered(self, name: str) -> Any:
@@ -242,12 +271,19 @@ class Verdict:
 
 def in_words(verdict: Verdict, first_row: int) -> str:
     """Each output's verdict. Of many, it is a table, and the verdict of the one that fits worst."""
-    judged = judgments(verdict)
+    judged, aside = judgments(verdict), ""
+    if len(verdict.set_aside):
+        aside = "\n" + formatting.paragraph(
+            f"Counting from {first_row}, the other runs contradict run "
+            f"{listed(verdict.set_aside + first_row)}. Such runs are set aside, and are not in "
+            "these figures."
+        )
     if len(judged) <= MOST_IN_FULL:
-        return "\n\n".join(each.words(first_row) for each in judged)
+        return "\n\n".join(each.words(first_row) for each in judged) + aside
     worst = min(judged, key=lambda each: each.explained)
     headline, rows = _overview(judged)
-    return f"{formatting.paragraph(headline)}\n{formatting.table(rows)}\n\n{worst.words(first_row)}"
+    overview = f"{formatting.paragraph(headline)}\n{formatting.table(rows)}"
+    return f"{overview}\n\n{worst.words(first_row)}{aside}"
 
 
 def _overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:

@@ -56,17 +56,24 @@ def calibration(
 ) -> Axes:
     """The share of ``y`` inside each central interval. Below the diagonal is overconfident.
 
+    For an output of True and False, it is the share of True among runs that had a like chance.
     Without ``x`` and ``y`` the runs are those of `Posterior.validate`.
     """
     outputs = fit_of(posterior).outputs
     k = outputs.chosen(output)
-    actual, _, interval = _compared(posterior, x, y, k)
-    levels = np.linspace(0.01, 0.99, 99)
-    inside = [((low <= actual) & (actual <= high)).mean() for low, high in map(interval, levels)]
-    ax = one_axes(ax)
-    ax.plot(levels, inside)
+    actual, mean, interval = _compared(posterior, x, y, k)
+    ax, name = one_axes(ax), literal(outputs.titles[k])
+    if outputs.is_chance[k]:
+        bins = np.digitize(mean, [0.05, 0.3, 0.7, 0.95])
+        shares = [(mean[bins == own].mean(), actual[bins == own].mean()) for own in np.unique(bins)]
+        ax.plot(*np.transpose(shares), "o-")
+        ax.set(xlabel=f"chance of {name}", ylabel="runs in which it was so")
+    else:
+        levels = np.linspace(0.01, 0.99, 99)
+        ends = map(interval, levels)
+        ax.plot(levels, [((low <= actual) & (actual <= high)).mean() for low, high in ends])
+        ax.set(xlabel=f"interval for {name}", ylabel="runs inside it")
     ax.plot([0, 1], [0, 1], "k", linewidth=0.8)
-    ax.set(xlabel=f"interval for {literal(outputs.titles[k])}", ylabel="runs inside it")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     return ax

@@ -1,5 +1,6 @@
 """Runs that the others contradict are set aside, and real features are not."""
 
+import re
 import warnings
 
 import numpy as np
@@ -92,6 +93,8 @@ def test_rows_keep_their_places_through_failures_updates_and_files(tmp_path):
         posterior = posterior.update(TEST[:3], spoiled(smooth(TEST[:3]), 1, 1000))
     verdict = posterior.validate()
     assert verdict.set_aside.tolist() == [5, 41] and "set aside" in str(verdict)
+    posterior.report(tmp_path / "page.html")
+    assert re.search(r"set aside</h2>.*>6<.*>42<", (tmp_path / "page.html").read_text(), re.DOTALL)
     frame, every = verdict.to_frame(), np.append(y, smooth(TEST[:3]))
     np.testing.assert_array_equal(frame["observed"], every[frame["run"]])
     assert (
