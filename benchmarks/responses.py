@@ -154,7 +154,7 @@ def pass_or_fail() -> Iterator[tuple[str, Problem]]:
         yield f"{name}/{seed}", Problem(x, passes(x), x_test, passes(x_test))
     if DATA.is_dir():
         files = (DATA / "simulators" / f"ocean_crashes_{k}.csv" for k in ("train", "test"))
-        train, test = (pd.read_csv(each).to_numpy() for each in files)
+        train, test = (pd.read_csv(each).to_numpy(float) for each in files)
         yield (
             "ocean_crashes/0",
             Problem(train[:, :-1], train[:, -1] > 0, test[:, :-1], test[:, -1] > 0),

@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxdgp._common.checks import TableLike, whole
 from jaxdgp._data import limits
-from jaxdgp._data.basis import Basis
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.fit import Fit
-from jaxdgp._fitting.selection import correlation, out_of_sample
+from jaxdgp._fitting.selection import out_of_sample
 from jaxdgp._fitting.state import FitState
 from jaxdgp._prediction import draws, paths
 from jaxdgp._prediction.member import Size
@@ -254,14 +253,7 @@ class Fitted:
 
     @functools.cached_property
     def _mixing(self) -> np.ndarray | None:
-        """The root of the correlation of the models' errors, if there are several.
-
-        Basis functions tie the outputs already, and each output's variance is calibrated for that.
-        """
-        if self._fit.spans[-1][-1] == 0 or isinstance(self._fit.basis, Basis):
-            return None
-        surprise = out_of_sample.of_components(self._fit, Devices())
-        return correlation.root(correlation.estimate(surprise).matrix)
+        return out_of_sample.mixing(self._fit)
 
     def warp(self, x_new: TableLike, *, m: Size = "auto") -> Any:
         """Where the outer GP sees each point, in lengthscales. Of several models, the first.

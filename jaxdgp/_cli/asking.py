@@ -55,22 +55,28 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
         tuple(title(name, posterior, inputs, "--correlation") for name in names): value
         for names, value in options.correlation or []
     }
-    return {"inputs": found or None, "correlation": pairs or None}
+    asked = {"inputs": found or None, "correlation": pairs or None}
+    if getattr(options, "tolerances", None):
+        asked["tolerances"] = entries(options, posterior, "tolerances")
+    return asked
 
 
 def target(options: Namespace, posterior: Posterior) -> str | None:
     outputs = fit_of(posterior).outputs
     if options.target is None and len(outputs) > 1:
         raise ValueError(f"The model predicts {listed(outputs.titles)}. Give one with --target.")
-    return options.target and title(options.target, posterior, outputs, "--target")
+    return options.target and quantity(options.target, posterior, "--target")
+
+
+def quantity(text: str, posterior: Posterior, flag: str) -> str:
+    """An output's title, or else the text as it is, which may be a formula."""
+    outputs = fit_of(posterior).outputs
+    return title(text, posterior, outputs, flag) if _alike(text, outputs) else text
 
 
 def objectives(options: Namespace, posterior: Posterior) -> dict[str, list[str]]:
-    outputs = fit_of(posterior).outputs
     return {
-        flag: [
-            title(name, posterior, outputs, f"--{flag}") for name in getattr(options, flag) or []
-        ]
+        flag: [quantity(name, posterior, f"--{flag}") for name in getattr(options, flag) or []]
         for flag in ("minimize", "maximize")
     }
 
@@ -80,6 +86,8 @@ def goal(options: Namespace, posterior: Posterior) -> dict[str, Any]:
     named = objectives(options, posterior)
     aims = [(flag, name) for flag, names in named.items() for name in names]
     implied = "pareto" if len(aims) > 1 else aims[0][0] if aims else None
+    if options.goal == "chance" and not (implied or options.target or options.measured):
+        return {"goal": "chance"}
     if options.measured:
         if implied or options.target or options.goal not in (None, "calibrate"):
             raise ValueError("--measured says the goal. Leave out the other goals and --target.")
@@ -103,7 +111,7 @@ def pending(path: str, posterior: Posterior) -> pd.DataFrame:
     table.keep_rows(table.filled_rows)
     chosen = matching.for_model(table, posterior, scored=False)
     x = matching.points(table, posterior, chosen.inputs, spared=~table.filled_rows)
-    responses = [name for name in fit_of(posterior).outputs.titles if table.has(name)]
+    responses = [name for name in fit_of(posterior).outputs.given if table.has(name)]
     for name in responses:
         x = x.loc[x.index.isin(table.lines[table.columns[table.find(name)].cells == ""])]
     return x
@@ -111,11 +119,14 @@ def pending(path: str, posterior: Posterior) -> pd.DataFrame:
 
 def title(name: str, posterior: Posterior, columns: Columns, flag: str) -> str:
     """The model's column with this name, in any letter case, and with or without its unit."""
-    alike = []
-    for wanted in (name.strip(), units.apart(name.strip())[0]):
-        alike = alike or [each for each in columns.titles if each.casefold() == wanted.casefold()]
-    stem, unit = units.apart(name.strip())
-    alike = alike or [each for each in columns.titles if units.apart(each)[0] == stem]
+    alike, unit = _alike(name, columns), units.apart(name.strip())[1]
     found = columns.titles[columns.number(alike[0] if len(alike) == 1 else name, flag)]
     matching.require_unit(posterior, found, unit, flag)
     return found
+
+
+def _alike(name: str, columns: Columns) -> list[str]:
+    alike, stem = [], units.apart(name.strip())[0]
+    for wanted in (name.strip(), stem):
+        alike = alike or [each for each in columns.titles if each.casefold() == wanted.casefold()]
+    return alike or [each for each in columns.titles if units.apart(each)[0] == stem]

@@ -21,7 +21,16 @@ _MEASURED = """MEASURED has the columns output, value and perhaps sd. Or it has 
 response that was measured, and perhaps one named sd_NAME for its errors. A column that is named for
 an input is a known setting. The other inputs are the unknowns, and --inputs gives their priors. """
 _SEVERAL = ("--target", "--noise", "--gradients")
-_QUESTIONS = "optimum pareto exceedance distribution sensitivity calibrate history-match".split()  # noqa: SIM905
+_QUESTIONS = [
+    "optimum",
+    "pareto",
+    "exceedance",
+    "chance",
+    "distribution",
+    "sensitivity",
+    "calibrate",
+    "history-match",
+]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -234,7 +243,12 @@ def _add_questions(commands: Any) -> None:
     export.add_argument("--megabytes", type=float, default=50, help=words)
 
     sensitivity = _on_a_model(commands, "sensitivity", "say which inputs matter: Sobol indices")
-    sensitivity.add_argument("--target", metavar="NAME", help="one of several responses")
+    sensitivity.add_argument("--target", metavar="NAME", help="a response, or a formula")
+    sensitivity.add_argument("--pairs", action="store_true", help="add the shares of pairs")
+    words = "inputs that count as one, such as shape=width,height"
+    _add_list(sensitivity, "--groups", "NAME=INPUTS", words, type=values.group)
+    words = "give Shapley effects instead, which also serve inputs that depend on each other"
+    sensitivity.add_argument("--shapley", action="store_true", help=words)
     _add_output(sensitivity, "OUT", "also write the indices as a table")
 
     _add_variation(sensitivity)
@@ -242,15 +256,19 @@ def _add_questions(commands: Any) -> None:
         _add_bounds(each)
 
 
+def _add_tolerances(command: _Parser) -> None:
+    words = "how far an input strays from its nominal value: a=5%%, a=-0.2:0.2 or a=normal:0:0.1"
+    _add_list(command, "--tolerances", "NAME=DISTRIBUTION", words, type=values.entry)
+
+
 def _add_decisions(commands: Any) -> None:
     optimum = _on_a_model(
         commands, "optimum", "find the inputs with the lowest predicted response", _DISTRIBUTIONS
     )
     optimum.add_argument("--maximize", action="store_true", help="find the highest instead")
-    optimum.add_argument("--target", metavar="NAME", help="which of several responses")
+    optimum.add_argument("--target", metavar="NAME", help="a response, or a formula")
     _add_output(optimum, "OUT", "also write the point as a table")
-    words = "how far an input strays from its nominal value: wall=normal:0:0.1, or wall=-0.2:0.2"
-    _add_list(optimum, "--tolerances", "NAME=DISTRIBUTION", words, type=values.entry)
+    _add_tolerances(optimum)
 
     pareto = _on_a_model(commands, "pareto", "find the best trade-offs of two or three responses")
     _add_objectives(pareto)
@@ -272,7 +290,12 @@ def _add_chances(commands: Any) -> None:
     purpose = "give a response's mean, spread and quantiles, when the inputs vary"
     distribution = _on_a_model(commands, "distribution", purpose, _DISTRIBUTIONS)
     for each in (exceedance, distribution):
-        each.add_argument("--target", metavar="NAME", help="one of several responses")
+        each.add_argument("--target", metavar="NAME", help="a response, or a formula")
+    purpose = "say how likely several conditions are to hold together, when the inputs vary"
+    chance = _on_a_model(commands, "chance", purpose, _DISTRIBUTIONS)
+    chance.add_argument("conditions", metavar="CONDITION", nargs="+", help="such as 'gain >= 20'")
+    _add_tolerances(chance)
+    for each in (exceedance, chance, distribution):
         _add_variation(each)
         _add_bounds(each)
         _add_output(each, "OUT", "also write the answer as a table")
@@ -296,6 +319,7 @@ def _add_measurements(commands: Any) -> None:
     purpose = "find the values of unknown inputs that agree with measurements"
     calibrate = _on_a_model(commands, "calibrate", purpose, _MEASURED + _DISTRIBUTIONS)
     calibrate.add_argument("--plot", metavar="FILE", help="also draw the answer, in a PNG file")
+    calibrate.add_argument("--draws", type=int, help="how many values of the unknowns to draw")
     words = "also print the responses at the settings in this table"
     calibrate.add_argument("--predict", metavar="TABLE", help=words)
     purpose = "find the values of unknown inputs that measurements do not rule out"
@@ -319,10 +343,11 @@ def _add_next_runs(commands: Any) -> None:
     suggest.add_argument("--goal", choices=vocabulary.GOALS, help=words)
     words = "find where the response crosses this; write a negative one as --limit=-1e-3"
     suggest.add_argument("--limit", type=float, help=words)
-    suggest.add_argument("--target", metavar="NAME", help="which of several responses")
+    suggest.add_argument("--target", metavar="NAME", help="a response, or a formula")
     _add_objectives(suggest)
     _add_constraints(suggest)
     _add_variation(suggest)
+    _add_tolerances(suggest)
     words = "a table of runs that have been started; rows that have a response are passed over"
     suggest.add_argument("--pending", metavar="TABLE", help=words)
     words = "sharpen the calibration to this table, which is as for 'calibrate'"

@@ -79,5 +79,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "report": _report,
     "export": _export,
     "suggest": _suggest,
-    **dict.fromkeys(("sensitivity", "optimum", "pareto", "exceedance", "distribution"), _ask),
+    **dict.fromkeys(
+        ("sensitivity", "optimum", "pareto", "exceedance", "chance", "distribution"), _ask
+    ),
 }

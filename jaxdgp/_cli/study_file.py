@@ -15,7 +15,7 @@ from jaxdgp._cli import values
 from jaxdgp._common import sizes
 from jaxdgp._common.checks import listed
 from jaxdgp._data.space import Space
-from jaxdgp._simulators import dakota
+from jaxdgp._simulators import curves, dakota
 from jaxdgp._simulators.command import Command
 from jaxdgp._simulators.reading import Locator
 from jaxdgp._simulators.run_folder import LOG
@@ -51,10 +51,14 @@ _SIMULATOR = {
     "timeout": _NUMBER,
 }
 _OUTPUT: dict[str, Any] = dict.fromkeys(("file", "after", "pattern", "key", "unit"), str)
+_CURVE = {"file": str, "unit": str, "at": list | dict}
+_ABSCISSAS = {"low": _NUMBER, "high": _NUMBER, "count": int, "log": bool}
 _GOAL = dict.fromkeys(("above", "below", "reliability", "sd", "cutoff"), _NUMBER) | {
     "minimize": _NAMES,
     "maximize": _NAMES,
     "constraints": _NAMES,
+    "conditions": _NAMES,
+    "draws": int,
     "output": str,
     "measured": str,
     "covariance": str,
@@ -73,6 +77,7 @@ _KINDS = {
     str: "text in quotes",
     bool: "true or false",
     list: "a list",
+    list | dict: "a list of numbers, or a table of low, high and count",
     dict: "a table",
 }
 
@@ -113,10 +118,9 @@ def _study(home: Path, top: dict[str, Any]) -> StudyFile:
     if missing := [name for name in ("inputs", "simulator", "outputs") if not top.get(name)]:
         raise ValueError(f"It has no [{missing[0]}]. Add that section.")
     inputs = {name: _input(name, entry) for name, entry in top["inputs"].items()}
-    outputs = {
-        name: {"after": own} if isinstance(own, str) else own
-        for name, own in top["outputs"].items()
-    }
+    pairs = [pair for name, own in top["outputs"].items() for pair in _outputs(name, own)]
+    if len(outputs := dict(pairs)) < len(pairs):
+        raise ValueError("Two outputs, or two points of a curve, have one name. Set them apart.")
 
     def each(key: str) -> dict[str, Any]:
         return {name: own[key] for name, own in inputs.items() if own.get(key, False) is not False}
@@ -168,6 +172,29 @@ def _input(name: str, entry: Any) -> dict[str, Any]:
     return entry | {"levels": list(levels)}
 
 
+def _outputs(name: str, entry: Any) -> list[tuple[str, Any]]:
+    """A curve has one at each abscissa."""
+    if not (isinstance(entry, dict) and "at" in entry):
+        return [(name, {"after": entry} if isinstance(entry, str) else entry)]
+    _check(entry, _CURVE, where := f"The curve {name!r}")
+    at, is_log = entry["at"], False
+    if isinstance(at, dict):
+        _check(at, _ABSCISSAS, f"at in {name!r}")
+        low, high, count = (at.get(key, 0) for key in ("low", "high", "count"))
+        sizes.require_table(where, outputs=count)
+        is_log, is_given = at.get("log", False), {"low", "high"} <= at.keys() and count > 1
+        is_valid = is_given and -np.inf < low < high < np.inf and (low > 0 or not is_log)
+        at = (
+            (np.geomspace if is_log else np.linspace)(low, high, count).tolist() if is_valid else []
+        )
+    if "file" not in entry or not at or not all(type(own) in (int, float) for own in at):
+        raise ValueError(
+            f"{where} needs a file, and for at a list of numbers, or a table such as "
+            "{ low = 10, high = 1e6, count = 21, log = true }."
+        )
+    return [(curves.named(name, own), entry | {"at": (float(f"{own:.6g}"), is_log)}) for own in at]
+
+
 def _spread(name: str, text: str) -> Any:
     _, entry = values.entry(f"{name}={text}")
     return entry.frozen() if isinstance(entry, values.Family) else entry
@@ -190,6 +217,8 @@ def _command(
     if section.get("timeout", 1) <= 0:
         raise ValueError("timeout must be a positive number of seconds.")
     readings = {name: _reading(name, entry) for name, entry in outputs.items()}
+    if section.get("dakota") and any("at" in own for own in outputs.values()):
+        raise ValueError("A driver for Dakota gives single numbers, and no curve. Name each one.")
     units = {name: entry["unit"] for name, entry in outputs.items() if "unit" in entry}
     copied, timeout = [*map(str, section.get("copy", []))], section.get("timeout")
     variables = dakota.in_order(inputs) if section.get("dakota") else []
@@ -203,13 +232,15 @@ def _is_outside(name: str) -> bool:
     return Path(name).is_absolute() or ".." in Path(name).parts
 
 
-def _reading(name: str, entry: dict[str, Any]) -> Locator:
-    _check(entry, _OUTPUT, where := f"The output {name!r}")
+def _reading(name: str, entry: dict[str, Any]) -> Locator | curves.CurvePoint:
+    _check(entry, _OUTPUT | {"at": tuple}, where := f"The output {name!r}")
     if _is_outside(file := entry.get("file", LOG)):
         raise ValueError(
             f"{where} is read from outside a run's own folder, where another run's result may "
             "lie. Have the program write it, or copy it, into the folder in which it starts."
         )
+    if "at" in entry:
+        return curves.CurvePoint(file, *entry["at"])
     if len(entry.keys() & {"after", "pattern", "key"}) > 1:
         raise ValueError(f"{where} takes only one of after, pattern and key.")
     if "pattern" in entry:
@@ -236,6 +267,8 @@ def _goal(section: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         question["correlation"] = dict(map(values.correlation, pairs))
     if "measured" in question:
         return "history_match" if question.pop("history_match", False) else "calibrate", question
+    if "conditions" in question:
+        return "chance", question
     if {"above", "below"} <= question.keys():
         raise ValueError("[goal] has both above and below. Give one.")
     for side in question.keys() & {"above", "below"}:

@@ -98,9 +98,11 @@ class Family(NamedTuple):
         return stats.weibull_min(first, scale=second)
 
 
-def entry(text: str) -> tuple[str, tuple[float, float] | list[str] | Family]:
-    """Bounds, levels, or a distribution such as wall=normal:8:0.1."""
+def entry(text: str) -> tuple[str, tuple[float, float] | list[str] | Family | str]:
+    """Bounds, levels, a share such as wall=5%, or a distribution such as wall=normal:8:0.1."""
     name, _, rest = text.rpartition("=")
+    if name and re.fullmatch(r"±?[\d.]+ ?%", rest):
+        return name, rest
     family, colon, numbers = rest.partition(":")
     if not (name and colon and family.isalpha() and family not in ("inf", "nan")):
         return bounds_or_levels(text)
@@ -150,6 +152,13 @@ def condition(text: str) -> tuple[str, str]:
 def as_keyword(given: list) -> Any:
     """A flag's names, or its pairs of a name and a value, as `jaxdgp.fit` takes them."""
     return dict(given) if isinstance(given[0], tuple) else given
+
+
+def group(text: str) -> tuple[str, list[str]]:
+    name, _, members = text.partition("=")
+    if not (name and members):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like shape=width,height")
+    return name, members.split(",")
 
 
 def correlation(text: str) -> tuple[tuple[str, str], float]:

@@ -22,7 +22,7 @@ EFFORTS: tuple[Effort, ...] = get_args(Effort)
 CANDIDATES = ("plain", "smooth", "censored", "additive", "deep", "varying_noise", "networks")
 PRIOR_NAMES = ("theta", "latent_theta", "nugget", "amplitude", "scale")
 
-Goal = Literal["predict", "minimize", "maximize", "limit", "pareto", "calibrate"]
+Goal = Literal["predict", "minimize", "maximize", "limit", "chance", "pareto", "calibrate"]
 GOALS: tuple[Goal, ...] = get_args(Goal)
 
 Missing = Literal["raise", "drop"]

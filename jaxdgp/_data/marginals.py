@@ -41,6 +41,8 @@ class Marginal:
 
 def read(entry: Any, where: str) -> Marginal | None:
     """None if the entry is no distribution at all."""
+    if isinstance(entry, Marginal):
+        return entry
     if not (hasattr(entry, "ppf") or hasattr(entry, "icdf")):
         return None
     try:

@@ -118,7 +118,7 @@ class Outputs(Columns):
         of_labels = {k: name for name, own in self.labeled.items() for k in own.values()}
         return tuple(dict.fromkeys(of_labels.get(k, own) for k, own in enumerate(self.titles)))
 
-    @property
+    @functools.cached_property
     def levels(self) -> dict[str, Levels]:
         """Those of each name that a formula may have. A number has none."""
         pairs = zip(self.titles, self.is_chance, strict=True)

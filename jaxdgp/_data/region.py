@@ -145,7 +145,8 @@ class Region:
         if self.mixing is not None or np.isin(self.free, list(self.samples)).sum() > 1:
             raise ValueError(
                 f"{what} are defined for inputs that vary independently, and these depend on each "
-                "other. Give each input a distribution of its own, with no correlation."
+                "other. Give each input a distribution of its own with no correlation, or ask for "
+                "Shapley effects."
             )
 
     def at(self, unit: np.ndarray, relaxed: bool = False) -> np.ndarray:

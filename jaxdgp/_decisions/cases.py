@@ -9,17 +9,18 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from jaxdgp import _workflow, metrics
 from jaxdgp._data.basis import Selection
-from jaxdgp._decisions import limit_state
 from jaxdgp._decisions.constraints import Constraint
 from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection import out_of_sample
+from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices
 
 _MOST_CASES = 256
+_TINY = 1e-12
 _NEAR = 1e-3  # of an output's range
 
 ByOutput = Mapping[int, np.ndarray]
@@ -52,7 +53,7 @@ class OnLimit(NamedTuple):
     def chances(self) -> Callable[[np.ndarray], np.ndarray]:
         """The function from inputs to the chance of that."""
         coded = self.fit.surrogate.in_coded_units()
-        return lambda x: limit_state.passing(coded, x, self.level, self.side, noisy=False)[0]
+        return lambda x: passing(coded, x, self.level, self.side, noisy=False)[0]
 
     def _log_loss(self) -> float:
         unseen = out_of_sample.of_table(self.fit, Devices())
@@ -126,3 +127,16 @@ class Cases(NamedTuple):
         for each in itertools.product(*(part.cases(x, y) for part in self.parts)):
             values = {k: own for _, fixed in each for k, own in fixed.items()}
             yield np.prod([chance for chance, _ in each], axis=0), values
+
+
+def passing(
+    coded: Surrogate, x: np.ndarray, level: float, side: int, noisy: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The chance that ``side × (y − level) > 0`` in coded units, and how far the mean is past."""
+    weights, mean, var = coded.weighted_moments(x, noisy)
+    center = np.sum(weights * mean, axis=0)[:, 0]
+    if coded.outputs.is_chance[0] and np.isfinite(level):  # The event is its True, or its False.
+        return center if side > 0 else 1 - center, side * ndtri(center.clip(_TINY, 1 - _TINY))
+    chances = ndtr(side * (mean - level) / np.maximum(np.sqrt(var), _TINY))
+    chance = np.minimum(np.sum(weights * chances, axis=0)[:, 0], 1)  # Rounding can pass it.
+    return chance, side * (center - level)

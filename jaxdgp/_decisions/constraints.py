@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,45 @@ class Constraint:
     def __call__(self, x: np.ndarray, y: Mapping[int, np.ndarray] | None = None) -> np.ndarray:
         found = np.broadcast_to(self.margin(x, y or {}), len(x))
         return np.nan_to_num(found, nan=-UNDEFINED).clip(-UNDEFINED, UNDEFINED)
+
+
+class Formula(NamedTuple):
+    """A number that is worked out from the columns, as a `Margin` is.
+
+    Attributes:
+        usual: What stands in where a doubtful prediction leaves it without a value.
+    """
+
+    text: str
+    function: Margin
+    outputs: tuple[int, ...]
+    usual: float = np.nan
+
+    def __call__(self, x: np.ndarray, y: Mapping[int, np.ndarray]) -> np.ndarray:
+        found = np.broadcast_to(np.asarray(self.function(x, y), float), len(x))
+        is_known = ~np.isnan([x[:, 0] * 0, *(y[k] for k in self.outputs)]).any(axis=0)
+        return np.where(np.isfinite(found) | ~is_known, found, self.usual)
+
+    def past(self, limit: float, side: int) -> Constraint:
+        """That ``side × (value − limit) > 0``."""
+        relation = "<" if side < 0 else ">"
+
+        def margin(x: np.ndarray, y: Any) -> np.ndarray:
+            return _Verdict.of(self(x, y), relation, limit).margin
+
+        return Constraint(f"{self.text} {relation} {limit:.8g}", margin, self.outputs)
+
+
+def read_formula(text: str, inputs: Inputs, outputs: Outputs) -> Formula:
+    steps = formula.quantity(text, {**outputs.levels, **inputs.space.known})
+    columns = _at_two_points(inputs, outputs, f"The formula {text!r}")
+    if not [columns[name] for name in formula.names(steps)]:
+        raise ValueError(f"The formula {text!r} is one number. Name a column in it.")
+
+    def function(x: np.ndarray, y: Any) -> np.ndarray:
+        return formula.evaluate(steps, _InCodes(inputs, outputs, text, x, y))
+
+    return Formula(text, function, tuple(sorted(columns.read)))
 
 
 def read(given: ConstraintsLike, inputs: Inputs, outputs: Outputs) -> list[Constraint]:
@@ -78,10 +117,10 @@ class _ByName(Mapping[str, np.ndarray]):
         return len(self.inputs) + len(self.outputs.levels)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if list(self).count(name) != 1:
+        if (name in self.inputs.titles) == (name in self.outputs.levels):
             fault = "both an input and an output" if name in list(self) else "unknown"
             raise ValueError(
-                f"The constraint {self.text!r} names {name!r}, which is {fault}. The inputs are "
+                f"{self.text} names {name!r}, which is {fault}. The inputs are "
                 f"{listed(self.inputs.titles)}."
                 + f" The outputs are {listed(self.outputs.titles)}."
                 * bool(len(self.outputs))
@@ -119,7 +158,7 @@ def _of_steps(steps: formula.Steps, text: str, inputs: Inputs, outputs: Outputs)
     """One that names only inputs of one condition asks nothing where they do not apply."""
     space, columns, names = (
         inputs.space,
-        _at_two_points(inputs, outputs, text),
+        _at_two_points(inputs, outputs, f"The constraint {text!r}"),
         formula.names(steps),
     )
     if not [columns[name] for name in names]:
@@ -154,7 +193,7 @@ def _of_function(function: Callable, name: str, inputs: Inputs, outputs: Outputs
                 "arrays, and returns a comparison, as in lambda v: v['depth'] <= 3 * v['width']."
             ) from error
 
-    columns = _at_two_points(inputs, outputs, name)
+    columns = _at_two_points(inputs, outputs, f"The constraint {name!r}")
     is_equality = verdict(columns).is_equality
 
     def margin(x: np.ndarray, y: Mapping[int, np.ndarray]) -> np.ndarray:

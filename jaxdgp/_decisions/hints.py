@@ -9,7 +9,7 @@ from jaxdgp._common.checks import caller_level
 from jaxdgp._data import dependence
 from jaxdgp._data.region import Region
 from jaxdgp._data.runs import Runs
-from jaxdgp._fitted import Fitted
+from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._results.verdict import Judgment, judgments
 
 
@@ -43,7 +43,11 @@ def whole_numbers(runs: Runs, region: Region) -> None:
         )
 
 
-def broken_ties(runs: Runs, region: Region) -> None:
+def of_a_sample(posterior: Fitted, outputs: Collection[int], region: Region) -> None:
+    """All that is worth saying before these outputs are sampled over the region."""
+    runs = fit_of(posterior).runs
+    weak_fit(posterior, outputs)
+    whole_numbers(runs, region)
     inputs = runs.inputs
     x = region.at(np.random.default_rng(0).random((256, len(region.free))))
     for tie in dependence.ties(inputs, runs.x):

@@ -5,85 +5,61 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import exprel, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import finite, listed
 from jaxdgp._data import dependence
-from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import Region
-from jaxdgp._data.runs import Aside, Runs
 from jaxdgp._data.space import marked_columns
 from jaxdgp._decisions import constraints as reading
-from jaxdgp._decisions import hints
-from jaxdgp._decisions.cases import ByOutput, Cases
-from jaxdgp._decisions.constraints import Constraint, ConstraintsLike
+from jaxdgp._decisions import fronts, hints, quantities
+from jaxdgp._decisions.constraints import Constraint, ConstraintsLike, Formula
 from jaxdgp._decisions.descent import Scores
-from jaxdgp._decisions.domain import Domain, in_words, spread
+from jaxdgp._decisions.domain import Domain, in_words
+from jaxdgp._decisions.forecasts import Forecast, Forecaster
+from jaxdgp._decisions.quantities import Quantities
 from jaxdgp._decisions.search import Search
 from jaxdgp._fitting.fit import Fit
-from jaxdgp._prediction.surrogate import Surrogate
+from jaxdgp._results.replicates import repeats_exact_run
 
 _MOST_RUNS = 512  # of the best, which join a search. A narrow well may hold a run and nothing else.
-_LEAST_STD = 1e-12  # of a margin, in units of its spread
-_NEVER = -40.0  # a probit
 _RISK = 0.03  # that a run fails at a design which is recommended
 
 
-class Forecast(NamedTuple):
-    """What the fit says of some designs. A search holds it as one matrix.
+class Tried(NamedTuple):
+    """Some runs: their places in the user's table, their inputs, objectives and outputs."""
 
-    Attributes:
-        mean, std: (r, outputs that matter), in the user's units and without noise.
-        margin, margin_std: (r, constraints on outputs), each in units of its spread.
-        probit: (r, 1), the normal quantile of the chance that a run fails.
-    """
+    places: np.ndarray
+    x: np.ndarray
+    values: np.ndarray
+    y: np.ndarray
 
-    mean: np.ndarray
-    std: np.ndarray
-    margin: np.ndarray
-    margin_std: np.ndarray
-    probit: np.ndarray
-
-    @property
-    def chances(self) -> np.ndarray:
-        """That each constraint holds."""
-        return ndtr(self.margin / self.margin_std)
+    def only(self, rows: Any) -> "Tried":
+        return Tried(*(each[rows] for each in self))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """``surrogate`` has the fit's outputs with the numbers ``outputs``. The objectives come first.
+    """``forecast`` has the objectives and the constraints on outputs, and ``domain`` the others.
 
     Attributes:
-        uncertain, spreads: The constraints on outputs, and the size of each one's margin.
-        cases: Those of the constraints that have any. Their margins are probits.
-        failure: The probit of the chance that a run fails, if any run has.
         notes: Sentences that an answer should print.
     """
 
     fit: Fit
-    surrogate: Surrogate
-    outputs: list[int]
+    forecast: Forecaster
     domain: Domain
-    uncertain: tuple[Constraint, ...]
-    spreads: np.ndarray
-    cases: dict[Constraint, Cases]
-    failure: Callable[[np.ndarray], np.ndarray] | None
     notes: tuple[str, ...]
 
     @classmethod
     def of(
-        cls, fit: Fit, region: Region, objectives: Sequence[int], given: ConstraintsLike
+        cls, fit: Fit, region: Region, objectives: Sequence[int | Formula], given: ConstraintsLike
     ) -> "Problem":
-        inputs, runs = fit.runs.inputs, fit.runs.x
+        inputs = fit.runs.inputs
         every = reading.read(given, inputs, fit.outputs)
-        uncertain = tuple(each for each in every if each.outputs)
         exact = [each for each in every if not each.outputs]
         tied = _kept_ties(fit, region, exact)
-        outputs = list(dict.fromkeys([*objectives, *(k for each in every for k in each.outputs)]))
-        y = fit.runs.y
-        y = dict(enumerate(np.where(np.isnan(y), np.nanmedian(y, axis=0), y).T))
         hints.whole_numbers(fit.runs, region)
         notes = [f"It keeps to {each.text}." for each in tied]
         if failed := len(fit.runs.failed):
@@ -92,115 +68,75 @@ class Problem:
                 if fit.failures
                 else f"{failed:,} runs failed. The fit lacks their inputs, and cannot avoid them."
             )
-        return cls(
-            fit=fit,
-            surrogate=fit.surrogate.only(outputs),
-            outputs=outputs,
-            domain=Domain.of(inputs, region, exact + tied),
-            uncertain=uncertain,
-            spreads=np.array([spread(each(runs, y)) for each in uncertain]),
-            cases={each: own for each in uncertain if (own := Cases.of(fit, each, y)).parts},
-            failure=fit.failures and fit.failures.probit,
-            notes=tuple(notes),
-        )
+        forecast = Forecaster.of(fit, objectives, [each for each in every if each.outputs])
+        return cls(fit, forecast, Domain.of(inputs, region, exact + tied), tuple(notes))
 
     @property
-    def y(self) -> np.ndarray:
-        """The runs' values of those outputs."""
-        return self.fit.runs.y[:, self.outputs]
+    def aims(self) -> Quantities:
+        return self.forecast.aims
 
-    def forecast(self, x: np.ndarray) -> np.ndarray:
-        """A `Forecast` as one matrix."""
-        found = self.surrogate.predict(x, noisy=False)
-        mean, std = (np.reshape(each, (len(x), -1)) for each in (found.mean, found.std))
-        return np.hstack(self.given(x, mean, std))
-
-    def given(self, x: np.ndarray, mean: np.ndarray, std: np.ndarray) -> Forecast:
-        """A margin is that at the medians. Its spread comes from moving each output in turn."""
-        found = np.ones((2, len(x), len(self.uncertain)))
-        nodes = _nodes(self.surrogate.outputs, mean, std)
-        y, *sides = (dict(zip(self.outputs, each.T, strict=True)) for each in nodes)
-
-        def judged(c: int, fixed: ByOutput) -> tuple[np.ndarray, np.ndarray]:
-            each, spread, own = self.uncertain[c], self.spreads[c], {**y, **fixed}
-            margin, var = each(x, own), np.zeros(len(x))
-            for k in set(each.outputs) - set(fixed):
-                moves = np.array([each(x, own | {k: side[k]}) for side in sides]) - margin
-                var += _equivalent_std(margin, moves).clip(max=1e3 * spread) ** 2
-            # An output that is sure to sit on its limit meets it.
-            margin = np.where((margin == 0) & (var == 0), spread, margin)
-            return margin / spread, np.maximum(np.sqrt(var) / spread, _LEAST_STD)
-
-        for c, each in enumerate(self.uncertain):
-            if each not in self.cases:
-                found[..., c] = judged(c, {})
-                continue
-            cases = [(p, np.divide(*judged(c, fixed))) for p, fixed in self.cases[each].at(x, y)]
-            holds, fails = (sum(p * ndtr(side * z) for p, z in cases) for side in (1, -1))
-            probit = np.where(holds < fails, ndtri(holds), -ndtri(fails))
-            found[0, :, c] = probit.clip(_NEVER, -_NEVER)
-        probit = np.full(len(x), _NEVER) if self.failure is None else self.failure(x)
-        return Forecast(mean, std, found[0], found[1], probit[:, None])
+    @property
+    def uncertain(self) -> tuple[Constraint, ...]:
+        return self.forecast.constraints
 
     def unpacked(self, matrix: np.ndarray) -> Forecast:
-        margins = (matrix.shape[1] - 1) // 2 - len(self.outputs)
-        widths = [len(self.outputs)] * 2 + [margins] * 2
-        return Forecast(*np.split(matrix, np.cumsum(widths), axis=1))
+        return self.forecast.unpacked(matrix)
 
     def safety(self, risk: float = _RISK) -> Callable[[Forecast], np.ndarray]:
         """The margin by which designs stay within this risk of failing, (r, 0 or 1).
 
         Runs may also fail at random. The risk is on top of that of the safest runs.
         """
-        if self.failure is None:
+        if self.fit.failures is None:
             return lambda found: found.probit[:, :0]
         runs = self.fit.runs.x
-        usual = ndtr(np.quantile(self.failure(runs[:: -(-len(runs) // _MOST_RUNS)]), 0.25))
+        usual = np.quantile(self.fit.failures(runs[:: -(-len(runs) // _MOST_RUNS)]), 0.25)
         most = ndtri(usual + risk * (1 - usual))
         return lambda found: most - found.probit
 
-    def best_runs(self, signs: Sequence[int]) -> np.ndarray:
+    def starts(self, signs: Sequence[int]) -> np.ndarray:
         """The runs that are best in each objective, as points of the cube."""
-        runs, y, misses = self._judged_runs()
-        best = [np.lexsort((sign * y[:, k], misses)) for k, sign in enumerate(signs)]
+        runs, misses = self._judged(aside=False)
+        best = [np.lexsort((sign * runs.values[:, k], misses)) for k, sign in enumerate(signs)]
         rows = np.unique([each[: _MOST_RUNS // len(signs)] for each in best])
-        return self.domain.region.nearest(runs[rows])
+        return self.domain.region.nearest(runs.x[rows])
 
-    def feasible_runs(self, table: Runs | Aside | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs and outputs of the runs that lie in the region, and met every constraint."""
-        (runs, y, misses), region = self._judged_runs(table), self.domain.region
-        is_kept = region.holds(runs) & (misses == 0) & ~np.isnan(y).any(axis=1)
-        return runs[is_kept], y[is_kept]
+    def best_runs(self, signs: Sequence[int], aside: bool = False) -> Tried:
+        """Of the runs in the region that met every constraint, those that no other betters."""
+        runs, misses = self._judged(aside)
+        is_whole = ~np.isnan(np.hstack([runs.values, runs.y])).any(axis=1)
+        runs = runs.only(self.domain.region.holds(runs.x) & (misses == 0) & is_whole)
+        return runs.only(fronts.undominated(signs * runs.values))
 
-    def better_aside(self, signs: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """The `feasible_runs` that are aside, and that no fitted one matches in every objective."""
-        if not (signs and self.fit.runs.aside):
-            return self.fit.runs.x[:0], self.y[:0]
-        x, y = self.feasible_runs(self.fit.runs.aside)
-        own, fitted = (signs * each[:, : len(signs)] for each in (y, self.feasible_runs()[1]))
-        is_better = np.array([not (fitted <= each).all(axis=1).any() for each in own], bool)
-        return x[is_better], y[is_better]
+    def are_exact(self, runs: Tried) -> bool:
+        """Whether there are any, and they would come out the same if they were made again."""
+        return bool(len(runs.x) and repeats_exact_run(self.fit, runs.x)[:, self.aims.outputs].all())
+
+    def better_aside(self, signs: Sequence[int]) -> Tried:
+        """The best of the runs that are aside, unless fitted ones match them in every objective."""
+        runs, fitted = (self.best_runs(signs, aside) for aside in (True, False))
+        matched = [(signs * (fitted.values - own) <= 0).all(axis=1).any() for own in runs.values]
+        return runs.only(~np.array(matched, bool))
 
     def lone_runs(self, signs: Sequence[int]) -> list[str]:
-        """A sentence on the best of those."""
-        x, y = self.better_aside(signs)
-        if not len(x):
+        """A sentence on the first of those."""
+        if not (self.fit.runs.aside and len((runs := self.better_aside(signs)).x)):
             return []
-        best, title = np.argmin(signs[0] * y[:, 0]), self.surrogate.outputs.titles[0]
         return [
-            f"The run at {in_words(self.domain.inputs, x[best])} did better, with {title} at "
-            f"{y[best, 0]:.6g}, but the others contradict it, and it is set aside. If it is right, "
-            "a run beside it will show that."
+            f"The run at {in_words(self.domain.inputs, runs.x[0])} did better, with "
+            f"{self.aims.columns.titles[0]} at {runs.values[0, 0]:.6g}, but the others contradict "
+            "it, and it is set aside. If it is right, a run beside it will show that."
         ]
 
-    def _judged_runs(self, table: Runs | Aside | None = None) -> tuple[np.ndarray, ...]:
-        """Their inputs, their outputs, and how many constraints each one misses."""
-        table = table or self.fit.runs
-        runs, y = table.x, table.y[:, self.outputs]
-        misses = sum(
-            each(runs, dict(zip(self.outputs, y.T, strict=True))) < 0 for each in self.uncertain
+    def _judged(self, aside: bool) -> tuple[Tried, np.ndarray]:
+        """The runs that are fitted, or else aside, and how many constraints each one misses."""
+        every, aims = self.fit.runs, self.aims
+        table, places = (every.aside or every, every.set_aside) if aside else (every, every.places)
+        x, y = table.x, table.y[:, aims.outputs]
+        misses = sum(aims.through(each, x, y) < 0 for each in self.uncertain)
+        return Tried(places, x, aims.at(x, y), y), np.add(
+            misses, self.domain.shortfalls(x).any(axis=1)
         )
-        return runs, y, np.add(misses, self.domain.shortfalls(runs).any(axis=1))
 
     def nearest(self, search: Search, z: float) -> int:
         """The place of the design that comes nearest to margins of ``z`` deviations."""
@@ -231,40 +167,21 @@ class Problem:
             for each, p, short in pairs
             if short or not is_short.any()  # Each may hold, and yet not all together.
         ]
-        titles = self.surrogate.outputs.titles
+        titles = self.aims.surrogate.outputs.titles
         values = [
             f"{name} is about {formatting.number(mean, beside=100 * std, digits=4)}"
             for name, mean, std in zip(titles, found.mean[0], found.std[0], strict=True)
         ]
         may_hold = found.chances.min(initial=1) > 0.01
         advice = "Add runs with suggest, lower the reliability, or loosen" if may_hold else "Loosen"
+        met = len(self.best_runs([1] * len(self.aims.chosen)).x)
         return ValueError(
-            f"No design meets the constraints with a chance of {formatting.percent(reliability)}. "
-            f"The nearest is {nearest}, where {', '.join(values)}. There, {'; '.join(said)}. "
-            f"{advice} that constraint or the bounds."
+            "Some runs met the constraints, but that may have been luck. "
+            * bool(met)
+            + "No design meets the constraints with a chance of "
+            f"{formatting.percent(reliability)}. The nearest is {nearest}, where "
+            f"{', '.join(values)}. There, {'; '.join(said)}. {advice} that constraint or the bounds."
         )
-
-
-def _nodes(outputs: Outputs, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """The median, and the quantiles one normal deviation to each side of it."""
-    steps = np.array([0, 1, -1])[:, None, None]
-    distance = np.where(outputs.logged, outputs.side * (mean - outputs.pole), 1).clip(1e-100)
-    var = np.log1p((std / distance).clip(max=1e100) ** 2)
-    of_logs = outputs.pole + outputs.side * distance * np.exp(steps * np.sqrt(var) - var / 2)
-    return np.where(outputs.logged, of_logs, mean + steps * std)
-
-
-def _equivalent_std(margin: np.ndarray, moves: np.ndarray) -> np.ndarray:
-    """That of a normal margin which would hold as often, from its ``moves`` to the two nodes.
-
-    Unequal moves are taken to grow exponentially, which is exact for a limit on a log-normal.
-    """
-    fall, rise = -moves.min(axis=0), moves.max(axis=0)
-    is_skewed = (np.minimum(fall, rise) > 0) & ~np.isclose(fall, rise, rtol=1e-4, atol=0)
-    with np.errstate(all="ignore"):
-        to_zero = np.log1p(np.maximum(margin * (1 / rise - 1 / fall), 1e-12 - 1))
-        skewed = fall * exprel(to_zero) / exprel(np.log(fall / rise))
-    return np.where(is_skewed, skewed, np.maximum(fall, rise))
 
 
 def checked_reliability(value: Any) -> float:
@@ -273,17 +190,20 @@ def checked_reliability(value: Any) -> float:
     return float(value)
 
 
-def objectives(outputs: Outputs, minimize: Any, maximize: Any) -> tuple[list[int], list[int]]:
-    """The numbers of two or three outputs, and the signs with which each is to be lowered."""
+def objectives(fit: Fit, minimize: Any, maximize: Any) -> tuple[list[int | Formula], list[int]]:
+    """Two or three outputs or formulas, and the signs with which each is to be lowered."""
     lowered, raised = (
-        [outputs.number(each, name) for each in marked_columns(given, name)]
+        [quantities.read(fit, each, name) for each in marked_columns(given, name)]
         for given, name in ((minimize, "minimize"), (maximize, "maximize"))
     )
     numbers = lowered + raised
-    if len(set(numbers)) != len(numbers) or len(numbers) not in (2, 3):
+    if len({getattr(own, "text", own) for own in numbers}) < len(numbers) or len(numbers) not in (
+        2,
+        3,
+    ):
         raise ValueError(
             "A trade-off is among two or three outputs. Name each once, in minimize or in "
-            f"maximize. The fit has {listed(outputs.titles)}."
+            f"maximize. The fit has {listed(fit.outputs.titles)}."
         )
     return numbers, [1] * len(lowered) + [-1] * len(raised)
 

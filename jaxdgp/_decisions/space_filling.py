@@ -66,8 +66,12 @@ def on_inputs(space: Space, constraints: Sequence[Any]) -> list[Any]:
     return found
 
 
-def require_readable(space: Space, outputs: tuple[str, ...], constraints: Sequence[Any]) -> None:
-    """Refuses constraints that cannot be read, before any output has a value."""
+def require_readable(
+    space: Space, outputs: tuple[str, ...], constraints: Sequence[Any], formulas: Sequence[str]
+) -> None:
+    """Refuses what cannot be read, before any output has a value."""
+    for text in formulas:
+        reading.read_formula(text, Inputs.of_space(space), _unknown(outputs))
     for each in constraints:
         # Any output may turn out to be one of True and False, which can stand by itself.
         kind = "linear" if "==" in str(each) else "chance"

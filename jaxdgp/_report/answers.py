@@ -13,6 +13,8 @@ _TITLES = {
     analysis.Optimum: "The best design",
     analysis.Pareto: "The best trade-offs",
     analysis.Exceedance: "The chance to pass a limit",
+    analysis.Chance: "The chance that all conditions hold",
+    analysis.Shapley: "Which inputs matter",
     analysis.Distribution: "How the response varies",
     analysis.Calibration: "What the measurements say",
     analysis.HistoryMatch: "What the measurements leave possible",

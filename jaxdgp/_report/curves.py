@@ -74,4 +74,6 @@ def _draw(subject: Subject, curve: Curve, ax: Axes) -> None:
         label = f"run {runs[row] + 1} ({('best', 'typical', 'worst')[color]})"
         ax.plot(curve.at[dots], observed[row, dots], ".", color=f"C{color}", label=label)
     ax.set(title=literal(curve.name), ylabel=literal(subject.units.get(judged[0].title, "")))
+    if 0 < 100 * curve.at[0] < curve.at[-1] and np.median(curve.at) < np.mean(curve.at) / 2:
+        ax.set_xscale("log")
     ax.legend(frameon=False, fontsize="small")

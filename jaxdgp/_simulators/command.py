@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxdgp._common.checks import listed
 from jaxdgp._simulators import dakota
+from jaxdgp._simulators.curves import CurvePoint
 from jaxdgp._simulators.reading import Locator
 from jaxdgp._simulators.run_folder import Job, RunFolder
 from jaxdgp._simulators.simulator import FailedRun, Simulator
@@ -37,7 +38,7 @@ class Command(Simulator):
         words: Sequence[str],
         templates: Mapping[str, str],
         copied: Sequence[str],
-        readings: Mapping[str, Locator],
+        readings: Mapping[str, Locator | CurvePoint],
         units: Mapping[str, str],
         variables: Sequence[str],
         timeout: float | None,
@@ -124,7 +125,7 @@ class Command(Simulator):
             except OSError:
                 raise FailedRun(f"it left no file {name}") from None
 
-        def value(name: str, reading: Locator) -> Any:
+        def value(name: str, reading: Any) -> Any:
             try:
                 found, label = reading.read(text(reading.file), self.units.get(name, ""))
                 if label:

@@ -9,35 +9,44 @@ keeps to its ``steps``, and listed sizes, those of a series and levels are equal
 has no effect where it does not apply. Inputs are independent, unless ``correlation`` ties them, or
 ``inputs`` is a table with a row for each sample.
 
+Wherever an output is asked for, a formula of the outputs and the inputs will do, such as
+``"lift / drag"`` or ``"max(stress_*)"``.
+
 Results are in the user's units. They print as tables, and have ``to_frame()``. Their intervals hold
 95%, and carry both the surrogate's uncertainty and that of the sampling. The same ``seed`` gives
 the same answer. A ValueError names an unknown column, or bounds that cannot be used.
 """
 
 from jaxdgp.analysis._calibrate import Calibration, calibrate
+from jaxdgp.analysis._chance import Chance, chance
 from jaxdgp.analysis._distribution import Distribution, distribution
 from jaxdgp.analysis._effects import Effects, effects
 from jaxdgp.analysis._exceedance import Exceedance, exceedance
 from jaxdgp.analysis._history_match import HistoryMatch, history_match
 from jaxdgp.analysis._optimum import Optimum, optimum
 from jaxdgp.analysis._pareto import Pareto, pareto
+from jaxdgp.analysis._shapley import Shapley, shapley
 from jaxdgp.analysis._sobol import Sobol, sobol
 
 __all__ = [
     "Calibration",
+    "Chance",
     "Distribution",
     "Effects",
     "Exceedance",
     "HistoryMatch",
     "Optimum",
     "Pareto",
+    "Shapley",
     "Sobol",
     "calibrate",
+    "chance",
     "distribution",
     "effects",
     "exceedance",
     "history_match",
     "optimum",
     "pareto",
+    "shapley",
     "sobol",
 ]

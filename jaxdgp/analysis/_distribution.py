@@ -13,8 +13,8 @@ from jaxdgp._common import formatting
 from jaxdgp._data import limits
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import RegionLike
-from jaxdgp._fitted import Fitted
-from jaxdgp.analysis._sampling import JOINT_POINTS, OutputsLike, Sampler, half_width
+from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp.analysis._sampling import JOINT_POINTS, OutputsLike, Sampler, failure_notes, half_width
 
 _BATCH = 4096
 _LEVELS = 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99
@@ -145,7 +145,7 @@ def distribution(
     Args:
         inputs: How the inputs vary; see `jaxdgp.analysis`.
         correlation, noise: As for `exceedance`.
-        output: The name or the number of one output, or a list of them. By default, all.
+        output: An output's name or number, a formula, or a list of those. By default, all.
 
     Returns:
         Those figures, each with a 95% interval.
@@ -176,6 +176,6 @@ def distribution(
         std=std[0],
         mean_interval=(mean[1], mean[2]),
         std_interval=(std[1], std[2]),
-        notes=sampler.notes(),
+        notes=failure_notes(fit_of(posterior), sampler.region),
         _responses=responses,
     )

@@ -80,7 +80,7 @@ def effects(
 
     Args:
         inputs: How the inputs vary; see `jaxdgp.analysis`. A fixed input has a flat effect.
-        output: The name or the number of one output, or a list of them. By default, all.
+        output: An output's name or number, a formula, or a list of those. By default, all.
 
     Returns:
         For each input, a curve at 21 values across its range or at its levels, with a 95% band.

@@ -12,7 +12,7 @@ from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data import categories
 from jaxdgp._data.region import Region, RegionLike
-from jaxdgp._decisions import hints
+from jaxdgp._decisions import hints, quantities
 from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import in_words
@@ -24,6 +24,8 @@ from jaxdgp._fitted import Fitted, fit_of
 _FORECASTS = 4096  # that a scan makes, with those for the scatter
 _LEAST_SCAN = 512
 _STARTS = 5
+_MOST_OTHERS = 12
+_SETTLED = 0.005  # of the objective
 # A predicted optimum is a guess if its standard deviation is this share of the response's.
 _IN_DOUBT = 0.25
 _ROUNDS = 7  # of setting the margins by the reliability that they gave
@@ -52,6 +54,10 @@ class Optimum:
         reliability: The chance that all of them hold.
         others: By name, the predicted values of the other outputs that the constraints name.
         failure_probability: The chance that a run there fails.
+        best_run: The row of the user's table, from 0, of the best run that met the constraints, or
+            None if none did.
+        best_run_value: What that run gave.
+        is_run: Whether this design is that run. Its figures are then what the simulator gave.
         notes: Sentences on what else the search kept to.
     """
 
@@ -69,7 +75,11 @@ class Optimum:
     reliability: float = 1.0
     others: dict[str, float] = dataclasses.field(default_factory=dict)
     failure_probability: float = 0.0
+    best_run: int | None = None
+    best_run_value: float = np.nan
+    is_run: bool = False
     notes: tuple[str, ...] = ()
+    _as_run: "Optimum | None" = None  # the best run as an answer, if it would come out the same
     _resolution: float = _RESOLUTIONS[0]
 
     def to_frame(self) -> pd.DataFrame:
@@ -101,13 +111,17 @@ class Optimum:
         if self.cautious:
             what = f"value of {self.output} that the fit can vouch for"
         headline = f"The {best} {what} is {mean} (95% interval: {lower} to {upper}), at:"
+        if self.is_run:
+            headline = f"The {best} value of {self.output} is {self.mean:.6g}, in the run at:"
         parts = [formatting.paragraph(headline), formatting.table(rows)]
         said = [
             f"{name} is about {formatting.number(own, beside=abs(own) / 100)}"
             for name, own in self.others.items()
         ]
         said = [f"There, {', '.join(said)}."] if said else []
-        if self.chances:
+        if self.is_run and self.chances:
+            parts.append(formatting.paragraph(" ".join([*said, "It meets every constraint."])))
+        elif self.chances:
             said.append(
                 f"The chance that the constraints hold is {formatting.chance(self.reliability)}:"
             )
@@ -147,7 +161,8 @@ def optimum(
     to places where the fit only guesses. If it ends in one, the answer is instead the point whose
     95% interval has the lowest upper end. `jaxdgp.design.suggest` finds runs that settle the doubt.
 
-    It avoids places where runs fail, and keeps inputs tied if the runs tie them.
+    It avoids places where runs fail, and keeps inputs tied if the runs tie them. For a simulator
+    without noise, the answer is the best run that met the constraints if no design promises more.
 
     Args:
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
@@ -155,11 +170,13 @@ def optimum(
         maximize: Seeks the highest mean instead.
         inputs: In place of ``bounds``, as for the other functions here. A distribution gives its
             range, less a thousandth of its mass in each long tail.
-        output: With several outputs, the name or the number of the one to optimize.
+        output: With several outputs, the name or the number of the one to optimize, or a formula
+            such as ``"lift / drag"``.
         constraints: Text such as ``"stress <= 200"`` or ``"a + b == 1"``, or a list of them. A
             function gets the columns by name, as arrays, and returns such a comparison.
         tolerances: By name, how far an input may stray from its nominal value: a distribution
-            around zero, or ``(low, high)``. The mean over that scatter is then optimized.
+            around zero, ``(low, high)``, or ``"5%"`` for an even spread within that share of it.
+            The mean over that scatter is then optimized.
         reliability: The least chance with which all the constraints must hold together, given the
             fit's uncertainty and the scatter. With no scatter, those on the inputs are exact.
 
@@ -179,52 +196,83 @@ def optimum(
     if bounds is not None and inputs is not None:
         raise ValueError("bounds and inputs say the same thing. Give one of them.")
     fit = fit_of(posterior)
-    columns, outputs = fit.runs.inputs, fit.outputs
-    k = outputs.chosen(output)
+    k, columns = quantities.read(fit, output, "output"), fit.runs.inputs
     given = (bounds, "bounds") if inputs is None else (inputs, "inputs")
     region = Region.to_search(columns, *given)
     seed, reliability = whole(seed, "seed", least=0), checked_reliability(reliability)
     scatter = Scatter.of(Problem.of(fit, region, [k], constraints), tolerances)
-    problem = scatter.problem
-    hints.weak_fit(posterior, problem.outputs)
-    sign = -1 if maximize else 1
-    design = _best(scatter, sign, reliability, seed)
-    x, titles = design.x, [outputs.titles[each] for each in problem.outputs]
-    there = problem.unpacked(problem.forecast(x[None]))
-    found = fit.surrogate.only([k]).predict(x[None], noisy=False)
-    chances: dict[str, float] = {}
+    problem, sign = scatter.problem, -1 if maximize else 1
+    hints.weak_fit(posterior, problem.aims.outputs)
+    run, title = problem.best_runs([sign]), problem.aims.columns.titles[0]
+    notes = (*problem.lone_runs([sign]), *problem.notes)
+
+    def at(x: np.ndarray, y: np.ndarray, **figures: Any) -> Optimum:
+        applies, titles = columns.space.applies(x[None])[0], problem.aims.surrogate.outputs.titles
+        others = [
+            (name, own) for name, own in zip(titles, y.tolist(), strict=True) if name != title
+        ]
+        return Optimum(
+            names=columns.titles,
+            output=title,
+            maximize=bool(maximize),
+            x=columns.labeled(x[None])[0],
+            levels=tuple(
+                categories.labels(own, x[[j]])[0] if own and applies[j] else None
+                for j, own in enumerate(columns.levels)
+            ),
+            bounds=np.column_stack([region.low, region.high]),
+            others=dict(others[:_MOST_OTHERS]),
+            best_run=int(run.places[0]) if len(run.x) else None,
+            best_run_value=float(run.values[0, 0]) if len(run.x) else np.nan,
+            _resolution=_resolution(problem, x),
+            **figures,
+        )
+
+    as_run = None
+    if problem.are_exact(run) and not scatter.quantiles:
+        value, sure = run.values.item(), {each.text: 1.0 for each in problem.uncertain}
+        figures = {"mean": value, "std": 0.0, "interval": (value, value), "cautious": False}
+        as_run = at(run.x[0], run.y[0], **figures, chances=sure, is_run=True, notes=notes)
+    design = _best(scatter, sign, reliability, seed, has_a_run=as_run is not None)
+    if as_run and (design is None or sign * as_run.mean <= _promised(problem, design, sign)):
+        return as_run
+    assert design is not None
+    there, chances = problem.forecast.at(design.x[None]), {}
     for each, chance in zip(problem.uncertain, design.chances, strict=True):
         chances[each.text] = max(chances.get(each.text, 1.0) + chance - 1, 0.0)  # A range has two.
-    scattered = ["The chances allow for the tolerances."] * bool(scatter.quantiles and chances)
-    applies = columns.space.applies(x[None])[0]
-    every = found.mean, found.std, *found.interval(0.95)
-    mean, std, lower, upper = (float(values.item()) for values in every)
-    return Optimum(
-        names=columns.titles,
-        output=outputs.titles[k],
-        maximize=bool(maximize),
-        x=columns.labeled(x[None])[0],
-        levels=tuple(
-            categories.labels(own, x[[j]])[0] if own and applies[j] else None
-            for j, own in enumerate(columns.levels)
-        ),
+    mean, std = there.value.item(), there.value_std.item()
+    lower, upper = mean + metrics.half_width(0.95) * np.array([-std, std])
+    if isinstance(k, int):
+        lower, upper = np.ravel(fit.surrogate.only([k]).predict(design.x[None], False).interval())
+    said = ["The chances allow for the tolerances."] * bool(scatter.quantiles and chances)
+    if len(run.x):
+        value = formatting.number(run.values.item(), beside=std, digits=6)
+        met = " that met the constraints" * bool(constraints)
+        said.append(f"The best run{met} gave {value}, at {in_words(columns, run.x[0])}.")
+    return at(
+        design.x,
+        there.mean[0],
         mean=mean,
         std=std,
-        interval=(lower, upper),
-        bounds=np.column_stack([region.low, region.high]),
+        interval=(float(lower), float(upper)),
         cautious=design.cautious,
         chances=chances,
         reliability=design.reliability,
-        others=dict(zip(titles[1:], there.mean[0, 1:].tolist(), strict=True)),
         failure_probability=float(ndtr(there.probit.item())),
-        notes=(
-            *scattered,
-            *_better_run(scatter, sign, (lower, upper)),
-            *problem.lone_runs([sign]),
-            *problem.notes,
-        ),
-        _resolution=_resolution(problem, x),
+        notes=(*said, *notes),
+        _as_run=as_run,
     )
+
+
+def _promised(problem: Problem, design: "_Design", sign: int) -> float:
+    return sign * problem.forecast.at(design.x[None]).value.item()
+
+
+def settled(found: Optimum) -> Optimum:
+    """The best run, if the design promises no more than might be rounding or luck."""
+    run = found._as_run
+    gain = abs(found.mean - run.mean) if run else np.inf
+    return run if run and gain < max(2 * found.std, _SETTLED * abs(found.mean)) else found
 
 
 def _resolution(problem: Problem, x: np.ndarray) -> float:
@@ -240,26 +288,10 @@ def _resolution(problem: Problem, x: np.ndarray) -> float:
         ]
         for share in _RESOLUTIONS
     ]
-    found = problem.unpacked(problem.forecast(np.array([x, *rounded])))
+    found = problem.forecast.at(np.array([x, *rounded]))
     holds = (found.margin[1:] >= (found.margin - found.margin_std / 10)[0]).all(axis=1)
     holds &= np.equal(rounded, x)[:, list(region.ladders)].all(axis=1)
     return _RESOLUTIONS[int(holds.argmax()) if holds.any() else -1]
-
-
-def _better_run(scatter: Scatter, sign: int, interval: tuple[float, float]) -> list[str]:
-    """The answer keeps away from limits and failures, and a run may have got by without that."""
-    problem = scatter.problem
-    if scatter.quantiles or not (problem.uncertain or problem.failure):
-        return []
-    x, y = problem.feasible_runs()
-    if not len(x) or (sign * y[:, 0]).min() >= (sign * np.array(interval)).min():
-        return []
-    best = np.argmin(sign * y[:, 0])
-    value = formatting.number(y[best, 0], beside=interval[1] - interval[0], digits=5)
-    return [
-        f"The run at {in_words(problem.domain.inputs, x[best])} did better, with {value}, "
-        "but the fit cannot vouch for designs near it."
-    ]
 
 
 class _Design(NamedTuple):
@@ -270,21 +302,28 @@ class _Design(NamedTuple):
     cautious: bool
 
 
-def _best(scatter: Scatter, sign: int, reliability: float, seed: int) -> _Design:
+def _best(
+    scatter: Scatter, sign: int, reliability: float, seed: int, has_a_run: bool
+) -> _Design | None:
+    """If there is none, it refuses unless a run will do."""
     problem = scatter.problem
     scan = max(_FORECASTS // (1 + 2 * len(scatter.quantiles)), _LEAST_SCAN)
     search = Search(problem.domain, scatter.forecast, np.random.default_rng(seed), scan)
-    search.add(problem.best_runs([sign]))
+    search.add(problem.starts([sign]))
     design = _reliable(search, scatter, sign, reliability, seed, cautious=False)
-    std = problem.unpacked(problem.forecast(design.x[None])).std[0, 0]
-    if len(search.region.free) and std > _IN_DOUBT * np.nanstd(problem.y[:, 0]):
-        return _reliable(search, scatter, sign, reliability, seed, cautious=True)
+    if design is None and not has_a_run:
+        raise problem.refusal(search, float(ndtri(reliability)), reliability)
+    std = problem.forecast.at(design.x[None]).value_std.item() if design else 0
+    runs = problem.fit.runs
+    values = problem.aims.at(runs.x, runs.y[:, problem.aims.outputs])
+    if len(search.region.free) and std > _IN_DOUBT * np.nanstd(values):
+        return _reliable(search, scatter, sign, reliability, seed, cautious=True) or design
     return design
 
 
 def _reliable(
     search: Search, scatter: Scatter, sign: int, reliability: float, seed: int, cautious: bool
-) -> _Design:
+) -> _Design | None:
     """Each margin must exceed z standard deviations, and z is set so that all hold often enough."""
     problem, found, miss = scatter.problem, [], 1 - reliability
     safety, z = problem.safety(), float(ndtri(reliability))
@@ -293,7 +332,7 @@ def _reliable(
     def goal_at(z: float) -> Goal:
         def goal(x: np.ndarray, matrix: np.ndarray) -> Scores:
             own = problem.unpacked(matrix)
-            value = sign * own.mean[:, 0] + doubt * own.std[:, 0]
+            value = sign * own.value[:, 0] + doubt * own.value_std[:, 0]
             return Scores.of(value, own.margin - z * own.margin_std, safety(own))
 
         return goal
@@ -317,6 +356,4 @@ def _reliable(
         # The last rounds must end on the safe side.
         aim = 1 - miss * (_AIM if found or number < _ROUNDS - 3 else _AIM / 2)
         z += float(np.clip(ndtri(aim) - ndtri(reached), -0.5, 1))
-    if not found:
-        raise problem.refusal(search, z, reliability)
-    return min(found, key=lambda each: each.value)
+    return min(found, key=lambda each: each.value, default=None)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,8 @@ class Pareto:
         maximize: For each, whether it is to be high.
         x: (r, d), the designs. If any level is a word, it is an array of objects.
         mean, std: (r, objectives), what is predicted there, without noise.
+        best_runs: The rows of the user's table, from 0, of the runs that met the constraints, and
+            that no other such run betters. Without noise they count among the designs.
         notes: Sentences on what else the search kept to.
     """
 
@@ -48,6 +50,7 @@ class Pareto:
     x: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    best_runs: np.ndarray
     notes: tuple[str, ...]
 
     def to_frame(self) -> pd.DataFrame:
@@ -88,7 +91,8 @@ def pareto(
     Where the standard deviations are large, `jaxdgp.design.suggest` finds runs that sharpen it.
 
     Args:
-        minimize, maximize: The names or numbers of the outputs that are to be low, and high.
+        minimize, maximize: The names or numbers of the outputs that are to be low, and high, or
+            formulas.
         constraints, bounds, reliability: As for `optimum`.
 
     Returns:
@@ -98,39 +102,46 @@ def pareto(
         ValueError: If there are not two or three objectives, or no design meets the constraints.
     """
     fit = fit_of(posterior)
-    inputs, outputs = fit.runs.inputs, fit.outputs
-    numbers, signs = objectives(outputs, minimize, maximize)
+    inputs, (numbers, signs) = fit.runs.inputs, objectives(fit, minimize, maximize)
     reliability, seed = checked_reliability(reliability), whole(seed, "seed", least=0)
     region = Region.to_search(inputs, bounds, "bounds")
     region.require_freedom("bounds")
     problem = Problem.of(fit, region, numbers, constraints)
-    hints.weak_fit(posterior, problem.outputs)
+    hints.weak_fit(posterior, problem.aims.outputs)
     search = Search(problem.domain, problem.forecast, np.random.default_rng(seed))
-    search.add(problem.best_runs(signs))
+    search.add(problem.starts(signs))
     safety, z = problem.safety(), ndtri(reliability ** (1 / max(len(problem.uncertain), 1)))
 
     def every(x: np.ndarray, matrix: np.ndarray) -> Scores:
         own = problem.unpacked(matrix)
-        values = own.mean[:, : len(signs)] * signs
-        return Scores.of(values, own.margin - z * own.margin_std, safety(own))
+        return Scores.of(own.value * signs, own.margin - z * own.margin_std, safety(own))
 
-    places = _front(search, every, lambda: problem.refusal(search, z, reliability))
-    found = problem.unpacked(search.forecasts[places])
+    places, runs = _front(search, every), problem.best_runs(signs)
+    found, exact = (
+        problem.unpacked(search.forecasts[places]),
+        runs.only(slice(None if problem.are_exact(runs) else 0)),
+    )
+    x, mean = np.vstack([exact.x, search.x[places]]), np.vstack([exact.values, found.value])
+    if not len(x):
+        raise problem.refusal(search, z, reliability)
+    kept = fronts.undominated(mean * signs)
+    kept = kept[fronts.evenly(mean[kept] * signs, _POINTS * (len(signs) - 1))]
     holds = (
         f"Each meets the constraints with a chance of {formatting.percent(reliability)} or more."
     )
     return Pareto(
         names=inputs.titles,
-        outputs=tuple(outputs.titles[k] for k in numbers),
+        outputs=problem.aims.columns.titles,
         maximize=tuple(sign < 0 for sign in signs),
-        x=inputs.labeled(search.x[places]),
-        mean=found.mean[:, : len(signs)],
-        std=found.std[:, : len(signs)],
+        x=inputs.labeled(x[kept]),
+        mean=mean[kept],
+        std=np.vstack([0 * exact.values, found.value_std])[kept],
+        best_runs=runs.places,
         notes=(holds,) * bool(problem.uncertain) + (*problem.lone_runs(signs), *problem.notes),
     )
 
 
-def _front(search: Search, every: Goal, refusal: Callable[[], ValueError]) -> np.ndarray:
+def _front(search: Search, every: Goal) -> np.ndarray:
     """Finds the ends, then points under limits on all objectives but one, and then fills the gaps.
 
     ``every`` has a column of values for each objective.
@@ -149,15 +160,15 @@ def _front(search: Search, every: Goal, refusal: Callable[[], ValueError]) -> np
     def front(count: int) -> tuple[np.ndarray, np.ndarray]:
         scores = search.scores(every)
         places = np.flatnonzero(scores.shortfall == 0)
-        if not len(places):
-            raise refusal()
         places = places[fronts.undominated(scores.value[places])]
         places = places[fronts.evenly(scores.value[places], count)]
         return places, scores.value[places]
 
     for k in range(len(sizes)):
         search.best(lowering(k), starts=2)
-    _, values = front(_POINTS)
+    places, values = front(_POINTS)
+    if not len(places):
+        return places
     levels = np.linspace(values.min(axis=0), values.max(axis=0), _LEVELS[len(sizes)] + 2)[1:-1]
     for limits in itertools.product(*levels.T[:-1]):
         search.best(lowering(len(sizes) - 1, limits), starts=1)

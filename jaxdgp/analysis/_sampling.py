@@ -5,26 +5,24 @@ spread gives the error of the sampling. Joint paths are dear, and are taken at f
 they move the answer there gives the surrogate's own uncertainty, and errs wide.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.special import ndtr
 
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data.region import Region, RegionLike, quasi_random
-from jaxdgp._decisions import hints
+from jaxdgp._decisions import hints, quantities
+from jaxdgp._decisions.quantities import PATHS, Quantities
 from jaxdgp._fitted import Fitted, fit_of
-from jaxdgp._prediction import paths
+from jaxdgp._fitting.fit import Fit
 from jaxdgp._runtime.process import require_memory
 
 BATCHES = 8
 JOINT_POINTS = 1024  # An exact fit draws up to this many together with no approximation.
-PATHS = 128
 _LEVEL = 0.95
 _FLOATS_PER_OUTPUT = 8 * PATHS * JOINT_POINTS
 
@@ -46,59 +44,56 @@ class Sampler:
         fit = fit_of(posterior)
         self.inputs = fit.runs.inputs
         self.region = Region.of(self.inputs, inputs, "inputs", correlation)
-        self.failure = fit.failures and fit.failures.probit
         every = fit.outputs
         asked = np.ravel(np.array(range(len(every)) if output is None else output, object))
-        chosen = [every.number(each, "output") if output is not None else each for each in asked]
-        what = f"An analysis of {len(chosen):,} outputs"
-        require_memory(_FLOATS_PER_OUTPUT * len(chosen), what, "Choose some with output.")
-        hints.weak_fit(posterior, chosen)
-        hints.whole_numbers(fit.runs, self.region)
-        hints.broken_ties(fit.runs, self.region)
-        self.surrogate = fit.surrogate.only(chosen)
+        chosen = (
+            [quantities.read(fit, each, "output") for each in asked]
+            if output is not None
+            else [*asked]
+        )
+        self.quantities = Quantities.of(fit, chosen)
+        what = f"An analysis of {len(self.quantities.outputs):,} outputs"
+        require_memory(
+            _FLOATS_PER_OUTPUT * len(self.quantities.outputs), what, "Choose some with output."
+        )
+        hints.of_a_sample(posterior, self.quantities.outputs, self.region)
         is_one = every.flat or isinstance(output, str | int | np.integer)
-        self.outputs = replace(self.surrogate.outputs, flat=is_one)
+        self.outputs = replace(self.quantities.columns, flat=is_one)
         self.rng = np.random.default_rng(whole(seed, "seed", least=0))
-
-    def in_coded_units(self) -> "Sampler":
-        """The same, in the units in which each draw's prediction is normal."""
-        coded = copy.copy(self)
-        coded.surrogate = self.surrogate.in_coded_units()
-        return coded
 
     def batches(self, count: int, copies: int = 1) -> np.ndarray:
         """(batches, count, copies × free inputs)."""
         width = copies * len(self.region.free)
         return np.stack([quasi_random(count, width, self.rng) for _ in range(BATCHES)])
 
-    def notes(self) -> tuple[str, ...]:
-        """A sentence on the share of the inputs at which runs would fail, if any run has."""
-        if self.failure is None:
-            return ()
-        unit = np.random.default_rng(0).random((JOINT_POINTS, len(self.region.free)))
-        share = formatting.chance(float(ndtr(self.failure(self.region.at(unit))).mean()))
-        return (
-            f"The chance that a run with these inputs fails is {share}. The answer takes the "
-            "response to go on smoothly there.",
-        )
-
     def mean(self, x: np.ndarray) -> np.ndarray:
-        """(..., q), at inputs (..., d)."""
-        return self.surrogate.mean(x.reshape(-1, x.shape[-1]), noisy=False).reshape(
-            *x.shape[:-1], -1
-        )
+        """(..., q), at inputs (..., d). A formula is taken at the outputs' means."""
+        rows, own = x.reshape(-1, x.shape[-1]), self.quantities
+        return own.at(rows, own.surrogate.mean(rows, noisy=False)).reshape(*x.shape[:-1], -1)
 
     def noise(self, x: np.ndarray) -> np.ndarray:
         """The variance that it adds to a run's prediction, (..., q)."""
-        rows = x.reshape(-1, x.shape[-1])
-        noisy, bare = (self.surrogate.predict(rows, own).var for own in (True, False))
-        return np.maximum(noisy - bare, 0).reshape(*x.shape[:-1], -1)
+        rows, own = x.reshape(-1, x.shape[-1]), self.quantities
+        (_, noisy), (mean, bare) = (own.predicted(rows, each) for each in (True, False))
+        _, std = own.moments(rows, mean, np.sqrt(np.maximum(noisy**2 - bare**2, 0)))
+        return np.reshape(std**2, (*x.shape[:-1], -1))
 
     def paths(self, x: np.ndarray) -> np.ndarray:
         """Paths without noise, (paths, ..., q)."""
-        seed = int(self.rng.integers(2**31))
-        found = paths.sample(self.surrogate, x.reshape(-1, x.shape[-1]), PATHS, seed, noisy=False)
-        return found.reshape(PATHS, *x.shape[:-1], -1)
+        rows, own = x.reshape(-1, x.shape[-1]), self.quantities
+        return own.at(rows, own.paths(rows, self.rng)).reshape(PATHS, *x.shape[:-1], -1)
+
+
+def failure_notes(fit: Fit, region: Region) -> tuple[str, ...]:
+    """A sentence on the share of the inputs at which runs would fail, if any run has."""
+    if fit.failures is None:
+        return ()
+    unit = np.random.default_rng(0).random((JOINT_POINTS, len(region.free)))
+    share = formatting.chance(float(fit.failures(region.at(unit)).mean()))
+    return (
+        f"The chance that a run with these inputs fails is {share}. The answer takes the "
+        "response to go on smoothly there.",
+    )
 
 
 def half_width(each_batch: np.ndarray, each_path: np.ndarray) -> np.ndarray:

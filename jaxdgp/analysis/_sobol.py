@@ -1,6 +1,7 @@
 """Sobol indices: the share of the response's variance that each input causes."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 from scipy import stats
 
 from jaxdgp._common import formatting
+from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.region import RegionLike
+from jaxdgp._data.space import marked_columns
 from jaxdgp._fitted import Fitted
 from jaxdgp.analysis._sampling import BATCHES, JOINT_POINTS, OutputsLike, Sampler, half_width
 
@@ -16,6 +19,8 @@ _PREDICTIONS = 50_000  # about as many as are made, unless there are very many i
 _LEAST_BATCH = 256
 _PATH_POINTS = 128
 _NOTABLE_NOISE = 0.01
+_MOST_PAIRS = 10  # in print
+_EFFORT_FOR_PAIRS = 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,11 +28,13 @@ class Sobol:
     """Shares of the response's variance. With q outputs, each array has a last axis of q.
 
     Attributes:
-        names, outputs: What the inputs and the outputs are called.
+        names, outputs: What the inputs and the outputs are called. A group counts as one input.
         first: (d,), the share that each input causes by itself.
         total: (d,), the share that it causes by itself and together with others.
         first_interval, total_interval: The lower and the upper ends of their 95% intervals.
         noise: The share of a run's variance that is noise. The indices are shares of the rest.
+        second: With ``pairs``, (d, d): the share that two inputs cause only together. Else None.
+        second_interval: The ends of its 95% interval.
     """
 
     names: tuple[str, ...]
@@ -37,6 +44,8 @@ class Sobol:
     first_interval: tuple[np.ndarray, np.ndarray]
     total_interval: tuple[np.ndarray, np.ndarray]
     noise: np.ndarray
+    second: np.ndarray | None = None
+    second_interval: tuple[np.ndarray, np.ndarray] | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each output and input."""
@@ -57,8 +66,26 @@ class Sobol:
             + formatting.table(ranking(frame, output))
             + f"\nNoise causes {noise:.0%} of a run's variation. These are shares of the rest."
             * bool(noise >= _NOTABLE_NOISE)
-            for output, noise in zip(self.outputs, np.ravel(self.noise), strict=True)
+            + self._pairs(k)
+            for k, (output, noise) in enumerate(
+                zip(self.outputs, np.ravel(self.noise), strict=True)
+            )
         )
+
+    def _pairs(self, k: int) -> str:
+        if self.second is None or self.second_interval is None or len(self.names) < 2:
+            return ""
+        i, j = np.triu_indices(len(self.names), 1)
+        every = np.reshape([self.second, *self.second_interval], (3, *self.second.shape[:2], -1))
+        each = every[:, i, j, k].T
+        rows = [
+            (
+                f"{self.names[i[p]]} and {self.names[j[p]]}",
+                "{:.1%} ({:.1%} to {:.1%})".format(*each[p]),
+            )
+            for p in np.argsort(-each[:, 0], kind="stable")[:_MOST_PAIRS]
+        ]
+        return "\n" + formatting.table([("Pair", "Only together (second order)"), *rows])
 
 
 def ranking(frame: pd.DataFrame, output: str) -> list[tuple[str, ...]]:
@@ -80,6 +107,8 @@ def sobol(
     *,
     correlation: Any = None,
     output: OutputsLike = None,
+    groups: Mapping[str, Sequence[int | str]] | None = None,
+    pairs: bool = False,
     seed: int = 0,
 ) -> Sobol:
     """Which inputs matter: first-order and total Sobol indices of the response without its noise.
@@ -87,7 +116,9 @@ def sobol(
     Args:
         inputs: How the inputs vary; see `jaxdgp.analysis`. A fixed input has indices of zero.
         correlation: It is refused unless it is zero, since the indices need independent inputs.
-        output: The name or the number of one output, or a list of them. By default, all.
+        output: An output's name or number, a formula, or a list of those. By default, all.
+        groups: By a name of yours, inputs that count as one, as in ``{"shape": ["a", "b"]}``.
+        pairs: Adds the second-order indices.
 
     Returns:
         The indices, with 95% intervals.
@@ -99,28 +130,33 @@ def sobol(
         >>> print(sobol(posterior).total.round(1))
         [1.]
     """
-    return estimated(Sampler(posterior, inputs, output, seed, correlation))
+    sampler = Sampler(posterior, inputs, output, seed, correlation)
+    return estimated(sampler, _EFFORT_FOR_PAIRS if pairs else 1, groups, bool(pairs))
 
 
-def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
+def estimated(
+    sampler: Sampler, effort: float = 1, groups: Any = None, pairs: bool = False
+) -> Sobol:
     """``effort`` is the share of the usual number of predictions. Less widens the intervals."""
     region = sampler.region
     region.require_freedom("inputs")
     region.require_independence("Sobol indices")
-    free = region.free
+    factors = _factors(sampler.inputs, groups)
+    masks = np.array([np.isin(range(len(sampler.inputs)), own) for own in factors.values()])
+    free = np.flatnonzero(masks[:, region.free].any(axis=1))
     wanted = effort * _PREDICTIONS / BATCHES / (len(free) + 2)
     size = max(_LEAST_BATCH, 2 ** int(np.log2(1 + wanted)))
     a, b = (region.at(half) for half in np.split(sampler.batches(size, copies=2), 2, axis=-1))
 
     # The axes are the design's matrices, the batches, the points and the outputs.
-    means = np.stack([sampler.mean(matrix) for matrix in _design(a, b, free)])
+    means = np.stack([sampler.mean(matrix) for matrix in _design(a, b, masks[free])])
     each_batch = _indices(means)
     estimate = _indices(means.reshape(len(means), 1, BATCHES * size, -1))[0]
 
     moves = []
     at_once = JOINT_POINTS // _PATH_POINTS - 2
     for columns in np.array_split(free, -(-len(free) // at_once)):
-        x = _design(a[0, :_PATH_POINTS], b[0, :_PATH_POINTS], columns)
+        x = _design(a[0, :_PATH_POINTS], b[0, :_PATH_POINTS], masks[columns])
         paths, center = sampler.paths(x), sampler.mean(x)
         moves.append(_indices(paths.swapaxes(0, 1)) - _indices(center[:, None]))
     each_path = np.concatenate(moves, axis=2)
@@ -128,7 +164,7 @@ def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
     estimate += each_path.mean(axis=0)
     reach = half_width(each_batch, each_path)
 
-    found = np.zeros((3, 2, len(sampler.inputs), len(sampler.outputs)))
+    found = np.zeros((3, 2, len(factors), len(sampler.outputs)))
     found[:, :, free] = np.clip([estimate, estimate - reach, estimate + reach], 0, 1)
     # No first-order index exceeds its total, whose estimate is the steadier one when it is small.
     found[:, 0] = np.minimum(found[:, 0], found[:, 1])
@@ -136,20 +172,69 @@ def estimated(sampler: Sampler, effort: float = 1) -> Sobol:
     noise = sampler.noise(a[0, :_LEAST_BATCH]).mean(axis=0)
     whole = noise + means[:2].var(axis=(0, 1, 2))
     return Sobol(
-        names=sampler.inputs.titles,
+        names=tuple(factors),
         outputs=sampler.outputs.titles,
         first=first,
         total=total,
         first_interval=(lower[0], upper[0]),
         total_interval=(lower[1], upper[1]),
         noise=sampler.outputs.shaped(noise / np.where(whole > 0, whole, 1)),
+        **_of_pairs(sampler, a, b, masks, means, free) if pairs else {},
     )
 
 
-def _design(a: np.ndarray, b: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Saltelli's matrices: A, B, and for each column A with that column from B."""
-    mixed = [np.where(np.arange(a.shape[-1]) == j, b, a) for j in columns]
-    return np.stack([a, b, *mixed])
+def _factors(inputs: Inputs, groups: Any) -> dict[str, list[int]]:
+    """By name, the columns of each group, and of each input that is in none."""
+    if not isinstance(groups := {} if groups is None else groups, Mapping):
+        raise ValueError(f"groups is {groups!r}. Give a dictionary, like {{'shape': ['a', 'b']}}.")
+    found = {
+        str(name): [inputs.number(each, "groups") for each in marked_columns(own, "groups")]
+        for name, own in groups.items()
+    }
+    taken = [j for own in found.values() for j in own]
+    others = {name: [j] for j, name in enumerate(inputs.titles) if j not in taken}
+    if len(set(taken)) < len(taken) or found.keys() & others or not all(found.values()):
+        raise ValueError("Each group needs inputs that are in no other, and a name of its own.")
+    return found | others
+
+
+def _of_pairs(
+    sampler: Sampler,
+    a: np.ndarray,
+    b: np.ndarray,
+    masks: np.ndarray,
+    means: np.ndarray,
+    free: np.ndarray,
+) -> dict[str, Any]:
+    """By Saltelli's (2002) further matrices, which are B with each factor from A."""
+
+    def second(f: np.ndarray) -> np.ndarray:
+        """From (matrices, samples, points, q) to (samples, factors, factors, q)."""
+        from_b, from_a = np.split(f[2:], 2)
+        # Only what i and j do together is left in the product of these two differences.
+        found = np.einsum("isrq,jsrq->sijq", from_b - f[0], from_a - f[1]) / f.shape[2]
+        var = np.concatenate(f[:2], axis=1).var(axis=1)[:, None, None]
+        return (found + found.swapaxes(1, 2)) / np.where(var > 0, 2 * var, np.inf)
+
+    more = [sampler.mean(matrix) for matrix in _design(b, a, masks[free])[2:]]
+    each_batch = second(np.concatenate([means, more]))
+    a, b = (each[0, : max(JOINT_POINTS // (2 * len(free) + 2), 16)] for each in (a, b))
+    x = np.concatenate([_design(a, b, masks[free]), _design(b, a, masks[free])[2:]])
+    each_path = second(sampler.paths(x).swapaxes(0, 1)) - second(sampler.mean(x)[:, None])
+    estimate, reach = (
+        each_batch.mean(axis=0) + each_path.mean(axis=0),
+        half_width(each_batch, each_path),
+    )
+    found = np.zeros((3, len(masks), len(masks), len(sampler.outputs)))
+    found[:, free[:, None], free] = np.clip([estimate, estimate - reach, estimate + reach], 0, 1)
+    found[:, free, free] = 0
+    value, lower, upper = sampler.outputs.shaped(found)
+    return {"second": value, "second_interval": (lower, upper)}
+
+
+def _design(a: np.ndarray, b: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """Saltelli's matrices: A, B, and for each mask A with its columns from B."""
+    return np.stack([a, b, *(np.where(own, b, a) for own in masks)])
 
 
 def _indices(values: np.ndarray) -> np.ndarray:

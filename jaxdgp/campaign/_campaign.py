@@ -25,6 +25,7 @@ from jaxdgp._results.verdict import Verdict, in_words
 from jaxdgp._simulators.run_folder import GO
 from jaxdgp._simulators.simulator import Simulator
 from jaxdgp._storage import atomic
+from jaxdgp.analysis._optimum import Optimum, settled
 from jaxdgp.campaign._dispatcher import GLANCE, Dispatcher
 from jaxdgp.campaign._goal import Goal, in_brief
 from jaxdgp.campaign._learner import Learner
@@ -34,6 +35,7 @@ from jaxdgp.design._request import NoRoom
 
 _MOST_AT_ONCE = 500  # as `suggest` allows
 _GROWTH = 0.1  # Quick runs that only refine a fit are chosen in batches of this share of all.
+_CLOSING = 0.08  # The last runs of an optimizer, by this share, try the answer itself.
 _ANSWERING = 1 / 3  # The share of the time that may go to answers which are only shown.
 _LEAST_TO_JUDGE = 10  # runs. The errors of fewer are luck.
 _FAREWELL = 5.0  # seconds in which interrupted runs are awaited
@@ -60,8 +62,7 @@ class Study:
         """Refuses a goal that does not fit the outputs, as soon as those are known."""
         if outputs := outputs or self.simulator.outputs:
             require_names([*self.space.names, *outputs])
-            self.goal.require_outputs(outputs)
-            space_filling.require_readable(self.space, outputs, self.goal.constraints)
+            self.goal.require_readable(self.space, outputs)
 
     def design(self, runs: int, number: int = 0, made: Sequence[Values] = ()) -> list[Values]:
         """The first design, or a further one. It keeps to the constraints that name only inputs."""
@@ -174,8 +175,15 @@ class _Campaign:
         if study.accuracy is not None and self._is_accurate(posterior, answer, x[:1]):
             dispatcher.is_closed = True
             return
+        chosen, left = [study.space.values(row) for row in x], study.runs - started
+        if (
+            left <= max(_CLOSING * study.runs, 2)
+            and (last := study.goal.closing_run(posterior, left <= study.workers)) is not None
+        ):
+            made = [*pending, *(row.values for row in self.learner.seen)]
+            if (own := study.space.values(last)) not in made:
+                chosen = [own, *without_nearest(study.space, chosen, [own])]
         with dispatcher.lock:
-            chosen = [study.space.values(row) for row in x]
             dispatcher.offer(without_nearest(study.space, chosen, dispatcher.lately))
         if self.progress and time.monotonic() > self.next_answer:
             self._answer(posterior, answer)
@@ -240,7 +248,8 @@ class _Campaign:
         posterior = Posterior(fit_of(self.learner.current(fresh=True)).with_units(study.units))
         posterior.save(folder / "model.npz")
         try:
-            answers = [study.goal.answer(posterior)]
+            found = study.goal.answer(posterior)
+            answers = [settled(found) if isinstance(found, Optimum) else found]
         except ValueError as error:
             warnings.warn(f"The campaign ends with no answer. {error}", stacklevel=caller_level())
             answers, words = [], str(error)

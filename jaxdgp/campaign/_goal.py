@@ -9,6 +9,9 @@ import numpy as np
 from jaxdgp import analysis, design, metrics
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import listed, one_of
+from jaxdgp._data.space import Space
+from jaxdgp._decisions import quantities, space_filling
+from jaxdgp._decisions.quantities import Quantities
 from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 from jaxdgp._results.verdict import judgments
@@ -19,6 +22,7 @@ _ANSWERS: dict[str, Callable[..., Any]] = {
     "maximize": lambda posterior, **question: analysis.optimum(posterior, None, True, **question),
     "pareto": analysis.pareto,
     "limit": analysis.exceedance,
+    "chance": analysis.chance,
     "calibrate": analysis.calibrate,
     "history_match": analysis.history_match,
 }
@@ -31,10 +35,12 @@ _KEYWORDS = {
     "maximize": _OPTIMUM,
     "pareto": ("minimize", "maximize", "constraints", "reliability"),
     "limit": ("limit", "below", "output", "inputs", "correlation", "noise", "constraints"),
-    "calibrate": (*_MEASURED, "discrepancy"),
+    "chance": ("conditions", "inputs", "correlation", "tolerances", "noise"),
+    "calibrate": (*_MEASURED, "discrepancy", "draws"),
     "history_match": (*_MEASURED, "cutoff"),
 }
 _SEEKING = "minimize", "maximize", "pareto"
+_CLOSING = 0.7, 0.9  # the chances that a closing run, and the last one, meets the constraints
 _Z = metrics.half_width(0.95)
 
 
@@ -53,13 +59,16 @@ class Goal:
                 f"The goal {name!r} takes no {unknown[0]}. It takes {listed(allowed)}. "
                 "Options of the fit go into a dictionary, as in options={'effort': 'quick'}."
             )
-        if allowed[0] in ("limit", "measured") and allowed[0] not in question:
+        if allowed[0] in ("limit", "conditions", "measured") and allowed[0] not in question:
             raise ValueError(f"The goal {name!r} needs {allowed[0]}. Give it.")
 
     @property
     def constraints(self) -> list[Any]:
-        given = self.question.get("constraints") or []
-        return [given] if isinstance(given, str) or callable(given) else list(given)
+        return self._listed("constraints")
+
+    def _listed(self, key: str) -> list[Any]:
+        given = self.question.get(key, [])
+        return [] if given is None else np.ravel(np.array(given, object)).tolist()
 
     @property
     def is_seeking(self) -> bool:
@@ -70,23 +79,25 @@ class Goal:
     def needs_its_answer(self) -> bool:
         return "measured" in self.question
 
-    def require_outputs(self, outputs: tuple[str, ...]) -> None:
+    def require_readable(self, space: Space, outputs: tuple[str, ...]) -> None:
         """Refuses a question about an output that there is not."""
-        given = (self.question.get(key, ()) for key in ("output", "minimize", "maximize"))
-        named = [name for each in given for name in np.ravel(np.array(each, object))]
-        if unknown := [name for name in named if isinstance(name, str) and name not in outputs]:
+        named = [own for key in ("output", "minimize", "maximize") for own in self._listed(key)]
+        texts = [name for name in named if isinstance(name, str) and name not in outputs]
+        if unknown := [name for name in texts if name.isidentifier() and name not in space.names]:
             raise ValueError(
                 f"The goal names {unknown[0]!r}, and the outputs are {listed(outputs)}."
             )
+        conditions = self.constraints + self._listed("conditions")
+        space_filling.require_readable(space, outputs, conditions, texts)
         if not named and len(outputs) > 1 and self.name in (*_SEEKING, "limit"):
             raise ValueError(f"The outputs are {listed(outputs)}. Say which the goal is about.")
 
-    def answer(self, posterior: Posterior) -> Any:
+    def answer(self, posterior: Posterior, **changes: Any) -> Any:
         function = analysis.optimum if self.name == "maximize" else _ANSWERS[self.name]
         taken = inspect.signature(function)
         question = {
             key: value.read(posterior) if isinstance(value, Later) else value
-            for key, value in {**self.question, "seed": self.seed}.items()
+            for key, value in {**self.question, "seed": self.seed, **changes}.items()
             if key in taken.parameters
         }
         return _ANSWERS[self.name](posterior, **question)
@@ -97,24 +108,41 @@ class Goal:
         goal: Any = self.name
         if self.needs_its_answer:
             goal, asked = "calibrate", {"given": answer, "constraints": self.constraints}
+        elif goal == "chance":
+            asked["constraints"] = self.question["conditions"]
+        elif self.is_seeking:
+            asked.pop("tolerances", None)
         return design.suggest(posterior, size, goal, pending=pending, seed=self.seed, **asked)
+
+    def closing_run(self, posterior: Posterior, is_last: bool) -> np.ndarray | None:
+        """The design that it would answer with, if that has not been run. It may take some risk."""
+        if self.name not in ("minimize", "maximize") or self.question.get("tolerances"):
+            return None
+        try:
+            found = self.answer(posterior, reliability=_CLOSING[is_last])
+        except ValueError:
+            return None
+        return None if found.is_run else found.x
 
     def errors(self, posterior: Posterior, answer: Any, next_run: np.ndarray) -> dict[str, float]:
         """By output, what is held against the accuracy that was asked for."""
         if isinstance(answer, analysis.Optimum):
-            k = fit_of(posterior).outputs.chosen(answer.output)
-            intervals = posterior.predict(next_run, noise=False).interval()
-            low, high = np.reshape(intervals, (2, -1))[:, k]
-            gain = high - answer.mean if answer.maximize else answer.mean - low
+            fit = fit_of(posterior)
+            own = Quantities.of(fit, [quantities.read(fit, answer.output, "output")])
+            x = fit.surrogate.read(next_run)
+            mean, std = own.moments(x, *own.predicted(x, noisy=False))
+            gain = (mean.item() - answer.mean) * (1 if answer.maximize else -1) + _Z * std.item()
             return {answer.output: max(gain, _Z * answer.std)}
         if isinstance(answer, analysis.Pareto):
             return dict(zip(answer.outputs, _Z * answer.std.max(axis=0), strict=True))
-        if isinstance(answer, analysis.Exceedance):
-            reach = np.ptp(answer.interval) / 2
-            return {answer.output: reach / answer.probability if answer.probability else np.inf}
-        judged = judgments(posterior.validate())
-        if self.question.get("output") is not None:
-            judged = [judged[fit_of(posterior).outputs.chosen(self.question["output"])]]
+        if isinstance(answer, analysis.Exceedance | analysis.Chance):
+            rarer, name = answer.probability, getattr(answer, "output", "chance")
+            rarer = min(rarer, 1 - rarer) if name == "chance" else rarer
+            return {name: np.ptp(answer.interval) / 2 / rarer if rarer else np.inf}
+        judged, fit = judgments(posterior.validate()), fit_of(posterior)
+        if (output := self.question.get("output")) is not None:
+            own = Quantities.of(fit, [quantities.read(fit, output, "output")])
+            judged = [judged[k] for k in own.outputs]
         return {each.title: np.inf if each.is_unproven else each.rmse for each in judged}
 
 
@@ -122,14 +150,17 @@ def in_brief(answer: Any) -> str:
     """One sentence, for a line of progress."""
     number = formatting.number
     match answer:
+        case analysis.Optimum(is_run=True):
+            return f"The best {answer.output} is {answer.mean:.6g}, in a run."
         case analysis.Optimum():
-            mean = number(answer.mean, beside=answer.std)
-            return f"The best {answer.output} is {mean} ± {_Z * answer.std:.2g}."
+            mean = number(answer.mean, beside=100 * answer.std)
+            run = f" The best run gave {answer.best_run_value:.6g}." * (answer.best_run is not None)
+            return f"The best {answer.output} is {mean} ± {_Z * answer.std:.2g}.{run}"
         case analysis.Pareto():
             first = zip(answer.outputs, answer.mean[0], strict=True)
             best = (f"{name} {number(own)}" for name, own in first)
             return f"The front has {len(answer.x)} designs, and begins at {', '.join(best)}."
-        case analysis.Exceedance():
+        case analysis.Exceedance() | analysis.Chance():
             return f"The chance is {formatting.chance(answer.probability)}."
         case analysis.Calibration():
             draws = zip(answer.draws.columns, answer.draws.to_numpy().T, strict=True)

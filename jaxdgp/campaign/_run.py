@@ -62,7 +62,7 @@ def run(
             A list of just two numbers is a range.
         runs: The most to make, with those that failed, and those of earlier calls in this folder.
         goal: ``"predict"``, ``"minimize"``, ``"maximize"``, ``"pareto"``, ``"limit"``,
-            ``"calibrate"`` or ``"history_match"``.
+            ``"chance"``, ``"calibrate"`` or ``"history_match"``.
         executor: Where the runs go. Its workers must see the folder. By default each run is a
             process of its own on this machine.
         integer, periodic, log, steps, only_if: As for `jaxdgp.fit`. The simulator gets NaN for an

@@ -24,25 +24,27 @@ def to_predict(request: Request, varying: Region | None) -> np.ndarray:
     places = len(candidates) + np.arange(len(reference))
     batch.allowed[places] = False
 
-    scale, spread = request.problem.surrogate.outputs.scale, np.nanstd(request.problem.y, axis=0)
-    slopes = scale.slopes(request.coded.predict(reference).mean)
+    aims = request.problem.aims
+    outputs, spread = aims.surrogate.outputs, np.nanstd(aims.fit.runs.y[:, aims.outputs], axis=0)
+    slopes = outputs.scale.slopes(request.coded.predict(reference).mean)
     weights = ((slopes / np.where(spread > 0, spread, 1)) ** 2).T
     return _picked(batch, places, weights * np.exp(log_usefulness(batch.first))[places])
 
 
-def to_settle(request: Request, event: LimitState, ends: np.ndarray) -> np.ndarray:
+def to_settle(
+    request: Request, event: LimitState, outputs: list[int], ends: np.ndarray
+) -> np.ndarray:
     """Points are drawn by how much of the event's probability is in doubt at them.
 
     Args:
+        outputs: The numbers of those on which the event depends.
         ends: (2, d), the bounds that a run must keep to.
     """
     rng, domain = request.rng, request.problem.domain
     scores, weights = event.proposal(rng).sample(_SAMPLES, rng)
     x = event.inputs_at(scores)
-    found = request.coded.predict(x, noisy=False)
-    doubt = weights * ndtr(
-        -np.abs(found.mean[:, 0] - event.level) / np.maximum(found.std[:, 0], 1e-12)
-    )
+    chances, _ = event.at(x)
+    doubt = weights * np.minimum(chances, 1 - chances)
     # Sorting by Gumbel deviates draws by the weights, and draws no point twice.
     keys = np.log(np.maximum(doubt, np.finfo(float).tiny)) + rng.gumbel(size=len(x))
     drawn = np.argsort(-keys)[: request.shortlist]
@@ -53,8 +55,8 @@ def to_settle(request: Request, event: LimitState, ends: np.ndarray) -> np.ndarr
     batch.allowed[: len(drawn)] &= ~domain.shortfalls(candidates).any(axis=1)
     # A few points may hold most of the doubt. Each of the others stands for an even share.
     shares = np.maximum(doubt[drawn], np.exp(keys[drawn[-1]]))
-    weights = np.zeros((len(batch.cov), len(drawn)))
-    weights[0] = shares / shares.max() / batch.first_var[0, places]
+    weights = shares / shares.max() / batch.first_var[:, places]
+    weights[~np.isin(request.problem.aims.outputs, outputs)] = 0
     return _picked(batch, places, weights)
 
 
@@ -78,7 +80,7 @@ def to_sharpen(
     errors = np.full((len(comparison.fit.outputs), len(measured)), np.inf)
     errors[measured.outputs, measured.experiments] = measured.variances
     var = batch.first.std[places].T ** 2
-    total = var + errors[problem.outputs][:, experiments[count:]] + np.finfo(float).tiny
+    total = var + errors[problem.aims.outputs][:, experiments[count:]] + np.finfo(float).tiny
     return _picked(batch, places, var / total / batch.first_var[:, places])
 
 

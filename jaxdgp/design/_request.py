@@ -11,7 +11,8 @@ from scipy.special import log_ndtr
 
 from jaxdgp._decisions.constraints import Constraint
 from jaxdgp._decisions.domain import Domain
-from jaxdgp._decisions.problem import Forecast, Problem
+from jaxdgp._decisions.forecasts import Forecast
+from jaxdgp._decisions.problem import Problem
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._results.replicates import repeats_exact_run
 from jaxdgp.design._greedy import GreedyBatch
@@ -45,10 +46,10 @@ class Request:
 
     @functools.cached_property
     def coded(self) -> Surrogate:
-        return self.problem.surrogate.in_coded_units()
+        return self.problem.aims.surrogate.in_coded_units()
 
     def forecast(self, x: np.ndarray) -> Forecast:
-        return self.problem.unpacked(self.problem.forecast(x))
+        return self.problem.forecast.at(x)
 
     def positions(self, x: np.ndarray) -> np.ndarray:
         """Coordinates in which the bounds are about one wide."""
@@ -63,7 +64,7 @@ class Request:
         return np.where(widths > 0, widths, 1)
 
     def is_new(self, x: np.ndarray) -> np.ndarray:
-        new = ~repeats_exact_run(self.problem.fit, x)[:, self.problem.outputs].all(axis=1)
+        new = ~repeats_exact_run(self.problem.fit, x)[:, self.problem.aims.outputs].all(axis=1)
         aside = self.problem.fit.runs.aside
         spent = np.vstack([self.failed, aside.x]) if aside else self.failed
         for others, least in ((spent, _SAME), (self.pending, 0)):
@@ -77,10 +78,12 @@ class Request:
     def beside_lone_runs(self, signs: Sequence[int]) -> Iterator[Domain]:
         """The surroundings of each better run that is aside, unless they have been tried."""
         domain, region = self.problem.domain, self.problem.domain.region
+        if not (signs and self.problem.fit.runs.aside):
+            return
         tried = region.nearest(
             np.vstack([self.problem.fit.runs.whole().x, self.failed, self.pending])
         )
-        for x in self.problem.better_aside(signs)[0]:
+        for x in self.problem.better_aside(signs).x:
             unit = region.nearest(x[None])
             if np.sum(np.abs(tried - unit).max(axis=1) < 2 * _BESIDE) > 1:
                 continue
@@ -155,7 +158,7 @@ class Batch(GreedyBatch):
     def forecast(self) -> Forecast:
         """What the fit would say once the picks had been run."""
         std = self.first.std * np.sqrt(self.var / self.first_var).T
-        return self.request.problem.given(self.x, self.first.mean, std)
+        return self.request.problem.forecast.given(self.x, self.first.mean, std)
 
     def pick(self, score: np.ndarray) -> int:
         places = np.flatnonzero(self.allowed & (self.gaps > 0))

@@ -14,8 +14,8 @@ from jaxdgp._data.outputs import Outputs
 from jaxdgp._decisions import fronts
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import spread
+from jaxdgp._decisions.forecasts import Forecast
 from jaxdgp._decisions.improvement import log_improvement
-from jaxdgp._decisions.problem import Forecast
 from jaxdgp._decisions.search import Search, apart
 from jaxdgp.design._request import APART, RISK, Batch, Request, log_usefulness, require_room
 
@@ -38,9 +38,9 @@ class _Acquisition(Protocol):
 
 def to_optimize(request: Request, sign: int) -> np.ndarray:
     problem, search = request.problem, _search(request)
-    runs = search.add(problem.best_runs([sign]))
+    runs = search.add(problem.starts([sign]))
     found = problem.unpacked(search.forecasts)
-    acquisition = _Improvement(problem.surrogate.outputs, sign)
+    acquisition = _Improvement(problem.aims.columns, sign)
     # Until a run meets the constraints, any design that does would be an improvement.
     acquisition.best = float(np.max(sign * _straightened(acquisition.outputs, found)[0]))
     acquisition.believe(found, runs)
@@ -48,7 +48,7 @@ def to_optimize(request: Request, sign: int) -> np.ndarray:
     # Once the fit is sure, the peak is a speck in a corner of the constraints. This finds it.
     def predicted(x: np.ndarray, matrix: np.ndarray) -> Scores:
         own = problem.unpacked(matrix)
-        return Scores.of(sign * own.mean[:, 0], own.margin - own.margin_std, safety(own))
+        return Scores.of(sign * own.value[:, 0], own.margin - own.margin_std, safety(own))
 
     safety = problem.safety(RISK)
     search.scatter(np.array([search.best(predicted, _STARTS)]), _CLOUDS[-1], _CLOUD)
@@ -57,9 +57,9 @@ def to_optimize(request: Request, sign: int) -> np.ndarray:
 
 def to_trade_off(request: Request, signs: Sequence[int]) -> np.ndarray:
     problem, search = request.problem, _search(request)
-    runs = search.add(problem.best_runs(signs))
+    runs = search.add(problem.starts(signs))
     found = problem.unpacked(search.forecasts)
-    values = signs * found.mean[:, : len(signs)]
+    values = signs * found.value
     meets = (found.margin >= 0).all(axis=1)
     # The predicted front sets how far the search looks, since that of a few runs may be a stub.
     front = values[meets] if meets.any() else values
@@ -71,7 +71,7 @@ def to_trade_off(request: Request, signs: Sequence[int]) -> np.ndarray:
 
 
 def to_find(request: Request, limit: float) -> np.ndarray:
-    outputs = request.problem.surrogate.outputs
+    outputs = request.problem.aims.columns
     level = outputs.encode(np.full((1, len(outputs)), limit))[0, 0]
     search = _search(request)
     # The peak is a thin ridge, and a batch should spread along all of it.
@@ -84,8 +84,11 @@ def _search(request: Request) -> Search:
 
 
 def _straightened(outputs: Outputs, found: Forecast) -> tuple[np.ndarray, np.ndarray]:
-    """The first output's mean and standard deviation, in the coded units in which it is normal."""
-    mean, std = outputs.encode(found.mean)[:, 0], found.std[:, 0] * outputs.slopes(found.mean)[:, 0]
+    """The objective's mean and standard deviation, in the coded units in which it is normal."""
+    mean, std = (
+        outputs.encode(found.value)[:, 0],
+        found.value_std[:, 0] * outputs.slopes(found.value)[:, 0],
+    )
     if outputs.logged[0]:
         unit = outputs.unit[0]
         var = np.log1p(np.minimum(std * unit, 1e100) ** 2)
@@ -121,12 +124,12 @@ class _Volume:
     known: np.ndarray
 
     def __call__(self, found: Forecast) -> np.ndarray:
-        std = np.maximum(found.std[:, : len(self.signs)], _LEAST_STD * self.extent)
-        return self.gain(self.signs * found.mean[:, : len(self.signs)], std)
+        std = np.maximum(found.value_std, _LEAST_STD * self.extent)
+        return self.gain(self.signs * found.value, std)
 
     def believe(self, found: Forecast, places: np.ndarray) -> None:
         places = places[(found.margin[places] >= 0).all(axis=1)]
-        self.known = np.vstack([self.known, self.signs * found.mean[places, : len(self.signs)]])
+        self.known = np.vstack([self.known, self.signs * found.value[places]])
         self.gain = fronts.Gain(self.known, self.reference)
 
 

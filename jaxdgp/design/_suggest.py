@@ -11,10 +11,14 @@ from jaxdgp._common.checks import TableLike, finite, one_of, whole
 from jaxdgp._common.vocabulary import GOALS, Goal
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.region import Region, RegionLike, by_column
-from jaxdgp._decisions.constraints import ConstraintsLike
+from jaxdgp._decisions import constraints as reading
+from jaxdgp._decisions import quantities, scatter
+from jaxdgp._decisions.constraints import Constraint, ConstraintsLike, Formula
+from jaxdgp._decisions.forecasts import Forecaster
 from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._decisions.problem import Problem, objectives
 from jaxdgp._fitted import Fitted, fit_of
+from jaxdgp._fitting.fit import Fit
 from jaxdgp.design import _learning, _seeking
 from jaxdgp.design._request import NoRoom, Request
 
@@ -37,6 +41,7 @@ def suggest(
     constraints: ConstraintsLike = None,
     inputs: RegionLike = None,
     correlation: Any = None,
+    tolerances: Any = None,
     given: Any = None,
     pending: TableLike | None = None,
     seed: int = 0,
@@ -52,16 +57,17 @@ def suggest(
         goal: ``"predict"`` lowers the error everywhere. ``"minimize"`` and ``"maximize"`` seek the
             optimum, by expected improvement. ``"limit"`` seeks where the response crosses a limit.
             ``"pareto"`` seeks the trade-off between outputs. ``"calibrate"`` sharpens ``given``.
+            ``"chance"`` settles whether all the ``constraints`` hold, as the inputs vary.
         bounds: ``(low, high)`` by name or for each column. Equal bounds, or one number, fix an
             input. A category takes a level, or a list of them. By default all is as in the runs.
         limit: For that goal, in the units of ``y``.
-        output: With several outputs, the name or the number of the one that the goal is about. To
-            predict, all of them count unless one is given.
+        output: With several outputs, the name or the number of the one that the goal is about, or a
+            formula. To predict, all of them count unless one is given.
         minimize, maximize: For the goal ``"pareto"``, as for `jaxdgp.analysis.pareto`.
         constraints: As for `jaxdgp.analysis.optimum`. Those on the inputs hold exactly.
-        inputs, correlation: How the inputs vary, as for `jaxdgp.analysis.exceedance`. The goals
-            ``"predict"`` and ``"limit"`` then seek what matters under that distribution. To find a
-            limit, runs go where it leads, unless bounds were given or declared.
+        inputs, correlation, tolerances: How the inputs vary, as for `jaxdgp.analysis.chance`. The
+            goals ``"predict"``, ``"limit"`` and ``"chance"`` then seek what matters under that. For
+            the last two, runs go where it leads, unless bounds were given or declared.
         given: The result of `jaxdgp.analysis.calibrate` or of `jaxdgp.analysis.history_match`. It
             implies that goal. Runs go where it leads, unless bounds were given or declared.
         pending: (k, d), runs that have been started, and have no result yet.
@@ -95,24 +101,32 @@ def suggest(
         raise ValueError(
             "The goal 'pareto' takes minimize and maximize, and the others take output."
         )
-    has_distribution = inputs is not None or correlation is not None
-    if has_distribution and goal not in ("predict", "limit"):
+    has_distribution = goal == "chance" or any(
+        own is not None for own in (inputs, correlation, tolerances)
+    )
+    if has_distribution and goal not in ("predict", "limit", "chance"):
         raise ValueError(f"The goal {goal!r} takes no inputs or correlation. Give it bounds.")
     fit = fit_of(posterior)
     columns, outputs = fit.runs.inputs, fit.outputs
+    conditions = reading.read(constraints, columns, outputs) if goal == "chance" else []
+    if goal == "chance" and (output is not None or not any(own.outputs for own in conditions)):
+        raise ValueError("The goal 'chance' takes its conditions on outputs as constraints.")
     signs = [-1 if goal == "maximize" else 1]
     if goal == "pareto":
-        chosen, signs = objectives(outputs, minimize, maximize)
+        chosen, signs = objectives(fit, minimize, maximize)
     elif comparison:
         if comparison.titles != columns.titles + outputs.titles:
             raise ValueError("given is from a fit with other columns. Calibrate with this one.")
         chosen = comparison.outputs[:: -(-len(comparison.outputs) // _MOST_OUTPUTS)].tolist()
+    elif goal == "chance":
+        chosen = [k for each in conditions for k in each.outputs]
     elif goal == "predict" and output is None:
         chosen = np.flatnonzero(~outputs.constant).tolist()
         chosen = chosen[:: -(-len(chosen) // _MOST_OUTPUTS)]
     else:
-        chosen = [outputs.chosen(output)]
+        chosen = [quantities.read(fit, output, "output")]
 
+    inputs = scatter.around(columns, inputs, tolerances)
     varying = Region.of(columns, inputs, "inputs", correlation) if has_distribution else None
     region = Region.to_search(columns, bounds, "bounds")
     if varying is not None and bounds is None:
@@ -126,7 +140,7 @@ def suggest(
     if pending is not None and np.size(np.asarray(pending, object)):
         running = columns.read(pending, "pending")
     request = Request(
-        problem=Problem.of(fit, region, chosen, constraints),
+        problem=Problem.of(fit, region, chosen, None if conditions else constraints),
         size=size,
         pending=running,
         failed=failed[~np.isnan(failed).any(axis=1)],
@@ -141,12 +155,13 @@ def suggest(
         ends = _set_ends(columns, region, bounds)
         if comparison and given is not None:
             return _learning.to_sharpen(request, comparison, given._unknowns, ends)
+        if varying is not None:
+            return _learning.to_settle(
+                request, *_event(fit, varying, conditions, chosen[0], limit), ends
+            )
         if limit is None:
             return _seeking.to_optimize(request, *signs)
-        if varying is None:
-            return _seeking.to_find(request, finite(limit, "limit"))
-        event = _limit_state(request, varying, finite(limit, "limit"))
-        return _learning.to_settle(request, event, ends)
+        return _seeking.to_find(request, finite(limit, "limit"))
 
     found = running[:0]
     seeks = goal in ("minimize", "maximize", "pareto")
@@ -167,10 +182,17 @@ def _set_ends(columns: Inputs, region: Region, bounds: RegionLike) -> np.ndarray
     return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
 
 
-def _limit_state(request: Request, region: Region, limit: float) -> LimitState:
-    """The event is the rarer side of the limit."""
-    surrogate = request.problem.surrogate.only([0])
-    level = surrogate.outputs.encode(np.array([[limit]])).item()
-    usual = surrogate.mean(region.at(np.full((1, len(region.free)), 0.5)), noisy=True).item()
-    side = 1 if usual < limit else -1
-    return LimitState(surrogate.in_coded_units(), region, level, side, noisy=False)
+def _event(
+    fit: Fit, region: Region, conditions: list[Constraint], subject: int | Formula, limit: Any
+) -> tuple[LimitState, list[int]]:
+    """The rarer side of the conditions, or else of the limit, and the outputs that decide it."""
+    if isinstance(subject, Formula):
+        conditions = [subject.past(finite(limit, "limit"), 1)]
+    forecaster = Forecaster.of(fit, [] if conditions else [subject], conditions)
+    aims = forecaster.aims
+    if conditions:
+        sides = [LimitState.of_conditions(forecaster, region, hold) for hold in (True, False)]
+    else:
+        level = aims.columns.encode(np.array([[finite(limit, "limit")]])).item()
+        sides = [LimitState.of_output(aims, region, level, side, False) for side in (1, -1)]
+    return sides[sides[0].is_usual], aims.outputs

@@ -14,7 +14,7 @@ from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.pooling import rows_of
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.fit import Fit
-from jaxdgp._fitting.selection import cross_validation
+from jaxdgp._fitting.selection import correlation, cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model import outer
 from jaxdgp._prediction.batches import checked
@@ -111,6 +111,16 @@ def of_table(fit: Fit, devices: Devices) -> OutOfSample:
         var=var,
         noise=noise,
     )
+
+
+def mixing(fit: Fit) -> np.ndarray | None:
+    """The root of the correlation of the models' errors, if there are several.
+
+    Basis functions tie the outputs already, and each output's variance is calibrated for that.
+    """
+    if fit.spans[-1][-1] == 0 or isinstance(fit.basis, Basis):
+        return None
+    return correlation.root(correlation.estimate(of_components(fit, Devices())).matrix)
 
 
 def of_components(fit: Fit, devices: Devices) -> np.ndarray:
