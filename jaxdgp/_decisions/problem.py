@@ -180,7 +180,8 @@ class Problem:
             * bool(met)
             + "No design meets the constraints with a chance of "
             f"{formatting.percent(reliability)}. The nearest is {nearest}, where "
-            f"{', '.join(values)}. There, {'; '.join(said)}. {advice} that constraint or the bounds."
+            f"{', '.join(values)}. There, {'; '.join(said)}. {advice} that constraint or the "
+            "bounds."
         )
 
 

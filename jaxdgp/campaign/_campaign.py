@@ -249,7 +249,7 @@ class _Campaign:
         posterior.save(folder / "model.npz")
         try:
             found = study.goal.answer(posterior)
-            answers = [settled(found) if isinstance(found, Optimum) else found]
+            answers: list[Any] = [settled(found) if isinstance(found, Optimum) else found]
         except ValueError as error:
             warnings.warn(f"The campaign ends with no answer. {error}", stacklevel=caller_level())
             answers, words = [], str(error)

@@ -188,7 +188,7 @@ def test_fractions_that_sum_to_one_stay_so_or_get_a_warning():
     found = analysis.optimum(posterior, dict.fromkeys("abc", (0, 1)), maximize=True)
     np.testing.assert_allclose(found.x, [0.25, 0.75, 0], atol=0.02)
     np.testing.assert_allclose(design.suggest(posterior, 3).sum(axis=1), 1)
-    assert "a + b + c == 1" in str(found)
+    assert "a + b + c == 1" in " ".join(found.notes)
     with pytest.warns(UserWarning, match=r"depend on each other in all the runs: a \+ b \+ c == 1"):
         analysis.distribution(posterior)
     with warnings.catch_warnings(action="error"):

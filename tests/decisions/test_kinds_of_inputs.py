@@ -98,11 +98,12 @@ def test_the_chance_of_failure_is_learned_and_saved(tmp_path):
     assert not rotor().failure_probability(ROTORS).any()
 
 
-def test_a_run_that_beat_the_careful_answer_is_named_if_it_met_the_constraints():
+def test_a_run_that_beat_the_careful_answer_is_the_answer_if_it_met_the_constraints():
     x = np.append(np.linspace(0, 1, 11), [0.249, 0.251])
     posterior = problems.fit("map", x, np.where(x < 0.25, np.nan, 1 + x**2), missing="drop")
-    assert "0.251 did better" in " ".join(str(analysis.optimum(posterior)).split())
-    assert "better" not in str(analysis.optimum(posterior, bounds=[(0.6, 1)]))
+    found = analysis.optimum(posterior)
+    assert found.is_run and (found.best_run, found.x[0], found.mean) == (12, 0.251, 1 + 0.251**2)
+    assert analysis.optimum(posterior, bounds=[(0.55, 1)]).best_run == 6
 
 
 def test_failures_at_random_give_their_rate_and_bar_no_design():

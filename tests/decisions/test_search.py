@@ -8,7 +8,7 @@ from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.region import Region
 from jaxdgp._data.space import Space
-from jaxdgp._decisions import constraints, fronts, problem, rare_events
+from jaxdgp._decisions import constraints, forecasts, fronts, rare_events
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import Domain
 from jaxdgp._decisions.search import Search
@@ -72,7 +72,7 @@ def test_a_limit_on_a_log_normal_holds_with_its_exact_chance(sign):
     limit, sigma = np.array([0.01, 0.7, 1.2, 40]), 1.3
     moves = -sign * np.expm1([[sigma], [-sigma]]) * np.ones(4)
     margin = sign * (limit - 1)
-    found = margin / problem._equivalent_std(margin, moves)
+    found = margin / forecasts._equivalent_std(margin, moves)
     np.testing.assert_allclose(found, sign * np.log(limit) / sigma)
 
 

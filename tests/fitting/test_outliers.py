@@ -111,7 +111,7 @@ def test_a_lone_best_run_is_named_and_a_run_beside_it_brings_it_back():
     posterior = jaxdgp.fit(U, well(U), effort="quick")
     assert posterior.validate().set_aside.tolist() == [7]
     assert "set aside" in " ".join(analysis.optimum(posterior).notes)
-    assert not analysis.optimum(posterior, maximize=True).notes
+    assert "set aside" not in " ".join(analysis.optimum(posterior, maximize=True).notes)
     beside = design.suggest(posterior, 2, "minimize")
     assert 0 < np.abs(beside[0] - U[7]).max() < 0.011 < np.abs(beside[1] - U[7]).max()
     posterior = posterior.update(beside[:1], well(beside[:1]))
