@@ -123,6 +123,6 @@ def _verdict(posterior: Fitted) -> list[str]:
         judged = [min(judged, key=lambda each: each.explained)]
     return first + [
         f"{each.headline()} Its typical error (RMSE) is {formatting.number(each.rmse)}, and "
-        f"{each.coverage:.0%} of those runs lay inside their 95% interval."
+        f"{each.coverage:.0%} of the unseen runs lay inside their 95% interval."
         for each in judged
     ]

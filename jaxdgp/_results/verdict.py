@@ -145,7 +145,7 @@ class Judgment:
             said.append(self.caveats.doubt)
         if runs.calibrated:
             said.append("The intervals were sized on these same runs.")
-        if self.coverage < _LOW_COVERAGE:
+        if self.coverage < _LOW_COVERAGE and not self.is_unproven:  # Its gaps get wider ones.
             said.append("The intervals are too narrow.")
         if self.mostly_noise and self.grade in ("good", "rough", "poor"):
             said.append("The fit takes most of its error for noise, which nothing can predict.")
