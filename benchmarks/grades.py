@@ -48,7 +48,7 @@ def recipes(seed: int, rounds: int) -> Iterator[Recipe]:
 
 def measure(recipe: Recipe, effort: str) -> Record:
     x, y, x_test, y_test = recipe.make()
-    # Every design draws the second half of its test points from all of the box.
+    # In some designs the first half of the test points lie on lines between two runs.
     x_test, y_test = x_test[TEST_POINTS // 2 :], y_test[TEST_POINTS // 2 :]
     posterior = fit_jaxdgp({"effort": effort}, x, y, 0)
     found, verdict = posterior.predict(x_test), posterior.validate()
