@@ -215,6 +215,7 @@ def test_a_dry_run_warns_of_a_script_that_is_not_there(tmp_path, capsys):
 
 def test_if_the_first_runs_all_fail_it_shows_why(tmp_path, capsys):
     path = written(tmp_path, "import sys; sys.exit('No licence for mesher')")
+    path.write_text("workers = 4" + path.read_text())  # Three more may be under way at the eighth.
     for _ in range(2):
         assert main(["run", "-q", str(path)]) == 1
         assert "Its log ends:\nNo licence for mesher" in capsys.readouterr().err

@@ -19,6 +19,7 @@ from submitit.core.utils import UncompletedJobError
 from jaxdgp import campaign
 from jaxdgp._cli import main
 from jaxdgp._simulators import supervision
+from jaxdgp._simulators.run_folder import RunFolder
 from jaxdgp.campaign import _campaign, _dispatcher
 
 
@@ -39,6 +40,11 @@ def remarks():
     return pd.read_csv("study/runs.csv", keep_default_na=False).sort_values("run").remark.tolist()
 
 
+def number_of(x):
+    runs = map(RunFolder, sorted(Path("study/runs").iterdir()))
+    return next(run.number for run in runs if run.is_prepared and run.job.values == x)
+
+
 def study(script, runs=1, simulator="", more=""):
     Path("sim.sh").write_text(script)
     Path("study.toml").write_text(
@@ -57,7 +63,8 @@ def test_a_simulator_that_stops_working_stops_the_campaign_and_costs_nothing(wor
 
     def simulator(x):
         calls.append(x)
-        if (number := calls.index(x) + 1) > state["works"] or calls.count(x) > state["repeats"]:
+        number = number_of(x)  # Workers may call in another order than that of the runs.
+        if number > state["works"] or calls.count(x) > state["repeats"]:
             time.sleep(0.5 * (number == 9))  # It fails only after the control has.
             raise RuntimeError(words)
         return x["a"]
