@@ -66,10 +66,13 @@ def _log_density_jvp(own: int, primals: tuple, tangents: tuple) -> tuple[Array, 
     return from_sums(_sums(lower, v, own)), change
 
 
-def color(k: Float[Array, "w w"], y: Float[Array, "w q"], own: int) -> Float[Array, "b q"]:
-    """The own rows' draws, where ``y`` has the set's draws and then standard normals."""
-    lower, v = _factorize(k, y)
-    return lower[-own:] @ v.at[-own:].set(y[-own:])
+def coloring(k: Float[Array, "w w"], own: int) -> Float[Array, "b w"]:
+    """The matrix from the set's draws, and then standard normals, to the own rows' draws."""
+    lower, m = _linalg.cholesky(k.T), len(k) - own
+    of_the_set = lower[m:, :m]
+    if m:
+        of_the_set = _linalg.solve_lower(lower[:m, :m], of_the_set.T, transpose=True).T
+    return jnp.hstack([of_the_set, lower[m:, m:]])
 
 
 def from_sums(totals: Array) -> Array:

@@ -6,9 +6,13 @@ close to linear in the number of points however many inputs there are.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxdgp._runtime.process import threads
 
 # Groups in a group of the next level up.
 _FAMILY = 16
@@ -20,8 +24,10 @@ _SAMPLE = 256
 # the whole search stays within this many distances, which take about a tenth of a second.
 _CANDIDATES_PER_PLACE = 12
 _FREE_DISTANCES = 2**25
-# Numbers that a step of the search holds, so that they stay in the cache.
+# Numbers that a step of the search holds, so that they stay in the cache. More threads take longer
+# steps, or they would wait for Python's lock.
 _STEP_ENTRIES = 2**17
+_STEPS_A_THREAD, _MOST_THREADS = 8, 8
 # A row's reach is the mean of its least squared distance to each of this many shares of the
 # candidates. That is about the squared distance to its second or third neighbor.
 _SHARES = 4
@@ -29,7 +35,7 @@ _SHARES = 4
 
 def tree_order(points: np.ndarray, size: int) -> np.ndarray:
     """The order of a k-d tree's leaves. All but the last have ``size`` points."""
-    order = np.arange(len(points))
+    points, order = np.ascontiguousarray(points), np.arange(len(points))
     starts = defaultdict(list, {len(points): [0]})  # of the cells that are left, by their length
     while (length := max(starts)) > size:
         first = np.array(starts.pop(length))
@@ -38,11 +44,11 @@ def tree_order(points: np.ndarray, size: int) -> np.ndarray:
         while unit * _FAMILY < length:
             unit *= _FAMILY
         cut = -(-length // unit) // 2 * unit
-        places = first[:, None] + np.arange(length)
-        cells = order[places]
-        widest = points[cells[:, :: 1 + length // _SAMPLE]].var(axis=1).argmax(axis=1)
-        sides = np.argpartition(points[cells, widest[:, None]], cut)
-        order[places] = np.take_along_axis(cells, sides, axis=1)
+        cells = sliding_window_view(order, length, writeable=True)
+        own = cells[first]
+        widest = points.take(own[:, :: 1 + length // _SAMPLE].T, axis=0).var(axis=0).argmax(axis=1)
+        sides = np.argpartition(points.take(own * points.shape[1] + widest[:, None]), cut)
+        cells[first] = own.take(sides + length * np.arange(len(own))[:, None])
         starts[cut] += first.tolist()
         starts[length - cut] += (first + cut).tolist()
     return order
@@ -63,12 +69,15 @@ def conditioning_sets(points: np.ndarray, size: int, m: int, every: int = 1) -> 
         return sets
     # Distances below this are rounding errors, as between repeated points.
     least = 1e-15 * np.ptp(points, axis=0).max() ** 2 + 1e-100
-    for step, candidates, gaps in _distances(groups, near, every):
+
+    def choose(step: slice, candidates: np.ndarray, gaps: np.ndarray) -> None:
         shares = np.arange(_SHARES) * candidates.shape[1] // _SHARES
         reach = np.minimum.reduceat(gaps, shares, axis=2).mean(axis=2, keepdims=True)
         gaps *= 1 / np.maximum(reach, least)
         chosen = _best(np.where(candidates >= 0, gaps.min(axis=1), np.inf), candidates, m)
         sets[step, : chosen.shape[1]] = chosen
+
+    _with_distances(choose, groups, near, every)
     return sets
 
 
@@ -82,9 +91,12 @@ def _nearest_earlier(centers: np.ndarray, k: int) -> np.ndarray:
     near = np.column_stack([near, np.arange(len(families))])
     members = np.arange(len(families) * _FAMILY).reshape(-1, _FAMILY, 1)
     found = np.empty((len(families), _FAMILY, k), np.int32)
-    for step, candidates, gaps in _distances(families, near):
+
+    def choose(step: slice, candidates: np.ndarray, gaps: np.ndarray) -> None:
         earlier = (candidates[:, None] >= 0) & (candidates[:, None] < members[step])
         found[step] = _best(np.where(earlier, gaps, np.inf), candidates[:, None], k)
+
+    _with_distances(choose, families, near)
     return found.reshape(-1, k)[:count]
 
 
@@ -94,17 +106,21 @@ def _grouped(points: np.ndarray, size: int) -> np.ndarray:
     return filled.reshape(-1, size, points.shape[1])
 
 
-def _distances(groups: np.ndarray, near: np.ndarray, every: int = 1) -> Iterator[tuple]:
+def _with_distances(use: Callable, groups: np.ndarray, near: np.ndarray, every: int = 1) -> None:
     """Squared distances from each group's members to the members of the groups ``near`` it.
 
-    Each step gives a slice of the groups, their candidates (groups, c), which are negative for
-    padding, and the distances (groups, size, c).
+    Each step, on any thread, gives ``use`` a slice of the groups, their candidates (groups, c),
+    which are negative for padding, and the distances (groups, size, c).
     """
     _, size, d = groups.shape
     norms = np.einsum("gsd,gsd->gs", groups, groups)
     points = groups.reshape(-1, d)
-    stride = max(1, _STEP_ENTRIES // (near.shape[1] * size * max(size, d)))
-    for first in range(0, len(near), stride):
+    entries = near.shape[1] * size * max(size, d)  # for each group
+    workers = min(len(near) * entries // _STEP_ENTRIES // _STEPS_A_THREAD, _MOST_THREADS)
+    workers = min(workers, threads()) if workers else 1
+    stride = max(1, _STEP_ENTRIES * max(1, workers // 2) // entries)
+
+    def take(first: int) -> None:
         step = slice(first, first + stride)
         # Every stretch of the candidates has members of all the near groups.
         candidates = near[step, None] * size + np.arange(size)[:, None]
@@ -112,7 +128,10 @@ def _distances(groups: np.ndarray, near: np.ndarray, every: int = 1) -> Iterator
         gaps = -2 * groups[::every][step] @ points.take(candidates, axis=0).transpose(0, 2, 1)
         gaps += np.where(candidates >= 0, norms.take(candidates), 1e100)[:, None]
         gaps += norms[::every][step, :, None]
-        yield step, candidates, gaps
+        use(step, candidates, gaps)
+
+    with ThreadPoolExecutor(workers) as pool:
+        list((pool.map if workers > 1 else map)(take, range(0, len(near), stride)))
 
 
 def _best(scores: np.ndarray, candidates: np.ndarray, k: int) -> np.ndarray:

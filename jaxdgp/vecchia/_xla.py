@@ -84,17 +84,24 @@ def log_density(
 
 
 def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: int) -> Array:
-    """The draw that the standard normals ``z`` give, a block at a time in their order."""
+    """The draw that the standard normals ``z`` give. Only products wait for earlier blocks."""
+    count, width = index.shape
+    size = min(count, max(1, _tuned(_ENTRIES) // width**2))
 
-    def draw(y: Array, block: Array) -> Array:
-        k = block_covariance(kernel, x, nugget, block)
+    def weights(block: Array) -> Array:
+        return _block_algebra.coloring(block_covariance(kernel, x, nugget, block), own)
+
+    def draw(y: Array, known: tuple[Array, Array]) -> tuple[Array, None]:
+        block, weights = known
         rows = jnp.where(block[-own:] >= 0, block[-own:], len(y))
-        return y.at[rows].set(_block_algebra.color(k, gather(y, block), own), mode="drop")
+        return y.at[rows].set(_linalg.product(weights, gather(y, block)), mode="drop"), None
 
-    def step(y: Array, block: Array) -> tuple[Array, None]:
-        return lax.cond(jnp.any(block[-own:] >= 0), draw, lambda y, _: y, y, block), None
+    def step(y: Array, blocks: Array) -> tuple[Array, None]:
+        return lax.scan(draw, y, (blocks, jax.vmap(weights)(blocks)))[0], None
 
-    return lax.scan(step, vary_alike(z, kernel, x, nugget, index), index)[0]
+    batches = jnp.pad(index, ((0, -count % size), (0, 0)), constant_values=-1)
+    start = vary_alike(z, kernel, x, nugget, index)
+    return lax.scan(step, start, batches.reshape(-1, size, width))[0]
 
 
 def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Float[Array, "w w"]:
@@ -133,15 +140,16 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
         weights, others = u[rows, :-1], index[rows, :-1]
         if forward:
             own = (w[rows] - weigh(weights, others, w)) / u[rows, -1:]
+            w = w.at[jnp.where(ready, rows, n)].set(own, mode="drop")
         else:
             own = w[rows] / u[rows, -1:]
             targets = jnp.where(ready[:, None] & (others >= 0), others, n)
             w = w.at[targets].add(-weights[:, :, None] * own[:, None], mode="drop")
-        w = w.at[jnp.where(ready, rows, n)].set(own, mode="drop")
         return done + ready.sum(dtype=done.dtype), w
 
     start = vary_alike((jnp.int32(0), b), u, index, schedule, level)
-    return lax.while_loop(lambda state: state[0] < n, advance, start)[1]
+    w = lax.while_loop(lambda state: state[0] < n, advance, start)[1]
+    return w if forward else w / u[:, -1:]
 
 
 def _factorize(k: Float[Array, "r w w"]) -> tuple[Array, Array]:
