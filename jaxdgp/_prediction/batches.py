@@ -5,6 +5,7 @@ other points in a call. A program stops at the last real point, so a short batch
 """
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,41 +28,38 @@ class Batched:
 
     Args:
         fixed: A pytree, which is sent to the device once.
-        search: From a batch of points to their ``sets``.
+        search: From a batch of points to their ``sets``. Without it, each call brings them.
         width: About how many numbers the result has for a point.
-        least: One batch holds at least so many points of another's.
     """
 
     def __init__(
         self,
         function: Callable[..., Array],
         fixed: Any,
-        search: Callable[[np.ndarray], Any],
+        search: Callable[[np.ndarray], Any] | None,
         devices: Devices,
         static: tuple = (),
         width: int = 1,
-        least: int = 1,
     ) -> None:
         self._what, self._fixed = (function, static), fixed
         self._search, self._devices = search, devices.suited_to(fixed)
-        most = _BATCH if self._devices.platform == "cpu" and least <= _BATCH else _LARGE_BATCH
+        most = _BATCH if self._devices.platform == "cpu" else _LARGE_BATCH
         self._size = int(np.clip(_MOST_RESULTS // width // _CHUNK * _CHUNK, _CHUNK, most))
 
-    def __call__(self, x: np.ndarray, *settings: Any) -> np.ndarray:
-        return np.concatenate(list(self.portions(x, *settings)))
+    def __call__(self, x: np.ndarray, *settings: Any, sets: Any = None) -> np.ndarray:
+        return np.concatenate(list(self.portions(x, *settings, sets=sets)))
 
-    def portions(self, x: np.ndarray, *settings: Any) -> Iterator[np.ndarray]:
+    def portions(self, x: np.ndarray, *settings: Any, sets: Any = None) -> Iterator[np.ndarray]:
         """The results for one stretch of the points after another."""
-        step = self._size * _AT_ONCE
-        for start in range(0, len(x), step):
-            yield self._portion(x[start : start + step], settings)
+        for points, own in _stretches(x, sets, self._size * _AT_ONCE):
+            yield self._portion(points, own, settings)
 
     @in_float64
-    def _portion(self, x: np.ndarray, settings: tuple) -> np.ndarray:
-        batches = [x[start : start + self._size] for start in range(0, len(x), self._size)]
+    def _portion(self, x: np.ndarray, sets: Any, settings: tuple) -> np.ndarray:
+        batches = list(_stretches(x, sets, self._size))
         if (count := len(self._devices.members)) > 1:
             each = [
-                self._arguments(rows) for rows in batches + batches[:1] * (-len(batches) % count)
+                self._arguments(*own) for own in batches + batches[:1] * (-len(batches) % count)
             ]
             rounds = (each[start : start + count] for start in range(0, len(each), count))
             run = functools.partial(self._devices.each, _on_a_device, self._what)
@@ -69,7 +67,7 @@ class Batched:
         else:
             program = self._program
             found = self._devices.map(
-                lambda rows: program(*self._arguments(rows), settings), batches
+                lambda own: program(*self._arguments(*own), settings), batches
             )
         return checked(np.concatenate(found)[: len(x)] if found[1:] else found[0][: len(x)])
 
@@ -77,10 +75,17 @@ class Batched:
     def _program(self) -> Callable[..., np.ndarray]:
         return self._devices.bound(_in_chunks, self._what, self._fixed)
 
-    def _arguments(self, rows: np.ndarray) -> tuple:
+    def _arguments(self, rows: np.ndarray, sets: Any) -> tuple:
         filled = np.minimum(np.arange(self._size), len(rows) - 1)
-        sets = jax.tree.map(lambda index: index[filled], self._search(rows))
+        sets = jax.tree.map(
+            lambda index: index[filled], self._search(rows) if self._search else sets
+        )
         return rows[filled], sets, np.int32(len(rows))
+
+
+def _stretches(x: np.ndarray, sets: Any, length: int) -> Iterator[tuple]:
+    for start in range(0, len(x), length):
+        yield jax.tree.map(operator.itemgetter(slice(start, start + length)), (x, sets))
 
 
 def checked(values: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxdgp._prediction.batches import Batched
 from jaxdgp._prediction.forward_pass import Sets
 from jaxdgp._prediction.kriging import is_used
 from jaxdgp._prediction.stack import Stack
-from jaxdgp._runtime.devices import Devices
+from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp.vecchia._neighbors import query, tree
 
 MOST_SCANNED = 2560  # rows
@@ -35,15 +35,8 @@ class Trees:
         """Those of one batch of cube points."""
 
         def search(k: int, earlier: Sets) -> np.ndarray:
-            program = Batched(
-                forward_pass.searched,
-                self._stack,
-                lambda _: earlier,
-                Devices(),
-                (k,),
-                least=len(cube),
-            )
-            each = zip(self._trees[k], program(cube).swapaxes(0, 1), strict=True)
+            points = self._searched[k](cube, sets=earlier)
+            each = zip(self._trees[k], points.swapaxes(0, 1), strict=True)
             m = self._stack.sizes[k] or 0
             return np.stack([rows[query(own, queries, m)] for (rows, own), queries in each], axis=1)
 
@@ -52,6 +45,14 @@ class Trees:
     def batched(self, function: Callable, devices: Devices, *static: object) -> Batched:
         """A function of `forward_pass`, for this stack."""
         return Batched(function, self._stack, self.sets, devices, static)
+
+    @functools.cached_property
+    @in_float64
+    def _searched(self) -> list[Batched]:
+        """Each layer's `forward_pass.searched`. They share one copy of the stack."""
+        devices = Devices().suited_to(self._stack)
+        stack, layers = devices.put(self._stack), range(len(self._stack.sizes))
+        return [Batched(forward_pass.searched, stack, None, devices, (k,)) for k in layers]
 
     @functools.cached_property
     def _trees(self) -> list[list[tuple[np.ndarray, KDTree]]]:
