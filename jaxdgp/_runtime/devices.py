@@ -248,7 +248,11 @@ def _sharded(function: Callable, model: Model, static: tuple, mesh: Mesh) -> Cal
     if mesh.shape["rows"] > 1:
         model = replace(model, engine=replace(model.engine, axis="rows"))
 
-    def on_device(chains: Any, shared: tuple) -> Any:
+    def on_device(*given: Any) -> Any:
+        # The partitioner of jaxlib 0.11 crashes if an empty argument is used.
+        chains, shared = jax.tree.map(
+            lambda a: a if a.size else lax.full(a.shape, 0, a.dtype), given
+        )
         if chains is None:
             return function(model, *static, *shared)
         results = lax.map(lambda chain: function(model, *chain, *shared), chains)
