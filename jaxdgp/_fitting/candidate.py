@@ -57,6 +57,7 @@ class Candidate:
             rows that it was never shown. Its start must put those in ``trial_rows``, and leave
             them out of ``used``.
         is_brief: Whether it takes so few gradients that compiling them well would not pay.
+        starts_early: Whether it is so often wanted that idle cores should start it with no leader.
         optimism: How many times too small its own variance is after cross-validation, in which
             a few sweeps cannot make it forget all that it learned from a fold.
     """
@@ -68,6 +69,7 @@ class Candidate:
     has_one_mode: ClassVar[bool] = True
     memorizes: ClassVar[bool] = False
     is_brief: ClassVar[bool] = False
+    starts_early: ClassVar[bool] = False
     optimism: ClassVar[float] = 1.0
 
     def __init_subclass__(cls) -> None:

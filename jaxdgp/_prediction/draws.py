@@ -3,7 +3,7 @@
 Each is solved, asked and dropped, so that any number of them fit in memory.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -79,7 +79,8 @@ def positions(member: Member, cube: Any, nodes: int) -> Any:
     The points are NumPy's, or are being traced.
     """
     found, last, known = [], member.model.fields, {}
-    for stack in _stacks(member, Devices(), uncertain=False):
+    for number in range(len(member.draws)):
+        stack = _stack(member, number, Devices(), uncertain=False)
         if isinstance(cube, np.ndarray):
             new = Trees(stack, known).batched(forward_pass.queries, Devices(), last)(cube)[:, 0]
         else:
@@ -102,11 +103,11 @@ def _view(rows: np.ndarray, nodes: int) -> np.ndarray:
     return axes @ left @ right
 
 
-def _stacks(member: Member, devices: Devices, uncertain: bool) -> Iterator[Stack]:
-    for number, stream in enumerate(streams(len(member.draws)) * uncertain):
-        with eval_context():  # also when the caller is being traced
-            stack = in_float64(solved)(member, number, stream, devices)
-        yield joined([stack], [0], [0])
+def _stack(member: Member, number: int, devices: Devices, uncertain: bool) -> Stack:
+    stream = streams(len(member.draws))[number] * uncertain
+    with eval_context():  # also when the caller is being traced
+        stack = in_float64(solved)(member, number, stream, devices)
+    return joined([stack], [0], [0])
 
 
 def _each(
@@ -121,7 +122,10 @@ def _each(
 
 def _one_by_one(member: Member, cube: np.ndarray, devices: Devices, uncertain: bool) -> np.ndarray:
     """By the very programs that solve a predictor's draws, and so with their rounding."""
-    known = {}
-    each = (Trees(stack, known) for stack in _stacks(member, devices, uncertain))
-    found = [own.batched(forward_pass.moments, devices.single())(cube) for own in each]
-    return np.concatenate(found, axis=1)
+    known, at_once = {}, devices.leave_cores_idle(member.data)
+
+    def one(number: int) -> np.ndarray:
+        own = Trees(_stack(member, number, devices, uncertain), {} if at_once else known)
+        return own.batched(forward_pass.moments, devices.single())(cube)
+
+    return np.hstack([*(devices.map if at_once else map)(one, range(len(member.draws)))])

@@ -32,6 +32,7 @@ DevicesLike = Sequence[jax.Device] | jax.Device | None  # pyright: ignore
 _QUICKLY_PASSED = 2**17  # numbers, which a program on a CPU takes faster than `put` copies them
 # On fewer rows a GPU spends its time between small steps, and compiles for longer than a CPU runs.
 _ROWS_FOR_AN_ACCELERATOR = 2**14
+_CORES_TO_SPARE = 4
 
 
 def in_float64(function: _Function) -> _Function:
@@ -142,7 +143,12 @@ class Devices:
         with ThreadPoolExecutor(threads()) as pool:
             return list(pool.map(_for_a_thread(function), items))
 
-    def ahead(self, work: Callable[[], None]) -> Callable[[], None]:
+    def leave_cores_idle(self, arrays: Any) -> bool:
+        """Whether an accelerator takes these arrays, and the host could do several things more."""
+        is_sent_away = self.suited_to(arrays).platform != "cpu"
+        return is_sent_away and self._has_threads and threads() >= _CORES_TO_SPARE
+
+    def ahead(self, work: Callable[[], _Tree]) -> Callable[[], _Tree | None]:
         """Starts work that only saves time later, if a core is spare. The result waits for it."""
         if not self._has_threads:
             return lambda: None

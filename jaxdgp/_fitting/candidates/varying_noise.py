@@ -16,6 +16,7 @@ from jaxdgp._model.state import Model
 class VaryingNoise(Deep):
     name = "varying_noise"
     needs = "It needs noise that is estimated, and options that leave the model to the fit."
+    starts_early = False
 
     def supports(self, runs: Runs, options: Options) -> bool:
         return options.leaves_a_choice and options.nugget == "estimate" and runs.noise is None

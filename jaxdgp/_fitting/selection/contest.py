@@ -3,8 +3,11 @@
 The cheap candidates find their modes, and are scored there. Their chains then run, best mode first,
 unless it is too far behind to get any weight. Each dearer one follows if the leader leaves it room.
 A long burn-in is reviewed along the way, and is given up once it seems unlikely to lead.
+Where an accelerator leaves the cores idle, the candidates start side by side.
 """
 
+import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -21,6 +24,7 @@ from jaxdgp._fitting.candidate import Candidate, Entry, Informed, Work, best, is
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.selection import blending, blind_spots, calibration, cross_validation
+from jaxdgp._fitting.selection.head_start import HeadStart
 from jaxdgp._fitting.state import FitState, Validation
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.progress import Progress
@@ -56,20 +60,21 @@ class Contest:
         self._fallback: Candidate | None = self.able[0]
         self._has_rivals = len(self.able) > 1 or options.leaves_a_choice
         self._losers: list[Entry] = []
+        self._has_idle_cores = devices.leave_cores_idle(self._data)
+        self._map = devices.map if self._has_idle_cores else map
+        self._early: dict[Candidate, HeadStart] = {}
 
     def blend(self) -> Blend:
         first = [self.able[0], *filter(self._is_cheap, self.able[1:])]
-        at_modes = [entry for each in first for entry in self._started(self.prepare(each))]
-        entries = self._finished(at_modes, np.inf)
-        for candidate in (each for each in self.able if each not in first):
-            leader = best(entries)
-            if isinstance(candidate, Informed):
-                entries = self._challenged(entries, candidate)
-                if best(entries).score < _OUT_OF_REACH * leader.score:
-                    break
-            elif self._insists or self._is_promising(candidate, entries):
-                starts = self._started(self.prepare(candidate, leader), leader.score)
-                entries += self._finished(starts, leader.score, leader)
+        later = [each for each in self.able if each not in first]
+        try:
+            for each in filter(self._may_start_early, later):
+                job = functools.partial(self._started_early, each)
+                self._early[each] = HeadStart(job, self._work.devices)
+            entries = self._raced(first, later)
+        finally:
+            for early in self._early.values():
+                early.drop()
         leader, *others = self._with_blind_spots(entries)
         return self._blended([self._prolonged(leader), *others])
 
@@ -78,6 +83,45 @@ class Contest:
         runs = candidate.coded(self._runs, leader)
         data = self._data if runs is self._runs else pool(runs)
         return preparation.prepare(candidate, runs, data, self._options, self._work.devices)
+
+    def _raced(self, first: list[Candidate], later: list[Candidate]) -> list[Entry]:
+        at_modes = self._map(lambda each: self._started(self.prepare(each)), first)
+        entries = self._finished(itertools.chain(*at_modes), np.inf)
+        for candidate in later:
+            leader = best(entries)
+            if isinstance(candidate, Informed):
+                entries = self._challenged(entries, candidate)
+                if best(entries).score < _OUT_OF_REACH * leader.score:
+                    break
+            elif self._insists or self._is_promising(candidate, entries):
+                entries += self._finished(self._against(leader, candidate), leader.score, leader)
+        return entries
+
+    def _may_start_early(self, candidate: Candidate) -> bool:
+        most = budget.allowance(self._options, 1, self._rows / len(self._data.sides))
+        is_resumed = self._unfinished and self._unfinished.candidate is candidate
+        may_run = (self._insists or self._cost(candidate) <= most) and not is_resumed
+        is_likely = candidate.starts_early and not self._runs.has_extras
+        return self._has_idle_cores and is_likely and may_run
+
+    def _started_early(self, candidate: Candidate, work: Work) -> list[Entry]:
+        """With no score to beat. A start that is no mode gets its chains too."""
+        found = []
+        for score, fit, seconds in self._started(self.prepare(candidate), work=work):
+            began = time.perf_counter()
+            fit = fit if fit.pooled else candidate.launch(replace(fit, score_to_beat=np.inf), work)
+            found.append(Entry(score, fit, seconds + time.perf_counter() - began))
+        return found
+
+    def _against(self, leader: Entry, candidate: Candidate) -> list[Entry]:
+        """Its starts. The early ones serve unless the leader has it code the runs another way."""
+        if early := self._early.get(candidate):
+            poles = (candidate.coded(self._runs, each).outputs.poles for each in (None, leader))
+            is_alike = np.array_equal(*poles, equal_nan=True)
+            if is_alike and (found := early.entries(self._work.progress)):
+                return found
+            early.drop()
+        return self._started(self.prepare(candidate, leader), leader.score)
 
     def _cost(self, candidate: Candidate) -> float:
         return candidate.cost(self._rows, len(self._data.sides))
@@ -107,12 +151,14 @@ class Contest:
             self._fallback = None
         return entries
 
-    def _started(self, prepared: FitState, to_beat: float = np.inf) -> list[Entry]:
+    def _started(
+        self, prepared: FitState, to_beat: float = np.inf, work: Work | None = None
+    ) -> list[Entry]:
         """Scores at modes are quick to find, and flatter."""
-        found, began = [], time.perf_counter()
-        self._work.progress.stage(f"{prepared.candidate.name} model")
+        found, began, work = [], time.perf_counter(), work or self._work
+        work.progress.stage(f"{prepared.candidate.name} model")
         to_beat = np.inf if self._insists else to_beat
-        for start in prepared.candidate.starts(prepared, to_beat, self._work):
+        for start in prepared.candidate.starts(prepared, to_beat, work):
             predicted = None
             if self._has_rivals and start.pooled:
                 predicted = cross_validation.predict(start, self._work.devices, forget=False)
@@ -145,6 +191,8 @@ class Contest:
         rival = min(to_beat, np.finfo(float).max) if self._has_rivals else None
         if is_long and self._unfinished and self._unfinished.candidate is start.candidate:
             state = self._unfinished
+        elif start.chains and not start.pooled:  # It started early.
+            state = start
         else:
             state = start.candidate.launch(replace(start, score_to_beat=rival), self._work)
         state = replace(state, score_to_beat=rival)
@@ -165,11 +213,11 @@ class Contest:
         if len(entries) == 1:
             return entries
         x, devices = blind_spots.probes(self._runs, self._options.seed), self._work.devices
-        rescored = (
-            each._replace(score=each.score * blind_spots.penalty(each.fit, x, devices))
-            for each in entries
-        )
-        return sorted(rescored, key=lambda entry: entry.score)
+
+        def rescored(entry: Entry) -> Entry:
+            return entry._replace(score=entry.score * blind_spots.penalty(entry.fit, x, devices))
+
+        return sorted(self._map(rescored, entries), key=lambda entry: entry.score)
 
     def _blended(self, entries: list[Entry]) -> Blend:
         """Where the options settle the kind of model, there is one."""

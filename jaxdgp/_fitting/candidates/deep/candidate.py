@@ -15,6 +15,7 @@ from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
+from jaxdgp._prediction.draws import moments
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler.graphs import Conditioning
 
@@ -32,6 +33,7 @@ _MANY_ROWS = 50_000
 
 class Deep(Gibbs):
     name = "deep"
+    starts_early = True
     optimism = 1.25
     resets = 0.06, 0.14, 0.25, 0.4, 0.55, 0.75
     # A chain has much left to gain at first, above all one that started straight.
@@ -97,9 +99,13 @@ class Deep(Gibbs):
         return launched
 
     def _compile(self, state: FitState, devices: Devices) -> None:
-        """Takes no sweeps from any draw."""
+        """Takes no sweeps from any draw. With cores to spare, it also predicts from that."""
         alone = state.with_schedule(chains=1)
-        self.step(cold_start.launch(alone, [state.model.first_draw()], devices), [0], devices)
+        alone = cold_start.launch(alone, [state.model.first_draw()], devices)
+        if state.schedule.validation != "none" and devices.leave_cores_idle(state.data):
+            member = replace(alone, draws=((alone.chains[0].draw,),)).member
+            devices.ahead(functools.partial(moments, member, state.data.points[:1], devices))
+        self.step(alone, [0], devices)
 
     def without_a_fold(self, state: FitState, fold: int, devices: Devices) -> FitState:
         if not (state.options.leaves_a_choice and budget.starts_anew(fold, state.rows)):

@@ -45,6 +45,7 @@ class Networks(Plain):
         "leave the choice of the model to the fit."
     )
     memorizes = True
+    starts_early = True
 
     def supports(self, runs: Runs, options: Options) -> bool:
         has_rows = len(np.unique(runs.x, axis=0)) >= _FEWEST_ROWS
