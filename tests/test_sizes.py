@@ -19,7 +19,10 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it caps the add
 def capped(script, folder, gigabytes, seconds):
     """The seconds are the processor's, so a busy machine changes nothing."""
     caps = (
-        "import resource\n"
+        # A GPU's driver takes much address space, and so do the threads for each core.
+        "import os, resource\n"
+        "os.environ['JAX_PLATFORMS'] = 'cpu'\n"
+        "os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])\n"
         f"resource.setrlimit(resource.RLIMIT_AS, ({gigabytes} * 10**9,) * 2)\n"
         f"resource.setrlimit(resource.RLIMIT_CPU, ({seconds},) * 2)\n"
     )

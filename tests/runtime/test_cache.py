@@ -49,7 +49,9 @@ def start(work=SMALL, **variables):
 
 
 def result(process):
-    return json.loads(process.communicate()[0])
+    printed = process.communicate()[0]
+    assert process.returncode == 0
+    return json.loads(printed)
 
 
 def test_programs_are_kept_privately_by_default_and_damage_heals(tmp_path):

@@ -22,6 +22,7 @@ from jaxdgp._sampler import sweep
 from jaxdgp.vecchia._engine import for_a_fit
 
 pytestmark = pytest.mark.slow
+OUR_KERNEL = "jaxdgp_columns"  # It runs on the GPU, where it was built.
 
 
 def launch(*arguments, devices=1):
@@ -63,7 +64,9 @@ def test_one_chain_in_two_processes_of_which_one_prints_and_writes(tmp_path):
 def lowered_for_cuda(function, *arguments):
     leaves, structure = jax.tree.flatten(arguments)
     on_leaves = jax.jit(lambda *own: jax.tree.leaves(function(*structure.unflatten(own))))
-    return jax.export.export(on_leaves, platforms=["cuda"])(*leaves).mlir_module()
+    ours = [jax.export.DisabledSafetyCheck.custom_call(OUR_KERNEL)]
+    exported = jax.export.export(on_leaves, platforms=["cuda"], disabled_checks=ours)
+    return exported(*leaves).mlir_module()
 
 
 @pytest.mark.parametrize(("name", "backend"), [("deep", "xla"), ("ess", "native")])
@@ -77,7 +80,7 @@ def test_the_sweep_lowers_for_cuda_with_no_call_to_the_host(fits, monkeypatch, n
         return sweep.advance(model, chain, jax.random.key(0), data, (0, 2), 0.1)
 
     program = lowered_for_cuda(advance, state.chains[0], state.data)
-    targets = set(re.findall(r"custom_call @(\w+)", program))
+    targets = set(re.findall(r"custom_call @(\w+)", program)) - {OUR_KERNEL}
     assert "stablehlo.while" in program
     assert all(target.startswith("cu") for target in targets), targets
 

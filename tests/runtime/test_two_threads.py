@@ -14,7 +14,8 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 def run(script, seconds):
     """The limit is many times what the work takes, and only a hang reaches it."""
-    environment = os.environ | TWO_THREADS | {"PYTHONPATH": str(DOCS), "JAX_PLATFORMS": "cpu"}
+    path = os.pathsep.join(filter(None, [str(DOCS), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | TWO_THREADS | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", script], env=environment, timeout=seconds, check=True)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 
@@ -74,7 +75,8 @@ def test_a_gradient_through_vmap_and_scan_stays_in_the_compiled_part():
 
 def test_another_platform_gets_no_native_call():
     traced = jax.jit(jax.grad(lambda t: density(t, "native") + solve(t, "native"))).trace(0.5)
-    assert "custom_call @jaxdgp" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert not re.search("custom_call @jaxdgp(?!_columns)", program)  # That one is CUDA's own.
 
 
 def check_shard_map(backend):
@@ -130,7 +132,7 @@ def check_shared_blocks(backend):
     jax.tree.map(np.testing.assert_allclose, jax.jit(shared)(*arrays), expected)
 
 
-def test_inside_shard_map(backend):
+def test_inside_shard_map(backend, on_the_cpu):
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, __file__, backend], env=settings, check=True, timeout=300)
 
