@@ -176,8 +176,8 @@ def _sources() -> str:
 
 @functools.cache
 def _register_lapack() -> None:
-    """jaxlib does so when it first lowers a call of it. Until then a loaded program crashes."""
-    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+    """jaxlib does so when it first lowers a call for a CPU. Until then a loaded program crashes."""
+    jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
 
 
 def seldom_run(function: _Function) -> _Function:

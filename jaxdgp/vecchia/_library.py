@@ -50,6 +50,7 @@ def load() -> ctypes.CDLL | None:
         )
         return None
     configure(library, threads(), simd)
+    has_cuda()  # A program that was kept is never lowered, and still needs its kernel.
     return library
 
 

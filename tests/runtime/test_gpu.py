@@ -100,6 +100,28 @@ def test_many_runs_go_to_the_gpu_by_themselves(platforms):
     np.testing.assert_allclose(found.std, on_cpu.std, rtol=1e-4)
 
 
+KEPT = """
+import jax, numpy as np, jaxdgp
+
+x = np.random.default_rng(0).random((200, 2))
+for devices in (None, jax.devices()[0]):
+    posterior = jaxdgp.fit(x, np.sin(4 * x).sum(axis=1), method="ess", sweeps=4, devices=devices)
+    print(posterior.predict(x[:1] / 2, devices=devices).mean[0])
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_runs_the_programs_that_were_kept(tmp_path):
+    """Neither LAPACK nor our kernel is registered by loading a program."""
+    settings = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    settings["JAXDGP_CACHE"] = str(tmp_path)
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", KEPT], env=settings).split() for _ in "12"
+    )
+    assert list(tmp_path.rglob("*.program"))
+    np.testing.assert_allclose(np.float64(second), np.float64(first), rtol=1e-4)
+
+
 CAMPAIGN = """
 import jax, jaxdgp
 
