@@ -76,10 +76,12 @@ def test_a_linear_simulator_with_correlated_errors_has_the_closed_form():
 
 
 def test_the_numpyro_model_has_the_density_of_the_closed_form():
+    model = linear().model
+
     @jax.jit
     def at(scores):
-        inputs = handlers.substitute(linear().model, {"scores": scores})()
-        return log_density(linear().model, (), {}, {"scores": scores})[0], inputs
+        inputs = handlers.substitute(model, {"scores": scores})()
+        return log_density(model, (), {}, {"scores": scores})[0], inputs
 
     gaps = []
     for scores in ([0.7, 0, 0], [0.2, -0.3, 0], [1.2, 0.1, 0]):

@@ -130,7 +130,7 @@ def test_any_integer_type_serves_and_entries_out_of_range_are_padding(dtype, pad
         np.testing.assert_allclose(function(other), results(SPARSE), rtol=1e-12)
 
 
-def test_one_program_serves_every_kernel(backend):
+def test_one_program_serves_every_kernel(backend, on_the_cpu):
     exact = vecchia.find_neighbors(X, None)
 
     def results(kernel):
