@@ -14,6 +14,7 @@ _BRUTE_FORCE_ROWS = 128
 # Each round of the approximate maximin ordering keeps points this much closer than the last.
 _SHRINK = 0.9
 _QUERY_BLOCK = 2**16  # bounds the memory of a query
+_STRETCH, _PASSES = 256, 6  # rows whose depths are found together, and the most tries at that
 
 
 class Neighbors(eqx.Module):
@@ -78,8 +79,16 @@ def scheduled(order: np.ndarray, index: np.ndarray, dense: bool = False) -> Neig
     """Adds the levels of the dependency graph to an ordering and its conditioning sets."""
     depth = np.zeros(len(index) + 1, np.int32)  # Padding reads the spare last entry.
     read, largest = depth.take, np.maximum.reduce
-    for row in order.tolist():
-        depth[row] = largest(read(index[row])) + 1
+    for rows in np.array_split(order, len(order) // _STRETCH + 1):
+        # Few rows of a short stretch depend on each other, so most stretches settle at once.
+        earlier = index[rows, :-1]
+        for _ in range(_PASSES):
+            before, depth[rows] = read(rows), largest(read(earlier), 1, initial=0) + 1
+            if (before == read(rows)).all():
+                break
+        else:
+            for row, own in zip(rows.tolist(), earlier, strict=True):
+                depth[row] = largest(read(own), initial=0) + 1
     schedule = np.argsort(depth[:-1], kind="stable").astype(np.int32)
     return Neighbors(order.astype(np.int32), index, schedule, depth[schedule], dense)
 

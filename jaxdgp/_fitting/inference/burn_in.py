@@ -58,6 +58,8 @@ def events(state: FitState) -> Events:
 
 def review(state: FitState, limits: Limits, devices: Devices) -> FitState:
     """The fit with its losing chains replaced, or marked as beaten."""
+    if state.score_to_beat == np.inf and len(state.chains) == 1:  # Nothing could come of it.
+        return state
     alone = [replace(state, draws=(draws,)) for draws in state.draws]
     each_chain = [cross_validation.predict(each, devices, forget=False) for each in alone]
     scores = [calibration.score(state, found) for found in each_chain]

@@ -170,19 +170,29 @@ class Contest:
         self, starts: Iterable[Entry], to_beat: float, leader: Entry | None = None
     ) -> list[Entry]:
         found: list[Entry] = []
-        for entry in sorted(starts, key=lambda entry: entry.score):
+
+        def tried(entry: Entry) -> tuple[Entry, bool]:
             began, fit = time.perf_counter(), entry.fit
             is_behind = bool(fit.pooled) and entry.score > to_beat * blending.reach(self._rows)
             is_behind &= not self._least_variance(entry)
             if found and self._options.leaves_the_length:  # It will lend only a draw or two.
                 fit = fit.with_schedule(chains=self._options.chains or 1)
             fit = fit if is_behind else self._run(fit, to_beat)
-            entry = Entry(entry.score, fit, entry.seconds + time.perf_counter() - began)
-            if is_behind or fit.beaten:
-                self._losers.append(entry)
-            else:
-                found.append(entry._replace(score=_score(fit, fit.validation, leader)))
-                to_beat = min(to_beat, found[-1].score)
+            seconds = entry.seconds + time.perf_counter() - began
+            return Entry(entry.score, fit, seconds), is_behind or fit.beaten
+
+        # With idle cores, all that follow the first to finish run at once.
+        waiting = sorted(starts, key=lambda entry: entry.score)
+        while waiting:
+            now, waiting = (waiting, []) if found else (waiting[:1], waiting[1:])
+            for entry, has_lost in self._map(tried, now):
+                if has_lost:
+                    self._losers.append(entry)
+                else:
+                    found.append(
+                        entry._replace(score=_score(entry.fit, entry.fit.validation, leader))
+                    )
+                    to_beat = min(to_beat, found[-1].score)
         return found
 
     def _run(self, start: FitState, to_beat: float) -> FitState:

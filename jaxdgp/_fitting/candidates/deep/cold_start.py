@@ -96,8 +96,9 @@ def _fit_parts(
         return state, draws
 
     old_sides = lengths = state.data.sides
-    for part in model.parts:
-        lengths = part.stretch(draws[0].weights) * lengths
+    with devices.single().suited_to(draws[0]).as_default():  # A GPU would compile each step.
+        for part in model.parts:
+            lengths = part.stretch(draws[0].weights) * lengths
     unit = lengths.max()
     data = state.data.with_sides(np.maximum(lengths, _SHORTEST_SIDE * unit))
 
