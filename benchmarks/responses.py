@@ -30,7 +30,7 @@ from jaxdgp._fitting.outliers import screened
 from jaxdgp.functions import latin_hypercube
 
 RESULTS = Path(__file__).with_suffix(".jsonl")
-SEED = 5_005
+SEED = 6_006
 # How far a spoiled run is moved, in standard deviations of the response: evenly in the logarithm.
 AMOUNTS = {"believable": (0.5, 2), "wild": (5, 1000)}
 BOUNDARIES: dict[str, tuple[int, int, Callable]] = {

@@ -32,11 +32,11 @@ _NEIGHBORS = 6
 # In standard deviations: a run is worth leaving out, is a suspect, and proves a table spoiled.
 _ODD, _SUSPECT, _PROOF = 3.5, 4.0, 7.0
 _TAIL = 2.2  # Proof also takes this many times the ratio of a large error to a usual one.
-_MOST_MERCY = 12  # Another judge makes an error at most this many times smaller.
+_MOST_MERCY = 12  # An error counts as at least this many times less than the harshest judge's.
 _JUMP = 0.6  # of the range of the neighbors' responses
 _LEAST_ERROR = 0.01  # of the response's spread
 _RATE, _REACH = 0.03, 4.0  # the prior chance of a wild run, and its spread in the response's
-_LIKELY, _HEARD = 3.0, 15.0  # nats behind the best judge, up to which one may clear, and accuse
+_LIKELY = 3.0  # nats, by which a judge may fall short of the best and still clear a suspect
 
 
 class _Judge(NamedTuple):
@@ -96,7 +96,8 @@ def _wild(
     rows = np.sort(np.random.default_rng(0).permutation(len(y))[:_WHOLE])
     sample = every.only(rows)
     starts = [kept[rows], sample.first_guess()] if is_wide else [kept[rows]]
-    judges, kept = min((sample.searched(own, is_wide) for own in starts), key=sample.cost)
+    found = (sample.searched(own, is_wide) for own in starts)
+    judges, kept = min(found, key=lambda own: (own[1].all(), sample.cost(own)))
     if kept.all() and len(y) <= _WHOLE:
         return wild
     products = x.size * len(x) <= _MOST_WORK
@@ -208,8 +209,7 @@ class _Table:
         gaps[np.arange(len(own)), own] = np.inf
         near = np.where(kept, gaps, np.inf).argsort(axis=1)[:, :_NEIGHBORS]
         behind = np.nan_to_num([each.loss - judges[0].loss for each in judges])
-        heard = judges[: np.sum(behind < _HEARD)]
-        found = [critic.misses(each.critic.covariance(x), each.scale(y), kept) for each in heard]
+        found = [critic.misses(each.critic.covariance(x), each.scale(y), kept) for each in judges]
         z, error = np.abs([error / std for error, std in found]), found[0][0]
         usual = np.sqrt(np.maximum(np.mean(z[:, near] ** 2, 2), np.mean(z[:, None, kept] ** 2, 2)))
         guilt = np.nan_to_num(z[:, own] / usual)
