@@ -319,7 +319,7 @@ def _add_measurements(commands: Any) -> None:
     purpose = "find the values of unknown inputs that agree with measurements"
     calibrate = _on_a_model(commands, "calibrate", purpose, _MEASURED + _DISTRIBUTIONS)
     calibrate.add_argument("--plot", metavar="FILE", help="also draw the answer, in a PNG file")
-    calibrate.add_argument("--draws", type=int, help="how many values of the unknowns to draw")
+    calibrate.add_argument("--draws", type=int, help="how many to draw (default: 4000)")
     words = "also print the responses at the settings in this table"
     calibrate.add_argument("--predict", metavar="TABLE", help=words)
     purpose = "find the values of unknown inputs that measurements do not rule out"

@@ -100,7 +100,10 @@ class Goal:
             for key, value in {**self.question, "seed": self.seed, **changes}.items()
             if key in taken.parameters
         }
-        return _ANSWERS[self.name](posterior, **question)
+        found = _ANSWERS[self.name](posterior, **question)
+        if isinstance(found, analysis.Calibration) and found.interrupted:
+            raise KeyboardInterrupt
+        return found
 
     def suggest(self, posterior: Posterior, size: int, pending: Any, answer: Any) -> np.ndarray:
         taken = inspect.signature(design.suggest).parameters
