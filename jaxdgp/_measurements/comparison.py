@@ -140,9 +140,12 @@ class Comparison:
         """That of the surrogate's errors at the measurements, on average over these values.
 
         Held-out runs give it across outputs, and the fit's own covariance across experiments.
+        Errors that cancel on average over the runs need not cancel at the answer. So no combination
+        of outputs is surer than if they were independent, and the diagonal may exceed one.
         """
         places, experiments = self.places, self.measured.experiments
-        across_outputs = self.among_outputs.matrix[np.ix_(places, places)]
+        values, vectors = np.linalg.eigh(self.among_outputs.matrix)
+        across_outputs = (vectors * values.clip(1))[places] @ vectors[places].T
         if not experiments.any():
             return across_outputs
         count = experiments.max() + 1

@@ -53,7 +53,8 @@ class Likelihood(eqx.Module):
     Attributes:
         quantiles, mixing: Each prior on the grid, and the Cholesky factor of their copula.
         known: The measurements' own covariance, which is zero if it is inferred.
-        correlation, scatter: Of the surrogate's errors. See `Correlation`.
+        correlation, scatter: Of the surrogate's errors. See `Comparison.correlation`.
+        usual: The surrogate's standard deviation at each measurement, where the answer lies.
         groups: (measurements, groups), each one's spread under the group whose sizes it has.
         distances: Squared, between the measurements' settings.
         is_same: Whether two measurements are of one output.
@@ -65,6 +66,7 @@ class Likelihood(eqx.Module):
     known: Any
     correlation: Any
     scatter: Any
+    usual: Any
     groups: Any
     distances: Any
     is_same: Any
@@ -95,6 +97,7 @@ class Likelihood(eqx.Module):
             else measured.covariance,
             correlation=np.eye(len(measured)),
             scatter=np.array(comparison.among_outputs.scatter),
+            usual=comparison.spreads,
             groups=np.eye(groups.max() + 1)[groups] * comparison.spreads[:, None],
             distances=cdist(at, at, "sqeuclidean"),
             is_same=places[:, None] == places,
@@ -141,6 +144,9 @@ class Likelihood(eqx.Module):
     def errors(self, scores: Any, std: Any) -> Errors:
         """``std`` is the surrogate's standard deviation at each measurement."""
         sizes = self.sizes(scores)
+        # Taken at its word, the surrogate would draw the answer to where it is surest, once for
+        # each measurement. So only changes by more than a factor of about e are believed.
+        std = std * jnp.exp(-jnp.tanh(jnp.log(std / self.usual)))
         std, discrepancy = sizes.surrogate * std, jnp.zeros_like(self.known)
         if self.has_discrepancy:
             alike = self.is_same * similarity(self.distances, sizes.lengthscale)

@@ -16,7 +16,7 @@ from jaxdgp._measurements.likelihood import Likelihood
 from jaxdgp._measurements.stand_in import Coding, Examples, StandIn, each
 from jaxdgp._runtime.progress import Progress
 
-_WAVES = 5
+_FEWEST_WAVES, _WAVES = 2, 5  # The first takes the surrogate's errors from all over the priors.
 _FAITHFUL = 0.1  # The stand-in may add this share to the errors' variance, in its worst direction.
 _TYPICAL = 4  # values of the unknowns, at which the surrogate's correlation is taken
 _FIRST_STRIDES, _MOST_STRIDES = 10, 40
@@ -43,8 +43,7 @@ def sample(
     examples, latest = _examples(comparison, likelihood, scores), len(scores)
     logged = comparison.fit.runs.inputs.logged[comparison.region.free]
     coding, copy = Coding.of(examples.inputs, logged), None
-    # The correlation across experiments is first taken where the answer does not yet lie.
-    wave, fewest = 0, 1 + comparison.measured.experiments.any()
+    likelihood, wave = replace(likelihood, usual=_usual(comparison, examples.var)), 0
     while True:
         wave += 1
         correlation = comparison.correlation(examples.inputs[-_TYPICAL:])
@@ -61,9 +60,11 @@ def sample(
         around = peaks.centers[picks] + (peaks.roots[picks] @ deviates)[..., 0]
         fresh = _examples(comparison, likelihood, np.vstack([around, draws]))
         missed = fresh.mean[-latest:] - each(stand_in.mean_of, copy, draws)
+        likelihood = replace(likelihood, usual=_usual(comparison, fresh.var[-latest:]))
+        copy = replace(copy, likelihood=likelihood)
         estimates = np.asarray(copy.error), stand_in.second_moment(missed)
         excesses = [_excess(copy, draws, error) for error in estimates]
-        if wave == _WAVES or (wave >= fewest and max(excesses) < _FAITHFUL):
+        if wave == _WAVES or (wave >= _FEWEST_WAVES and max(excesses) < _FAITHFUL):
             copy = replace(copy, error=estimates[int(np.argmax(excesses))])
             return Sampled(
                 copy, _converged(chains.retuned(rng, stand_in=copy), rng, progress), lost
@@ -78,6 +79,10 @@ def _flat(draws: np.ndarray) -> np.ndarray:
 def _examples(comparison: Comparison, likelihood: Likelihood, scores: np.ndarray) -> Examples:
     inputs = each(Likelihood.inputs, likelihood, scores)
     return Examples(scores, inputs, *comparison.forecast(inputs))
+
+
+def _usual(comparison: Comparison, var: np.ndarray) -> np.ndarray:
+    return np.sqrt(var.mean(axis=0) + (1e-12 * comparison.spreads) ** 2)
 
 
 def _excess(copy: StandIn, draws: np.ndarray, error: np.ndarray) -> float:
