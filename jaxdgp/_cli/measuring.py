@@ -30,9 +30,14 @@ def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     if options.covariance:
         question["covariance"] = covariance(_beside(options.covariance, options), posterior)
     if not rules_out:
-        return jaxdgp.analysis.calibrate(
+        if (draws := getattr(options, "draws", None)) is not None:
+            question["draws"] = draws
+        found = jaxdgp.analysis.calibrate(
             posterior, measured, discrepancy=options.discrepancy, **question
         )
+        if found.interrupted and options.command == "suggest":
+            raise KeyboardInterrupt
+        return found
     if getattr(options, "discrepancy", False):
         raise ValueError("History matching infers no discrepancy. Add its size to the errors.")
     cutoff = getattr(options, "cutoff", None)
@@ -167,7 +172,7 @@ def _calibrate(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
     at = options.predict and _settings(_beside(options.predict, options), posterior)
     found = answer(options, posterior, rules_out=False)
-    print(found)
+    print(found, flush=True)  # After Ctrl-C, the process ends without flushing.
     _write(options.output, found.draws)
     if options.plot:
         output.write_picture(options.plot, lambda figure: _draw(found, figure))
@@ -179,7 +184,7 @@ def _calibrate(options: Namespace) -> None:
         for settings, own in zip(at.to_numpy(), results.transpose(1, 2, 0), strict=True):
             cells = ("{:.5g} ({:.5g} to {:.5g})".format(*each) for each in own)
             rows.append((*map(str, settings), *cells))
-        print(formatting.table(rows))
+        print(formatting.table(rows), flush=True)
 
 
 def _draw(found: Any, figure: Any) -> None:

@@ -129,6 +129,11 @@ class Chains:
         starts = np.linalg.solve(root, (points[:, -1] - center).T).T
         return self._warmed(overlay, self.count, starts, rng)
 
+    def thinned(self, length: int) -> "Chains":
+        """With so many evenly spaced draws of each chain."""
+        picks = np.linspace(0, len(self.kept) * STRIDE - 1, length).astype(int)
+        return replace(self, kept=(tuple(self._joined(k)[:, picks] for k in range(4)),))
+
     def _joined(self, field: int) -> np.ndarray:
         return np.concatenate([each[field] for each in self.kept], axis=1)
 

@@ -21,6 +21,7 @@ from jaxdgp._results.verdict import surprises
 
 _MOST_NUMBERS = 2**22  # that are predicted at once
 _MARGIN = 0.02  # A point this share of an input's range beyond the runs still counts as among them.
+_CUTS, _TIGHTER = 72, 0.9  # A circle is cut anew, at one of so many places, if the spread falls so.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,6 +76,11 @@ class Comparison:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.fit.runs.inputs.titles[j] for j in self.region.free)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """Those of the unknown inputs, or zero."""
+        return self.fit.runs.inputs.periods[self.region.free]
 
     @property
     def titles(self) -> tuple[str, ...]:
@@ -156,6 +162,21 @@ class Comparison:
         roots = root(np.mean(cov / std[..., None] / std[..., None, :], axis=0))
         rows = roots[places, experiments]
         return across_outputs * (rows @ rows.T)
+
+    def turns(self, unknowns: np.ndarray) -> np.ndarray:
+        """The whole periods to add to these values, so that each periodic input lies together."""
+        found, periods = np.zeros(unknowns.shape), self.periods
+        for j in np.flatnonzero(periods):
+            own = (unknowns[:, j] - unknowns[:, j].min()) / periods[j]
+            options = -np.floor(own - np.linspace(0, 1, _CUTS, endpoint=False)[:, None])
+            best = options[np.std(own + options, axis=1).argmin()]
+            if np.std(own + best) < _TIGHTER * np.std(own):
+                found[:, j] = best - np.floor(np.median(own + best))
+        return found
+
+    def together(self, unknowns: np.ndarray) -> np.ndarray:
+        """The same values, after those `turns`."""
+        return unknowns + self.turns(unknowns) * self.periods
 
     def doubts(self, unknowns: np.ndarray) -> list[str]:
         """A sentence for each way in which these values leave the runs that gave results."""

@@ -6,7 +6,9 @@ import itertools
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import stats
+from scipy.sparse import csgraph
 from scipy.special import ndtr
 
 from jaxdgp._common import formatting
@@ -36,7 +38,8 @@ class Findings:
     """Its methods give sentences, and its properties the figures behind them.
 
     Attributes:
-        marginals: (draws, unknowns), each input's place in its own prior, from 0 to 1.
+        unknowns: (draws, unknowns), within the priors.
+        marginals: Their places in those, from 0 to 1.
         scores, mean, errors: Some draws, their predictions, and the covariances of the `SOURCES`.
         slopes: There, (draws, measurements, unknowns), the mean's derivatives in the scores.
     """
@@ -44,6 +47,7 @@ class Findings:
     comparison: Comparison
     sampled: Sampled
     scores: np.ndarray
+    unknowns: np.ndarray
     marginals: np.ndarray
     mean: np.ndarray
     errors: np.ndarray
@@ -60,7 +64,8 @@ class Findings:
         errors = np.stack([*errors, np.broadcast_to(copy.error, errors[0].shape)], axis=1)
         marginals = ndtr(every[:, :count] @ np.asarray(copy.likelihood.mixing).T)
         slopes = each(_slopes, copy, scores)[..., :count]
-        return cls(comparison, sampled, scores, marginals, mean, errors, slopes)
+        unknowns = each(Likelihood.inputs, copy.likelihood, every)
+        return cls(comparison, sampled, scores, unknowns, marginals, mean, errors, slopes)
 
     @property
     def covariances(self) -> np.ndarray:
@@ -123,15 +128,18 @@ class Findings:
         names, informed, found = np.array(self.comparison.names, object), self.is_informed, []
         if not informed.all():
             found.append(f"The data say almost nothing of {listed(names[~informed])} by itself.")
-        ranks = np.atleast_2d(np.corrcoef(self.marginals.T))
+        places = self.marginals + self.comparison.turns(self.unknowns)
+        ranks = np.atleast_2d(np.corrcoef(places.T))
         for a, b in itertools.combinations(range(len(names)), 2):
             if abs(ranks[a, b]) > _TOGETHER:
                 found.append(f"They fix mostly a combination of {names[a]!r} and {names[b]!r}.")
-        if (pressed := np.abs(np.median(self.marginals, axis=0) - 0.5) > 0.48).any():
+        periods, quantiles = self.comparison.periods, self.sampled.stand_in.likelihood.quantiles
+        has_edges = (periods == 0) | (np.ptp(quantiles, axis=1) < 0.99 * periods)
+        if (pressed := has_edges & (np.abs(np.median(self.marginals, axis=0) - 0.5) > 0.48)).any():
             found.append(
                 f"{listed(names[pressed])} lies at the edge of its prior, which may be too narrow."
             )
-        shares = np.sort(np.bincount(self.sampled.chains.modes.ravel()) / len(self.marginals))
+        shares = np.sort(_peaks(places, self.sampled.chains.modes.ravel()))
         if len(shares := shares[shares > 0.01][::-1]) > 1:
             found.append(
                 f"The draws lie around {len(shares)} peaks, which hold "
@@ -183,10 +191,14 @@ class Findings:
     def alarms(self) -> list[str]:
         """The sentences that are warnings too."""
         found = [] if self.agrees else [self._disagreement()]
+        if self.sampled.interrupted:
+            found.append(
+                f"It was interrupted, and has the {len(self.unknowns):,} draws until then."
+            )
         if self.agrees and not self.converged:
             found.append(
                 f"The chains did not converge ({self.of_chains()}), so the intervals are rough. "
-                "Narrow the priors, or fix inputs that only act together."
+                "Take more draws, narrow the priors, or fix inputs that only act together."
             )
         if self.sampled.lost > 0.01:
             found.append(
@@ -220,6 +232,14 @@ class Findings:
         words = f"R-hat {r_hat.max():.3f}, {draws.min():,.0f} effective draws"
         share = self.sampled.chains.diverging.mean()
         return words + f", {share:.0%} divergent" * bool(share >= waves.MOST_DIVERGENT)
+
+
+def _peaks(places: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The share of each. Modes that touch are one, as on both sides of the end of a turn."""
+    groups = pd.DataFrame(places).groupby(modes)
+    center, reach = groups.median().to_numpy(), 2 * groups.std(ddof=0).to_numpy()
+    touch = (np.abs(center[:, None] - center) <= reach[:, None] + reach).all(axis=2)
+    return np.bincount(csgraph.connected_components(touch)[1], groups.size()) / len(modes)
 
 
 def _measurements(count: int) -> str:

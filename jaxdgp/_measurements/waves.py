@@ -1,5 +1,6 @@
 """Samples a calibration. Each wave refines the stand-in where the last one's draws fell."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,22 +31,44 @@ class Sampled(NamedTuple):
     stand_in: StandIn
     chains: Chains
     lost: float
+    interrupted: bool
 
 
 def sample(
-    comparison: Comparison, likelihood: Likelihood, rng: np.random.Generator, progress: Progress
+    comparison: Comparison,
+    likelihood: Likelihood,
+    draws: int,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Sampled:
+    """Ctrl-C ends the chains where they are, once they have any draws."""
+    copy, first, lost = _search(comparison, likelihood, rng, progress)
+    length, chains, interrupted = -(-draws // COUNT), None, False
+    try:
+        for chains, planned in _growing(first, -(-length // STRIDE), rng):
+            progress.show("sampling", len(chains.kept) * STRIDE * COUNT, planned * STRIDE * COUNT)
+    except KeyboardInterrupt:
+        if chains is None:
+            raise
+        interrupted = True
+    assert chains is not None
+    return Sampled(copy, chains.thinned(min(length, len(chains.kept) * STRIDE)), lost, interrupted)
+
+
+def _search(
+    comparison: Comparison, likelihood: Likelihood, rng: np.random.Generator, progress: Progress
+) -> tuple[StandIn, Chains, float]:
     count = likelihood.unknowns
     step = int(np.clip(64 * count, 128, 512))  # new examples in a wave. The first has twice that.
     scores = np.zeros((2 * step, likelihood.dimensions))
     scores[:, :count] = ndtri(quasi_random(2 * step, count, rng).clip(1e-6, 1 - 1e-6))
-    progress.stage("searching")
     examples, latest = _examples(comparison, likelihood, scores), len(scores)
     logged = comparison.fit.runs.inputs.logged[comparison.region.free]
     coding, copy = Coding.of(examples.inputs, logged), None
     likelihood, wave = replace(likelihood, usual=_usual(comparison, examples.var)), 0
     while True:
         wave += 1
+        progress.stage(f"search {wave}")
         correlation = comparison.correlation(examples.inputs[-_TYPICAL:])
         likelihood = replace(likelihood, correlation=correlation)
         copy = stand_in.fit(likelihood, coding, examples, latest, (_WAVES + 1) * step, copy)
@@ -66,9 +89,7 @@ def sample(
         excesses = [_excess(copy, draws, error) for error in estimates]
         if wave == _WAVES or (wave >= _FEWEST_WAVES and max(excesses) < _FAITHFUL):
             copy = replace(copy, error=estimates[int(np.argmax(excesses))])
-            return Sampled(
-                copy, _converged(chains.retuned(rng, stand_in=copy), rng, progress), lost
-            )
+            return copy, chains.retuned(rng, stand_in=copy), lost
         examples = Examples(*map(np.concatenate, zip(examples, fresh, strict=True)))
 
 
@@ -92,15 +113,21 @@ def _excess(copy: StandIn, draws: np.ndarray, error: np.ndarray) -> float:
     return float(linalg.eigvalsh(error, others)[-1])
 
 
-def _converged(chains: Chains, rng: np.random.Generator, progress: Progress) -> Chains:
-    """Longer chains follow if the first ones disagree, in coordinates that those have improved."""
-    progress.stage("sampling")
-    chains = chains.further(_FIRST_STRIDES)
-    if not has_converged(chains):
-        chains = chains.retuned(rng, acceptance=_CAREFUL).further(_FIRST_STRIDES)
-    while not has_converged(chains) and len(chains.kept) < _MOST_STRIDES:
-        chains = chains.further(_FIRST_STRIDES)
-    return chains
+def _growing(
+    chains: Chains, strides: int, rng: np.random.Generator
+) -> Iterator[tuple[Chains, int]]:
+    """The chains after each stride, with the number of strides that are now planned.
+
+    If the first ones disagree, longer ones follow, in coordinates that those have improved.
+    """
+    is_retuned = False
+    while len(chains.kept) < strides:
+        yield (chains := chains.further(1)), strides
+        done = len(chains.kept)
+        if done == _FIRST_STRIDES and not is_retuned and not has_converged(chains):
+            chains, is_retuned = chains.retuned(rng, acceptance=_CAREFUL), True
+        elif _FIRST_STRIDES <= done == strides < _MOST_STRIDES and not has_converged(chains):
+            strides += _FIRST_STRIDES
 
 
 def agreement(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
-"""A progress bar for terminals and notebooks, which stays out of logs. It needs no JAX."""
+"""A progress bar for terminals and notebooks, or a line now and then in a log. It needs no JAX."""
 
 import sys
 import threading
+import time
 import warnings
 from typing import Any
 
@@ -9,7 +10,7 @@ _FORMAT = "{desc:<14} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, {remaini
 _OPEN_ENDED = "{desc:<14} [{elapsed}]"
 # The first sweep's time is mostly compilation, and is soon forgotten.
 _SMOOTHING = 0.1
-_TICK = 0.5  # seconds
+_TICK, _LOG_TICK = 0.5, 30  # seconds
 
 
 class Progress:
@@ -18,17 +19,21 @@ class Progress:
     A thread keeps its clock going while a program is being compiled.
     """
 
-    def __init__(self, wanted: bool, stage: str = "starting", fleeting: bool = False) -> None:
-        """A ``fleeting`` bar appears only after a moment, and is wiped away at the end."""
+    def __init__(
+        self, wanted: bool, stage: str = "starting", fleeting: bool = False, logged: bool = False
+    ) -> None:
+        """A ``fleeting`` bar appears only after a moment, and is wiped away at the end.
+
+        Where no bar can be seen, ``logged`` work writes plain lines, and other work nothing.
+        """
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._state = stage, 0, 0
         self._bar: Any = None
-        self._fleeting = fleeting
+        self._fleeting = fleeting or not watched
         self._ended = threading.Event()
         self._lock = threading.Lock()
-        self._ticker = (
-            threading.Thread(target=self._tick, daemon=True) if wanted and watched else None
-        )
+        ticker = threading.Thread(target=self._tick if watched else self._log, daemon=True)
+        self._ticker = ticker if wanted and (watched or (logged and sys.stderr)) else None
 
     def stage(self, name: str) -> None:
         """Names a stage whose length is not known."""
@@ -59,6 +64,14 @@ class Progress:
     def _tick(self) -> None:
         while not self._ended.wait(_TICK):
             self._draw()
+
+    def _log(self) -> None:
+        start = time.monotonic()
+        while not self._ended.wait(_LOG_TICK):
+            stage, done, total = self._state
+            count = f", {done:,} of {total:,}" * bool(total)
+            seconds = time.monotonic() - start
+            print(f"jaxdgp: {stage}{count}, after {seconds:,.0f} s", file=sys.stderr, flush=True)
 
     def _draw(self) -> None:
         with self._lock:

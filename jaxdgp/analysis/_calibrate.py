@@ -23,7 +23,7 @@ from jaxdgp._measurements import likelihood, reading, waves
 from jaxdgp._measurements.comparison import Comparison
 from jaxdgp._measurements.findings import Findings
 from jaxdgp._measurements.likelihood import Likelihood
-from jaxdgp._measurements.stand_in import StandIn, each
+from jaxdgp._measurements.stand_in import StandIn
 from jaxdgp._prediction.result import Prediction
 from jaxdgp._results import diagnostics
 from jaxdgp._runtime import blas
@@ -31,6 +31,7 @@ from jaxdgp._runtime.devices import Devices, compiled_for_host, in_float64
 from jaxdgp._runtime.progress import Progress
 
 _MOST_MEASUREMENTS = 1000
+_FEWEST_DRAWS = 100
 _PREDICTING_DRAWS = 256
 
 
@@ -40,10 +41,12 @@ class Calibration:
 
     Attributes:
         draws: A data frame with a column for each unknown input, and one chain after another.
+            Those of a periodic input lie around their median, and may pass the ends of its turn.
         measurements: A row for each, with its ``output``, settings, ``value`` and ``sd``. Its
             ``surprise`` is how far it lies from the calibrated simulator, in standard deviations.
         agrees: Whether some value of the inputs explains the data.
         converged: Whether the chains agree, and have enough draws.
+        interrupted: Whether Ctrl-C cut the chains short.
         shares: How much of the answer's variance comes from the ``measurements``, the
             ``surrogate``, the ``discrepancy`` and the ``sampler``.
         notes: The sentences that it prints.
@@ -53,16 +56,14 @@ class Calibration:
     measurements: pd.DataFrame
     agrees: bool
     converged: bool
+    interrupted: bool
     shares: dict[str, float]
     notes: tuple[str, ...]
     _comparison: Comparison
     _stand_in: StandIn
     _scores: np.ndarray
+    _unknowns: np.ndarray
     _diverging: np.ndarray
-
-    @property
-    def _unknowns(self) -> np.ndarray:
-        return self.draws.to_numpy()
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each unknown input, with its median and its 95% interval."""
@@ -190,6 +191,7 @@ def calibrate(
     at: Any = None,
     discrepancy: bool = False,
     noise: bool = True,
+    draws: int = 4000,
     seed: int = 0,
 ) -> Calibration:
     """Draws the values of the unknown inputs that agree with measurements.
@@ -209,6 +211,8 @@ def calibrate(
         discrepancy: Adds a smooth function of the settings for what the simulator gets wrong.
         noise: Whether the measurements have a run's noise too. Turn it off if the simulator's
             noise is only that of its own sampling.
+        draws: How many to return, rounded up to share them among four chains. Ctrl-C ends the
+            chains early, and returns what they have drawn.
 
     Returns:
         The draws, with checks of the data and the chains. A check that fails is a warning too.
@@ -222,6 +226,7 @@ def calibrate(
         0.09
     """
     rng = np.random.default_rng(whole(seed, "seed", least=0))
+    draws = whole(draws, "draws", least=_FEWEST_DRAWS)
     comparison = Comparison.of(
         posterior,
         inputs,
@@ -239,25 +244,26 @@ def calibrate(
         )
     model = Likelihood.of(comparison, discrepancy)
     device = Devices().suited_to(comparison.narrowed.predictor).as_default()
-    with Progress(True, "calibrating", fleeting=True) as progress, blas.one_thread(), device:
-        sampled = waves.sample(comparison, model, rng, progress)
+    progress = Progress(True, "calibrating", fleeting=True, logged=True)
+    with progress, blas.one_thread(), device:
+        sampled = waves.sample(comparison, model, draws, rng, progress)
         found = Findings.of(comparison, sampled)
-    scores = sampled.chains.scores
-    draws = each(Likelihood.inputs, model, scores.reshape(-1, scores.shape[2]))
-    alarms = found.alarms() + comparison.doubts(draws)
+    alarms = found.alarms() + comparison.doubts(found.unknowns)
     for words in alarms:
         warnings.warn(words, stacklevel=caller_level())
     chains = [f"The chains converged ({found.of_chains()})."] * found.converged
     return Calibration(
-        draws=pd.DataFrame(draws, columns=list(comparison.names)),
+        draws=pd.DataFrame(comparison.together(found.unknowns), columns=list(comparison.names)),
         measurements=_table(found),
         agrees=found.agrees,
         converged=found.converged,
+        interrupted=sampled.interrupted,
         shares=found.shares,
         notes=(*alarms, *found.of_inputs(), *found.of_errors(), *chains),
         _comparison=comparison,
         _stand_in=sampled.stand_in,
-        _scores=scores,
+        _scores=sampled.chains.scores,
+        _unknowns=found.unknowns,
         _diverging=sampled.chains.diverging,
     )
 

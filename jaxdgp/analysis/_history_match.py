@@ -63,7 +63,10 @@ class HistoryMatch:
         notes = list(map(formatting.paragraph, self.notes))
         if not self.share:
             return "\n".join(notes)
-        rows = [(str(name), _range(own)) for name, own in self.samples.items()]
+        comparison, samples = self._comparison, self.samples.copy()
+        for j in np.flatnonzero(comparison.periods):
+            samples.isetitem(j, comparison.together(self._unknowns)[:, j])
+        rows = [(str(name), _range(own)) for name, own in samples.items()]
         headline = (
             f"Of the unknown inputs' range, {formatting.chance(self.share)} is not ruled out. "
             f"There every measurement is within {self.cutoff:.3g} standard deviations. It spans:"
@@ -129,7 +132,7 @@ def history_match(
     def worst(unit: np.ndarray) -> np.ndarray:
         return np.abs(_surprise(comparison, region.at(unit)[:, region.free])).max(axis=1)
 
-    with Progress(True, "matching", fleeting=True):
+    with Progress(True, "matching", fleeting=True, logged=True):
         found = ruling_out.below(worst, cutoff, len(region.free), rng)
     columns, x = fit_of(posterior).runs.inputs, region.at(found.unit)
     if found.share:

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import io
+import re
+import time
 
 import jax
 import numpy as np
@@ -16,6 +18,10 @@ from scipy import stats
 
 from jaxdgp import analysis, design, plot
 from jaxdgp._cli import main
+from jaxdgp._fitting.selection.correlation import Correlation
+from jaxdgp._measurements import waves
+from jaxdgp._measurements.comparison import Comparison
+from jaxdgp._runtime import progress
 from jaxdgp.analysis._calibrate import _PREDICTING_DRAWS
 from jaxdgp.functions import latin_hypercube
 
@@ -94,6 +100,95 @@ def test_both_modes_of_a_symmetric_simulator_get_their_shares():
     share = prior.pdf(1) / (prior.pdf(1) + prior.pdf(-1))
     assert np.mean(found.draws["a"] > 0) == pytest.approx(share, abs=0.03)
     assert found.converged and "around 2 peaks" in str(found)
+
+
+def test_the_surrogates_variance_does_not_draw_the_answer_to_where_it_is_small(monkeypatch):
+    """Only b moves the outputs, and only a moves their errors. So a keeps its even prior."""
+
+    def forecast(_, unknowns):
+        a, b = unknowns.T[:, :, None].repeat(2, axis=2)
+        return b, (0.1 * np.exp(a / 5)) ** 2
+
+    monkeypatch.setattr(Comparison, "forecast", forecast)
+    found = analysis.calibrate(fitted(), {"sum": 0.5, "gap": 0.5}, sd=0.001)
+    assert stats.kstest(found.draws["a"], stats.uniform(-2, 4).cdf).statistic < 0.035
+    assert found.draws["b"].median() == pytest.approx(0.5, abs=0.01)
+
+
+def test_errors_that_go_together_add_up_and_never_cancel(monkeypatch):
+    comparison = dataclasses.replace(linear()._comparison)
+    estimate = Correlation(np.array([[1, 0.9], [0.9, 1]]), 0.1)
+    monkeypatch.setattr(Comparison, "among_outputs", estimate)
+    cov, (both, apart) = comparison.correlation(np.zeros((1, 2))), np.array([[1, 1], [1, -1]])
+    assert (both @ cov @ both, apart @ cov @ apart) == pytest.approx((3.8, 2))
+
+
+def test_a_periodic_unknown_lies_around_its_value():
+    x = pd.DataFrame({"angle": 360 * latin_hypercube(60, 2)[:, 0], "b": X["b"]})
+    angle = np.radians(x["angle"])
+    y = pd.DataFrame({"cos": np.cos(angle), "sin": np.sin(angle), "second": x["b"]})
+    posterior = problems.fit("map", x, y, periodic={"angle": 360})
+    measured = {"cos": np.cos(np.radians(1)), "sin": np.sin(np.radians(1))}
+    found = analysis.calibrate(posterior, measured, sd=0.02)
+    ends = found.to_frame().iloc[0, 1:].to_numpy(float)
+    np.testing.assert_allclose(ends, 1 + np.degrees(0.02) * np.array([0, -1.96, 1.96]), atol=0.25)
+    assert "peaks" not in str(found) and "edge" not in str(found)
+    suggested = design.suggest(posterior, 3, given=found)[:, 0]
+    assert (np.abs(suggested - 180) > 170).all() and suggested.min() >= 0
+    match = analysis.history_match(posterior, measured, sd=0.02)
+    span = re.findall(r"angle +(\S+) to (\S+)", str(match))[0]
+    np.testing.assert_allclose(np.array(span, float), 1 + np.degrees([-0.06, 0.06]), atol=0.25)
+    # Values that fill the circle, or lie together already, stay where they are.
+    for angles in (np.arange(360.0), np.arange(100.0, 200)):
+        assert not found._comparison.turns(np.column_stack([angles, angles])).any()
+
+
+@pytest.mark.filterwarnings("ignore:The chains did not converge")
+def test_draws_sets_the_length():
+    assert len(linear().draws) == 4000
+    assert len(analysis.calibrate(fitted(), MEASURED, sd=0.1, draws=330).draws) == 332
+    with pytest.raises(ValueError, match=r"draws is 3\. Give a whole number, at least 100"):
+        analysis.calibrate(fitted(), MEASURED, sd=0.1, draws=3)
+
+
+@pytest.mark.parametrize(("failures", "strides"), [(0, 10), (1, 20), (3, 40)])
+def test_chains_that_disagree_start_afresh_and_grow(monkeypatch, failures, strides):
+    """The first ten strides are dropped, and the rest are thinned to the length."""
+    said, shown = iter([False] * failures), []
+    monkeypatch.setattr(waves, "has_converged", lambda _: next(said, True))
+    monkeypatch.setattr(progress.Progress, "show", lambda _, stage, *__: shown.append(stage))
+    found = analysis.calibrate(fitted(), MEASURED, sd=0.1, draws=2000)
+    assert shown.count("sampling") == strides and len(found.draws) == 2000
+
+
+@pytest.fixture
+def ctrl_c_at_1000_draws(monkeypatch):
+    def show(_, stage, done, total):
+        if done == 1000:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(progress.Progress, "show", show)
+
+
+@pytest.mark.filterwarnings("ignore:The chains did not converge")
+def test_ctrl_c_keeps_what_has_been_drawn(request):
+    whole = linear().draws.to_numpy().reshape(4, -1, 2)
+    request.getfixturevalue("ctrl_c_at_1000_draws")
+    with pytest.warns(UserWarning, match="interrupted, and has the 1,000 draws"):
+        found = linear.__wrapped__()
+    assert found.interrupted and not linear().interrupted
+    np.testing.assert_array_equal(found.draws.to_numpy().reshape(4, -1, 2), whole[:, :250])
+
+
+@pytest.mark.parametrize("logged", [True, False])
+def test_a_log_gets_plain_lines_of_progress(monkeypatch, capsys, logged):
+    monkeypatch.setattr(progress, "_LOG_TICK", 0.05)
+    with progress.Progress(True, logged=logged) as shown:
+        shown.show("sampling", 1200, 4000)
+        time.sleep(0.5)
+    lines = capsys.readouterr().err.splitlines()
+    assert bool(lines) == logged
+    assert not lines or re.fullmatch(r"jaxdgp: sampling, 1,200 of 4,000, after \d+ s", lines[-1])
 
 
 def test_an_input_that_the_data_miss_is_named():
@@ -186,6 +281,11 @@ def test_the_shell_calibrates_as_python_does(folder, capsys):
     assert main(["calibrate", "model.npz", "wide.csv", "--predict", "at.csv"]) == 0
     assert float(capsys.readouterr().out.splitlines()[-1].split()[1]) == pytest.approx(-0.5, 0.01)
     assert main(["calibrate", "model.npz", "long.csv", "-o", "cov.csv"]) == 1
+
+
+def test_the_shell_writes_the_draws_after_ctrl_c(folder, ctrl_c_at_1000_draws):
+    main(["calibrate", "model.npz", "long.csv", "-o", "draws.csv"])
+    assert len(pd.read_csv("draws.csv")) == 1000
 
 
 def test_the_shell_suggests_the_next_wave_at_the_settings(folder, capsys):
