@@ -216,6 +216,10 @@ class _Table:
         mildest = guilt[: np.sum(behind < _LIKELY)].min(axis=0)
         guilt = np.maximum(mildest, guilt.max(axis=0) / _MOST_MERCY)
 
+        # A cluster of runs makes a judge sure of itself, and says little of a run far from it.
+        deviations = found[0][1]
+        guilt /= np.maximum(np.log(deviations[own] / np.quantile(deviations[kept], 0.25)) - 1, 1)
+
         straight = judges[0].scale(y)
         size = np.abs(
             y[own] - np.interp((straight - error)[own], np.sort(straight), y[straight.argsort()])

@@ -180,8 +180,7 @@ class _Campaign:
             left <= max(_CLOSING * study.runs, 2)
             and (last := study.goal.closing_run(posterior, left <= study.workers)) is not None
         ):
-            made = [*pending, *(row.values for row in self.learner.seen)]
-            if (own := study.space.values(last)) not in made:
+            if (own := study.space.values(last)) not in pending:
                 chosen = [own, *without_nearest(study.space, chosen, [own])]
         with dispatcher.lock:
             dispatcher.offer(without_nearest(study.space, chosen, dispatcher.lately))

@@ -118,13 +118,20 @@ class Goal:
         return design.suggest(posterior, size, goal, pending=pending, seed=self.seed, **asked)
 
     def closing_run(self, posterior: Posterior, is_last: bool) -> np.ndarray | None:
-        """The design that it would answer with, if that has not been run. It may take some risk."""
+        """The design that it would answer with, if that has not been run. It may take some risk.
+
+        What a fit takes for noise may only be a kink, so the best run is first repeated once.
+        """
         if self.name not in ("minimize", "maximize") or self.question.get("tolerances"):
             return None
         try:
             found = self.answer(posterior, reliability=_CLOSING[is_last])
         except ValueError:
             return None
+        runs = fit_of(posterior).runs
+        is_unsettled = found.best_run is not None and not (found.is_run or found._as_run)
+        if is_unsettled and len(np.unique(runs.x, axis=0)) == len(runs.x):
+            return posterior.x[runs.places == found.best_run][0]
         return None if found.is_run else found.x
 
     def errors(self, posterior: Posterior, answer: Any, next_run: np.ndarray) -> dict[str, float]:
