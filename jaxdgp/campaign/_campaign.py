@@ -176,12 +176,10 @@ class _Campaign:
             dispatcher.is_closed = True
             return
         chosen, left = [study.space.values(row) for row in x], study.runs - started
-        if (
-            left <= max(_CLOSING * study.runs, 2)
-            and (last := study.goal.closing_run(posterior, left <= study.workers)) is not None
-        ):
-            if (own := study.space.values(last)) not in pending:
-                chosen = [own, *without_nearest(study.space, chosen, [own])]
+        is_closing = left <= max(_CLOSING * study.runs, 2)
+        last = study.goal.closing_run(posterior, left <= study.workers) if is_closing else None
+        if last is not None and (own := study.space.values(last)) not in pending:
+            chosen = [own, *without_nearest(study.space, chosen, [own])]
         with dispatcher.lock:
             dispatcher.offer(without_nearest(study.space, chosen, dispatcher.lately))
         if self.progress and time.monotonic() > self.next_answer:
