@@ -32,9 +32,10 @@ def as_numbers(y: Any, known: Mapping[str, Levels] | None = None) -> tuple[Any, 
     for j, column in enumerate(cells.reshape(len(cells), -1).T):
         name = names[j] if names else "y" if cells.ndim == 1 else f"output {j}"
         words = np.array([str(cell).strip() for cell in column])
-        is_given = np.array([not (categories.is_missing(own) or is_gap(own)) for own in words])
-        # NaN is a label's gap, and yet "none" may be the label of a run in which nothing happened.
-        is_given |= [isinstance(cell, str) and cell.strip().lower() == "none" for cell in column]
+        is_given = ~np.array([categories.is_missing(own) or is_gap(str(own)) for own in column])
+        # As text, "None" is a gap among truths, and among labels says that nothing happened.
+        if are_truths(set(words[is_given].tolist()) - {"None"}):
+            is_given &= words != "None"
         seen, levels = set(words[is_given].tolist()), (known or {}).get(name)
         if not levels and are_truths(seen):
             kinds[len(made)] = "chance"

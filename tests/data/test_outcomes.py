@@ -64,6 +64,15 @@ def test_truths_give_a_chance_however_they_are_written(written):
     assert metrics.log_loss(TRUE["held"], chance) < 0.12
 
 
+@pytest.mark.filterwarnings("ignore:Runs with no response")
+@pytest.mark.parametrize("gap", [None, np.nan, pd.NA, "", "None"])
+def test_a_gap_among_truths_is_a_failed_run(gap):
+    held = Y["held"].astype(object)
+    held[3] = gap
+    runs = jaxdgp.fit(X, held, missing="drop")._fit.runs
+    assert runs.failed == (3,) and runs.outputs.kinds == ("chance",)
+
+
 def test_the_predictor_is_the_classifier_and_its_paths_are_outcomes(posterior):
     runs = posterior._fit.blends[1].lead.runs
     own = classifier.Classifier.of(runs.inputs, runs.x, 2 * runs.y[:, 0] - 1)
