@@ -43,7 +43,7 @@ def _columns(text: str, file: str) -> tuple[np.ndarray, np.ndarray]:
     """By rising abscissa. A line that starts with no number is a header or a comment."""
     rows = []
     for number, line in enumerate(text.splitlines(), 1):
-        cells = re.split(r"\s*[,;]\s*|\s+", line.strip().rstrip(",;"))
+        cells = re.split(r"\s*[,;]\s*|\s+", line.replace('"', "").strip().rstrip(",; \t"))
         if not re.fullmatch(_NUMBER, cells[0]):
             continue
         if len(cells) != 2 or not re.fullmatch(_NUMBER, cells[1]):

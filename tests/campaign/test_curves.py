@@ -52,7 +52,12 @@ def study(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "text",
-    [" 1e0  10 \n 1e2  30 \n", "# f, db\r\nf,db\r\n100,30\r\n1,10\r\n", "1;1.0D1;\n100;3.0d+1;"],
+    [
+        " 1e0  10 \n 1e2  30 \n",
+        "# f, db\r\nf,db\r\n100,30\r\n1,10\r\n",
+        "1;1.0D1;\n100;3.0d+1;",
+        '"f","db",""\n"1","10",""\n"100","30",""',
+    ],
 )
 def test_a_curve_is_read_however_it_was_written(text):
     assert CurvePoint("f", 50.5, log=False).read(text)[0] == pytest.approx(20)
