@@ -18,6 +18,7 @@ from jaxdgp._results.replicates import repeats_exact_run
 from jaxdgp.design._greedy import GreedyBatch
 
 APART = 0.02  # The runs of a batch differ by this share of some input's range, while there is room.
+RISK = 0.3  # that a suggested run fails. Some must, or the edge would never be found.
 _SHORTLIST = 256  # and three more for each run of the batch
 _TRIES = 3  # A level is run until it has a result, or has failed so often.
 _BESIDE = 0.01  # of each range, on either side of a run
@@ -30,7 +31,6 @@ class Request:
 
     Attributes:
         pending, failed: The runs that have no result yet, and those that had none.
-        risk: The most that a suggested run may fail. Some must, or the edge would never be found.
     """
 
     problem: Problem
@@ -38,7 +38,6 @@ class Request:
     pending: np.ndarray
     failed: np.ndarray
     rng: np.random.Generator
-    risk: float
 
     @property
     def shortlist(self) -> int:
@@ -126,7 +125,7 @@ class Request:
         return x
 
     def is_safe(self, found: Forecast) -> np.ndarray:
-        return np.asarray((self.problem.safety(self.risk)(found) >= 0).all(axis=1))
+        return np.asarray((self.problem.safety(RISK)(found) >= 0).all(axis=1))
 
 
 def log_usefulness(found: Forecast) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxdgp._decisions.domain import spread
 from jaxdgp._decisions.forecasts import Forecast
 from jaxdgp._decisions.improvement import log_improvement
 from jaxdgp._decisions.search import Search, apart
-from jaxdgp.design._request import APART, Batch, Request, log_usefulness, require_room
+from jaxdgp.design._request import APART, RISK, Batch, Request, log_usefulness, require_room
 
 # Each round scatters points around the best so far, by this share of the range.
 _CLOUDS = (0.15, 0.05, 0.015, 0.005)
@@ -50,7 +50,7 @@ def to_optimize(request: Request, sign: int) -> np.ndarray:
         own = problem.unpacked(matrix)
         return Scores.of(sign * own.value[:, 0], own.margin - own.margin_std, safety(own))
 
-    safety = problem.safety(request.risk)
+    safety = problem.safety(RISK)
     search.scatter(np.array([search.best(predicted, _STARTS)]), _CLOUDS[-1], _CLOUD)
     return _picked(request, search, acquisition)
 
@@ -150,7 +150,7 @@ class _Doubt:
 
 def _picked(request: Request, search: Search, acquisition: _Acquisition) -> np.ndarray:
     problem = request.problem
-    safety = problem.safety(request.risk)
+    safety = problem.safety(RISK)
 
     def goal(x: np.ndarray, matrix: np.ndarray) -> Scores:
         found = problem.unpacked(matrix)

@@ -23,7 +23,6 @@ from jaxdgp.design import _learning, _seeking
 from jaxdgp.design._request import NoRoom, Request
 
 _MOST_RUNS = 500
-_RISK, _RISK_IF_SEEKING = 0.3, 0.6  # An optimum often lies on the edge at which runs fail.
 _MOST_OUTPUTS = 32  # Of more, so many evenly spaced ones stand for all.
 
 Names = int | str | Sequence[int | str] | None
@@ -140,14 +139,12 @@ def suggest(
     running = failed[:0]
     if pending is not None and np.size(np.asarray(pending, object)):
         running = columns.read(pending, "pending")
-    seeks = goal in ("minimize", "maximize", "pareto")
     request = Request(
         problem=Problem.of(fit, region, chosen, None if conditions else constraints),
         size=size,
         pending=running,
         failed=failed[~np.isnan(failed).any(axis=1)],
         rng=rng,
-        risk=_RISK_IF_SEEKING if seeks else _RISK,
     )
 
     def picked(request: Request) -> np.ndarray:
@@ -167,6 +164,7 @@ def suggest(
         return _seeking.to_find(request, finite(limit, "limit"))
 
     found = running[:0]
+    seeks = goal in ("minimize", "maximize", "pareto")
     parts = itertools.chain(request.beside_lone_runs(signs * seeks), request.of_untried_levels())
     for domain in itertools.islice(parts, size):
         with contextlib.suppress(NoRoom):
