@@ -92,8 +92,8 @@ def test_it_finds_a_constrained_optimum_and_goes_on_when_given_more_runs(tmp_pat
     )
     assert "tangled" in (tmp_path / f"study/runs/{failed.run.iloc[0]:04}/log.txt").read_text()
     said = capsys.readouterr().err
-    assert f"{len(failed)} failed, 0 pending, of 16" in said and "lowest predicted value" in said
-    assert "The lowest predicted value of f" in (tmp_path / "study/answer.txt").read_text()
+    assert f"{len(failed)} failed, 0 pending, of 16" in said and "lowest value of f" in said
+    assert "The lowest value of f" in (tmp_path / "study/answer.txt").read_text()
 
     (tmp_path / "study/runs.csv").unlink()
     run(simulator, 16)
