@@ -13,11 +13,17 @@ _SAME = 1e-5
 # deviation, that is no evidence of noise.
 _LEAST_NOISE = 0.02
 _SURE = 0.1  # the share of the draws that may find less noise than that
+# Models that pass through the runs, and earn this much weight by it, show that it is no noise.
+_LEAST_WEIGHT = 1 / 3
 
 
 def repeats_exact_run(fit: Fit, x: np.ndarray) -> np.ndarray:
     """(r, q): whether each row of inputs is a run whose output would come out the same again."""
-    repeats = np.hstack([_of_a_model(blend.lead, x) for blend in fit.blends])
+    votes = (
+        np.tensordot(blend.weights, [_of_a_model(each, x) for each in blend.members], 1)
+        for blend in fit.blends
+    )
+    repeats = np.hstack([*votes]) > _LEAST_WEIGHT
     if isinstance(fit.basis, Basis):  # Weak components pass for noise, so the first decides.
         return np.broadcast_to(repeats[:, :1], (len(x), len(fit.outputs)))
     return fit.basis.changes(1.0 * ~repeats) == 0
