@@ -69,7 +69,7 @@ def test_the_envelope_is_bounded_whatever_its_weights():
 def test_the_warp_is_the_integral_of_its_slope_and_goes_on_straight():
     bends, sides = RNG.normal(size=(1, len(warp.LEVEL))), np.array([0.5])
     x = np.linspace(-0.25, 0.75, 128 * 4 + 1)
-    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), warp.slopes(bends)[0])
+    slope = np.interp((x[1:] + x[:-1]) / 2, np.linspace(0, 0.5, 65), Warp().slopes(bends)[0])
     np.testing.assert_allclose(
         np.diff(Warp().move_points({"bends": bends}, x[:, None], sides)[:, 0]),
         slope * np.diff(x),
@@ -81,7 +81,7 @@ def test_a_gentle_warp_is_its_basis_and_a_wild_one_is_bounded():
     bends = RNG.normal(size=(1, len(warp.LEVEL)))
 
     def log_slopes(bends):
-        return np.log(warp.slopes(bends))
+        return np.log(Warp().slopes(bends))
 
     np.testing.assert_allclose(log_slopes(bends / 10), bends / 10 @ warp.BASIS, atol=1e-12)
     assert 2.4 < np.abs(log_slopes(50 * bends) - 50 * bends[0, 0]).max() < 2.5

@@ -3,6 +3,7 @@
 from jaxdgp._model.parts.category_embedding import CategoryEmbedding
 from jaxdgp._model.parts.constant_mean import ConstantMean
 from jaxdgp._model.parts.envelope import Envelope
+from jaxdgp._model.parts.fold import Fold
 from jaxdgp._model.parts.gradient_noise import GradientNoise
 from jaxdgp._model.parts.interactions import Interactions
 from jaxdgp._model.parts.lengthscales import Lengthscales
@@ -20,6 +21,7 @@ __all__ = [
     "CategoryEmbedding",
     "ConstantMean",
     "Envelope",
+    "Fold",
     "GradientNoise",
     "Interactions",
     "Lengthscales",

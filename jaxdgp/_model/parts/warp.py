@@ -68,11 +68,16 @@ class Warp(Part):
         # A finer hat is lower and narrower, so the same change of fit takes a longer step.
         return 2 ** (np.maximum(LEVEL - 2, 0) / 2) * (detail >= LEVEL)
 
+    def slopes(self, bends: Float[Array, "d knots"]) -> Float[Array, "d knots"]:
+        """Each input's slope at the knots."""
+        shape = leveled(bends[:, 1:] @ BASIS[1:], _REACH, _MARGIN)
+        return jnp.exp(bends[:, :1] + shape)
+
     def move_points(
         self, weights: Weights, points: Float[Array, "n d"], sides: Float[Array, " d"]
     ) -> Float[Array, "n d"]:
         # Within a piece the warp is a parabola: its start, its first slope and the slope's change.
-        slope = slopes(weights["bends"]) * sides[:, None] / PIECES
+        slope = self.slopes(weights["bends"]) * sides[:, None] / PIECES
         left = slope[:, :-1]
         change = jnp.diff(slope)
         start = (left + change / 2) @ _BEFORE
@@ -91,7 +96,11 @@ class Warp(Part):
         return (_UNSEEN_BEND * jnp.minimum(outside, 1) ** 2) ** 2
 
     def stretch(self, weights: Weights) -> np.ndarray:
-        return np.asarray(_compiled_slopes(weights["bends"])).mean(axis=1)
+        return np.abs(self.at_knots(weights)).mean(axis=1)
+
+    def at_knots(self, weights: Weights) -> np.ndarray:
+        """The `slopes`, for host code."""
+        return np.array(_compiled_slopes(self, weights["bends"]))
 
     def follow_inputs(self, weights: Weights, factor: np.ndarray) -> Weights:
         bends = weights["bends"].copy()
@@ -99,10 +108,4 @@ class Warp(Part):
         return {"bends": bends}
 
 
-def slopes(bends: Float[Array, "d knots"]) -> Float[Array, "d knots"]:
-    """Each input's slope at the knots."""
-    shape = leveled(bends[:, 1:] @ BASIS[1:], _REACH, _MARGIN)
-    return jnp.exp(bends[:, :1] + shape)
-
-
-_compiled_slopes = jax.jit(slopes)
+_compiled_slopes = jax.jit(lambda part, bends: part.slopes(bends), static_argnums=0)

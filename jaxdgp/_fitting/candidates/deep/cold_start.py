@@ -8,10 +8,11 @@ from jaxtyping import Array
 
 from jaxdgp._data.pooling import Data
 from jaxdgp._fitting.candidates import scaled_vecchia
+from jaxdgp._fitting.candidates.deep import folding
 from jaxdgp._fitting.candidates.scaled_vecchia import FIRST_THETA
 from jaxdgp._fitting.inference import driver
 from jaxdgp._fitting.state import FitState
-from jaxdgp._model import layers, priors
+from jaxdgp._model import layers, parts, priors
 from jaxdgp._model.state import Draw, Field, Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.programs import seldom_run
@@ -26,6 +27,7 @@ _DETAILS = ((3, 5, 6), (0,))
 _SHORTEST_SIDE = 0.02
 # An amplitude falls easily. One that starts small seldom grows enough to fold the space.
 _FIRST_AMPLITUDE = 0.5
+_AMPLITUDE_IF_FOLDED = 0.02
 _NOISE_AMPLITUDE = 2.0
 
 
@@ -86,12 +88,19 @@ def _fit_parts(
 ) -> tuple[FitState, list[Draw]]:
     """A draw for each kind of start. The first one's stretch of each input becomes its side."""
     model = _without_fields(state.model)
-    draws = []
-    for details in _DETAILS[: state.schedule.chains]:
+
+    def fitted(details: tuple[int, ...]) -> Draw:
         draw = flat
         for detail in details:
             draw = scaled_vecchia.refine(state, model, draw, rng, devices, detail)
-        draws.append(draw)
+        return draw
+
+    draws = [fitted(_DETAILS[0])]
+    if folded := folding.folded(state, model, draws[0], devices):
+        model, draws = folded[0], [folded[1]]
+        state = replace(state, model=folding.with_folds(state.model))
+    else:
+        draws += map(fitted, _DETAILS[1 : state.schedule.chains])
     if not model.parts_set_lengthscales:
         return state, draws
 
@@ -121,7 +130,8 @@ def _with_fields(state: FitState, draw: Draw, devices: Devices) -> Draw:
             values = x[:, np.arange(nodes) % x.shape[1]]
         else:
             values = devices.single().call(_first_mean, model, state.data, draw)
-        amplitude = state.options.amplitude or (1.0 if model.mean == "zero" else _FIRST_AMPLITUDE)
+        usual = _AMPLITUDE_IF_FOLDED if parts.Fold() in model.parts else _FIRST_AMPLITUDE
+        amplitude = state.options.amplitude or (1.0 if model.mean == "zero" else usual)
         theta = np.full(nodes, FIRST_THETA) if model.theta_per_node else np.ones(1)
         layer = Field(values=values, theta=theta, amplitude=np.full(nodes, amplitude))
         fields += [layer] * model.depth

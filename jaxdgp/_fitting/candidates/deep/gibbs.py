@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxdgp._data.pooling import capacity, padded
 from jaxdgp._fitting.candidate import Candidate
-from jaxdgp._fitting.candidates.deep import new_rows
+from jaxdgp._fitting.candidates.deep import folding, new_rows
 from jaxdgp._fitting.inference import driver, sweeping
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
@@ -67,6 +67,8 @@ class Gibbs(Candidate):
         return replace(state, chains=tuple(chains))
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
+        if parts.Fold() in old.model.parts:
+            new = replace(new, model=folding.with_folds(new.model))
         return driver.launch(new, _chains(old, new, devices), devices)
 
     def words(self, model: Model) -> str:
