@@ -68,10 +68,12 @@ def _drag(name: str, repetitions: dict[int, int]) -> Study:
 STUDIES = {
     "schaffer": Study(_simulated(schaffer, 2, 500), {100: 5, 500: 5, 1000: 5}),
     "grace": _drag("grace_he", {1000: 3}),
-    "g4": Study(_simulated(g_function, 4, 5000), {3000: 3}),
+    "g4": Study(_simulated(g_function, 4, 5000), {3000: 3, 5000: 1, 7000: 1}),
     "hst": _drag("hst", {2000: 1}),
-    "g4-noisy": Study(_simulated(g_function, 4, 5000, 0.01), {6000: 1}, True, "estimate"),
-    "g6": Study(_simulated(g_function, 6, 5000), {10_000: 1}),
+    "g4-noisy": Study(
+        _simulated(g_function, 4, 5000, 0.01), {6000: 1, 10_000: 1, 14_000: 1}, True, "estimate"
+    ),
+    "g6": Study(_simulated(g_function, 6, 5000), {10_000: 1, 20_000: 1, 30_000: 1}),
     "m": Study(_simulated(schaffer, 2, 500), {500: 1}),
 }
 

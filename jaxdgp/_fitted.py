@@ -19,8 +19,8 @@ from jaxdgp._prediction import draws, paths
 from jaxdgp._prediction.member import Size
 from jaxdgp._prediction.predictor import Predictor
 from jaxdgp._prediction.result import Prediction, even_mixture, ratio, within_limits
-from jaxdgp._results import caveats, description, diagnostics
-from jaxdgp._results.diagnostics import Summary
+from jaxdgp._results import caveats, description, diagnostics, parameters, summary
+from jaxdgp._results.summary import Summary
 from jaxdgp._results.verdict import OutOfSample, Verdict
 from jaxdgp._runtime.devices import Devices, DevicesLike, in_float64, leads
 from jaxdgp._runtime.progress import Progress
@@ -324,17 +324,36 @@ class Fitted:
         return description.candidates(self._fit)
 
     @in_float64
-    def summary(self) -> Summary:
-        """Checks whether the chains agree.
+    def parameters(self, output: int | str = 0) -> dict[str, np.ndarray]:
+        """Draws of the lengthscales, the nugget and the scale of the model with the most weight.
+
+        Args:
+            output: If outputs have models of their own, the one whose model is wanted.
 
         Returns:
-            R-hat and effective sample sizes, with advice in words. Print it.
+            By name, one value for each draw, chain after chain. A lengthscale is in its input's
+            units, and is an average over the runs where a model warps them. The ``scale`` is the
+            variance of the GP, and the ``nugget`` is that of the noise as a share of it.
+
+        Example:
+            >>> "lengthscale[input 0]" in posterior.parameters()
+            True
         """
-        return diagnostics.summarize(self._fit.members)
+        state, _ = diagnostics.main_model(self._fit, self._fit.outputs.chosen(output))
+        return {name: own.ravel() for name, own in parameters.of_member(self._fit, state).items()}
+
+    @in_float64
+    def summary(self) -> Summary:
+        """Checks whether the chains agree, and whether longer ones would predict better.
+
+        Returns:
+            The parameters, R-hat and the Monte Carlo error, with advice in words. Print it.
+        """
+        return summary.of_fit(self._fit)
 
     @in_float64
     def to_arviz(self) -> Any:
-        """The traces that `summary` judges.
+        """The traces that `summary` judges, and those of the `parameters`.
 
         Returns:
             ArviZ's inference data.
@@ -342,7 +361,7 @@ class Fitted:
         Raises:
             ImportError: If ArviZ is not installed.
         """
-        traces = diagnostics.of_members(self._fit.members)
+        traces = diagnostics.of_members(self._fit)
         # ArviZ takes log_likelihood to be pointwise, and lp to be a total.
         total = sum(traces.pop(name) for name in list(traces) if name.startswith("log_likelihood"))
         return diagnostics.to_arviz(traces, {"lp": total})

@@ -23,7 +23,7 @@ from jaxdgp._fitting.selection import picking
 from jaxdgp._fitting.selection.contest import Contest
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import extend, warm_start
-from jaxdgp._results import caveats, diagnostics
+from jaxdgp._results import caveats, summary
 from jaxdgp._runtime import blas
 from jaxdgp._runtime.devices import Devices, in_float64
 from jaxdgp._runtime.progress import Progress
@@ -72,15 +72,15 @@ def _until_content(fit: Fit, devices: Devices, progress: Progress) -> Fit:
 
     def longer(member: FitState) -> FitState:
         for _ in range(_MOST_DOUBLINGS * fit.options.leaves_the_length):
-            if diagnostics.summarize([member]).converged:
+            if summary.of_member(member).converged:
                 break
             member = extend.add_sweeps(member, member.schedule.sweeps, False, devices)
             member = driver.finish(member, devices, progress)
         return member
 
     fit = fit.each_member(longer)
-    if not (summary := diagnostics.summarize(fit.members)).converged:
-        warnings.warn(f"The chains have not settled. {summary.advice}", stacklevel=caller_level())
+    if not (found := summary.of_fit(fit)).converged:
+        warnings.warn(f"The chains have not settled. {found.advice}", stacklevel=caller_level())
     return fit
 
 

@@ -73,10 +73,10 @@ def dealt(
     return np.swapaxes(found, 1, 2)[:, slots]
 
 
-def positions(member: Member, cube: Any, nodes: int) -> Any:
+def positions(member: Member, cube: Any, nodes: int | None) -> Any:
     """Each draw's mean latent position of cube points, in lengthscales: (draws, r, nodes).
 
-    The points are NumPy's, or are being traced.
+    The points are NumPy's, or are being traced. With no ``nodes``, it keeps every coordinate.
     """
     found, last, known = [], member.model.fields, {}
     for number in range(len(member.draws)):
@@ -85,7 +85,7 @@ def positions(member: Member, cube: Any, nodes: int) -> Any:
             new = Trees(stack, known).batched(forward_pass.queries, Devices(), last)(cube)[:, 0]
         else:
             new = _traced_queries(last, stack.without_variance(), cube, None)[:, 0]
-        if member.model.layers > 1 and new.shape[1] > nodes:
+        if member.model.layers > 1 and nodes and new.shape[1] > nodes:
             new = new @ _view(stack.layers[-1].points[0, member.used], nodes)
         found.append(new)
     return (np if isinstance(cube, np.ndarray) else jnp).stack(found)

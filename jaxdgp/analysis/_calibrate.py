@@ -15,7 +15,6 @@ from scipy.spatial.distance import cdist
 
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, whole
-from jaxdgp._common.names import distinct
 from jaxdgp._data import categories, limits
 from jaxdgp._data.region import RegionLike
 from jaxdgp._fitted import Fitted
@@ -165,10 +164,8 @@ class Calibration:
         A slash in a name becomes a division sign. ArviZ keeps the names ``chain`` and ``draw`` for
         its dimensions, so an input of either name gets an underscore.
         """
-        given = [*map(str, self.draws.columns)]
-        names = distinct(given, ("chain", "draw"), lambda name: name.replace("/", "÷"))
         columns = self.draws.to_numpy().T.reshape(-1, *self._diverging.shape)
-        chains = dict(zip(names, columns, strict=True))
+        chains = dict(zip(map(str, self.draws.columns), columns, strict=True))
         return diagnostics.to_arviz(chains, {"diverging": self._diverging})
 
 

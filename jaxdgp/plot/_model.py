@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxdgp._common.checks import one_of
 from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._results import diagnostics
 from jaxdgp.plot._axes import literal, many_axes, one_axes
@@ -17,13 +18,25 @@ _GRID_LINES = 16
 
 
 def traces(
-    posterior: Fitted, ax: Sequence[Axes] | None = None, *, output: int | str = 0
+    posterior: Fitted,
+    ax: Sequence[Axes] | None = None,
+    *,
+    output: int | str = 0,
+    parameters: Sequence[str] | None = None,
 ) -> np.ndarray:
-    """The log likelihood and two predictions in each chain, on three axes."""
-    output = fit_of(posterior).outputs.chosen(output)
-    log_likelihood, means = diagnostics.of_an_output(fit_of(posterior), output)
-    shown = {"log likelihood": log_likelihood}
-    shown |= {"prediction at A": means[..., 0], "prediction at B": means[..., -1]}
+    """The log likelihood and two predictions in each chain, on three axes.
+
+    Given names from `Posterior.parameters`, it draws those instead, on one axes each.
+    """
+    fit = fit_of(posterior)
+    output = fit.outputs.chosen(output)
+    if parameters is None:
+        shown = diagnostics.of_an_output(fit, output)
+    else:
+        known, chains = posterior.parameters(output), diagnostics.main_model(fit, output)[0].draws
+        names = [parameters] if isinstance(parameters, str) else parameters
+        names = [one_of(name, "A name in parameters", tuple(known)) for name in names]
+        shown = {literal(name): known[name].reshape(len(chains), -1) for name in names}
     axes = many_axes(ax, len(shown))
     for each, (name, values) in zip(axes, shown.items(), strict=True):
         each.plot(values.T, linewidth=1)

@@ -181,8 +181,8 @@ def test_the_summary_says_when_chains_disagree(fits):
     apart = tuple(replace(draw, theta=draw.theta / 30) for draw in mixed[1])
     summary = jaxdgp.Posterior(replace(state, draws=(mixed[0], apart))).summary()
     assert not summary.converged
-    assert "disagree on predictions" in summary.advice
-    assert "resume" in summary.advice
+    assert "disagree" in summary.advice
+    assert summary.monte_carlo_error > 2 * agreeing.monte_carlo_error
     assert "Too few" in str(fits("dense").summary())
 
 

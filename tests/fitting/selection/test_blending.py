@@ -68,7 +68,7 @@ def test_a_quick_fit_tries_only_the_cheapest():
 def test_a_thorough_fit_runs_on_until_its_chains_agree_or_says_that_they_do_not(monkeypatch):
     options = {"candidates": ["plain"], "effort": "thorough"}
     assert jaxdgp.fit(U, np.sin(4 * U.sum(axis=1)) + V[:60, 0] / 9, **options).summary().converged
-    monkeypatch.setattr(_workflow.diagnostics, "_AGREEMENT", 0)
+    monkeypatch.setattr(_workflow.summary, "_AGREEMENT", 0)
     monkeypatch.setattr(_workflow, "_MOST_DOUBLINGS", 1)
     with pytest.warns(UserWarning, match="have not settled"):
         assert "sweeps: 160," in repr(jaxdgp.fit(X, problems.NOISY, **options))
