@@ -18,7 +18,6 @@ from jaxdgp._cli.tables import Table
 from jaxdgp._data import failures, patterns
 from jaxdgp._fitted import fit_of
 from jaxdgp._fitting.options import check
-from jaxdgp._results.verdict import in_words
 from jaxdgp._storage import files
 
 _MOST_NAMED = 40
@@ -66,7 +65,7 @@ def _fit(options: Namespace, table: Table, training: Training) -> None:
 def judge(posterior: jaxdgp.Posterior) -> None:
     """The model is saved by now, so a verdict that cannot be reached fails nothing."""
     try:
-        print(f"\n{in_words(posterior.validate(), first_row=1)}")
+        print(f"\n{posterior.validate()}")
     except (ValueError, FloatingPointError) as error:
         warnings.warn(f"The fit could not be validated. {error}", stacklevel=1)
 

@@ -9,7 +9,6 @@ import pandas as pd
 import jaxdgp
 from jaxdgp._cli import answers, asking, matching, measuring, output
 from jaxdgp._common.checks import whole
-from jaxdgp._results.verdict import in_words
 from jaxdgp._runtime.progress import Progress
 
 
@@ -21,7 +20,7 @@ def write_report(posterior: jaxdgp.Posterior, path: str, *answers: Any, **more: 
 def _validate(options: Namespace) -> None:
     verdict = jaxdgp.load(options.model).validate()
     frame = verdict.to_frame()
-    _answer(options, in_words(verdict, first_row=1), frame.assign(run=frame["run"] + 1))
+    _answer(options, str(verdict), frame.assign(run=frame["run"] + 1))
 
 
 def _report(options: Namespace) -> None:

@@ -7,13 +7,29 @@ from collections.abc import Iterable, Sequence
 _WIDTH = 88
 _RAREST = 10**9
 
+Part = str | Sequence[Sequence[str]]  # a paragraph, or the rows of a table
+
+
+class Heading(tuple):
+    """A first row, which names the columns of its table."""
+
+
+class Account:
+    """A result in sentences and tables, which a terminal and a web page each lay out."""
+
+    def _parts(self) -> list[Part]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return printed(self._parts())
+
 
 def number(value: float, beside: float = 0, digits: int = 3) -> str:
     """So many digits, or as many more as show a difference of the size ``beside``."""
     if beside > 0 and 0 < abs(value) < math.inf:
         digits = min(max(digits, 2 + math.ceil(math.log10(abs(value) / beside))), 12)
     rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:.{max(digits, 6)}g}"
+    return f"{rounded:.{max(digits, 7)}g}"
 
 
 def cell(value: float | str, beside: float = 0, digits: int = 3) -> str:
@@ -26,6 +42,11 @@ def cell(value: float | str, beside: float = 0, digits: int = 3) -> str:
 def span(low: float, high: float) -> str:
     """A range, with enough digits to tell its ends apart."""
     return " to ".join(number(end, beside=high - low) for end in (low, high))
+
+
+def estimate(mean: float, std: float, low: float, high: float) -> tuple[str, str]:
+    """A prediction and its interval, with the digits that its standard deviation leaves."""
+    return number(mean, std), f"{number(low, std)} to {number(high, std)}"
 
 
 def percent(share: float) -> str:
@@ -54,6 +75,12 @@ def table(rows: Iterable[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
     return "\n".join(f"  {line}" for line in lines)
+
+
+def printed(parts: Iterable[Part]) -> str:
+    """An empty paragraph is a blank line between the others."""
+    lines = (paragraph(each) if isinstance(each, str) else table(each) for each in parts)
+    return "\n".join(lines).strip("\n")
 
 
 def paragraph(text: str) -> str:

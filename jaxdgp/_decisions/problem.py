@@ -45,12 +45,14 @@ class Problem:
 
     Attributes:
         notes: Sentences that an answer should print.
+        texts: Those of the user's constraints.
     """
 
     fit: Fit
     forecast: Forecaster
     domain: Domain
     notes: tuple[str, ...]
+    texts: tuple[str, ...]
 
     @classmethod
     def of(
@@ -69,7 +71,8 @@ class Problem:
                 else f"{failed:,} runs failed. The fit lacks their inputs, and cannot avoid them."
             )
         forecast = Forecaster.of(fit, objectives, [each for each in every if each.outputs])
-        return cls(fit, forecast, Domain.of(inputs, region, exact + tied), tuple(notes))
+        texts = tuple(dict.fromkeys(each.text for each in every))
+        return cls(fit, forecast, Domain.of(inputs, region, exact + tied), tuple(notes), texts)
 
     @property
     def aims(self) -> Quantities:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdgp import metrics
 from jaxdgp._data import limits
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._decisions import constraints
@@ -108,6 +109,23 @@ class Quantities:
                 found[..., j] = [each[:, self.outputs.index(own)] for each in (mean, std)]
         return found[0], found[1]
 
+    def readings(self, x: np.ndarray, noisy: bool) -> np.ndarray:
+        """(4, r, chosen): the means, standard deviations, and the ends of the 95% intervals."""
+        found = self.surrogate.predict(x, noisy)
+        plain = np.reshape([found.mean, found.std, *found.interval()], (4, len(x), -1))
+        each = [
+            reading(self.draws(own, x, *plain[:2]))
+            if isinstance(own, Formula)
+            else plain[..., self.outputs.index(own)]
+            for own in self.chosen
+        ]
+        return np.stack(each, axis=-1)
+
+    def drawn(self, mean: Any, std: Any) -> Any:
+        """(draws, r, outputs), from moments in NumPy's or JAX's arrays."""
+        outputs = self.surrogate.outputs
+        return limits.clip(nodes(outputs, mean, std, self._steps), outputs.limits)
+
     def draws(
         self,
         function: Callable,
@@ -117,15 +135,13 @@ class Quantities:
         fixed: ByOutput | None = None,
     ) -> np.ndarray:
         """(draws, r), of a formula or a constraint. The ``fixed`` outputs are known."""
-        found, outputs = [], self.surrogate.outputs
+        found = []
         for rows in np.array_split(np.arange(len(x)), -(-len(x) // _PORTION)):
-            y = limits.clip(nodes(outputs, mean[rows], std[rows], self._steps), outputs.limits)
+            y = self.drawn(mean[rows], std[rows])
             for k, own in (fixed or {}).items():
                 y[..., self.outputs.index(k)] = own[rows]
             found.append(self.through(function, x[rows], y))
-        draws = np.hstack(found)
-        low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-        return draws.clip(middle - _FAR * (high - low), middle + _FAR * (high - low))
+        return tamed(np.hstack(found))
 
     @functools.cached_property
     def _steps(self) -> np.ndarray:
@@ -171,13 +187,27 @@ def read(fit: Fit, given: Any, argument: str) -> int | Formula:
     return found._replace(usual=float(np.median(values[is_known])))
 
 
-def nodes(outputs: Outputs, mean: np.ndarray, std: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def tamed(draws: Any) -> Any:
+    xp = draws.__array_namespace__()
+    low, middle, high = xp.quantile(draws, xp.asarray([0.16, 0.5, 0.84]), axis=0, keepdims=True)
+    return draws.clip(middle - _FAR * (high - low), middle + _FAR * (high - low))
+
+
+def reading(draws: Any) -> Any:
+    """As `Quantities.readings`, of a formula. Its interval keeps a sign that all its draws have."""
+    xp, mean, std = draws.__array_namespace__(), draws.mean(axis=0), draws.std(axis=0)
+    low, high = (mean + side * metrics.half_width(0.95) * std for side in (-1, 1))
+    low = xp.where(draws.min(axis=0) >= 0, xp.maximum(low, 0), low)
+    return xp.stack([mean, std, low, xp.where(draws.max(axis=0) <= 0, xp.minimum(high, 0), high)])
+
+
+def nodes(outputs: Outputs, mean: Any, std: Any, steps: np.ndarray) -> Any:
     """The quantiles that lie these numbers of normal deviations from the median."""
-    found, own = mean + steps * std, outputs.logged
-    if own.any():
-        side, pole = outputs.side[own], outputs.pole[own]
-        distance = (side * (mean[:, own] - pole)).clip(1e-100)
-        var = np.log1p((std[:, own] / distance).clip(max=1e100) ** 2)
-        logs = np.broadcast_to(steps, (len(steps), 1, len(own)))[..., own] * side * np.sqrt(var)
-        found[..., own] = pole + side * distance * np.exp(logs - var / 2)
-    return found
+    xp, mean, std = mean.__array_namespace__(), mean[None], std[None]
+    if not outputs.logged.any():
+        return mean + steps * std
+    logged, side, pole = (own[None, None] for own in (outputs.logged, outputs.side, outputs.pole))
+    distance = (side * (mean - pole)).clip(1e-100)
+    var = xp.log1p((std / distance).clip(max=1e100) ** 2)
+    skewed = pole + side * distance * xp.exp(steps * side * xp.sqrt(var) - var / 2)
+    return xp.where(logged, skewed, mean + steps * std)

@@ -3,6 +3,6 @@
 The prediction is traced into a program once. The writers know that program, and no model.
 """
 
-from jaxdgp._export.files import Export, export, for_a_page
+from jaxdgp._export.files import Export, export
 
-__all__ = ["Export", "export", "for_a_page"]
+__all__ = ["Export", "export"]

@@ -8,12 +8,10 @@ from pathlib import Path
 
 from jaxdgp._common import formatting
 from jaxdgp._common.checks import caller_level, finite, listed
-from jaxdgp._export import routines, stand_ins
+from jaxdgp._export import stand_ins
 from jaxdgp._export.card import Card
-from jaxdgp._export.stand_ins import Exported
 from jaxdgp._export.writers import c, fmu, packing, python
 from jaxdgp._fitted import Fitted, fit_of
-from jaxdgp._runtime.devices import in_float64
 from jaxdgp._storage import atomic
 
 # For each ending: its writer, and the bytes that it takes for some constants.
@@ -22,7 +20,6 @@ _WRITERS = {
     ".py": (python.files, packing.size),
     ".fmu": (fmu.files, c.size),
 }
-_PAGE = 7e6  # bytes, which leave a report small enough to send by mail
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -50,7 +47,7 @@ def export(posterior: Fitted, given: str | os.PathLike, noisy: bool, megabytes: 
     path, most = Path(given), 1e6 * finite(megabytes, "megabytes")
     paths = atomic.export_paths(path)
     write, size = _WRITERS[path.suffix]
-    exported = stand_ins.best_within(fit_of(posterior), routines.for_code, noisy, size, most)
+    exported = stand_ins.best_within(fit_of(posterior), noisy, size, most)
     contents = write(
         exported.program, Card.of(posterior, exported, noisy), path.stem, _prefix(path)
     )
@@ -63,11 +60,6 @@ def export(posterior: Fitted, given: str | os.PathLike, noisy: bool, megabytes: 
     words = f"The surrogate is in {listed(paths)}: {total} MB. {exported.words()}"
     mean, std = exported.errors
     return Export(paths, float(mean.max()), float(std.max()), exported.is_faithful, words)
-
-
-@in_float64
-def for_a_page(posterior: Fitted) -> Exported:
-    return stand_ins.best_within(fit_of(posterior), routines.for_a_page, True, packing.size, _PAGE)
 
 
 def _prefix(path: Path) -> str:

@@ -1,16 +1,14 @@
 """Finds the program to export, and measures how closely it follows `Posterior.predict`."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdgp._data import limits
+from jaxdgp._export import routines
 from jaxdgp._export.cuts import Cuts
-from jaxdgp._export.program import interpreter, tracing
+from jaxdgp._export.program import interpreter
 from jaxdgp._export.program.steps import Program
 from jaxdgp._fitting.fit import Fit
 
@@ -20,12 +18,6 @@ _MERE_ROUNDING = 1e-3
 POINTS = 256
 _APART = np.geomspace(1e-4, 0.3, POINTS // 4)  # of the way from a run to another point
 _ROUNDING = 1e-12  # of a mean, below which no standard deviation counts
-
-
-class NotExportable(ValueError):
-    def __init__(self, cause: str, advice: str = "") -> None:
-        super().__init__(f"{cause} {advice}".strip())
-        self.cause = cause
 
 
 class Strays(NamedTuple):
@@ -73,17 +65,11 @@ class Exported(NamedTuple):
         return f"The fit is too large, so this is a stand-in that {', and '.join(cuts)}. {said}"
 
 
-def best_within(
-    fit: Fit,
-    routines: Callable[..., dict[str, Any]],
-    noisy: bool,
-    size: Callable[[np.ndarray], int],
-    most: float,
-) -> Exported:
+def best_within(fit: Fit, noisy: bool, size: Callable[[np.ndarray], int], most: float) -> Exported:
     """The least cut program whose constants have a ``size`` of at most so many bytes."""
     cuts: Cuts | None = Cuts()
     while cuts is not None:
-        program = _traced(fit, cuts, routines, noisy)
+        program = routines.for_code(fit, cuts.predictor(fit), noisy)
         if (share := most / size(program.constants)) >= 1:
             x = _points(fit)
             mean, var = limits.moments(*fit.surrogate.moments(x, noisy), fit.outputs.limits)
@@ -91,24 +77,10 @@ def best_within(
             found = np.stack(np.hsplit(results[:, : 2 * mean.shape[1]], 2))
             return Exported(program, cuts, x, found, Strays.of(found, np.stack([mean, var**0.5])))
         cuts = cuts.deeper(fit, share)
-    raise NotExportable(
-        f"Even the smallest stand-in of this fit takes more than {most / 1e6:.2g} MB.",
-        "Allow more megabytes, or fit fewer outputs.",
+    raise ValueError(
+        f"Even the smallest stand-in of this fit takes more than {most / 1e6:.2g} MB. "
+        "Allow more megabytes, or fit fewer outputs."
     )
-
-
-def _traced(fit: Fit, cuts: Cuts, routines: Callable, noisy: bool) -> Program:
-    predictor = replace(cuts.predictor(fit), noisy=np.bool_(noisy))
-
-    def function(x: jax.Array) -> dict[str, Any]:
-        return routines(fit, x, *jax.tree.map(jnp.asarray, predictor).moments(x))
-
-    try:
-        return tracing.trace(function, len(fit.runs.inputs))
-    except NotImplementedError as error:
-        raise NotExportable(
-            f"This model uses an operation of JAX that cannot be exported: {error}."
-        ) from error
 
 
 def _points(fit: Fit) -> np.ndarray:

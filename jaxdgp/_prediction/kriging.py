@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -91,8 +90,8 @@ def nearest(points: Float[Array, "n d"], queries: Float[Array, "r d"], m: int) -
     return _conditional.nearest_on_device(points, queries, m, jnp.full(len(queries), len(points)))
 
 
-def is_used(points: np.ndarray) -> np.ndarray:
-    return np.abs(points[:, 0]) < _NOWHERE / 2
+def is_used(points: Any) -> Any:
+    return abs(points[:, 0]) < _NOWHERE / 2
 
 
 def _scaled(points: Array, theta: Array | None) -> Array:

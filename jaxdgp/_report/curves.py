@@ -25,6 +25,11 @@ class Curve(NamedTuple):
     at: list[float]
     outputs: list[int]
 
+    @property
+    def is_logged(self) -> bool:
+        at = self.at
+        return bool(0 < 100 * at[0] < at[-1] and np.median(at) < np.mean(at) / 2)
+
 
 def find(titles: tuple[str, ...]) -> list[Curve]:
     groups: dict[str, list[tuple[float, int]]] = {}
@@ -54,7 +59,7 @@ def pictures(subject: Subject) -> list[Markup]:
         subject.picture(functools.partial(_draw, subject, each), f"Runs of {each.name}", _PICTURE)
         for each in curves
     )
-    return [tag("p", words), tag("div", *drawn, class_="grid wide")]
+    return [tag("p", words), tag("div", *drawn)]
 
 
 def _draw(subject: Subject, curve: Curve, ax: Axes) -> None:
@@ -71,9 +76,8 @@ def _draw(subject: Subject, curve: Curve, ax: Axes) -> None:
     dots = slice(None, None, -(-len(judged) // _MOST_DOTS))
     for color, row in enumerate(order[[0, len(order) // 2, -1]]):
         ax.fill_between(curve.at, low[row], high[row], color=f"C{color}", alpha=0.25, linewidth=0)
-        label = f"run {runs[row] + 1} ({('best', 'typical', 'worst')[color]})"
+        label = f"run {subject.name(runs[row])} ({('best', 'typical', 'worst')[color]})"
         ax.plot(curve.at[dots], observed[row, dots], ".", color=f"C{color}", label=label)
     ax.set(title=literal(curve.name), ylabel=literal(subject.units.get(judged[0].title, "")))
-    if 0 < 100 * curve.at[0] < curve.at[-1] and np.median(curve.at) < np.mean(curve.at) / 2:
-        ax.set_xscale("log")
+    ax.set_xscale("log" if curve.is_logged else "linear")
     ax.legend(frameon=False, fontsize="small")

@@ -3,29 +3,30 @@
 import functools
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxdgp import analysis, plot
-from jaxdgp._report.markup import Markup, section, table, tag, warning
+from jaxdgp._report.markup import Markup, folded, section, table, tag, warning
 from jaxdgp._report.subject import Subject
 from jaxdgp._results.verdict import SUSPICIOUS, Judgment
 from jaxdgp.analysis._sobol import ranking
+from jaxdgp.plot._axes import literal
 
 _PICTURE = 4.6, 3.6  # inches
 _SMALL_PICTURE = 3.0, 2.3
 _MOST_EFFECTS = 9  # The others are folded away.
 
 
+def graded(judged: Judgment, *parts: str) -> Markup:
+    return tag("div", *parts, class_=f"verdict {judged.grade.split()[-1]}")
+
+
 def verdict(subject: Subject, judged: Judgment, with_caveats: bool = True) -> Markup:
     unit, scores = subject.units.get(judged.title), judged.scores()
-    if unit:  # The first three are errors.
+    if unit and not subject.outputs.is_chance[judged.output]:  # The first three are errors.
         scores[:3] = [(f"{name}, in {unit}", value) for name, value in scores[:3]]
-    return tag(
-        "div",
-        tag("p", judged.headline()),
-        table(scores, header=False),
-        *[tag("p", judged.trust(), class_="note")] * with_caveats,
-        class_=f"verdict {judged.grade.split()[-1]}",
-    )
+    caveats = [tag("p", judged.trust(), class_="note")] * with_caveats
+    return graded(judged, tag("p", judged.headline()), table(scores, header=False), *caveats)
 
 
 def in_full(
@@ -43,26 +44,38 @@ def in_full(
         ),
         "Runs to check": _suspects(subject, judged, k),
     }
+    if subject.outputs.is_chance[k]:  # Its runs are all 0 or 1, and lie along no line.
+        del sections["Predictions against the runs"]
     return [section(name + suffix, *own) for name, own in sections.items()]
 
 
-def folded(subject: Subject, indices: analysis.Sobol, shown: list[int]) -> list[Markup]:
+def blocks(subject: Subject, indices: analysis.Sobol, shown: list[int]) -> list[Markup]:
     """One block for each output, which the reader opens. The explorer's script draws in it."""
     frame, found = indices.to_frame().groupby("output"), []
     for k in shown:
         judged = subject.judged[k]
         parts = [
-            tag("summary", f"{subject.label(judged.title)}: {judged.grade}"),
             verdict(subject, judged),
             tag("div", class_="held-out"),
             tag("h3", "Which inputs matter: their shares of its variation"),
             *_caution(judged),
             table(ranking(frame.get_group(judged.title), judged.title)),  # pyright: ignore
             tag("h3", "The runs that fit worst"),
-            table(judged.worst_runs(first_row=1)),
+            _worst_runs(subject, judged),
         ]
-        found.append(tag("details", *parts, id=f"output-{k}", name="output"))
+        found.append(
+            folded(f"{subject.label(judged.title)}: {judged.grade}", *parts, id=f"output-{k}")
+        )
     return found
+
+
+def _worst_runs(subject: Subject, judged: Judgment) -> Markup:
+    header, *rows = judged.worst_runs()
+    rows = (
+        (subject.run(place), *row[1:], subject.button(subject.x[place], judged.title))
+        for place, row in zip(judged.places[judged.worst], rows, strict=True)
+    )
+    return table([(*header, ""), *rows])
 
 
 def _predictions(subject: Subject, k: int) -> list[Markup]:
@@ -103,7 +116,7 @@ def _sensitivity(subject: Subject, indices: analysis.Sobol, judged: Judgment) ->
     parts = [
         tag("p", words),
         subject.picture(draw, "The share of the variation that each input causes", inches),
-        tag("details", tag("summary", "The numbers (Sobol indices)"), numbers),
+        folded("The numbers (Sobol indices)", numbers),
     ]
     return _caution(judged) + parts
 
@@ -129,17 +142,21 @@ def _effects(
                 plot.effects, curves, inputs=curves.names[j], output=curves.outputs[k]
             ),
             f"The effect of {curves.names[j]}",
-            _SMALL_PICTURE if len(total) > 1 else _PICTURE,
+            _room(curves, j),
         )
         for j in np.argsort(-total, kind="stable")
         if np.ptp(curves.x[j])
     ]
     first, rest = pictures[:_MOST_EFFECTS], pictures[_MOST_EFFECTS:]
-    parts = [tag("p", words), tag("div", *first, class_="grid" * (len(total) > 1))]
-    if rest:
-        summary = tag("summary", f"The inputs that matter least ({len(rest)} more)")
-        parts.append(tag("details", summary, tag("div", *rest, class_="grid")))
-    return parts
+    more = folded(f"The inputs that matter least ({len(rest)} more)", *rest)
+    return [tag("p", words), tag("div", *first), *[more] * bool(rest)]
+
+
+def _room(curves: analysis.Effects, j: int) -> tuple[float, float]:
+    """The inches of an input's picture, in which each level needs room for its name."""
+    width, height = _SMALL_PICTURE if len(curves.names) > 1 else _PICTURE
+    names = [len(literal(own)) for own in {*curves.levels[j]}]
+    return max(width, 1 + 0.15 * len(names)), height + 0.06 * max(names, default=0)
 
 
 def _suspects(subject: Subject, judged: Judgment, k: int) -> list[Markup]:
@@ -153,11 +170,16 @@ def _suspects(subject: Subject, judged: Judgment, k: int) -> list[Markup]:
         )
     words = (
         f"Only the {len(judged.mean):,} validated runs are checked, and about 95 in 100 should lie "
-        "in the gray band. Runs are counted from 1, in the order of the table."
-    )
-    draw = functools.partial(plot.errors, subject.posterior, output=k, first_run=1)
+        "in the gray band."
+    ) + " Runs are counted from 1, in the order of the table." * (not subject.course)
+
+    def draw(ax: Axes) -> None:
+        names = {place + 1: subject.name(place) for place in range(len(subject.x))}
+        plot.errors(subject.posterior, ax, output=k)
+        ax.xaxis.set_major_formatter(lambda at, _: str(names.get(round(at), "")))
+
     return [
         tag("p", f"{finding} {words}"),
         subject.picture(draw, "The error of each validated run", _PICTURE),
-        table(judged.worst_runs(first_row=1)),
+        _worst_runs(subject, judged),
     ]

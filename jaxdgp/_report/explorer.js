@@ -1,204 +1,91 @@
 // The explorer. Its numbers follow a slider at once, and its slices in the moments after.
 
-const { inputs, outputs, curves, heldOut, constants } = JSON.parse(
-  document.getElementById("explorer-data").textContent,
-);
-const NOTCHES = 200; // of a slider
-const SLICE = 17; // points, of which every fourth is computed first
-const TURN = 12; // milliseconds of work, after which the page may answer the reader again
-const RISK = 0.3; // From this chance on, runs are said to fail.
-
-const point = inputs.map((input) => input.start);
 const byId = (name) => document.getElementById(name);
-let predict;
-let here;
-let picked = 0;
-let timer;
+const { inputs, outputs, constraints, start, curves, heldOut, constants } = JSON.parse(
+  byId("explorer-data").textContent,
+);
+const TURN = 12; // milliseconds of work, after which the page may answer the reader again
+const REST = 150; // milliseconds without a change, after which the address takes the design
 
-// What the program's results say of output k.
-function reading(results, k) {
-  const [mean, std, low, high] = [0, 1, 2, 3].map((part) => results[part * outputs.length + k]);
-  const [outside, failure, ...applies] = results.slice(4 * outputs.length);
-  const guess = outside || std > outputs[k].guess;
-  return { mean, std, low, high, outside, failure, applies, guess };
-}
-
-// The height at `at` of the broken line through these points, which is flat beyond its ends.
-function along(at, across, heights) {
-  const k = across.findIndex((each) => each >= at);
-  if (k <= 0) return heights.at(k);
-  const share = (at - across[k - 1]) / (across[k] - across[k - 1]);
-  return heights[k - 1] + share * (heights[k] - heights[k - 1]);
-}
-
-// An input's controls and its slice. A category's axis counts its levels.
-class Card {
-  constructor(input, j) {
-    Object.assign(this, { input, j, isChoice: input.levels.length > 0, results: [] });
-    this.axis = this.isChoice
-      ? axis(-0.5, input.levels.length - 0.5)
-      : axis(input.low, input.high, input.logged);
-    const even = Array.from({ length: SLICE }, (_, k) => this.tidy(this.axis.at(k / (SLICE - 1))));
-    this.values = this.isChoice ? input.codes : [...new Set(even)];
-    this.places = this.isChoice ? [...input.codes.keys()] : this.values;
-    this.chart = new Chart(`The prediction as ${input.label} changes`);
-    const id = `input-${j}`;
-    const [field, ...slider] = this.isChoice ? this.menu(id) : this.boxAndSlider(id);
-    const head = element("div", { class: "head" }, element("label", { for: id }, input.label), field);
-    this.controls = [field, ...slider];
-    this.remark = element("p", { class: "note" }, `It applies only if ${input.condition}.`);
-    this.element = element("div", { class: "card" }, head, this.chart.svg, ...slider, this.remark);
-  }
-
-  // Of an input that comes in sizes: the place of the one nearest to a value, and the size there.
-  place(value) {
-    const [places, sizes] = this.input.ladder;
-    return Math.round(along(value, sizes, places));
-  }
-
-  size(place) {
-    return Number(along(place, ...this.input.ladder).toPrecision(14));
-  }
-
-  // A value with few digits, so that the box shows exactly what is used. It stays in the range.
-  tidy(value) {
-    const { low, high, ladder, logged } = this.input;
-    if (ladder) return this.size(this.place(value));
-    const step = (logged ? value * Math.log(high / low) : high - low) / NOTCHES;
-    return Math.min(Math.max(Number(rounded(value, step)), low), high);
-  }
-
-  enable(applies) {
-    const [field, slider] = this.controls;
-    field.disabled = !applies;
-    if (slider) slider.disabled = !applies || this.input.low === this.input.high;
-    this.remark.hidden = Boolean(applies);
-  }
-
-  menu(id) {
-    const { levels, codes, start } = this.input;
-    const menu = element("select", { id }, ...levels.map((level) => element("option", {}, level)));
-    menu.selectedIndex = codes.indexOf(start);
-    menu.addEventListener("input", () => move(this.j, codes[menu.selectedIndex]));
-    return [menu];
-  }
-
-  boxAndSlider(id) {
-    const { low, high, ladder, logged, label, start } = this.input;
-    const byPlace = ladder && ladder[0].at(-1) <= NOTCHES;
-    const max = byPlace ? ladder[0].at(-1) : NOTCHES;
-    const box = element("input", { id, type: "text", inputmode: "decimal" });
-    const slider = element("input", { type: "range", min: 0, max, "aria-label": label });
-    const take = (value, source) => {
-      if (source !== box) box.value = value;
-      if (source !== slider) slider.value = byPlace ? this.place(value) : this.axis.share(value) * max;
-      slider.setAttribute("aria-valuetext", value);
-      point[this.j] = value;
-      if (source) move(this.j, value);
-    };
-    const atNotch = (notch) => (byPlace ? this.size(notch) : this.tidy(this.axis.at(notch / max)));
-    take(this.tidy(start));
-    slider.addEventListener("input", () => take(atNotch(slider.valueAsNumber), slider));
-    box.addEventListener("input", () => {
-      const typed = box.value.trim() ? Number(box.value) : NaN;
-      if (Number.isFinite(typed) && !(logged && typed <= 0)) take(ladder ? this.tidy(typed) : typed, box);
-    });
-    box.addEventListener("change", () => (box.value = point[this.j]));
-    box.addEventListener("keydown", (event) => {
-      const way = { ArrowUp: 1, ArrowDown: -1 }[event.key];
-      if (!way || low === high) return;
-      event.preventDefault();
-      const place = ladder ? this.place(point[this.j]) + way : slider.valueAsNumber + 2 * way;
-      take(ladder ? this.size(place) : atNotch(place), event);
-    });
-    return [box, slider];
-  }
-
-  draw(down) {
-    const { chart, input } = this;
-    const known = this.places.flatMap((at, k) =>
-      this.results[k] ? [{ at, ...reading(this.results[k], picked) }] : [],
-    );
-    // Until enough of a new slice is known, the old one stays, and is dimmed.
-    const isReady = known.length >= Math.min(Math.ceil(SLICE / 4), this.places.length);
-    chart.svg.classList.toggle("stale", !isReady);
-    if (!isReady) return;
-    const ends = [input.levels[0], input.levels.at(-1)].map((level) => level?.slice(0, 14));
-    chart.begin(this.axis, down, this.isChoice ? ends : undefined);
-    known.forEach((each, k) => {
-      const edge = (other) => (other ? (each.at + other.at) / 2 : each.at);
-      const span = this.isChoice ? [each.at - 0.5, each.at + 0.5] : [known[k - 1], known[k + 1]].map(edge);
-      if (each.failure > RISK) chart.shade("fails", ...span);
-      else if (each.guess) chart.shade("guess", ...span);
-    });
-    const column = (name) => known.map((each) => each[name]);
-    if (this.isChoice) {
-      for (const { at, mean, low, high } of known) {
-        chart.path("bar", [at, at], [low, high]);
-        chart.dot("run", at, mean);
-      }
-    } else {
-      chart.band(column("at"), column("low"), column("high"));
-      chart.path("line", column("at"), column("mean"));
-    }
-    const at = this.isChoice ? input.codes.indexOf(point[this.j]) : point[this.j];
-    chart.dot("here", at, reading(here, picked).mean);
-  }
-}
-
-const cards = inputs.map((input, j) => new Card(input, j));
-const curveCharts = curves.map((curve) => new Chart(`The prediction of ${curve.name}`));
+const cards = inputs.map(
+  (input) => new (input.levels.length ? ChoiceCard : NumberCard)(input, move),
+);
+const curveCharts = curves.map((curve) => new Chart(`The prediction of ${curve.name}`, 100));
 const menu = element("select", { id: "picked", "aria-label": "The output that is shown" });
 const value = element("output", { id: "value" });
 const remarks = element("p", { id: "remarks", role: "status" });
-const rows = [...byId("numbers").querySelectorAll("tr")].slice(1);
+const rows = byId("numbers").querySelectorAll("tbody tr");
+const design = () => ({
+  x: cards.map((card) => card.value),
+  output: outputs[menu.selectedIndex].name,
+  noisy: byId("noisy").checked,
+});
+let predict, here, filling, resting;
 
-function interval({ std, low, high }) {
-  return `${rounded(low, std)} to ${rounded(high, std)}`;
+// What the program's results say of output k.
+function reading(results, k) {
+  const first = 2 + inputs.length + constraints.length;
+  const part = (number, output) => results[first + number * outputs.length + output];
+  const [mean, std, low, high] = [0, 1, 2, 3].map((number) => part(number, k));
+  const [outside, failure] = results;
+  const missed = constraints.filter((_, c) => !results[2 + inputs.length + c]);
+  const guess = outside || outputs[k].needs.some((own) => part(1, own) > outputs[own].guess);
+  const ends = outputs[k].isChance ? { low: mean, high: mean } : { low, high };
+  return { mean, std, ...ends, outside, failure, missed, guess };
+}
+
+// The prediction, its interval and its standard deviation.
+function inWords(k) {
+  const { mean, std, low, high } = reading(here, k);
+  if (outputs[k].isChance) return [`${(100 * mean).toFixed(1)}% chance`, "", ""];
+  return [rounded(mean, std), `${rounded(low, std)} to ${rounded(high, std)}`, rounded(std)];
+}
+
+// An axis that holds these outputs' usual values, the `fixed` ones and every mean. Intervals may
+// double its length. Its ends are round, so that it seldom changes while a slider moves.
+function spanning(numbers, readings, fixed) {
+  const ends = (list) => {
+    const sorted = Float64Array.from(list.filter(Number.isFinite)).sort();
+    return [sorted[0], sorted.at(-1)];
+  };
+  const usual = numbers.flatMap((k) => outputs[k].usual);
+  const held = ends([...usual, ...fixed, ...readings.map((own) => own.mean)]);
+  const logged = held[0] > 0 && numbers.every((k) => outputs[k].logged);
+  const { at } = axis(...held, logged);
+  const [low, high] = ends([...held, ...readings.flatMap((own) => [own.low, own.high])]).map(
+    (end) => clamped(end, at(-0.5), at(1.5)),
+  );
+  const step = (end) =>
+    10 ** Math.floor(Math.log10((logged ? Math.min(end, high - low) : high - low) / 1.5 || 1));
+  return axis(
+    Math.floor(low / step(low)) * step(low),
+    Math.ceil(high / step(high)) * step(high),
+    logged,
+  );
 }
 
 function showNumbers() {
-  const own = reading(here, picked);
-  value.replaceChildren(
-    element("strong", {}, rounded(own.mean, own.std)),
-    ` (95%: ${interval(own)})`,
+  const own = reading(here, menu.selectedIndex);
+  const [mean, interval] = inWords(menu.selectedIndex);
+  value.replaceChildren(element("strong", {}, mean), interval && ` (95%: ${interval})`);
+  const said = [
+    own.outside
+      ? "This is outside the runs, so the fit only guesses."
+      : own.guess && "The fit only guesses here.",
+    own.failure >= 0.01 && `The chance that a run fails here is ${Math.round(100 * own.failure)}%.`,
+    own.missed.length && `It misses ${own.missed.join(", and ")}.`,
+  ];
+  remarks.textContent = said.filter(Boolean).join(" ");
+  cards.forEach((card, j) => card.enable(here[2 + j]));
+  rows.forEach((row, k) =>
+    inWords(k).forEach((text, place) => (row.cells[place + 1].textContent = text)),
   );
-  const said = [];
-  if (own.outside) said.push("This is outside the runs, so the fit only guesses.");
-  else if (own.guess) said.push("The fit only guesses here.");
-  if (own.failure >= 0.01) said.push(`The chance that a run fails here is ${Math.round(100 * own.failure)}%.`);
-  remarks.textContent = said.join(" ");
-  for (const card of cards) card.enable(own.applies[card.j]);
-  rows.forEach((row, k) => {
-    const each = reading(here, k);
-    const texts = [rounded(each.mean, each.std), rounded(each.std), interval(each)];
-    texts.forEach((text, place) => (row.cells[place + 1].textContent = text));
+  curves.forEach(({ at, logged, limits, outputs: numbers }, c) => {
+    const readings = numbers.map((k, place) => ({ at: at[place], ...reading(here, k) }));
+    curveCharts[c].begin(axis(at[0], at.at(-1), logged), spanning(numbers, readings, limits));
+    curveCharts[c].curve(readings);
+    for (const limit of limits) curveCharts[c].limit(limit);
   });
-  curves.forEach((curve, c) => {
-    const column = (name) => curve.outputs.map((k) => reading(here, k)[name]);
-    const down = spanning(curve.outputs, [...column("low"), ...column("high")]);
-    curveCharts[c].begin(axis(curve.at[0], curve.at.at(-1)), down);
-    curveCharts[c].band(curve.at, column("low"), column("high"));
-    curveCharts[c].path("line", curve.at, column("mean"));
-  });
-}
-
-// An axis that holds these outputs' runs, and these values as far as that leaves the runs visible.
-function spanning(numbers, values) {
-  const logged = numbers.every((k) => outputs[k].logged);
-  const least = (list) => list.reduce((a, b) => (b < a ? b : a), Infinity);
-  const most = (list) => -least(list.map((each) => -each));
-  const runs = numbers.flatMap((k) => [outputs[k].low, outputs[k].high]);
-  const usual = axis(least(runs), most(runs), logged);
-  const all = [...runs, ...values];
-  return axis(Math.max(least(all), usual.at(-0.5)), Math.min(most(all), usual.at(1.5)), logged);
-}
-
-function showSlices() {
-  const known = [here, ...cards.flatMap((card) => card.results.filter(Boolean))];
-  const ends = known.map((results) => reading(results, picked)).flatMap((own) => [own.low, own.high]);
-  const down = spanning([picked], ends);
-  for (const card of cards) card.draw(down);
 }
 
 function fillSlices() {
@@ -209,64 +96,120 @@ function fillSlices() {
   const began = performance.now();
   while (due.length && performance.now() - began < TURN) {
     const { card, at, k } = due.shift();
-    card.results[k] = predict(point.map((own, j) => (j === card.j ? at : own)));
+    card.results[k] = predict(cards.map((own) => (own === card ? at : own.value)));
   }
-  showSlices();
+  const { limits } = outputs[menu.selectedIndex];
+  const read = (results) => reading(results, menu.selectedIndex);
+  const known = [here, ...cards.flatMap((card) => card.results.filter(Boolean))];
+  const down = spanning([menu.selectedIndex], known.map(read), limits);
+  for (const card of cards) card.draw(down, limits, read, read(here));
   byId("explorer").setAttribute("aria-busy", due.length > 0);
-  if (due.length) timer = setTimeout(fillSlices);
+  if (due.length) filling = setTimeout(fillSlices);
 }
 
-// The moved input's own slice stays as it is.
-function move(j, to) {
-  point[j] = to;
-  here = predict(point);
-  for (const card of cards) if (card.j !== j) card.results = [];
+function refresh() {
+  here = predict(design().x);
   showNumbers();
   byId("explorer").setAttribute("aria-busy", true);
-  clearTimeout(timer);
-  timer = setTimeout(fillSlices);
+  clearTimeout(filling);
+  filling = setTimeout(fillSlices);
 }
 
-function pick(k) {
-  picked = menu.selectedIndex = k;
-  showNumbers();
-  showSlices();
+// After the reader's change. The moved card's own slice stays as it is.
+function move(moved) {
+  for (const card of cards) if (card !== moved) card.results = [];
+  refresh();
+  clearTimeout(resting);
+  resting = setTimeout(() => {
+    const address = new URL(location);
+    address.searchParams.set("design", JSON.stringify(design()));
+    history.replaceState(null, "", address);
+  }, REST);
 }
 
-function drawHeldOut(block, k) {
-  const [runs, chart] = [heldOut[k], new Chart("Predicted against observed values", 200)];
-  const both = spanning([k], runs.flat());
-  chart.begin(both, both);
-  chart.path("frame", [both.low, both.high], [both.low, both.high]);
-  for (const [observed, mean, low, high] of runs) {
-    chart.path("bar thin", [observed, observed], [low, high]);
-    chart.dot("run", observed, mean);
+function fits(wanted) {
+  return wanted?.x?.length === cards.length && cards.every((card, j) => card.accepts(wanted.x[j]));
+}
+
+function adopt({ x, output, noisy }) {
+  cards.forEach((card, j) => card.set(x[j]));
+  const k = outputs.findIndex((own) => own.name === output);
+  if (k >= 0) menu.selectedIndex = k;
+  byId("noisy").checked = Boolean(noisy);
+}
+
+function fromTheAddress() {
+  try {
+    return JSON.parse(new URL(location).searchParams.get("design"));
+  } catch {
+    return null;
   }
-  const words = "Runs that the fit had not seen: observed across, and predicted upward.";
-  block.querySelector(".held-out").replaceChildren(element("p", {}, words), chart.svg);
 }
 
-async function start() {
+function drawHeldOut(k) {
+  const runs = heldOut[k].map(([at, mean, low, high]) => ({ at, mean, low, high }));
+  const [chart, both] = [
+    new Chart("Predicted against observed values", 200),
+    spanning(
+      [k],
+      runs,
+      runs.map((own) => own.at),
+    ),
+  ];
+  chart.begin(both, both);
+  chart.draw("frame", [
+    [
+      [both.low, both.low],
+      [both.high, both.high],
+    ],
+  ]);
+  chart.bars(runs, "thin");
+  const words = "Runs that the fit had not seen: observed across, and predicted upward.";
+  const block = byId(`output-${k}`);
+  block.querySelector(".held-out").append(element("p", {}, words), chart.svg);
+  document
+    .querySelector(`a[href="#output-${k}"]`)
+    .addEventListener("click", () => (block.open = true));
+}
+
+// The program's row has the inputs, whether there is noise, a one, and the factors.
+async function predictor() {
   const bytes = Uint8Array.from(atob(constants), (letter) => letter.charCodeAt(0));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  predict = surrogate(new Float64Array(await new Response(stream).arrayBuffer()));
-
-  menu.append(...outputs.map((output) => element("option", {}, output.label)));
-  menu.addEventListener("input", () => pick(menu.selectedIndex));
-  const name = outputs.length > 1 ? menu : element("span", {}, outputs[0].label);
-  byId("readout").append(name, value, remarks);
-  byId("controls").append(...cards.map((card) => card.element));
-  curves.forEach((curve, c) => {
-    const title = element("div", { class: "head" }, curve.name);
-    byId("curves").append(element("div", { class: "card" }, title, curveCharts[c].svg));
-  });
-  for (const k of Object.keys(heldOut).map(Number)) {
-    const block = byId(`output-${k}`);
-    block.addEventListener("toggle", () => block.open && (drawHeldOut(block, k), pick(k)));
-    document.querySelector(`a[href="#output-${k}"]`).addEventListener("click", () => (block.open = true));
-  }
-  document.body.classList.add("scripted");
-  move(0, point[0]);
+  const numbers = new Float64Array(await new Response(stream).arrayBuffer());
+  const head = new Float64Array(inputs.length + 2).fill(1);
+  const factors = surrogate(numbers).factors(head);
+  const [row, routine] = [
+    new Float64Array(head.length + factors.length),
+    surrogate(numbers).predict,
+  ];
+  row.set(factors, head.length);
+  return (x) => (row.set([...x, byId("noisy").checked, 1]), routine(row));
 }
 
-start();
+async function begin() {
+  for (const k of Object.keys(heldOut)) drawHeldOut(Number(k));
+  predict = await predictor();
+  menu.append(...outputs.map((output) => element("option", {}, output.label)));
+  for (const own of [menu, byId("noisy")]) own.addEventListener("input", () => move());
+  byId("readout").append(outputs.length > 1 ? menu : outputs[0].label, " ", value, remarks);
+  byId("controls").append(...cards.map((card) => card.element));
+  cards.forEach((card, j) => (card.field.id = `input-${j}`));
+  byId("curves").append(
+    ...curves.map((curve, c) => element("div", {}, curve.name, curveCharts[c].svg)),
+  );
+  for (const button of document.querySelectorAll("[data-design]")) {
+    const wanted = JSON.parse(button.dataset.design);
+    button.disabled = !fits(wanted);
+    button.addEventListener("click", () => {
+      adopt(wanted);
+      move();
+      byId("explorer").scrollIntoView();
+    });
+  }
+  adopt([fromTheAddress(), start].find(fits));
+  document.body.classList.add("scripted");
+  refresh();
+}
+
+begin();

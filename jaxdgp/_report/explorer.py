@@ -1,5 +1,6 @@
 """The explorer: the exported program, the data that its script needs, and what shows without it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.region import Region
-from jaxdgp._export import for_a_page
-from jaxdgp._export.stand_ins import NotExportable
+from jaxdgp._export import routines
 from jaxdgp._export.writers import javascript, packing
-from jaxdgp._report import curves
-from jaxdgp._report.markup import Markup, data, resource, section, table, tag, warning
+from jaxdgp._report import answers, curves
+from jaxdgp._report.aims import Gauges, aim_of
+from jaxdgp._report.markup import Markup, data, folded, resource, section, table, tag, warning
 from jaxdgp._report.subject import Subject
 from jaxdgp._results.verdict import Judgment
 
+_SCRIPTS = "charts.js", "cards.js", "explorer.js"
 _MOST_UNFOLDED = 8  # outputs
 _MOST_DOTS = 150
 # A prediction is a guess if its deviation is this share of the response's own, and is also this
@@ -23,38 +25,49 @@ _OF_THE_SPREAD = 0.5
 _OF_THE_USUAL = 2.0
 _WORDS = (
     "Move an input, and see the prediction with its 95% interval. Each picture shows what would "
-    "happen if that input alone changed. Gray marks where the fit only guesses"
+    "happen if that input alone changed. Gray marks where the fit only guesses."
 )
 
 
-def section_and_script(subject: Subject, region: Region, dotted: list[int]) -> tuple[Markup, str]:
-    """The script also draws the held-out runs of the ``dotted`` outputs."""
-    start = region.box(subject.inputs).at(np.full((1, len(region.free)), 0.5))
+def section_and_script(
+    subject: Subject, region: Region, asked: Sequence[Any], dotted: list[int]
+) -> tuple[Markup, str]:
+    """It starts at the first answer's design. The script draws the runs of ``dotted`` outputs."""
+    gauges, failed = Gauges(subject.fit, asked), subject.fit.runs.failed_inputs
+    start, output = region.box(subject.inputs).at(np.full((1, len(region.free)), 0.5)), ""
+    for answer in asked[::-1]:
+        if len(found := answers.designs(subject, answer)):
+            start, output = found[:1], aim_of(answer).objectives[0][0]
+    numbers = _all_outputs(subject, gauges, start, noisy=not output)
+    still = f"This is {'the first design of the answer' if output else 'the middle of the ranges'}."
     try:
-        exported = for_a_page(subject.posterior)
-    except NotExportable as error:
-        words = f"This page has no sliders. {error.cause} This is the middle of the ranges."
-        return section("Try it", warning(words), _all_outputs(subject, start), id="explorer"), ""
-    failed = subject.fit.runs.failed_inputs
+        program = routines.for_a_page(subject.fit, gauges.traced)
+    except ValueError as error:
+        words = warning(f"This page has no sliders. {error} {still}")
+        return section("Try it", words, numbers, id="explorer"), ""
     contents = {
         "inputs": [_input(subject, region, j, start[0, j], failed) for j in range(start.size)],
-        "outputs": [_output(subject, each) for each in subject.judged],
-        "curves": [each._asdict() for each in curves.find(subject.outputs.titles)],
+        "outputs": [_output(subject, gauges, k) for k in range(len(gauges.titles))],
+        "constraints": [*gauges.conditions],
+        "start": {"x": start[0].tolist(), "output": output, "noisy": not output},
+        "curves": [_curve(subject, gauges, own) for own in curves.find(subject.outputs.titles)],
         "heldOut": {k: _held_out(subject.judged[k]) for k in dotted},
-        "constants": packing.packed_numbers(exported.program.constants),
+        "constants": packing.packed_numbers(program.constants),
     }
+    words = _WORDS + " Red marks where runs fail." * bool(len(failed))
+    words += " Yellow marks where a limit is missed." * bool(gauges.conditions)
+    noise = tag("input", type="checkbox", id="noisy"), " With the noise of a single run"
     parts = [
-        tag("noscript", tag("p", "The sliders need scripts. This is the middle of the ranges.")),
-        tag("p", _WORDS + (", and red where runs fail." if len(failed) else "."), class_="live"),
-        *[warning(exported.words())] * (not exported.is_faithful),
-        tag("div", id="readout", class_="live"),
-        tag("div", id="controls", class_="grid live"),
-        tag("div", id="curves", class_="grid wide live"),
-        _all_outputs(subject, start),
+        tag("p", f"The sliders need scripts, and a moment to start. {still}", class_="still"),
+        tag("p", words, class_="live"),
+        tag("div", tag("div", id="readout"), tag("div", id="curves"), id="panel", class_="live"),
+        tag("div", id="controls", class_="live"),
+        tag("p", tag("label", *noise), class_="live"),
+        numbers,
         data("explorer-data", contents),
     ]
-    script = [javascript.source(exported.program), resource("charts.js"), resource("explorer.js")]
-    return section("Try it", *parts, id="explorer"), "\n".join(['"use strict";', *script])
+    script = ['"use strict";', javascript.source(program), *map(resource, _SCRIPTS)]
+    return section("Try it", *parts, id="explorer"), "\n".join(script)
 
 
 def _input(subject: Subject, region: Region, j: int, start: float, failed: np.ndarray) -> dict:
@@ -63,14 +76,14 @@ def _input(subject: Subject, region: Region, j: int, start: float, failed: np.nd
         low, high = (
             end([own, *failed[:, j]]) for end, own in ((np.nanmin, low), (np.nanmax, high))
         )
-    codes, ladder = np.sort(region.choices.get(j, np.zeros(0))), region.ladders.get(j)
+    codes = np.union1d(region.choices[j], [start]) if j in region.choices else np.zeros(0)
+    ladder = region.ladders.get(j)
     if ladder:
         low, high = ladder.values[[0, -1]]
     return {
         "label": subject.label(inputs.titles[j]),
         "low": low,
         "high": high,
-        "start": start,
         "logged": bool(inputs.logged[j] and low > 0),
         "ladder": ladder and [own.tolist() for own in ladder],
         "condition": inputs.space.inputs[j].only_if,
@@ -79,15 +92,30 @@ def _input(subject: Subject, region: Region, j: int, start: float, failed: np.nd
     }
 
 
-def _output(subject: Subject, judged: Judgment) -> dict[str, Any]:
-    guess = max(_OF_THE_SPREAD * judged.observed.std(), _OF_THE_USUAL * np.median(judged.std))
-    return {
-        "label": subject.label(judged.title),
-        "low": subject.outputs.low[judged.output],
-        "high": subject.outputs.high[judged.output],
-        "logged": judged.by_logarithm and bool(subject.outputs.low[judged.output] > 0),
-        "guess": float(guess),
-    }
+def _output(subject: Subject, gauges: Gauges, k: int) -> dict[str, Any]:
+    """A chart always shows the ``usual`` values. It is a guess if what it ``needs`` is."""
+    title, runs = gauges.titles[k], subject.fit.runs
+    found: dict[str, Any] = {"name": title, "label": subject.label(title)}
+    found["limits"] = sorted(gauges.limits.get(title, ()))
+    if own := gauges.formulas.get(title):
+        values, needs = own.at(runs.x, runs.y[:, own.outputs]), gauges.needs(title)
+    elif subject.outputs.is_chance[k]:
+        return found | {"usual": [0, 1], "needs": [], "isChance": True}
+    else:
+        judged, values, needs = subject.judged[k], runs.y[:, k], [k]
+        guess = max(_OF_THE_SPREAD * judged.observed.std(), _OF_THE_USUAL * np.median(judged.std))
+        found |= {"logged": judged.by_logarithm, "guess": float(guess)}
+    return found | {"usual": np.nanquantile(values, [0.25, 0.75]).tolist(), "needs": needs}
+
+
+def _curve(subject: Subject, gauges: Gauges, curve: curves.Curve) -> dict[str, Any]:
+    """Its limits are those on its lowest and on its highest point."""
+    ends = (text for text in gauges.formulas if text.startswith(("min(", "max(")))
+    masks = [text for text in ends if gauges.needs(text) == sorted(curve.outputs)]
+    unit = subject.units.get(gauges.titles[curve.outputs[0]], "")
+    limits = sorted(limit for text in masks for limit in gauges.limits[text])
+    name = formatting.with_unit(curve.name, unit)
+    return curve._asdict() | {"name": name, "logged": curve.is_logged, "limits": limits}
 
 
 def _held_out(judged: Judgment) -> list[list[float]]:
@@ -97,15 +125,15 @@ def _held_out(judged: Judgment) -> list[list[float]]:
     return [[float(f"{value:.7g}") for value in row] for row in every[rows]]
 
 
-def _all_outputs(subject: Subject, start: np.ndarray) -> Markup:
+def _all_outputs(subject: Subject, gauges: Gauges, start: np.ndarray, noisy: bool) -> Markup:
     """The table at the first point, which the script keeps up to date."""
-    prediction = subject.posterior.predict(subject.inputs.labeled(start))
-    each = np.reshape([prediction.mean, prediction.std, *prediction.interval()], (4, -1)).T
-    rows = [("Output", "Prediction", "Standard deviation", "95% interval")]
-    for title, (mean, std, low, high) in zip(subject.outputs.titles, each, strict=True):
-        mean, low, high = (formatting.number(value, beside=std) for value in (mean, low, high))
-        rows.append((subject.label(title), mean, formatting.number(std), f"{low} to {high}"))
+    rows = [("Output", "Prediction", "95% interval", "Standard deviation")]
+    for k, own in enumerate(gauges.readings(start, noisy)[:, 0].T):
+        cells = *formatting.estimate(*own), formatting.number(own[1])
+        if subject.outputs.is_chance[k : k + 1].any():
+            cells = f"{own[0]:.1%} chance", "", ""
+        rows.append((subject.label(gauges.titles[k]), *cells))
     numbers = tag("div", table(rows), id="numbers", class_="long")
-    if len(each) <= _MOST_UNFOLDED:
+    if len(gauges.titles) <= _MOST_UNFOLDED:
         return numbers
-    return tag("details", tag("summary", f"The numbers of all {len(each):,} outputs"), numbers)
+    return folded(f"The numbers of all {len(gauges.titles):,} outputs", numbers)

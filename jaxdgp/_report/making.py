@@ -1,7 +1,5 @@
 """What the report says of the runs that are not fitted, and of how the fit was made."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -10,12 +8,10 @@ import jaxdgp
 from jaxdgp._common import formatting
 from jaxdgp._data import categories
 from jaxdgp._data.region import Region
-from jaxdgp._report.markup import Markup, section, table, tag
+from jaxdgp._report.markup import Markup, folded, section, table, tag
 from jaxdgp._report.subject import Subject
 from jaxdgp.plot._axes import literal
 
-_MOST_LISTED = 200
-_MOST_SHOWN = 8  # outputs
 _MOST_DOTS = 1000
 _PICTURE = 4.6, 3.6  # inches
 
@@ -29,32 +25,21 @@ def failed_runs(subject: Subject) -> Markup:
     words += (
         " The fit has learned from them where a run is likely to fail, which the explorer shows."
     )
-    rows = [[*map(subject.label, subject.inputs.titles)]] + [
-        [formatting.cell(cell, digits=6) for cell in row]
-        for row in subject.inputs.labeled(failed[:_MOST_LISTED])
-    ]
-    caption = f"The inputs of {'the first ' * (len(failed) > _MOST_LISTED)}{len(rows) - 1} of them"
+    places = np.array(subject.fit.runs.failed)[~np.isnan(every).any(axis=1)]
     picture = subject.picture(
         lambda ax: _draw(subject, failed, ax), "The runs that failed, among the others", _PICTURE
     )
-    listing = tag("details", tag("summary", caption), table(rows))
+    listing = folded("Their inputs", subject.runs(places))
     return section("Failed runs", tag("p", words), picture, listing, id="failed")
 
 
 def set_aside(subject: Subject) -> Markup:
-    runs = subject.fit.runs
-    assert runs.aside is not None
     words = (
         "The other runs contradict these, so they are not in the fit. Check them for a typo, a "
         "wrong unit or a run that did not converge. A run beside one will show if it is right."
     )
-    header = ["Run", *map(subject.label, runs.inputs.titles + runs.outputs.titles[:_MOST_SHOWN])]
-    each = zip(runs.set_aside + 1, runs.inputs.labeled(runs.aside.x), runs.aside.y, strict=True)
-    rows = [
-        [str(place), *(formatting.cell(cell, digits=6) for cell in (*x, *y[:_MOST_SHOWN]))]
-        for place, x, y in itertools.islice(each, _MOST_LISTED)
-    ]
-    return section("Runs that are set aside", tag("p", words), table([header, *rows]), id="aside")
+    listing = subject.runs(subject.fit.runs.set_aside)
+    return section("Runs that are set aside", tag("p", words), listing, id="aside")
 
 
 def _draw(subject: Subject, failed: np.ndarray, ax: Axes) -> None:
@@ -71,7 +56,9 @@ def _draw(subject: Subject, failed: np.ndarray, ax: Axes) -> None:
     for axis, j in zip((ax.xaxis, ax.yaxis), (across, *down), strict=False):
         axis.set_label_text(literal(titles[j]))
         if levels := subject.inputs.levels[j]:
-            axis.set_ticks(categories.codes(levels), [*map(literal, levels)])
+            axis.set_ticks(
+                categories.codes(levels), [*map(literal, levels)], rotation=90 * (axis is ax.xaxis)
+            )
         elif subject.inputs.logged[j]:
             (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
@@ -91,9 +78,9 @@ def method(subject: Subject, region: Region) -> Markup:
         "near. Outside the range of the runs they can only guess. The page holds the information "
         "of the runs, so share it as you would share them."
     )
-    technical = tag("summary", "The technical description"), tag("pre", repr(subject.posterior))
+    technical = folded("The technical description", tag("pre", repr(subject.posterior)))
     parts = tag("p", words), *_weights(subject.posterior.candidates()), table(rows)
-    return section("How the fit was made", *parts, tag("details", *technical), id="making")
+    return section("How the fit was made", *parts, technical, id="making")
 
 
 def _weights(candidates: pd.DataFrame) -> list[Markup]:

@@ -5,6 +5,7 @@ import hashlib
 import html
 import io
 import json
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import resources
@@ -12,6 +13,8 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+
+from jaxdgp._common import formatting
 
 # Even if text did slip through as markup, it could fetch nothing, and run nothing but our script.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
@@ -24,6 +27,8 @@ _DRAWING: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
+# A long word may break after an underscore, or after so many letters.
+_BREAK = re.compile(r".*?(?:_(?=\S)|[^\s_]{18}(?=[^\s_]))|.+", re.DOTALL)
 
 
 class Markup(str):
@@ -37,7 +42,7 @@ def tag(name: str, /, *children: str, **attributes: str) -> Markup:
         for key, value in attributes.items()
     )
     end = "" if name in ("img", "input", "meta") else f"</{name}>"
-    return Markup(f"<{name}{''.join(pairs)}>{inside}{end}\n")
+    return Markup(f"<{name}{''.join(pairs)}>{inside}{end}")
 
 
 def section(title: str, *children: str, **attributes: str) -> Markup:
@@ -58,12 +63,39 @@ def resource(name: str) -> str:
     return resources.files("jaxdgp._report").joinpath(name).read_text("utf-8")
 
 
+def breakable(text: str) -> Markup:
+    pieces = _BREAK.findall(text)
+    return text if isinstance(text, Markup) else Markup("<wbr>".join(map(html.escape, pieces)))
+
+
 def table(rows: Sequence[Sequence[str]], header: bool = True) -> Markup:
-    lines = [
-        tag("tr", *(tag("th" if header and not number else "td", cell) for cell in row))
-        for number, row in enumerate(rows)
-    ]
-    return tag("div", tag("table", *lines), class_="table")
+    """Where its columns do not fit side by side, the style sheet makes a card of each row."""
+    cells = [[*map(breakable, row)] for row in rows]
+    names = rows[0] if header else [""] * len(rows[0])
+    names = [name.replace("_", "_\u200b") for name in names]  # A space of no width
+    body = (
+        tag("tr", *(tag("td", own, data_name=name) for own, name in zip(row, names, strict=True)))
+        for row in cells[header:]
+    )
+    head = [tag("thead", tag("tr", *(tag("th", own) for own in cells[0])))] * header
+    words = (re.split(r"<[^>]*>|\s", " ".join(own)) for own in zip(*cells, strict=True))
+    letters = sum(1.5 + max(map(len, own)) for own in words)
+    whole = tag("table", *head, tag("tbody", *body))
+    return tag("div", whole, class_="table", style=f"--letters: {letters}")
+
+
+def laid_out(parts: Sequence[Any], label: Callable[[str], str] = str) -> list[Markup]:
+    """Those of a `formatting.Account`. A table's first column may get its units from ``label``."""
+
+    def labeled(rows: Any) -> Markup:
+        has_heading = isinstance(rows[0], formatting.Heading)
+        return table([(label(first), *rest) for first, *rest in rows], has_heading)
+
+    return [tag("p", own) if isinstance(own, str) else labeled(own) for own in parts if own]
+
+
+def folded(summary: str, *children: str, **attributes: str) -> Markup:
+    return tag("details", tag("summary", summary), *children, **attributes)
 
 
 def picture(draw: Callable[[Figure], object], words: str, inches: tuple[float, float]) -> Markup:

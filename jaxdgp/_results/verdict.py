@@ -1,5 +1,6 @@
 """What `Posterior.validate` returns: scores on unseen runs, and what they mean in words."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,6 +38,12 @@ MOST_IN_FULL = 3  # outputs
 _MOST_LISTED = 40
 SUSPICIOUS = 4.0  # standard deviations
 _LOW_COVERAGE = 0.85
+
+RunName = Callable[[int], int | str]  # from a run's place in the user's table
+
+
+def counted(place: int) -> int:
+    return int(place) + 1
 
 
 class Judgment:
@@ -155,8 +162,8 @@ class Judgment:
             said.append("The fit takes most of its error for noise, which nothing can predict.")
         return " ".join(said)
 
-    def worst_runs(self, first_row: int) -> list[tuple[str, ...]]:
-        """A table with its header. The runs are numbered from ``first_row``."""
+    def worst_runs(self, name: RunName = counted) -> list[tuple[str, ...]]:
+        """A table with its header."""
         rows: list[tuple[str, ...]] = [("Run", "Observed", "Predicted", "Standard deviations off")]
         for k in self.worst:
             error, surprise = float(abs(self.observed[k] - self.mean[k])), abs(self.surprise[k])
@@ -165,19 +172,12 @@ class Judgment:
                 for value in np.array([self.observed, self.mean])[:, k]
             )
             remark = ", suspicious" if surprise > SUSPICIOUS else ""
-            rows.append((str(self.places[k] + first_row), *values, f"{surprise:.1f}{remark}"))
+            rows.append((str(name(self.places[k])), *values, f"{surprise:.1f}{remark}"))
         return rows
 
-    def words(self, first_row: int) -> str:
-        return "\n".join(
-            [
-                formatting.paragraph(self.headline()),
-                formatting.table(self.scores()),
-                formatting.paragraph(self.trust()),
-                f"The runs that fit worst, counting from {first_row}:",
-                formatting.table(self.worst_runs(first_row)),
-            ]
-        )
+    def parts(self, name: RunName) -> list[formatting.Part]:
+        worst = "The runs that fit worst, counting from 1:", self.worst_runs(name)
+        return [self.headline(), self.scores(), self.trust(), *worst]
 
 
 class OutcomeJudgment(Judgment):
@@ -217,7 +217,7 @@ class Verdict:
         grade: ``"very good"``, ``"good"``, ``"rough"``, ``"poor"`` or ``"failed"``. In place of
             the first three, a coarse grid or one input at a time gets ``"unproven"``.
         rows: (k,), the numbers of the runs that were predicted, from 0, as in `Posterior.x`. What
-            is printed counts any failed runs too, as the user's table does.
+            is printed counts from 1, and any failed runs too, as the user's table does.
         mean, std: (k,), their predictions, with NaN for an output that was not predicted.
         worst: The numbers of the five runs that were missed by most standard deviations.
     """
@@ -266,24 +266,21 @@ class Verdict:
         return pd.concat(frames, ignore_index=True)
 
     def __repr__(self) -> str:
-        return in_words(self, first_row=0)
+        return in_words(self)
 
 
-def in_words(verdict: Verdict, first_row: int) -> str:
+def in_words(verdict: Verdict, name: RunName = counted) -> str:
     """Each output's verdict. Of many, it is a table, and the verdict of the one that fits worst."""
-    judged, aside = judgments(verdict), ""
-    if len(verdict.set_aside):
-        aside = "\n" + formatting.paragraph(
-            f"Counting from {first_row}, the other runs contradict run "
-            f"{listed(verdict.set_aside + first_row)}. Such runs are set aside, and are not in "
-            "these figures."
+    judged, parts = judgments(verdict), []
+    if len(judged) > MOST_IN_FULL:
+        judged, parts = [min(judged, key=lambda each: each.explained)], [*_overview(judged)]
+    parts += [part for each in judged for part in ("", *each.parts(name))]
+    if aside := listed(map(name, verdict.set_aside)):
+        parts.append(
+            f"Counting from 1, the other runs contradict run {aside}. Such runs are set aside, and "
+            "are not in these figures."
         )
-    if len(judged) <= MOST_IN_FULL:
-        return "\n\n".join(each.words(first_row) for each in judged) + aside
-    worst = min(judged, key=lambda each: each.explained)
-    headline, rows = _overview(judged)
-    overview = f"{formatting.paragraph(headline)}\n{formatting.table(rows)}"
-    return f"{overview}\n\n{worst.words(first_row)}{aside}"
+    return formatting.printed(parts)
 
 
 def _overview(judged: list[Judgment]) -> tuple[str, list[tuple[str, ...]]]:

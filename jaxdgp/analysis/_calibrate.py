@@ -35,8 +35,8 @@ _FEWEST_DRAWS = 100
 _PREDICTING_DRAWS = 256
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Calibration:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Calibration(formatting.Account):
     """What measurements say of the unknown inputs. Print it for an account in words.
 
     Attributes:
@@ -71,14 +71,14 @@ class Calibration:
         columns = {"input": self.draws.columns, "median": median, "lower": lower, "upper": upper}
         return pd.DataFrame(columns)
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[formatting.Part]:
         rows = []
         for name, *values in self.to_frame().to_numpy():
             width = values[2] - values[1]
             median, lower, upper = (formatting.number(own, beside=width) for own in values)
             rows.append((name, median, f"({lower} to {upper})"))
         headline = "The unknown inputs, as medians with 95% intervals:"
-        return "\n".join([headline, formatting.table(rows), *map(formatting.paragraph, self.notes)])
+        return [headline, rows, *self.notes]
 
     @in_float64
     def predict(self, at: Any = None) -> Prediction:

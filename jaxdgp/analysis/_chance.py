@@ -17,8 +17,8 @@ from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp.analysis._events import RESOLUTION, estimated
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Chance:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Chance(formatting.Account):
     """The chance that a run with random inputs meets all the conditions.
 
     Attributes:
@@ -39,7 +39,7 @@ class Chance:
         rows += [(text, 1 - own, np.nan, np.nan) for text, own in self.failures.items()]
         return pd.DataFrame(rows, columns=["condition", "probability", "lower", "upper"])
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[formatting.Part]:
         def shown(chance: float) -> str:
             return formatting.chance(max(chance, RESOLUTION))
 
@@ -51,10 +51,7 @@ class Chance:
             f"The chance that {what} is {answer} (95% interval: {lower} to {upper}). "
             "Each fails with this chance:"
         )
-        table = formatting.table((text, shown(own)) for text, own in self.failures.items())
-        return "\n".join(
-            [formatting.paragraph(headline), table, *map(formatting.paragraph, self.notes)]
-        )
+        return [headline, [(text, shown(own)) for text, own in self.failures.items()], *self.notes]
 
 
 def chance(

@@ -53,8 +53,8 @@ class _Responses:
         return np.array([value, value - reach, value + reach])
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Distribution:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Distribution(formatting.Account):
     """The response over random inputs. With q outputs, each result has a last axis of q.
 
     Attributes:
@@ -119,7 +119,7 @@ class Distribution:
         index = pd.MultiIndex.from_product([self.outputs, names], names=["output", "statistic"])
         return pd.DataFrame(rows, index, ["value", "lower", "upper"]).reset_index()
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[formatting.Part]:
         parts = []
         for output, frame in self.to_frame().groupby("output", sort=False):
             rows = []
@@ -127,8 +127,8 @@ class Distribution:
                 detail = 5 * (values[2] - values[1])
                 value, lower, upper = (formatting.number(each, beside=detail) for each in values)
                 rows.append((name, value, f"({lower} to {upper})"))
-            parts.append(f"How {output} varies, with 95% intervals:\n{formatting.table(rows)}")
-        return "\n\n".join([*parts, *map(formatting.paragraph, self.notes)])
+            parts += [f"How {output} varies, with 95% intervals:", rows, ""]
+        return [*parts, *self.notes]
 
 
 def distribution(

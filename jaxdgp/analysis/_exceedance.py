@@ -21,8 +21,8 @@ from jaxdgp.analysis._events import RESOLUTION, UNSEEN, estimated
 _DOUBT = 0.1  # the prior chance that a limit which the runs only suggest is none
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Exceedance:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Exceedance(formatting.Account):
     """The chance that a run with random inputs passes a limit.
 
     Attributes:
@@ -52,7 +52,7 @@ class Exceedance:
         answer = {"probability": self.probability, "lower": lower, "upper": upper}
         return pd.DataFrame([question | answer])
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[formatting.Part]:
         side = "below" if self.below else "above"
         # Only what the response's own limits rule out is impossible.
         least = RESOLUTION * (self.interval[1] > 0)
@@ -63,7 +63,7 @@ class Exceedance:
             f"The chance that {self.output} is {side} {self.limit:.8g} is {answer} "
             f"(95% interval: {lower} to {upper})."
         )
-        return "\n".join(map(formatting.paragraph, (headline, *self.notes)))
+        return [headline, *self.notes]
 
 
 def exceedance(

@@ -22,8 +22,8 @@ _LOSS = 0.05  # With many measurements the cutoff rises, so that the truth is lo
 _STUDIED = 256  # samples
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class HistoryMatch:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HistoryMatch(formatting.Account):
     """The region that is not ruled out.
 
     Attributes:
@@ -59,10 +59,9 @@ class HistoryMatch:
         """The samples."""
         return self.samples.copy()
 
-    def __repr__(self) -> str:
-        notes = list(map(formatting.paragraph, self.notes))
+    def _parts(self) -> list[formatting.Part]:
         if not self.share:
-            return "\n".join(notes)
+            return [*self.notes]
         comparison, samples = self._comparison, self.samples.copy()
         for j in np.flatnonzero(comparison.periods):
             samples.isetitem(j, comparison.together(self._unknowns)[:, j])
@@ -71,7 +70,7 @@ class HistoryMatch:
             f"Of the unknown inputs' range, {formatting.chance(self.share)} is not ruled out. "
             f"There every measurement is within {self.cutoff:.3g} standard deviations. It spans:"
         )
-        return "\n".join([formatting.paragraph(headline), formatting.table(rows), *notes])
+        return [headline, rows, *self.notes]
 
 
 def _range(values: pd.Series) -> str:

@@ -35,8 +35,8 @@ _TIGHT = 1e-3  # A constraint with less of its spread to spare is in the way.
 _RESOLUTIONS = [10.0**-k for k in range(2, 10)]  # of an input's range, in print
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Optimum:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Optimum(formatting.Account):
     """The best point that the surrogate knows of.
 
     Attributes:
@@ -48,11 +48,13 @@ class Optimum:
         mean, std: The response that is predicted there, without noise.
         interval: The lower and the upper end of its 95% interval.
         bounds: (d, 2), those of the search.
+        constraints: The text of each, or the name of its function.
         cautious: Whether the best mean lay where the fit is unsure, so that this is instead the
             point whose interval has the best worse end.
         chances: By its text, the chance that each constraint holds, unless that is certain.
         reliability: The chance that all of them hold.
-        others: By name, the predicted values of the other outputs that the constraints name.
+        others: By name, the predicted values of the other outputs that the constraints name, less
+            those of labels.
         failure_probability: The chance that a run there fails.
         best_run: The row of the user's table, from 0, of the best run that met the constraints, or
             None if none did.
@@ -71,6 +73,7 @@ class Optimum:
     interval: tuple[float, float]
     bounds: np.ndarray
     cautious: bool
+    constraints: tuple[str, ...] = ()
     chances: dict[str, float] = dataclasses.field(default_factory=dict)
     reliability: float = 1.0
     others: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -89,10 +92,8 @@ class Optimum:
         values = [*inputs, self.mean, self.std, *self.interval, *more.values()]
         return pd.DataFrame([values], columns=[*self.names, "mean", "std", "lower", "upper", *more])
 
-    def __repr__(self) -> str:
-        mean, lower, upper = (
-            formatting.number(v, beside=self.std) for v in (self.mean, *self.interval)
-        )
+    def _parts(self) -> list[formatting.Part]:
+        mean, interval = formatting.estimate(self.mean, self.std, *self.interval)
         rows = []
         each_input = zip(self.names, self.x, self.levels, self.bounds, strict=True)
         for name, value, level, (low, high) in each_input:
@@ -110,37 +111,26 @@ class Optimum:
         what = f"predicted value of {self.output}"
         if self.cautious:
             what = f"value of {self.output} that the fit can vouch for"
-        headline = f"The {best} {what} is {mean} (95% interval: {lower} to {upper}), at:"
+        headline = f"The {best} {what} is {mean} (95% interval: {interval}), at:"
         if self.is_run:
             headline = f"The {best} value of {self.output} is {self.mean:.6g}, in the run at:"
-        parts = [formatting.paragraph(headline), formatting.table(rows)]
+        parts: list[formatting.Part] = [headline, rows]
         said = [
             f"{name} is about {formatting.number(own, beside=abs(own) / 100)}"
             for name, own in self.others.items()
         ]
         said = [f"There, {', '.join(said)}."] if said else []
         if self.is_run and self.chances:
-            parts.append(formatting.paragraph(" ".join([*said, "It meets every constraint."])))
+            parts.append(" ".join([*said, "It meets every constraint."]))
         elif self.chances:
             said.append(
                 f"The chance that the constraints hold is {formatting.chance(self.reliability)}:"
             )
-            parts.append(formatting.paragraph(" ".join(said)))
-            parts.append(
-                formatting.table((text, formatting.chance(p)) for text, p in self.chances.items())
-            )
-        notes = list(self.notes)
-        if self.failure_probability:
-            notes.append(
-                f"The chance that this one fails is {formatting.chance(self.failure_probability)}."
-            )
-        if notes:
-            parts.append(formatting.paragraph(" ".join(notes)))
-        if self.cautious:
-            parts.append(
-                "There may be better points where the fit is unsure. Add runs to find out."
-            )
-        return "\n".join(parts)
+            parts += [" ".join(said), [(c, formatting.chance(p)) for c, p in self.chances.items()]]
+        fails = f"The chance that this one fails is {formatting.chance(self.failure_probability)}."
+        notes = [*self.notes, *[fails] * bool(self.failure_probability)]
+        doubt = "There may be better points where the fit is unsure. Add runs to find out."
+        return [*parts, *[" ".join(notes)] * bool(notes), *[doubt] * self.cautious]
 
 
 def optimum(
@@ -207,10 +197,11 @@ def optimum(
     notes = (*problem.lone_runs([sign]), *problem.notes)
 
     def at(x: np.ndarray, y: np.ndarray, **figures: Any) -> Optimum:
-        applies, titles = columns.space.applies(x[None])[0], problem.aims.surrogate.outputs.titles
-        others = [
-            (name, own) for name, own in zip(titles, y.tolist(), strict=True) if name != title
-        ]
+        applies, outputs = columns.space.applies(x[None])[0], problem.aims.surrogate.outputs
+        titles = outputs.titles
+        labels = [titles[k] for own in outputs.labeled.values() for k in own.values()]
+        pairs = zip(titles, y.tolist(), strict=True)
+        others = [(name, own) for name, own in pairs if name not in (title, *labels)]
         return Optimum(
             names=columns.titles,
             output=title,
@@ -221,6 +212,7 @@ def optimum(
                 for j, own in enumerate(columns.levels)
             ),
             bounds=np.column_stack([region.low, region.high]),
+            constraints=problem.texts,
             others=dict(others[:_MOST_OTHERS]),
             best_run=int(run.places[0]) if len(run.x) else None,
             best_run_value=float(run.values[0, 0]) if len(run.x) else np.nan,
@@ -241,9 +233,7 @@ def optimum(
     for each, chance in zip(problem.uncertain, design.chances, strict=True):
         chances[each.text] = max(chances.get(each.text, 1.0) + chance - 1, 0.0)  # A range has two.
     mean, std = there.value.item(), there.value_std.item()
-    lower, upper = mean + metrics.half_width(0.95) * np.array([-std, std])
-    if isinstance(k, int):
-        lower, upper = np.ravel(fit.surrogate.only([k]).predict(design.x[None], False).interval())
+    lower, upper = problem.aims.readings(design.x[None], noisy=False)[2:].ravel()
     said = ["The chances allow for the tolerances."] * bool(scatter.quantiles and chances)
     if len(run.x):
         value = formatting.number(run.values.item(), beside=std, digits=6)

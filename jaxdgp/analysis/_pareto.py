@@ -29,8 +29,8 @@ _TIE_BREAK = 1e-3  # the weight of the other objectives, without which an end co
 _SHOWN = 9
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Pareto:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Pareto(formatting.Account):
     """The best trade-offs that the surrogate knows of, from the best in the first objective on.
 
     Attributes:
@@ -39,6 +39,8 @@ class Pareto:
         maximize: For each, whether it is to be high.
         x: (r, d), the designs. If any level is a word, it is an array of objects.
         mean, std: (r, objectives), what is predicted there, without noise.
+        interval: The lower and the upper ends of their 95% intervals.
+        constraints: The text of each, or the name of its function.
         best_runs: The rows of the user's table, from 0, of the runs that met the constraints, and
             that no other such run betters. Without noise they count among the designs.
         notes: Sentences on what else the search kept to.
@@ -50,6 +52,8 @@ class Pareto:
     x: np.ndarray
     mean: np.ndarray
     std: np.ndarray
+    interval: tuple[np.ndarray, np.ndarray]
+    constraints: tuple[str, ...]
     best_runs: np.ndarray
     notes: tuple[str, ...]
 
@@ -60,20 +64,20 @@ class Pareto:
             np.hstack([self.x, self.mean, self.std]), columns=columns
         ).infer_objects()
 
-    def __repr__(self) -> str:
-        shown = np.unique(np.linspace(0, len(self.x) - 1, _SHOWN).round().astype(int))
-        rows = [(*self.outputs, *self.names)]
+    def _parts(self, most: int = _SHOWN) -> list[formatting.Part]:
+        shown = np.unique(np.linspace(0, len(self.x) - 1, most).round().astype(int))
+        names = (each for name in self.outputs for each in (name, "95% interval"))
+        rows: list[tuple[str, ...]] = [formatting.Heading((*names, *self.names))]
         steps = [np.ptp(own[np.isfinite(own)].tolist() or 0) / 10 for own in as_floats(self.x).T]
-        for x, mean, std in zip(self.x[shown], self.mean[shown], self.std[shown], strict=True):
-            pairs = zip(mean, std, strict=True)
-            predicted = (f"{formatting.number(m, beside=100 * s)} ± {s:.2g}" for m, s in pairs)
+        readings = np.stack([self.mean, self.std, *self.interval], axis=2)
+        for x, each in zip(self.x[shown], readings[shown], strict=True):
+            pairs = (formatting.estimate(*r) if r[1] else (f"{r[0]:.7g}", "exact") for r in each)
             design = (formatting.cell(*pair, digits=4) for pair in zip(x, steps, strict=True))
-            rows.append((*predicted, *design))
+            rows.append((*itertools.chain(*pairs), *design))
         aims = zip(self.outputs, self.maximize, strict=True)
         aims = " and ".join(f"{'high' if high else 'low'} {name}" for name, high in aims)
-        headline = f"These are {len(shown)} of {len(self.x)} best trade-offs between {aims}:"
-        parts = [formatting.paragraph(headline), formatting.table(rows)]
-        return "\n".join(parts + [formatting.paragraph(" ".join(self.notes))] * bool(self.notes))
+        count = f"{len(shown)} of " * (len(shown) < len(self.x)) + f"the {len(self.x)}"
+        return [f"These are {count} best trade-offs between {aims}:", rows, " ".join(self.notes)]
 
 
 def pareto(
@@ -126,6 +130,8 @@ def pareto(
         raise problem.refusal(search, z, reliability)
     kept = fronts.undominated(mean * signs)
     kept = kept[fronts.evenly(mean[kept] * signs, _POINTS * (len(signs) - 1))]
+    x, mean, std = x[kept], mean[kept], np.vstack([0 * exact.values, found.value_std])[kept]
+    lower, upper = np.where(std > 0, problem.aims.readings(x, noisy=False)[2:], mean)
     holds = (
         f"Each meets the constraints with a chance of {formatting.percent(reliability)} or more."
     )
@@ -133,9 +139,11 @@ def pareto(
         names=inputs.titles,
         outputs=problem.aims.columns.titles,
         maximize=tuple(sign < 0 for sign in signs),
-        x=inputs.labeled(x[kept]),
-        mean=mean[kept],
-        std=np.vstack([0 * exact.values, found.value_std])[kept],
+        x=inputs.labeled(x),
+        mean=mean,
+        std=std,
+        interval=(lower, upper),
+        constraints=problem.texts,
         best_runs=runs.places,
         notes=(holds,) * bool(problem.uncertain) + (*problem.lone_runs(signs), *problem.notes),
     )

@@ -27,8 +27,8 @@ _LEAST_POINTS = 16  # for each order
 _NEAR = 3  # rows of a table, among which one stands for those with the same values
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Shapley:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Shapley(formatting.Account):
     """With q outputs, each array has a last axis of q.
 
     Attributes:
@@ -48,14 +48,14 @@ class Shapley:
         values = np.column_stack([each.T.ravel() for each in (self.effects, *self.interval)])
         return pd.DataFrame(values, index, ["effect", "lower", "upper"]).reset_index()
 
-    def __repr__(self) -> str:
+    def _parts(self) -> list[formatting.Part]:
         parts = []
         for output, own in self.to_frame().groupby("output", sort=False):
             ranked = own.sort_values("effect", ascending=False).itertuples(index=False)
             rows = [(row[1], "{:.1%} ({:.1%} to {:.1%})".format(*row[2:])) for row in ranked]
             headline = f"Each input's share of the variation in {output}, with 95% intervals:"
-            parts.append(f"{headline}\n{formatting.table(rows)}")
-        return "\n\n".join(parts)
+            parts += [headline, rows, ""]
+        return parts
 
 
 def shapley(

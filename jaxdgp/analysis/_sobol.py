@@ -23,8 +23,8 @@ _MOST_PAIRS = 10  # in print
 _EFFORT_FOR_PAIRS = 4
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Sobol:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sobol(formatting.Account):
     """Shares of the response's variance. With q outputs, each array has a last axis of q.
 
     Attributes:
@@ -59,22 +59,20 @@ class Sobol:
         flat = {name: values.T.ravel() for name, values in columns.items()}
         return pd.DataFrame(flat, index=frame).reset_index()
 
-    def __repr__(self) -> str:
-        frame = self.to_frame()
-        return "\n\n".join(
-            f"The share of the variation in {output} that each input causes, with 95% intervals:\n"
-            + formatting.table(ranking(frame, output))
-            + f"\nNoise causes {noise:.0%} of a run's variation. These are shares of the rest."
-            * bool(noise >= _NOTABLE_NOISE)
-            + self._pairs(k)
-            for k, (output, noise) in enumerate(
-                zip(self.outputs, np.ravel(self.noise), strict=True)
+    def _parts(self) -> list[formatting.Part]:
+        frame, parts = self.to_frame(), []
+        for k, (name, noise) in enumerate(zip(self.outputs, np.ravel(self.noise), strict=True)):
+            said = (
+                f"The share of the variation in {name} that each input causes, with 95% intervals:"
             )
-        )
+            rest = f"Noise causes {noise:.0%} of a run's variation. These are shares of the rest."
+            parts += [said, ranking(frame, name), *[rest] * bool(noise >= _NOTABLE_NOISE)]
+            parts += [*self._pairs(k), ""]
+        return parts
 
-    def _pairs(self, k: int) -> str:
+    def _pairs(self, k: int) -> list[formatting.Part]:
         if self.second is None or self.second_interval is None or len(self.names) < 2:
-            return ""
+            return []
         i, j = np.triu_indices(len(self.names), 1)
         every = np.reshape([self.second, *self.second_interval], (3, *self.second.shape[:2], -1))
         each = every[:, i, j, k].T
@@ -85,13 +83,14 @@ class Sobol:
             )
             for p in np.argsort(-each[:, 0], kind="stable")[:_MOST_PAIRS]
         ]
-        return "\n" + formatting.table([("Pair", "Only together (second order)"), *rows])
+        return [[formatting.Heading(("Pair", "Only together (second order)")), *rows]]
 
 
 def ranking(frame: pd.DataFrame, output: str) -> list[tuple[str, ...]]:
     """One output's part of `Sobol.to_frame` as a table of words, largest first."""
     own = [row for row in frame.to_dict("records") if row["output"] == output]
-    rows: list[tuple[str, ...]] = [("Input", "By itself (first order)", "With the others (total)")]
+    names = "Input", "By itself (first order)", "With the others (total)"
+    rows: list[tuple[str, ...]] = [formatting.Heading(names)]
     for row in sorted(own, key=lambda row: -row["total"]):
         cells = (
             f"{row[kind]:.1%} ({row[f'{kind}_lower']:.1%} to {row[f'{kind}_upper']:.1%})"

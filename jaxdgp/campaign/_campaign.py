@@ -21,6 +21,7 @@ from jaxdgp._data.space import Input, Space, Values
 from jaxdgp._decisions import space_filling
 from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
+from jaxdgp._results.course import Course
 from jaxdgp._results.verdict import Verdict, in_words
 from jaxdgp._simulators.run_folder import GO
 from jaxdgp._simulators.simulator import Simulator
@@ -28,7 +29,7 @@ from jaxdgp._storage import atomic
 from jaxdgp.analysis._optimum import Optimum, settled
 from jaxdgp.campaign._dispatcher import GLANCE, Dispatcher
 from jaxdgp.campaign._goal import Goal, in_brief
-from jaxdgp.campaign._learner import Learner
+from jaxdgp.campaign._learner import Learner, by_number
 from jaxdgp.campaign._ledger import Ledger, claimed
 from jaxdgp.campaign._table import require_names
 from jaxdgp.design._request import NoRoom
@@ -244,17 +245,20 @@ class _Campaign:
         self._say(f"{self._counts()} The last fit and the report follow.")
         posterior = Posterior(fit_of(self.learner.current(fresh=True)).with_units(study.units))
         posterior.save(folder / "model.npz")
+        numbers = [row.number for row in by_number(self.learner.seen)]
+        homes = {run.number: run.path.relative_to(folder).as_posix() for run in self.ledger.runs()}
+        course = Course(study.goal.aim, numbers, homes)
         try:
             found = study.goal.answer(posterior)
             answers: list[Any] = [settled(found) if isinstance(found, Optimum) else found]
         except ValueError as error:
             warnings.warn(f"The campaign ends with no answer. {error}", stacklevel=caller_level())
-            answers, words = [], str(error)
+            answers, words, course = [], str(error), course._replace(refusal=str(error))
         else:
             is_verdict = isinstance(answers[0], Verdict)
-            words = in_words(answers.pop(), first_row=1) if is_verdict else str(answers[0])
+            words = in_words(answers.pop(), course.name) if is_verdict else str(answers[0])
         atomic.write_whole(folder / "answer.txt", lambda file: file.write(f"{words}\n".encode()))
-        posterior.report(folder / "report.html", *answers, seed=study.goal.seed)
+        posterior.report(folder / "report.html", course, *answers, seed=study.goal.seed)
         return (
             posterior,
             f"{words}\n\n{folder} has runs.csv, model.npz, answer.txt and report.html.",

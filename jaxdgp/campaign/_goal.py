@@ -14,6 +14,7 @@ from jaxdgp._decisions import quantities, space_filling
 from jaxdgp._decisions.quantities import Quantities
 from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
+from jaxdgp._results.course import Aim
 from jaxdgp._results.verdict import judgments
 
 _ANSWERS: dict[str, Callable[..., Any]] = {
@@ -65,6 +66,13 @@ class Goal:
     @property
     def constraints(self) -> list[Any]:
         return self._listed("constraints")
+
+    @property
+    def aim(self) -> Aim:
+        wanted = [(own, key == "maximize") for key in _SEEKING[:2] for own in self._listed(key)]
+        if self.name in _SEEKING[:2]:
+            wanted = [(self.question.get("output"), self.name == "maximize")]
+        return Aim(wanted, self.constraints)
 
     def _listed(self, key: str) -> list[Any]:
         given = self.question.get(key, [])

@@ -99,6 +99,11 @@ class Learner:
         return self.points([row.values for row in rows]), y[outputs[0]] if len(outputs) == 1 else y
 
     def _fitted(self, rows: Sequence[Row]) -> Posterior:
-        declared = self.ledger.space.keywords()
+        declared, rows = self.ledger.space.keywords(), by_number(rows)
         x, y = self._frames(rows, self._outputs(rows))
         return fit(x, y, missing="drop", progress=False, **declared, **self.options)
+
+
+def by_number(rows: Sequence[Row]) -> list[Row]:
+    """Runs end in any order. In this one, a fit's 25th run is that of the 25th folder."""
+    return sorted(rows, key=lambda row: row.number or np.inf)

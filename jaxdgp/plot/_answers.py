@@ -6,14 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from jaxdgp import analysis, metrics
+from jaxdgp import analysis
 from jaxdgp._data.columns import place
 from jaxdgp._fitted import Fitted
-from jaxdgp.plot._axes import literal, many_axes, one_axes
+from jaxdgp.plot._axes import DECADES, literal, many_axes, one_axes
 
 _BAR = 0.38
 _LABEL_ROOM = 20  # letters that fit side by side under a small picture
-_DECADES = 30  # An input whose ends differ by this factor gets a logarithmic axis, if spaced so.
 
 
 def sobol(
@@ -69,7 +68,8 @@ def effects(
         each.set_ylim(low.min() - margin, high.max() + margin)
         if curves.levels[j]:
             _, own = np.unique(x, return_index=True)
-            each.errorbar(range(len(own)), mean[j, own], high[j, own] - mean[j, own], fmt="o")
+            reach = np.abs([low[j, own], high[j, own]] - mean[j, own])
+            each.errorbar(range(len(own)), mean[j, own], reach, fmt="o")
             labels = [literal(curves.levels[j][place]) for place in own]
             upright = sum(map(len, labels)) > _LABEL_ROOM
             each.set_xticks(range(len(own)), labels, rotation=90 * upright, fontsize="small")
@@ -77,7 +77,7 @@ def effects(
             continue
         each.fill_between(x, low[j], high[j], alpha=0.25, linewidth=0)
         each.plot(x, mean[j])
-        if 0 < _DECADES * x[0] < x[-1] and np.median(x) < 0.99 * x.mean():
+        if 0 < DECADES * x[0] < x[-1] and np.median(x) < 0.99 * x.mean():
             each.set_xscale("log")
         else:
             each.xaxis.set_major_locator(MaxNLocator(3))
@@ -87,12 +87,18 @@ def effects(
 def pareto(front: analysis.Pareto, ax: Axes | None = None) -> Axes:
     """The result of `jaxdgp.analysis.pareto`, with 95% bars. A third objective is the color."""
     ax, (first, second, *third) = one_axes(ax), front.mean.T
-    reach = metrics.half_width(0.95) * front.std.T
+    reach = np.abs(np.array(front.interval) - front.mean).transpose(2, 0, 1)
     aims = zip(front.outputs, front.maximize, strict=True)
     labels = [f"{literal(name)} ({'higher' if high else 'lower'} is better)" for name, high in aims]
     ax.errorbar(first, second, reach[1], reach[0], fmt="none", color="0.7", linewidth=0.8)
     dots = ax.scatter(first, second, s=16, c=third[0] if third else None, zorder=3)
     if third:
         ax.figure.colorbar(dots, ax=ax, label=labels[2])
+    for own, ends, limit in (
+        (first, ax.get_xlim(), ax.set_xlim),
+        (second, ax.get_ylim(), ax.set_ylim),
+    ):
+        if room := np.ptp(own) / 2:  # A few long bars must not squeeze the front.
+            limit(*np.clip(ends, own.min() - room, own.max() + room))
     ax.set(xlabel=labels[0], ylabel=labels[1])
     return ax

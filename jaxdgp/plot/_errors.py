@@ -80,7 +80,7 @@ def calibration(
 
 
 def errors(
-    posterior: Fitted, ax: Axes | None = None, *, output: int | str = 0, first_run: int = 0
+    posterior: Fitted, ax: Axes | None = None, *, output: int | str = 0, first_run: int = 1
 ) -> Axes:
     """Each validated run's error, in standard deviations. Suspicious runs are marked.
 

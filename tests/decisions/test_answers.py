@@ -77,7 +77,8 @@ def test_the_front_is_the_true_one_from_end_to_end():
     least = simulator([lightest(each) for each in stress])["mass"]
     assert len(mass) == 50 and np.all(mass < 1.01 * least) and np.all(np.diff(found.mean[:, 0]) > 0)
     assert 56 < stress.max() <= 60 and stress.min() == pytest.approx(40 / 3, rel=0.01)
-    assert plot.pareto(found).get_xlabel() == "mass (lower is better)" and "±" in str(found)
+    assert plot.pareto(found).get_xlabel() == "mass (lower is better)"
+    assert "95% interval" in str(found)
 
 
 @pytest.mark.parametrize(

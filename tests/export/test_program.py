@@ -131,7 +131,7 @@ int main(void) {{
 def test_javascript_agrees_with_jax(case):
     program, wanted = case
     script = f"""{javascript.source(program)}
-const predict = surrogate({json.dumps(program.constants.tolist())});
+const {{ predict }} = surrogate({json.dumps(program.constants.tolist())});
 console.log(JSON.stringify({X.tolist()}.map((x) => [...predict(x)])));"""
     found = json.loads(subprocess.check_output(["node"], input=script.encode()))
     np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-12)

@@ -20,15 +20,18 @@ _DIALECT = statements.Dialect(
 
 
 def source(program: Program) -> str:
-    """Defines ``surrogate(constants)``, which returns a function from a point to its results."""
-    routine = program.routines["predict"]
+    """Defines ``surrogate(constants)``, which has a function of a row for each routine."""
+    each = (
+        f"{name}: routine({name}_steps, {own.work}, {own.results})"
+        for name, own in program.routines.items()
+    )
     return f"""function surrogate(c) {{
 {statements.source(program, _DIALECT)}
 
-const work = new Float64Array({routine.work});
-return (x) => {{
-  predict_steps(Float64Array.from(x), work);
-  return work.slice(0, {routine.results});
+const routine = (steps, size, results, work = new Float64Array(size)) => (x) => {{
+  steps(x, work);
+  return work.slice(0, results);
 }};
+return {{ {", ".join(each)} }};
 }}
 """
