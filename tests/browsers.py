@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import gc
 import os
 import shutil
 import time
@@ -33,10 +34,18 @@ class Browser:
     def rows(self, selector):
         return self.each(f"{selector} tbody tr", "[...e.cells].map((cell) => cell.textContent)")
 
+    def center(self, selector):
+        self.js(f"document.querySelector({selector!r}).scrollIntoView({{block: 'center'}})")
+
+    def box(self, selector):
+        """Its left, top, right and bottom in the window."""
+        found = self.each(selector, "e.getBoundingClientRect().toJSON()")[0]
+        return [round(found[side]) for side in ("left", "top", "right", "bottom")]
+
     def type(self, selector, text):
         """Types over what a box holds, and presses Enter."""
         self.click(selector)
-        self.each(selector, "e.select() ?? 0")
+        self.each(selector, "e.select()")
         self.press(selector, "Backspace", *text, "Enter")
 
 
@@ -91,9 +100,13 @@ class Firefox(Browser):
         found.client = Marionette(bin=os.path.realpath(program), **options)
         try:
             found.client.start_session()
+            with found.client.using_context("chrome"):  # Its toolbar is wider than a phone.
+                found.client.execute_script("document.documentElement.style.minWidth = 0")
             yield found
         finally:
             found.client.cleanup()
+            del found.client
+            gc.collect()  # Its profile cannot be removed once Python is ending.
 
     def open(self, path, width=1100, dark=False):
         self.client.set_pref("layout.css.prefers-color-scheme.content-override", int(not dark))
@@ -109,11 +122,11 @@ class Firefox(Browser):
         return self.client.execute_script(f"return {expression}", sandbox=None)
 
     def click(self, selector):
-        self.each(selector, "e.scrollIntoView({block: 'nearest'}) ?? 0")
+        self.center(selector)
         self.client.find_element(By.CSS_SELECTOR, selector).click()
 
     def press(self, selector, *names):
-        self.each(selector, "e.focus() ?? 0")
+        self.each(selector, "e.focus()")
         actions = self.client.actions.sequence("key", "keyboard")
         actions.send_keys("".join(getattr(keys.Keys, KEYS.get(own, ""), own) for own in names))
         actions.perform()

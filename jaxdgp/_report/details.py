@@ -37,7 +37,7 @@ def in_full(
     suffix = f": {subject.label(judged.title)}" if len(subject.judged) > 1 else ""
     sections = {
         "Predictions against the runs": _predictions(subject, k),
-        "Are the error bars honest?": _calibration(subject, k),
+        "How honest the error bars are": _calibration(subject, k),
         "Which inputs matter": _sensitivity(subject, indices, judged),
         "How each input acts": _effects(
             subject, curves, indices, curves.outputs.index(judged.title)

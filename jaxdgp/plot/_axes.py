@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-DECADES = 30  # Values that differ by this factor may get a logarithmic axis.
+DECADES = 10  # Values that differ by this factor may get a logarithmic axis.
 _MOST_ACROSS = 4
 _LONGEST_NAME = 28
 

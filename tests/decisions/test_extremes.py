@@ -48,7 +48,7 @@ def test_a_constant_output_meets_a_constraint_at_its_value():
 
 def test_printed_designs_keep_the_digits_in_which_they_differ():
     front = analysis.pareto(fitted(), minimize=["cost", "gap"])
-    shown = [float(line.split()[-2]) for line in str(front).splitlines() if " to " in line]
+    shown = [float(line.split()[-2]) for line in str(front).splitlines()[2:]]
     assert len(set(shown)) > 4
     np.testing.assert_allclose([shown[0], shown[-1]], front.x[[0, -1], 0], rtol=0, atol=0.005)
     with pytest.raises(ValueError, match=r"nearest is pressure=101300\.[23]"):

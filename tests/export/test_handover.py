@@ -170,7 +170,7 @@ def shown(page):
     """The point, and for each output its mean and the ends of its interval."""
     point = [float(page.input_value("#input-0")), LEVELS.index(page.input_value("#input-1"))]
     rows = [row.split("\t")[1:] for row in page.locator("#numbers tr").all_inner_texts()[1:]]
-    return point, np.array([[mean, *ends.split(" to ")] for mean, _, ends in rows], float)
+    return point, np.array([[mean, *ends.split(" to ")] for mean, ends, _ in rows], float)
 
 
 @needs_a_browser
@@ -179,6 +179,7 @@ def test_the_explorer_follows_the_mouse_and_the_keyboard(browser, folder, poster
     page, faults, seen = browser.new_page(), [], []
     page.on("pageerror", lambda error: faults.append(error))
     page.goto((folder / "report.html").as_uri())
+    page.check("#noisy")
     slider = page.locator("[type=range]")
     for act in (
         lambda: slider.click(position={"x": 40, "y": 5}),
@@ -198,7 +199,7 @@ def test_the_explorer_follows_the_mouse_and_the_keyboard(browser, folder, poster
     )
     page.wait_for_selector("#explorer[aria-busy=false]")
     assert page.locator(".fails").count() and not page.locator("b").count() and not faults
-    assert page.inner_text("label >> nth=0") == SPEED
+    assert page.inner_text(".head >> nth=0") == SPEED
 
 
 @needs_a_browser
@@ -217,10 +218,10 @@ def test_the_report_reads_without_scripts(browser, folder):
 
 
 def test_a_fit_that_is_too_large_for_a_page_still_gets_its_report(folder, posterior, monkeypatch):
-    monkeypatch.setattr("jaxdgp._export.files._PAGE", 100)
+    monkeypatch.setattr("jaxdgp._export.routines._MOST_BYTES", 100)
     posterior.report(folder / "plain.html")
     page = (folder / "plain.html").read_text()
-    assert "has no sliders. Even the smallest" in page and "95% interval" in page
+    assert "has no sliders. The fit is too large" in page and "95% interval" in page
 
 
 def test_a_report_refuses_what_is_no_answer(folder, posterior):

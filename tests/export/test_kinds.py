@@ -10,6 +10,8 @@ from problems import LOW, SPAN, X
 
 import jaxdgp
 from jaxdgp._data.region import Region
+from jaxdgp._export import routines
+from jaxdgp._export.program import interpreter
 
 pytestmark = pytest.mark.slow
 FILES = Path(__file__).parents[1] / "files"
@@ -61,6 +63,23 @@ def test_the_files_agree_with_predict(kind, tmp_path):
     for found in ([alone, std], in_numpy(tmp_path, x)[:2], np.hsplit(simulated, 2)):
         rows = len(found[0])
         assert (np.abs(np.array(found) - [mean[:rows], std[:rows]]) <= 1e-3 * std[:rows]).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_page_factorizes_for_itself_and_agrees_with_predict(kind):
+    posterior = KINDS[kind]()
+    inputs = posterior._fit.runs.inputs
+    region = Region.to_search(inputs, None, "bounds")
+    x = region.at(np.random.default_rng(5).random((4, len(region.free))))
+    program = routines.for_a_page(posterior._fit, lambda x, readings: readings)
+    head = np.ones((1, len(inputs) + 2))
+    factors = interpreter.run(program.routines["factors"], program.constants, head)[0]
+    for noise in False, True:
+        rows = np.array([[*own, noise, 1, *factors] for own in x])
+        found = interpreter.run(program.routines["predict"], program.constants, rows)[:, 2:]
+        own = posterior.predict(inputs.labeled(x), noise=noise)
+        wanted = np.reshape([own.mean, own.std, *own.interval()], (4, len(x), -1))
+        assert (np.abs(np.array(np.hsplit(found, 4)) - wanted) <= 1e-3 * wanted[1]).all()
 
 
 def test_a_large_fit_gets_a_stand_in_and_says_how_far_that_strays(tmp_path):

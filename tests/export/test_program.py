@@ -68,6 +68,7 @@ FUNCTIONS = {
         jnp.pad(jnp.stack([x, -x]).cumsum(axis=2), 1, constant_values=2).prod(axis=0),
         jnp.broadcast_to(x, (3, 6)).sum() + x[:, :0].sum(),
     ),
+    "sorting": lambda x: jnp.sort(TABLE[0] * x, axis=0),
     "nearest": nearest,
     "factors": factors,
     "loops": loops,
@@ -160,4 +161,4 @@ def test_what_no_result_needs_is_left_out():
 
 def test_an_unknown_operation_is_named():
     with pytest.raises(NotImplementedError, match="sort"):
-        traced(jnp.sort)
+        traced(jnp.argsort)

@@ -182,9 +182,7 @@ def _top_k(b: Builder, x: Tensor, *, k: int, axis: int = -1, **_: Any) -> list[T
     return [values, places]
 
 
-def _sort(b: Builder, x: Tensor, *others: Tensor, dimension: int, **_: Any) -> Tensor:
-    if others:
-        raise NotImplementedError("sorting one array by another")
+def sort(b: Builder, x: Tensor, *, dimension: int, **_: Any) -> Tensor:
     axis = b.depth + dimension
     order = [*(k for k in range(len(x.shape)) if k != axis), axis]
     falling = _top_k(b, x.transposed(order), k=x.shape[axis])[0]
@@ -242,7 +240,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "scatter": functools.partial(_scatter, None),
     "scatter-add": functools.partial(_scatter, "add"),
     "top_k": _top_k,
-    "sort": _sort,
     "argmax": _argmax,
     "argmin": lambda b, x, **settings: _argmax(b, b.apply("negative", x), **settings),
     "jaxdgp_cholesky": _cholesky,

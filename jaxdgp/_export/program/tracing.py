@@ -92,6 +92,8 @@ def _results(b: Builder, equation: JaxprEqn, operands: list[Tensor]) -> Tensor |
         return rule(b, *operands, **settings)
     if b.is_constant(*operands):
         return _by_jax(b, equation, operands)
+    if name == "sort" and len(operands) == 1:
+        return arrays.sort(b, *operands, **settings)
     raise NotImplementedError(name)
 
 
