@@ -2,7 +2,6 @@
 
 const NOTCHES = 200; // of a slider
 const SLICE = 17; // points, of which every fourth is computed first
-const RISK = 0.3; // From this chance on, runs are said to fail.
 
 // The height at `at` of the broken line through these points, which is flat beyond its ends.
 function along(at, across, heights) {
@@ -12,7 +11,7 @@ function along(at, across, heights) {
   return heights[k - 1] + share * (heights[k] - heights[k - 1]);
 }
 
-// The slice is at `values`, and `results` has what is known of it. The reader's changes call `moved`.
+// The slice is at `values`, and `results` has what is known of it. Each change calls `moved`.
 class Card {
   constructor(input, moved, field, ...more) {
     Object.assign(this, { input, moved, field, results: [] });
@@ -38,24 +37,14 @@ class Card {
     chart.svg.classList.toggle("stale", !isReady);
     if (!isReady) return;
     const at = this.placeOf(this.value);
-    const all = [...known.filter((own) => own.at !== at), { at, ...here }].sort(
-      (a, b) => a.at - b.at,
-    );
+    const all = [...known.filter((own) => own.at !== at), { at, ...here }];
+    all.sort((a, b) => a.at - b.at);
     const edge = (k, way) => (all[k + way] ? (all[k].at + all[k + way].at) / 2 : way * Infinity);
-    const spans = (test) => all.flatMap((own, k) => (test(own) ? [[edge(k, -1), edge(k, 1)]] : []));
     chart.begin(this.axis, down);
-    chart.shade(
-      "guess",
-      spans((own) => own.guess),
-    );
-    chart.shade(
-      "misses",
-      spans((own) => own.missed.length),
-    );
-    chart.shade(
-      "fails",
-      spans((own) => own.failure > RISK),
-    );
+    for (const kind of ["guess", "misses", "fails"]) {
+      const spans = all.flatMap((own, k) => (own[kind] ? [[edge(k, -1), edge(k, 1)]] : []));
+      chart.shade(kind, spans);
+    }
     this.trace(all);
     chart.name();
     for (const limit of limits) chart.limit(limit);
@@ -65,11 +54,8 @@ class Card {
 
 class ChoiceCard extends Card {
   constructor(input, moved) {
-    super(
-      input,
-      moved,
-      element("select", {}, ...input.levels.map((own) => element("option", {}, own))),
-    );
+    const options = input.levels.map((own) => element("option", {}, own));
+    super(input, moved, element("select", {}, ...options));
     this.values = input.codes;
     this.axis = axis(input.levels.length - 0.5, -0.5);
     this.field.addEventListener("input", () => {
@@ -90,16 +76,9 @@ class ChoiceCard extends Card {
 
 class NumberCard extends Card {
   constructor(input, moved) {
-    const box = element("input", {
-      inputmode: input.low < 0 ? "text" : "decimal",
-      autocomplete: "off",
-    });
-    const slider = element("input", {
-      type: "range",
-      max: NOTCHES,
-      step: "any",
-      "aria-label": input.label,
-    });
+    const box = element("input", { inputmode: input.low < 0 ? "text" : "decimal" });
+    const slider = element("input", { type: "range", max: NOTCHES, step: "any" });
+    slider.setAttribute("aria-label", input.label);
     super(input, moved, box, slider);
     this.slider = slider;
     slider.addEventListener("input", () => this.take(this.axis.at(slider.value / NOTCHES)));
@@ -135,6 +114,7 @@ class NumberCard extends Card {
   set(value, isFinal = true) {
     const { low, high, logged } = this.input;
     this.axis = axis(Math.min(low, value), Math.max(high, value), logged);
+    this.slider.hidden = low === high && value === low;
     const even = Array.from({ length: SLICE }, (_, k) => this.tidy(this.axis.at(k / (SLICE - 1))));
     [this.values, this.results] = [[...new Set(even)], []];
     this.show(value, isFinal);

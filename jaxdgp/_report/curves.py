@@ -76,7 +76,7 @@ def _draw(subject: Subject, curve: Curve, ax: Axes) -> None:
     dots = slice(None, None, -(-len(judged) // _MOST_DOTS))
     for color, row in enumerate(order[[0, len(order) // 2, -1]]):
         ax.fill_between(curve.at, low[row], high[row], color=f"C{color}", alpha=0.25, linewidth=0)
-        label = f"run {subject.name(runs[row])} ({('best', 'typical', 'worst')[color]})"
+        label = f"run {subject.name(int(runs[row]))} ({('best', 'typical', 'worst')[color]})"
         ax.plot(curve.at[dots], observed[row, dots], ".", color=f"C{color}", label=label)
     ax.set(title=literal(curve.name), ylabel=literal(subject.units.get(judged[0].title, "")))
     ax.set_xscale("log" if curve.is_logged else "linear")

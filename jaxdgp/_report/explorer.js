@@ -4,13 +4,12 @@ const byId = (name) => document.getElementById(name);
 const { inputs, outputs, constraints, start, curves, heldOut, constants } = JSON.parse(
   byId("explorer-data").textContent,
 );
+const RISK = 0.3; // From this chance on, runs are said to fail.
 const TURN = 12; // milliseconds of work, after which the page may answer the reader again
 const REST = 150; // milliseconds without a change, after which the address takes the design
 
-const cards = inputs.map(
-  (input) => new (input.levels.length ? ChoiceCard : NumberCard)(input, move),
-);
-const curveCharts = curves.map((curve) => new Chart(`The prediction of ${curve.name}`, 100));
+const cards = inputs.map((own) => new (own.levels.length ? ChoiceCard : NumberCard)(own, move));
+const charts = curves.map((curve) => new Chart(`The prediction of ${curve.name}`, 100));
 const menu = element("select", { id: "picked", "aria-label": "The output that is shown" });
 const value = element("output", { id: "value" });
 const remarks = element("p", { id: "remarks", role: "status" });
@@ -28,10 +27,10 @@ function reading(results, k) {
   const part = (number, output) => results[first + number * outputs.length + output];
   const [mean, std, low, high] = [0, 1, 2, 3].map((number) => part(number, k));
   const [outside, failure] = results;
-  const missed = constraints.filter((_, c) => !results[2 + inputs.length + c]);
+  const misses = constraints.filter((_, c) => !results[2 + inputs.length + c]).join(", and ");
   const guess = outside || outputs[k].needs.some((own) => part(1, own) > outputs[own].guess);
   const ends = outputs[k].isChance ? { low: mean, high: mean } : { low, high };
-  return { mean, std, ...ends, outside, failure, missed, guess };
+  return { mean, std, ...ends, outside, failure, misses, guess, fails: failure > RISK };
 }
 
 // The prediction, its interval and its standard deviation.
@@ -52,16 +51,14 @@ function spanning(numbers, readings, fixed) {
   const held = ends([...usual, ...fixed, ...readings.map((own) => own.mean)]);
   const logged = held[0] > 0 && numbers.every((k) => outputs[k].logged);
   const { at } = axis(...held, logged);
-  const [low, high] = ends([...held, ...readings.flatMap((own) => [own.low, own.high])]).map(
-    (end) => clamped(end, at(-0.5), at(1.5)),
-  );
-  const step = (end) =>
-    10 ** Math.floor(Math.log10((logged ? Math.min(end, high - low) : high - low) / 1.5 || 1));
-  return axis(
-    Math.floor(low / step(low)) * step(low),
-    Math.ceil(high / step(high)) * step(high),
-    logged,
-  );
+  const widest = ends([...held, ...readings.flatMap((own) => [own.low, own.high])]);
+  const [low, high] = widest.map((end) => clamped(end, at(-0.5), at(1.5)));
+  const round = (end, way) => {
+    const size = Math.min(high - low, logged ? end : Infinity) / 1.5 || 1;
+    const step = 10 ** Math.floor(Math.log10(size));
+    return way(end / step) * step;
+  };
+  return axis(round(low, Math.floor), round(high, Math.ceil), logged);
 }
 
 function showNumbers() {
@@ -69,22 +66,18 @@ function showNumbers() {
   const [mean, interval] = inWords(menu.selectedIndex);
   value.replaceChildren(element("strong", {}, mean), interval && ` (95%: ${interval})`);
   const said = [
-    own.outside
-      ? "This is outside the runs, so the fit only guesses."
-      : own.guess && "The fit only guesses here.",
+    own.guess && (own.outside ? "This is outside the runs. " : "") + "The fit only guesses here.",
     own.failure >= 0.01 && `The chance that a run fails here is ${Math.round(100 * own.failure)}%.`,
-    own.missed.length && `It misses ${own.missed.join(", and ")}.`,
+    own.misses && `It misses ${own.misses}.`,
   ];
   remarks.textContent = said.filter(Boolean).join(" ");
   cards.forEach((card, j) => card.enable(here[2 + j]));
-  rows.forEach((row, k) =>
-    inWords(k).forEach((text, place) => (row.cells[place + 1].textContent = text)),
-  );
+  rows.forEach((row, k) => inWords(k).forEach((text, c) => (row.cells[c + 1].textContent = text)));
   curves.forEach(({ at, logged, limits, outputs: numbers }, c) => {
     const readings = numbers.map((k, place) => ({ at: at[place], ...reading(here, k) }));
-    curveCharts[c].begin(axis(at[0], at.at(-1), logged), spanning(numbers, readings, limits));
-    curveCharts[c].curve(readings);
-    for (const limit of limits) curveCharts[c].limit(limit);
+    charts[c].begin(axis(at[0], at.at(-1), logged), spanning(numbers, readings, limits));
+    charts[c].curve(readings);
+    for (const limit of limits) charts[c].limit(limit);
   });
 }
 
@@ -148,28 +141,18 @@ function fromTheAddress() {
 
 function drawHeldOut(k) {
   const runs = heldOut[k].map(([at, mean, low, high]) => ({ at, mean, low, high }));
-  const [chart, both] = [
-    new Chart("Predicted against observed values", 200),
-    spanning(
-      [k],
-      runs,
-      runs.map((own) => own.at),
-    ),
-  ];
+  const observed = runs.map((own) => own.at);
+  const both = spanning([k], runs, observed);
+  const diagonal = [both.low, both.high].map((end) => [end, end]);
+  const chart = new Chart("Predicted against observed values", 200);
   chart.begin(both, both);
-  chart.draw("frame", [
-    [
-      [both.low, both.low],
-      [both.high, both.high],
-    ],
-  ]);
+  chart.draw("frame", [diagonal]);
   chart.bars(runs, "thin");
   const words = "Runs that the fit had not seen: observed across, and predicted upward.";
   const block = byId(`output-${k}`);
   block.querySelector(".held-out").append(element("p", {}, words), chart.svg);
-  document
-    .querySelector(`a[href="#output-${k}"]`)
-    .addEventListener("click", () => (block.open = true));
+  const link = document.querySelector(`a[href="#output-${k}"]`);
+  link.addEventListener("click", () => (block.open = true));
 }
 
 // The program's row has the inputs, whether there is noise, a one, and the factors.
@@ -178,13 +161,14 @@ async function predictor() {
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
   const numbers = new Float64Array(await new Response(stream).arrayBuffer());
   const head = new Float64Array(inputs.length + 2).fill(1);
-  const factors = surrogate(numbers).factors(head);
-  const [row, routine] = [
-    new Float64Array(head.length + factors.length),
-    surrogate(numbers).predict,
-  ];
-  row.set(factors, head.length);
-  return (x) => (row.set([...x, byId("noisy").checked, 1]), routine(row));
+  const made = surrogate(numbers).factors(head); // Its large workspace is then let go.
+  const routine = surrogate(numbers).predict;
+  const row = new Float64Array(head.length + made.length);
+  row.set(made, head.length);
+  return (x) => {
+    row.set([...x, byId("noisy").checked, 1]);
+    return routine(row);
+  };
 }
 
 async function begin() {
@@ -195,9 +179,7 @@ async function begin() {
   byId("readout").append(outputs.length > 1 ? menu : outputs[0].label, " ", value, remarks);
   byId("controls").append(...cards.map((card) => card.element));
   cards.forEach((card, j) => (card.field.id = `input-${j}`));
-  byId("curves").append(
-    ...curves.map((curve, c) => element("div", {}, curve.name, curveCharts[c].svg)),
-  );
+  curves.forEach(({ name }, c) => byId("curves").append(element("div", {}, name, charts[c].svg)));
   for (const button of document.querySelectorAll("[data-design]")) {
     const wanted = JSON.parse(button.dataset.design);
     button.disabled = !fits(wanted);

@@ -127,7 +127,7 @@ def _held_out(judged: Judgment) -> list[list[float]]:
 
 def _all_outputs(subject: Subject, gauges: Gauges, start: np.ndarray, noisy: bool) -> Markup:
     """The table at the first point, which the script keeps up to date."""
-    rows = [("Output", "Prediction", "95% interval", "Standard deviation")]
+    rows: list[tuple] = [("Output", "Prediction", "95% interval", "Standard deviation")]
     for k, own in enumerate(gauges.readings(start, noisy)[:, 0].T):
         cells = *formatting.estimate(*own), formatting.number(own[1])
         if subject.outputs.is_chance[k : k + 1].any():

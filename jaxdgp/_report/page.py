@@ -39,7 +39,8 @@ def write(
     """The arguments are those of `Posterior.report`. A campaign's answers have its `Course`."""
     atomic.require_replaceable(path, atomic.REPORT)
     course = next((own for own in asked if isinstance(own, Course)), None)
-    asked = sorted(asked, key=lambda own: own is course)
+    asked = [own for own in asked if own is not course]
+    asked += [course] * bool(course and (course.aim.objectives or course.refusal))
     with Progress(True, "report", fleeting=True) as progress, blas.one_thread():
         page = _page(Subject(posterior, course), asked, inputs, seed, progress)
     atomic.write_whole(path, lambda file: file.write(page.encode(errors="replace")))

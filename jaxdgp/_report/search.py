@@ -41,11 +41,12 @@ def course_of(subject: Subject, course: Course) -> list[Markup]:
     if earlier := len(course.numbers) - made:
         words += f" It started from {earlier:,} earlier ones, which stand at zero."
     refusal = [warning(course.refusal)] * bool(course.refusal)
-    if not course.aim.objectives:
+    try:
+        given, are_high = zip(*course.aim.objectives, strict=True)
+        aims = Quantities.of(fit, [quantities.read(fit, own, "output") for own in given])
+        every = constraints.read(course.aim.constraints, subject.inputs, subject.outputs)
+    except ValueError:  # It seeks no design, or the refusal says what is wrong with its goal.
         return [*refusal, tag("p", words)]
-    given, are_high = zip(*course.aim.objectives, strict=True)
-    aims = Quantities.of(fit, [quantities.read(fit, own, "output") for own in given])
-    every = constraints.read(course.aim.constraints, subject.inputs, subject.outputs)
     x, y, places = fit.runs.x, fit.runs.y, fit.runs.places
     values, wanted = (
         aims.at(x, y[:, aims.outputs]),

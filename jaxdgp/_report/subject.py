@@ -58,19 +58,20 @@ class Subject:
 
     def runs(self, places: Sequence[int] | np.ndarray, first: Sequence[str] = ()) -> Markup:
         """A table of them, with the outputs that they have, and of those the ``first``."""
+        more = [tag("p", f"These are the first {_MOST_LISTED}.")] * (len(places) > _MOST_LISTED)
         places, titles = np.array(places[:_MOST_LISTED], int), self.outputs.titles
-        given = np.flatnonzero(~np.isnan(self.y[places]).all(axis=0))
+        given = np.flatnonzero(~np.isnan(self.y[places]).all(axis=0)).tolist()
         shown = sorted(given, key=lambda k: titles[k] not in first)[:_MOST_SHOWN]
         rows = [["Run", *map(self.label, (*self.inputs.titles, *(titles[k] for k in shown))), ""]]
         for place, x in zip(places, self.inputs.labeled(self.x[places]), strict=True):
             y = (self._outcome(place, k) for k in shown)
             cells = (formatting.cell(own, digits=6) for own in (*x, *y))
             rows.append([self.run(place), *cells, self.button(self.x[place])])
-        return markup.table(rows)
+        return tag("div", markup.table(rows), *more)
 
     def _outcome(self, place: int, k: int) -> float | str:
-        value = self.y[place, k]
-        return {0: "no", 1: "yes"}.get(value, value) if self.outputs.is_chance[k] else value
+        value = self.y.item(place, k)
+        return ("no", "yes")[int(value)] if self.outputs.is_chance[k] and value in (0, 1) else value
 
     def picture(
         self, draw: Callable[[Axes], object], words: str, inches: tuple[float, float]

@@ -172,7 +172,7 @@ class Judgment:
                 for value in np.array([self.observed, self.mean])[:, k]
             )
             remark = ", suspicious" if surprise > SUSPICIOUS else ""
-            rows.append((str(name(self.places[k])), *values, f"{surprise:.1f}{remark}"))
+            rows.append((str(name(self.places.item(k))), *values, f"{surprise:.1f}{remark}"))
         return rows
 
     def parts(self, name: RunName) -> list[formatting.Part]:

@@ -63,14 +63,12 @@ def test_the_files_agree_with_predict(kind, tmp_path):
     for found in ([alone, std], in_numpy(tmp_path, x)[:2], np.hsplit(simulated, 2)):
         rows = len(found[0])
         assert (np.abs(np.array(found) - [mean[:rows], std[:rows]]) <= 1e-3 * std[:rows]).all()
+    assert_a_page_agrees(posterior, x[:4])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_page_factorizes_for_itself_and_agrees_with_predict(kind):
-    posterior = KINDS[kind]()
+def assert_a_page_agrees(posterior, x):
+    """Its program makes the Cholesky factors for itself."""
     inputs = posterior._fit.runs.inputs
-    region = Region.to_search(inputs, None, "bounds")
-    x = region.at(np.random.default_rng(5).random((4, len(region.free))))
     program = routines.for_a_page(posterior._fit, lambda x, readings: readings)
     head = np.ones((1, len(inputs) + 2))
     factors = interpreter.run(program.routines["factors"], program.constants, head)[0]

@@ -28,9 +28,9 @@ def source(program: Program) -> str:
     return f"""function surrogate(c) {{
 {statements.source(program, _DIALECT)}
 
-const routine = (steps, size, results, work = new Float64Array(size)) => (x) => {{
-  steps(x, work);
-  return work.slice(0, results);
+const routine = (steps, size, results) => {{
+  const work = new Float64Array(size);
+  return (x) => (steps(x, work), work.slice(0, results));
 }};
 return {{ {", ".join(each)} }};
 }}
