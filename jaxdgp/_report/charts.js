@@ -101,30 +101,19 @@ class Chart {
   }
 
   bars(readings, kind = "") {
-    this.draw(
-      `bar ${kind}`,
-      readings.map(({ at, low, high }) => [
-        [at, low],
-        [at, high],
-      ]),
-    );
-    this.draw(
-      "run",
-      readings.map(({ at, mean }) => [[at, mean]]),
-    );
+    const points = (names) => readings.map((own) => names.map((name) => [own.at, own[name]]));
+    this.draw(`bar ${kind}`, points(["low", "high"]));
+    this.draw("run", points(["mean"]));
   }
 
+  // Each span is a pair of places.
   shade(kind, spans) {
-    const { low, high } = this.values;
-    this.draw(
-      kind,
-      spans.map(([from, to]) => [
-        [from, low],
-        [from, high],
-        [to, high],
-        [to, low],
-      ]),
-    );
+    const side = (span, value) => span.map((place) => [place, value]);
+    const box = (span) => [
+      ...side(span, this.values.low),
+      ...side(span, this.values.high).reverse(),
+    ];
+    this.draw(kind, spans.map(box));
   }
 
   limit(value) {

@@ -184,7 +184,7 @@ def test_the_explorer_follows_the_mouse_and_the_keyboard(browser, folder, poster
     for act in (
         lambda: slider.click(position={"x": 40, "y": 5}),
         lambda: slider.press("ArrowRight"),
-        lambda: page.select_option("#input-1", index=2),
+        lambda: page.select_option("#input-1", index=0),
         lambda: page.fill("#input-0", "0.6125"),
         lambda: slider.press("End"),
     ):
