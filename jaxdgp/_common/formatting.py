@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 
 _WIDTH = 88
 _RAREST = 10**9
+_ROUNDING = 1e-12  # of a mean. A smaller standard deviation is none.
 
 Part = str | Sequence[Sequence[str]]  # a paragraph, or the rows of a table
 
@@ -46,6 +47,8 @@ def span(low: float, high: float) -> str:
 
 def estimate(mean: float, std: float, low: float, high: float) -> tuple[str, str]:
     """A prediction and its interval, with the digits that its standard deviation leaves."""
+    if std <= _ROUNDING * abs(mean):
+        return f"{mean:.7g}", "exact"
     return number(mean, std), f"{number(low, std)} to {number(high, std)}"
 
 

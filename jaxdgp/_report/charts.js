@@ -28,7 +28,7 @@ function axis(low, high, logged = false) {
   const [start, length] = [straight(low), straight(high) - straight(low)];
   const share = (value) => (length ? (straight(value) - start) / length : 0.5);
   const at = (part) => (logged ? Math.exp(start + part * length) : start + part * length);
-  const isNaught = (value) => !logged && Math.abs(share(value) - share(0)) < 1e-3;
+  const isNaught = (value) => !logged && length && Math.abs(share(value) - share(0)) < 1e-3;
   return {
     low,
     high,

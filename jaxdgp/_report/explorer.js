@@ -5,6 +5,7 @@ const { inputs, outputs, constraints, start, curves, heldOut, constants } = JSON
   byId("explorer-data").textContent,
 );
 const RISK = 0.3; // From this chance on, runs are said to fail.
+const ROUNDING = 1e-12; // of a mean. A smaller standard deviation is none.
 const TURN = 12; // milliseconds of work, after which the page may answer the reader again
 const REST = 150; // milliseconds without a change, after which the address takes the design
 
@@ -37,6 +38,7 @@ function reading(results, k) {
 function inWords(k) {
   const { mean, std, low, high } = reading(here, k);
   if (outputs[k].isChance) return [`${(100 * mean).toFixed(1)}% chance`, "", ""];
+  if (std <= ROUNDING * Math.abs(mean)) return [String(+mean.toPrecision(7)), "exact", ""];
   return [rounded(mean, std), `${rounded(low, std)} to ${rounded(high, std)}`, rounded(std)];
 }
 

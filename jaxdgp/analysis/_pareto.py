@@ -71,7 +71,7 @@ class Pareto(formatting.Account):
         steps = [np.ptp(own[np.isfinite(own)].tolist() or 0) / 10 for own in as_floats(self.x).T]
         readings = np.stack([self.mean, self.std, *self.interval], axis=2)
         for x, each in zip(self.x[shown], readings[shown], strict=True):
-            pairs = (formatting.estimate(*r) if r[1] else (f"{r[0]:.7g}", "exact") for r in each)
+            pairs = (formatting.estimate(*own) for own in each)
             design = (formatting.cell(*pair, digits=4) for pair in zip(x, steps, strict=True))
             rows.append((*itertools.chain(*pairs), *design))
         aims = zip(self.outputs, self.maximize, strict=True)

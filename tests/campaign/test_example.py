@@ -1,5 +1,6 @@
 """The example goes from its study file to the lightest truss."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -29,13 +30,18 @@ def test_a_dry_run_shows_one_run_and_makes_none(study, capsys):
 def test_one_command_finds_the_lightest_truss(study, capsys):
     assert main(["run", str(study)]) == 0
     out, err = capsys.readouterr()
-    assert "The lowest predicted value of mass" in out and "runs: The best mass is" in err
+    assert (
+        re.match("The lowest (predicted )?value of mass", out) and "runs: The best mass is" in err
+    )
     runs = pd.read_csv(study.parent / "study/runs.csv")
     assert runs.mass.isna().any() and runs.bays.dtype == int
     # The lightest lies on the edge of buckling, from which the search keeps some way off.
     assert LIGHTEST <= runs.mass[runs.stress <= 120].min() <= 1.1 * LIGHTEST
     page = (study.parent / "study/report.html").read_text()
-    assert all(words in page for words in ("The best design", "Failed runs", "height [m]"))
+    assert all(
+        words in page
+        for words in ("The best design", "How the search went", "Failed runs", "height [m]")
+    )
 
     (study.parent / "truss.template").write_text(
         "bays {bays}\nheight {height}\nchord {web}\nweb {chord}"
