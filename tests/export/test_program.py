@@ -68,6 +68,7 @@ FUNCTIONS = {
         jnp.pad(jnp.stack([x, -x]).cumsum(axis=2), 1, constant_values=2).prod(axis=0),
         jnp.broadcast_to(x, (3, 6)).sum() + x[:, :0].sum(),
     ),
+    "sorting": lambda x: jnp.sort(TABLE[0] * x, axis=0),
     "nearest": nearest,
     "factors": factors,
     "loops": loops,
@@ -131,7 +132,7 @@ int main(void) {{
 def test_javascript_agrees_with_jax(case):
     program, wanted = case
     script = f"""{javascript.source(program)}
-const predict = surrogate({json.dumps(program.constants.tolist())});
+const {{ predict }} = surrogate({json.dumps(program.constants.tolist())});
 console.log(JSON.stringify({X.tolist()}.map((x) => [...predict(x)])));"""
     found = json.loads(subprocess.check_output(["node"], input=script.encode()))
     np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-12)
@@ -160,4 +161,4 @@ def test_what_no_result_needs_is_left_out():
 
 def test_an_unknown_operation_is_named():
     with pytest.raises(NotImplementedError, match="sort"):
-        traced(jnp.sort)
+        traced(jnp.argsort)

@@ -182,6 +182,13 @@ def _top_k(b: Builder, x: Tensor, *, k: int, axis: int = -1, **_: Any) -> list[T
     return [values, places]
 
 
+def sort(b: Builder, x: Tensor, *, dimension: int, **_: Any) -> Tensor:
+    axis = b.depth + dimension
+    order = [*(k for k in range(len(x.shape)) if k != axis), axis]
+    falling = _top_k(b, x.transposed(order), k=x.shape[axis])[0]
+    return falling.transposed(np.argsort(order).tolist()).flipped(axis)
+
+
 def _argmax(b: Builder, x: Tensor, *, axes: Sequence[int], **_: Any) -> Tensor:
     (axis,) = _own(b, axes)
     others = [k for k in range(len(x.shape)) if k != axis]
