@@ -130,7 +130,8 @@ def _one_model(
             members = [warm_start.initialize(new, old, devices) for new, old in pairs if new]
             blend = replace(start, members=tuple(members), picks=None)
         elif blend is None or blend.lead.score_to_beat is not None:
-            blend = Contest(runs, options, devices, progress, keep, blend and blend.lead).blend()
+            unfinished = blend and blend.lead
+            blend = Contest(runs, options, devices, progress, keep, unfinished, keep).blend()
         sole = keep if len(blend.members) == 1 else None
         blend = blend.each_member(lambda member: driver.finish(member, devices, progress, sole))
         keep(blend)

@@ -9,6 +9,7 @@ from jaxdgp._common.vocabulary import KERNELS
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.inference import sweeping
+from jaxdgp._fitting.journal import NO_JOURNAL, Entry, Journal
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model.part import UndefinedError
@@ -22,10 +23,11 @@ _BY_NAME: dict[str, "Candidate"] = {}
 
 
 class Work(NamedTuple):
-    """Where a candidate computes, and what it tells how far it is."""
+    """Where a candidate computes, what it tells how far it is, and what keeps its results."""
 
     devices: Devices
     progress: Progress
+    journal: Journal = NO_JOURNAL
 
 
 class Limits(NamedTuple):
@@ -33,14 +35,6 @@ class Limits(NamedTuple):
 
     fit: float
     chain: float
-
-
-class Entry(NamedTuple):
-    """A fit with its score on unseen rows, and the seconds that it took."""
-
-    score: float
-    fit: FitState
-    seconds: float = 0.0
 
 
 class Candidate:

@@ -133,6 +133,7 @@ class FitState:
         trial_rows: Rows that its validation must score: those of updates, or those that a
             candidate which memorizes was never shown.
         score_to_beat: While this fit is one candidate of several, the best score of the others.
+        reviewed: Its own score at the last review of its burn-in.
         beaten: Whether it fell so far behind that score that it was given up.
     """
 
@@ -156,6 +157,7 @@ class FitState:
     trial_rows: np.ndarray | None = None
     validation: Validation | None = None
     score_to_beat: float | None = None
+    reviewed: float | None = None
     beaten: bool = False
 
     @property

@@ -1,11 +1,14 @@
 """Saves a fit as it goes, and takes it up again."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
 import os
+import threading
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -14,19 +17,20 @@ import numpy as np
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting.blend import Blend
 from jaxdgp._fitting.fit import Fit
+from jaxdgp._fitting.journal import Journal, Note
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
 from jaxdgp._runtime.devices import leads
-from jaxdgp._storage import atomic, files
-from jaxdgp._storage.format import OPTIONS
+from jaxdgp._storage import atomic, files, notes
+from jaxdgp._storage.format import OPTIONS, VERSION
 from jaxdgp._storage.migrations import UNKNOWN_ORIGIN
 
 _SECONDS = 2.0  # between saves, at the least
 _MOST_SHARE = 0.05  # of the time that goes into saving
 
 
-class Checkpoint:
-    """A context that is told of each state of a fit, and saves the last one however it ends."""
+class Checkpoint(Journal):
+    """A context that is told of each state and note of a fit, and saves them however it ends."""
 
     def __init__(
         self, path: str | os.PathLike | None, runs: Runs, options: Options, start: Blend | None
@@ -43,6 +47,11 @@ class Checkpoint:
         self._origin = None if path is None else _digest(runs, options, start)
         self._unsaved: FitState | Blend | None = None
         self._due = 0.0
+        self._folder = Path(f"{path}.parts")
+        self._found = set() if path is None else notes.names(self._folder)
+        self._notes: dict[str, Note] = {}
+        self._lock = threading.RLock()
+        self._is_open = path is not None
 
     def found(self) -> Blend | None:
         """The fit as the same call left it, or None if it has not been made before."""
@@ -55,23 +64,53 @@ class Checkpoint:
             return fit.blends[0]
         raise _of_another_call(self._path)
 
+    def name(self, state: FitState, *step: object) -> str:
+        if self._path is None:
+            return ""
+        words = self._origin, VERSION, state.candidate.name, state.parts_off, state.schedule, step
+        digest, lower = hashlib.sha256(repr(words).encode()), self._runs.low_fidelity
+        drawn = state.pooled[-1:], lower and (lower.mean, lower.var)
+        for array in jax.tree.leaves((state.data, state.used, drawn)):
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+    def recalled(self, name: str) -> Note | None:
+        return notes.read(self._folder / name, self._runs) if name in self._found else None
+
+    def note(self, name: str, note: Note) -> None:
+        with self._lock:
+            if self._is_open and leads():
+                self._notes[name] = note
+                self._save(self._due)
+
     def __call__(self, state: FitState | Blend) -> None:
-        self._unsaved = state
-        if time.monotonic() >= self._due:
-            self._save()
+        with self._lock:
+            self._unsaved = state
+            self._save(self._due)
 
     def __enter__(self) -> "Checkpoint":
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self._save()
+    def __exit__(self, error: type | None, *_: object) -> None:
+        with self._lock:
+            if error is None:
+                self._notes.clear()
+            self._save()
+            if error is None and self._is_open and leads():
+                notes.remove(self._folder, set() if self._unsaved else notes.names(self._folder))
+            self._is_open = False
 
-    def _save(self) -> None:
-        if self._path is None or self._unsaved is None:
-            return
+    def _save(self, due: float = 0.0) -> None:
         began = time.monotonic()
-        if _saved(Fit.of(self._unsaved), self._path, self._origin):
-            self._unsaved = None
+        if self._path is None or not self._is_open or began < due:
+            return
+        with _only_warning(self._path):
+            for name in list(self._notes):
+                notes.write(self._folder / name, self._notes.pop(name))
+        with _only_warning(self._path):
+            if self._unsaved is not None:
+                files.save(Fit.of(self._unsaved), self._path, self._origin)
+                self._unsaved = None
         now = time.monotonic()
         self._due = now + max(_SECONDS, (now - began) / _MOST_SHARE)
 
@@ -104,9 +143,11 @@ class MemberCheckpoints:
         return path
 
     def finish(self, fit: Fit) -> None:
-        if self._path is not None and _saved(fit, self._path, self._origin) and leads():
-            for path in self._of_members:
-                path.unlink(missing_ok=True)
+        if self._path is not None and leads():
+            with _only_warning(self._path):
+                files.save(fit, self._path, self._origin)
+                for path in self._of_members:
+                    path.unlink(missing_ok=True)
 
 
 def holds_one_model(path: str | os.PathLike | None) -> bool:
@@ -125,14 +166,13 @@ def _of_another_call(path: str | os.PathLike) -> ValueError:
     )
 
 
-def _saved(fit: Fit, path: str | os.PathLike, origin: str | None) -> bool:
+@contextlib.contextmanager
+def _only_warning(path: str | os.PathLike) -> Iterator[None]:
     try:
-        files.save(fit, path, origin)
+        yield
     except (OSError, ValueError) as error:
         message = f"The checkpoint {path} was not updated, and the fit goes on: {error}"
         warnings.warn(message, stacklevel=2)
-        return False
-    return True
 
 
 def _digest(runs: Runs, options: Options, start: Blend | None) -> str:

@@ -334,7 +334,7 @@ def _fit_state(model: dict[str, Any], pooled: tuple[Draw, ...], **attributes: An
     return FitState(model=Model(**model, engine=engine), draws=draws, **attributes)
 
 
-_FIT = Record(
+MEMBER = Record(
     _fit_state,
     candidate=Converted(TEXT, to_stored=lambda each: each.name, from_stored=candidate.named),
     options=OPTIONS,
@@ -360,6 +360,7 @@ _FIT = Record(
         Record(Validation, rows=_INDICES, axes=_INDICES, mean=_FLOATS, var=_FLOATS, noise=_FLOATS)
     ),
     score_to_beat=Optional(NUMBER),
+    reviewed=Optional(NUMBER),
 )
 
 _RESULT = AsIs(lambda saved, _: Result(str(saved[0]), *map(float, saved[1:])))
@@ -370,7 +371,7 @@ _PICKS = Record(
 )
 BLEND = Record(
     Blend,
-    members=numbered(_FIT),
+    members=numbered(MEMBER),
     weights=listed(NUMBER),
     results=listed(_RESULT),
     picks=Optional(_PICKS),

@@ -1,3 +1,4 @@
+import collections
 import errno
 import json
 import os
@@ -11,7 +12,11 @@ import pytest
 from problems import X_NEW, Y
 
 import jaxdgp
+from jaxdgp._fitting.candidates.deep import coarse_start
+from jaxdgp._fitting.candidates.deep.candidate import Deep
+from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.inference import driver
+from jaxdgp._runtime.devices import Devices
 from jaxdgp._storage import files
 
 
@@ -119,3 +124,58 @@ def test_a_checkpoint_of_format_version_1_is_carried_on(tmp_path):
         jaxdgp.fit(x, y, checkpoint=path, **call | {"m": 6})
     carried = jaxdgp.fit(x, y, checkpoint=path, **call)
     np.testing.assert_array_equal(carried.predict(x / 2).mean, part.resume(20).predict(x / 2).mean)
+
+
+@pytest.mark.slow
+def test_a_contest_that_is_stopped_again_and_again_repeats_no_step(tmp_path, monkeypatch):
+    monkeypatch.setattr(coarse_start, "_LEAST_ROWS", 700)
+    monkeypatch.setattr(coarse_start, "_SUBSET_ROWS", 400)
+    x = jaxdgp.functions.latin_hypercube(900, 2)
+    y, taken, stops = jaxdgp.functions.schaffer(x), collections.Counter(), []
+
+    def counted(owner, name, label):
+        function = getattr(owner, name)
+
+        def call(*arguments):
+            kind = label(*arguments)
+            if (kind, taken[kind]) in stops:
+                stops.remove((kind, taken[kind]))
+                raise KeyboardInterrupt
+            taken[kind] += 1
+            return function(*arguments)
+
+        monkeypatch.setattr(owner, name, call)
+
+    def stage(_, state, *rest):
+        return "subset" if state.rows < 900 else "fold" if state.done > 2**19 else "sweeps"
+
+    counted(Deep, "step", lambda *own: "compile" if own[2] == [0] else stage(*own))
+    counted(Plain, "starts", lambda own, *_: own.name)
+    counted(Devices, "abreast", lambda *_: "training")
+    call = {"candidates": ["plain", "smooth", "deep", "networks"], "chains": 1}
+    monkeypatch.setattr(Deep, "reviews", {})
+    unbroken, steps = jaxdgp.fit(x, y, **call), taken.copy()
+    taken.clear()
+    stops += [("smooth", 0), ("subset", 2), ("sweeps", 2), ("fold", 1), ("training", 1)]
+    for _ in range(len(stops)):
+        with pytest.raises(KeyboardInterrupt):
+            jaxdgp.fit(x, y, checkpoint=tmp_path / "state.npz", **call)
+    carried = jaxdgp.fit(x, y, checkpoint=tmp_path / "state.npz", **call)
+    assert {**taken, "compile": 0} == {**steps, "compile": 0}
+    np.testing.assert_array_equal(carried.candidates().score, unbroken.candidates().score)
+    np.testing.assert_array_equal(carried.predict(x / 2).var, unbroken.predict(x / 2).var)
+    assert [each.name for each in tmp_path.iterdir()] == ["state.npz"]
+
+
+def test_a_damaged_note_is_worked_out_again(tmp_path, monkeypatch):
+    path, call = tmp_path / "state.npz", {"candidates": ["plain", "smooth"]}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        stop_after(patch, 0)
+        problems.fit("default", checkpoint=path, **call)
+    first, _ = (tmp_path / "state.npz.parts").iterdir()
+    first.write_bytes(first.read_bytes()[:999])
+    carried, unbroken = (
+        problems.fit("default", checkpoint=path, **call),
+        problems.fit("default", **call),
+    )
+    np.testing.assert_array_equal(carried.predict(X_NEW).var, unbroken.predict(X_NEW).var)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdgp._fitting.inference import burn_in
 from jaxdgp._fitting.inference.sweeping import reconnect
+from jaxdgp._fitting.journal import NO_JOURNAL, Journal
 from jaxdgp._fitting.selection import calibration, cross_validation
 from jaxdgp._fitting.state import FitState
 from jaxdgp._runtime.devices import Devices
@@ -34,6 +35,7 @@ def finish(
     devices: Devices,
     progress: Progress,
     keep: Callable[[FitState], None] | None = None,
+    journal: Journal = NO_JOURNAL,
 ) -> FitState:
     """Runs to the end of the schedule, or until it is beaten. ``keep`` sees it between blocks."""
     keep = keep or (lambda _: None)
@@ -43,14 +45,17 @@ def finish(
         progress.show(stage, state.done, state.schedule.last)
         state = step(state, devices)
     progress.show("sampling", state.done, state.schedule.last)
-    return state if state.beaten else validated(state, devices)
+    if state.beaten:
+        return state
+    keep(state)
+    return validated(state, devices, journal)
 
 
-def validated(state: FitState, devices: Devices) -> FitState:
+def validated(state: FitState, devices: Devices, journal: Journal = NO_JOURNAL) -> FitState:
     """The fit with its cross-validation and calibration, if it should have them and has none."""
     if state.schedule.validation == "none" or state.validation is not None:
         return state
-    return calibration.conclude(state, cross_validation.predict(state, devices))
+    return calibration.conclude(state, cross_validation.predict(state, devices, journal=journal))
 
 
 def step(state: FitState, devices: Devices) -> FitState:

@@ -22,6 +22,7 @@ from jaxdgp._fitting import budget, candidates, logarithms, preparation
 from jaxdgp._fitting.blend import Blend, Result
 from jaxdgp._fitting.candidate import Candidate, Entry, Informed, Work, best, is_defined, named
 from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.journal import NO_JOURNAL, Journal
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.selection import blending, blind_spots, calibration, cross_validation
 from jaxdgp._fitting.selection.head_start import HeadStart
@@ -48,10 +49,11 @@ class Contest:
         progress: Progress,
         keep: Callable[[FitState], None] = lambda _: None,
         unfinished: FitState | None = None,
+        journal: Journal = NO_JOURNAL,
     ) -> None:
         """``keep`` sees a long candidate as it runs, and ``unfinished`` is one that it saw."""
         self._runs = logarithms.coded(runs, options)
-        self._options, self._work = options, Work(devices, progress)
+        self._options, self._work = options, Work(devices, progress, journal)
         self._keep, self._unfinished = keep, unfinished
         self._data = pool(self._runs)
         self._rows = int(self._data.real.sum())
@@ -106,7 +108,7 @@ class Contest:
 
     def _started_early(self, candidate: Candidate, work: Work) -> list[Entry]:
         """With no score to beat. A start that is no mode gets its chains too."""
-        found = []
+        found, work = [], work._replace(journal=self._work.journal)
         for score, fit, seconds in self._started(self.prepare(candidate), work=work):
             began = time.perf_counter()
             fit = fit if fit.pooled else candidate.launch(replace(fit, score_to_beat=np.inf), work)
@@ -155,16 +157,20 @@ class Contest:
         self, prepared: FitState, to_beat: float = np.inf, work: Work | None = None
     ) -> list[Entry]:
         """Scores at modes are quick to find, and flatter."""
-        found, began, work = [], time.perf_counter(), work or self._work
+        work, to_beat = work or self._work, np.inf if self._insists else to_beat
         work.progress.stage(f"{prepared.candidate.name} model")
-        to_beat = np.inf if self._insists else to_beat
-        for start in prepared.candidate.starts(prepared, to_beat, work):
-            predicted = None
-            if self._has_rivals and start.pooled:
-                predicted = cross_validation.predict(start, self._work.devices, forget=False)
-            found.append(Entry(_score(start, predicted), start, time.perf_counter() - began))
-            began = time.perf_counter()
-        return found
+
+        def scored() -> list[Entry]:
+            found, began = [], time.perf_counter()
+            for start in prepared.candidate.starts(prepared, to_beat, work):
+                predicted = None
+                if self._has_rivals and start.pooled:
+                    predicted = cross_validation.predict(start, work.devices, forget=False)
+                found.append(Entry(_score(start, predicted), start, time.perf_counter() - began))
+                began = time.perf_counter()
+            return found
+
+        return work.journal.once(work.journal.name(prepared, "start", float(to_beat)), scored)
 
     def _finished(
         self, starts: Iterable[Entry], to_beat: float, leader: Entry | None = None
@@ -172,14 +178,16 @@ class Contest:
         found: list[Entry] = []
 
         def tried(entry: Entry) -> tuple[Entry, bool]:
-            began, fit = time.perf_counter(), entry.fit
+            fit = entry.fit
             is_behind = bool(fit.pooled) and entry.score > to_beat * blending.reach(self._rows)
             is_behind &= not self._least_variance(entry)
             if found and self._options.leaves_the_length:  # It will lend only a draw or two.
                 fit = fit.with_schedule(chains=self._options.chains or 1)
-            fit = fit if is_behind else self._run(fit, to_beat)
-            seconds = entry.seconds + time.perf_counter() - began
-            return Entry(entry.score, fit, seconds), is_behind or fit.beaten
+            if not is_behind:
+                entry = self._further(
+                    entry._replace(fit=fit), "run", lambda: self._run(fit, to_beat)
+                )
+            return entry, is_behind or entry.fit.beaten
 
         # With idle cores, all that follow the first to finish run at once.
         waiting = sorted(starts, key=lambda entry: entry.score)
@@ -197,6 +205,7 @@ class Contest:
 
     def _run(self, start: FitState, to_beat: float) -> FitState:
         """Chains from a mode are quick to run again, so only a sole entry's are kept as they go."""
+        devices, progress, journal = self._work
         is_long = not (self._has_rivals and start.pooled)
         rival = min(to_beat, np.finfo(float).max) if self._has_rivals else None
         if is_long and self._unfinished and self._unfinished.candidate is start.candidate:
@@ -206,17 +215,26 @@ class Contest:
         else:
             state = start.candidate.launch(replace(start, score_to_beat=rival), self._work)
         state = replace(state, score_to_beat=rival)
-        state = driver.finish(state, *self._work, self._keep if is_long else None)
+        state = driver.finish(state, devices, progress, self._keep if is_long else None, journal)
         return replace(state, score_to_beat=None)
 
     def _prolonged(self, leader: Entry) -> Entry:
         """Chains from a mode start short, and only the leader's go on. Its validation stands."""
-        fit, options, began = leader.fit, self._options, time.perf_counter()
+        fit, options = leader.fit, self._options
         may_go_on = fit.candidate.has_one_mode and fit.schedule.has_chains and fit.validation
         if options.brief or not (may_go_on and options.leaves_the_length) or fit.member.has_more:
             return leader
-        fit = driver.finish(fit.with_schedule(sweeps=2 * fit.schedule.sweeps), *self._work)
-        return Entry(leader.score, fit, leader.seconds + time.perf_counter() - began)
+        longer = fit.with_schedule(sweeps=2 * fit.schedule.sweeps)
+        return self._further(leader, "prolong", lambda: driver.finish(longer, *self._work[:2]))
+
+    def _further(self, entry: Entry, step: str, take: Callable[[], FitState]) -> Entry:
+        """The entry after a step that takes time."""
+
+        def taken() -> list[Entry]:
+            began, fit = time.perf_counter(), take()
+            return [Entry(entry.score, fit, entry.seconds + time.perf_counter() - began)]
+
+        return self._work.journal.once(self._work.journal.name(entry.fit, step), taken)[0]
 
     def _with_blind_spots(self, entries: list[Entry]) -> list[Entry]:
         """The entries with their final scores, best first."""

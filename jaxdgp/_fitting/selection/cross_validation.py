@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdgp._fitting.journal import NO_JOURNAL, Journal
 from jaxdgp._fitting.selection import splits
 from jaxdgp._fitting.selection.splits import Fold
 from jaxdgp._fitting.state import FitState, Validation
@@ -30,15 +31,24 @@ def folds_of(state: FitState) -> list[Fold]:
     return splits.scattered(data, seed, state.trial_rows) + by_levels
 
 
-def predict(state: FitState, devices: Devices, forget: bool = True) -> Validation:
-    """Without ``forget`` the draws stay as they are, which is quick and flatters them."""
+def predict(
+    state: FitState,
+    devices: Devices,
+    forget: bool = True,
+    among: np.ndarray | bool = True,
+    journal: Journal = NO_JOURNAL,
+) -> Validation:
+    """Without ``forget`` the draws stay as they are, which is quick and flatters them.
+
+    Predictions condition only on the rows that the mask ``among`` picks.
+    """
     folds = folds_of(state)
     uncalibrated = state.uncalibrated()
     forgets = forget and bool(state.chains) and not state.candidate.memorizes
 
     def one(number: int) -> tuple[Member, np.ndarray]:
-        own = replace(uncalibrated, used=state.data.real & ~folds[number].hidden)
-        own = _forgetting(own, number, len(folds), devices) if forgets else own
+        own = replace(uncalibrated, used=state.data.real & among & ~folds[number].hidden)
+        own = _forgetting(own, number, len(folds), devices, journal) if forgets else own
         return own.member.spaced(MOST_DRAWS), state.candidate.unseen_points(own, folds[number].rows)
 
     questions = list((devices.map if forgets else map)(one, range(len(folds))))
@@ -85,7 +95,9 @@ def _gathered(state: FitState, folds: list[Fold], found: list[tuple]) -> Validat
     )
 
 
-def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> FitState:
+def _forgetting(
+    state: FitState, number: int, folds: int, devices: Devices, journal: Journal
+) -> FitState:
     """The fit with the draws of a few more sweeps. Chains from one mode take the folds in turn."""
     own, share = state.chains, 1 / 4  # of a chain's sweeps, which the folds take between them
     if state.candidate.has_one_mode:  # Its chains are short.
@@ -93,7 +105,21 @@ def _forgetting(state: FitState, number: int, folds: int, devices: Devices) -> F
         own, share = (own[number % len(own)],), 1 / 2 if is_brief else 1
     sweeps = math.ceil(share * max(state.schedule.effort, state.schedule.sweeps) / folds)
     first = state.done + (1 + number) * _STREAM
-    state = state.candidate.without_a_fold(replace(state, chains=own, done=first), number, devices)
-    stops = np.unique(np.ceil(np.linspace(sweeps, sweeps / 3, max(MOST_DRAWS // len(own), 1))))
-    paths = state.candidate.step(state, [first + int(stop) for stop in stops], devices)
-    return replace(state, draws=tuple(tuple(chain.draw for chain in path) for path in paths))
+    shares = np.linspace(sweeps, sweeps / 3, max(MOST_DRAWS // len(own), 1))
+    stops = [first + int(stop) for stop in np.unique(np.ceil(shares))]
+
+    def start() -> FitState:
+        fresh = replace(state, chains=own, done=first)
+        fresh = state.candidate.without_a_fold(fresh, number, devices)
+        return replace(fresh, draws=((),) * len(own)).with_schedule(chains=len(own))
+
+    def step(now: FitState) -> FitState:
+        """Long chains stop at each draw, so that it is noted."""
+        next_stops = stops if now.candidate.has_one_mode else [stops[len(now.draws[0])]]
+        paths = now.candidate.step(now, next_stops, devices)
+        pairs = zip(now.draws, paths, strict=True)
+        draws = tuple((*old, *(chain.draw for chain in path)) for old, path in pairs)
+        return replace(now, chains=tuple(p[-1] for p in paths), draws=draws, done=next_stops[-1])
+
+    name = journal.name(state, "forget", number)
+    return journal.looped(name, start, step, lambda now: now.done < stops[-1])

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdgp._data.pooling import capacity, padded
 from jaxdgp._fitting.candidates.deep import cold_start
 from jaxdgp._fitting.inference import driver
+from jaxdgp._fitting.journal import Journal
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState
 from jaxdgp._fitting.updates import warm_start
@@ -32,16 +33,23 @@ def burn_and_draws(rows: int) -> tuple[int, int]:
     return round(np.interp(np.log(rows), np.log([_LEAST_ROWS, 1e5, 1e6]), (32, 16, 10))), _DRAWS
 
 
-def initialize(state: FitState, devices: Devices, progress: Progress) -> FitState:
+def initialize(state: FitState, devices: Devices, progress: Progress, journal: Journal) -> FitState:
     """The prepared fit, ready for its first sweep, or marked as beaten."""
     if not is_worthwhile(state.options, state.rows):
         return cold_start.initialize(state, devices)
-    coarse = cold_start.initialize(subset(state), devices)
-    while coarse.done < coarse.schedule.burn:
+
+    def step(coarse: FitState) -> FitState:
         progress.show("a subset", coarse.done, coarse.schedule.burn)
-        coarse = driver.step(coarse, devices)
-        if coarse.beaten:
-            return replace(state, beaten=True)
+        return driver.step(replace(coarse, score_to_beat=state.score_to_beat), devices)
+
+    coarse = journal.looped(
+        journal.name(state, "subset"),
+        lambda: cold_start.initialize(subset(state), devices),
+        step,
+        lambda coarse: coarse.done < coarse.schedule.burn and not coarse.beaten,
+    )
+    if coarse.beaten:
+        return replace(state, beaten=True)
     progress.stage("all the runs")
     state = replace(state, data=state.data.with_sides(coarse.data.sides))
     return warm_start.initialize(state, coarse, devices)
@@ -56,12 +64,9 @@ def subset(state: FitState) -> FitState:
         return padded(array[rows], capacity(len(rows)))
 
     schedule = state.candidate.schedule(state.options, len(data.sides), len(rows))
-    to_beat = state.score_to_beat
     return replace(
         state,
         schedule=replace(state.schedule, sweeps=schedule.sweeps, burn=schedule.burn),
         data=replace(jax.tree.map(of_rows, replace(data, sides=None)), sides=data.sides),
         used=of_rows(state.used),
-        # Its rivals have seen all the rows, and an error falls about with the root of their number.
-        score_to_beat=to_beat and to_beat / (len(rows) / state.rows) ** 0.5,
     )

@@ -5,7 +5,7 @@ the held-out rows can judge them. Those never enter this model's likelihood, and
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -32,8 +32,9 @@ _TRIAL_STEPS = 1400
 # The steps of the long schedule, for these numbers of rows. A few rows gain nothing from it.
 _ROWS = (600, 2000, 7000, 36_000, 500_000)
 _STEPS = (_TRIAL_STEPS, 7000, 7000, 20_000, 60_000)
-# The most by which it is likely to divide the trial's score.
-_GAINS = (1.3, 1.5, 1.5, 4.0, 10.0)
+_FIRST_STEPS = 360  # of a still shorter schedule, which shows how the score falls with the steps
+_SLOWING = 0.7  # Later, the power by which it falls is at most about this share of the early one.
+_GAIN_OF_THE_GP = 1.3  # the most by which it is likely to divide the networks' own score
 # The CRPS of a calibrated normal prediction, over its mean absolute error.
 _CRPS_PER_ERROR = 0.5**0.5
 
@@ -81,9 +82,9 @@ class Networks(Plain):
         rows = np.sort(np.concatenate([fold.rows for fold in held]))
         state = replace(prepared, used=used, trial_rows=rows)
         trained = functools.cache(lambda steps: training.train(state, steps, *work))
-        gain, steps = (np.interp(used.sum(), _ROWS, each) for each in (_GAINS, _STEPS))
-        if to_beat == np.inf or _score(state, trained(_TRIAL_STEPS)) < gain * to_beat:
-            state = self.with_runs(replace(state, network=trained(int(steps))), state.runs)
+        steps = int(np.interp(used.sum(), _ROWS, _STEPS))
+        if to_beat == np.inf or _may_reach(to_beat, lambda k: _score(state, trained(k)), steps):
+            state = self.with_runs(replace(state, network=trained(steps)), state.runs)
             yield from super().starts(state, to_beat, work)
 
     def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
@@ -113,6 +114,15 @@ class Networks(Plain):
 
     def words(self, model: Model) -> str:
         return "a GP around the mean of small networks"
+
+
+def _may_reach(to_beat: float, score_after: Callable[[int], float], steps: int) -> bool:
+    """Whether a schedule of so many steps might, by the scores of one or two short ones."""
+    score = score_after(_TRIAL_STEPS)
+    if score < _GAIN_OF_THE_GP * to_beat or steps == _TRIAL_STEPS:
+        return score < _GAIN_OF_THE_GP * to_beat
+    power = np.log(score_after(_FIRST_STEPS) / score) / np.log(_TRIAL_STEPS / _FIRST_STEPS)
+    return bool(score < (steps / _TRIAL_STEPS) ** (_SLOWING * power) * to_beat)
 
 
 def _score(state: FitState, network: Network) -> float:

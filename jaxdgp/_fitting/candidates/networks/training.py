@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxdgp._fitting.candidates.networks import soap
+from jaxdgp._fitting.journal import Journal, Note
 from jaxdgp._fitting.state import FitState
 from jaxdgp._model.network import Network, Perceptron
 from jaxdgp._model.state import Model
@@ -43,7 +44,9 @@ class _Rows(NamedTuple):
     seen: Array
 
 
-def train(state: FitState, steps: int, devices: Devices, progress: Progress) -> Network:
+def train(
+    state: FitState, steps: int, devices: Devices, progress: Progress, journal: Journal
+) -> Network:
     """A whole schedule of about so many steps for each member."""
     data, devices = state.data, devices.single().suited_to(state.data)
     order = np.argsort(~state.used, kind="stable")
@@ -54,11 +57,15 @@ def train(state: FitState, steps: int, devices: Devices, progress: Progress) -> 
     members = [_start(sizes, rng) for _ in range(_MEMBERS)]
     seeds = rng.integers(2**31, size=_MEMBERS)
     rounds = steps // _ROUND
-    for first in range(0, rounds, _ROUNDS_A_CALL):
+    name, done = journal.name(state, "train", steps), 0
+    if note := journal.recalled(name):
+        done, members = jax.tree.structure((done, members)).unflatten(note.arrays)
+    for first in range(done, rounds, _ROUNDS_A_CALL):
         progress.show("networks", first, rounds)
         span = first, min(first + _ROUNDS_A_CALL, rounds)
         each = list(zip(members, seeds, strict=True))
         members = devices.abreast(_advance, state.model, each, rows, span, rounds)
+        journal.note(name, Note(arrays=jax.tree.leaves((span[1], members))))
     return Network(tuple(jax.tree.map(np.float64, member.perceptron) for member in members))
 
 
