@@ -43,9 +43,11 @@ def run_commands(code: str) -> None:
 
 
 def printed_by(example: re.Match, names: dict) -> str:
-    """What an example prints, with its warnings."""
+    """What an example prints, with the warnings that are meant for users."""
     printed = io.StringIO()
     with contextlib.redirect_stdout(printed), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
         if example["language"] == "python":
             exec(example["code"], names)

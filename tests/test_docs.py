@@ -1,4 +1,4 @@
-"""The examples in the README and the docs run, and the API page lists what is public."""
+"""The manual's examples print what it shows, and the API page lists what is public."""
 
 import doctest
 import importlib
@@ -7,6 +7,7 @@ import re
 import examples
 import jax
 import numpy as np
+import printed
 import pytest
 
 import jaxdgp
@@ -18,9 +19,40 @@ PAGES = examples.PAGES
     "name", [name for name, page in PAGES.items() if examples.EXAMPLE.search(page.read_text())]
 )
 @pytest.mark.slow
-def test_the_examples_run(name, tmp_path):
+def test_the_examples_print_what_is_shown(name, tmp_path):
     with jax.numpy_rank_promotion("allow"):
-        examples.run(PAGES[name], figures=tmp_path)
+        fresh = examples.run(PAGES[name], figures=tmp_path)
+    found = printed.differences(PAGES[name].read_text(encoding="utf-8"), fresh, name)
+    assert not found, "\n".join([*found, f"To write it anew: python docs/examples.py {name}"])
+
+
+VERDICT = """The fit is good. Its lowest value is -58.6, counting from 1:
+  Typical error   0.13
+  blend: 99% smooth; 1% plain
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "passes"),
+    [
+        ("-58.6", "-58.9124", True),
+        ("0.13", "8.6e-02", True),
+        ("Its lowest", "Its\nlowest", True),
+        ("99% smooth; 1% plain", "100% smooth", True),
+        ("-58.6", "-63.1", False),
+        ("-58.6", "58.6", False),
+        ("-58.6", "nan", False),
+        ("0.13", "0.013", False),
+        ("from 1", "from 0", False),
+        ("good", "very good", False),
+        ("plain\n", "plain\nOne more line.\n", False),
+        (VERDICT, "", False),
+    ],
+)
+def test_outputs_may_differ_by_other_draws_but_not_by_a_word_or_a_figure(old, new, passes):
+    page = f"```python\nprint(verdict)\n```\n\n```text\n{VERDICT}```\n"
+    for pair in (page, page.replace(old, new)), (page.replace(old, new), page):
+        assert (printed.differences(*pair, "fitting.md") == []) == passes
 
 
 @pytest.mark.parametrize("name", PAGES)
