@@ -2,7 +2,7 @@
 
 On another processor a fit differs by rounding, and so its chains take other draws. The words and
 the counts must still be the same, and the answers close. What a fit says of its own error moves
-far more. Across instruction sets and backends, answers moved by up to 2%, and errors by up to 1.7
+far more. Across instruction sets and backends, answers moved by up to 2%, and errors by up to 2.4
 times.
 """
 
@@ -12,7 +12,7 @@ from decimal import Decimal
 import examples
 
 CLOSE = 1.05  # the ratio within which a figure must lie, beside one unit of its last digit
-ROUGH = 3.0  # the same, on a line that `ROUGH_LINES` finds
+ROUGH = 5.0  # the same, on a line that `ROUGH_LINES` finds
 ROUGH_LINES = re.compile(
     r"(?i)error|, sd |variance times|inside their|chi-squared|effective draws|ruled out| MB"
     r"|^(lengthscale|additive|plain|smooth|draws:)"
