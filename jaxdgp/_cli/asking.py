@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxdgp._cli import columns, matching
-from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._cli.tables import Table
 from jaxdgp._cli.values import Family
 from jaxdgp._common import units
 from jaxdgp._common.checks import listed
@@ -36,9 +36,8 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
     inputs = fit_of(posterior).runs.inputs
     found = entries(options, posterior, *["bounds"] * with_bounds, "inputs")
     if options.samples:
-        table = Table(options.samples, Reading(None, None, None))
+        table = Table.filled(options.samples)
         names = [name for name in inputs.titles if table.named and table.has(name)]
-        table.keep_rows(table.filled_rows)
         table.leave_out_totals()
         if not names or len(table.lines) < 3 or set(names) & set(found):
             raise ValueError(
@@ -48,9 +47,7 @@ def variation(options: Namespace, posterior: Posterior, with_bounds: bool) -> di
         for name in names:
             own, is_choice = table.find(name), bool(inputs.levels[inputs.titles.index(name)])
             matching.require_unit(posterior, name, table.columns[own].unit, table.path)
-            found[name] = columns.points(
-                table, [own], [own] * is_choice, spared=~table.filled_rows
-            )[own]
+            found[name] = columns.points(table, [own], [own] * is_choice, ~table.filled_rows)[own]
     pairs = {
         tuple(title(name, posterior, inputs, "--correlation") for name in names): value
         for names, value in options.correlation or []
@@ -107,8 +104,7 @@ def goal(options: Namespace, posterior: Posterior) -> dict[str, Any]:
 
 def pending(path: str, posterior: Posterior) -> pd.DataFrame:
     """The rows of a table that have no response yet."""
-    table = Table(path, Reading(None, None, None))
-    table.keep_rows(table.filled_rows)
+    table = Table.filled(path)
     chosen = matching.for_model(table, posterior, scored=False)
     x = matching.points(table, posterior, chosen.inputs, spared=~table.filled_rows)
     responses = [name for name in fit_of(posterior).outputs.given if table.has(name)]

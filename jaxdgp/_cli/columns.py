@@ -1,7 +1,6 @@
 """Which columns of a training table are the inputs, which the responses, and which neither."""
 
 import re
-import warnings
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import pandas as pd
 
 from jaxdgp._cli.tables import Table, kinds
 from jaxdgp._common import formatting, sizes, units
-from jaxdgp._common.checks import listed
+from jaxdgp._common.checks import listed, warn
 from jaxdgp._data import frames, outcomes, patterns, status
 from jaxdgp._data import gradients as given_gradients
 from jaxdgp._data.categories import MOST_LEVELS
@@ -167,7 +166,7 @@ def _check_for_counters(table: Table, inputs: list[str]) -> None:
                 "inputs with --inputs."
             )
         if counts:
-            _warn(f"{name!r} seems to count rows. If it is no input, leave it out with --inputs.")
+            warn(f"{name!r} seems to count rows. If it is no input, leave it out with --inputs.")
 
 
 def _refuse_derivatives(table: Table, names: list[str]) -> None:
@@ -357,7 +356,3 @@ def summary(table: Table, training: Training) -> str:
     if table.commented:
         rows.append(("left out:", f"line {listed(table.commented)}: commented out"))
     return f"Read {np.sum(~failed):,} runs from {table.path}.\n{formatting.table(rows)}"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=1)

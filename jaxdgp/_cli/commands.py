@@ -66,12 +66,24 @@ def _run(options: Namespace) -> None:
         progress.stage("loading JAX")
         from jaxdgp._cli import measuring, modeling, questions, running, updating
 
-    commands = modeling.COMMANDS | questions.COMMANDS | measuring.COMMANDS
-    commands |= {"update": updating.update, "run": running.run}
+    command = {
+        "fit": modeling.fit,
+        "predict": modeling.predict,
+        "score": modeling.score,
+        "demo": modeling.demo,
+        "validate": questions.validate,
+        "report": questions.report,
+        "export": questions.export,
+        "suggest": questions.suggest,
+        "calibrate": measuring.calibrate,
+        "history-match": measuring.history_match,
+        "update": updating.update,
+        "run": running.run,
+    }.get(options.command, questions.ask)
     # An update loads its model under the lock, so that it builds on the writer before it.
     writes_model = options.command in ("fit", "update")
     with atomic.locked(options.output) if writes_model else contextlib.nullcontext():
-        commands[options.command](options, *tables)
+        command(options, *tables)
 
 
 def _given(options: Namespace, *names: str) -> list[str]:

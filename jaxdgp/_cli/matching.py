@@ -1,7 +1,6 @@
 """Matches the columns of a table to those of a model, and lays out tables that will match."""
 
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxdgp._cli import columns
 from jaxdgp._cli.columns import Choice, Training, refuse_counter
 from jaxdgp._cli.tables import Table
 from jaxdgp._common import units
-from jaxdgp._common.checks import listed
+from jaxdgp._common.checks import listed, warn
 from jaxdgp._data import categories
 from jaxdgp._data.gradients import label_of
 from jaxdgp._fitted import fit_of
@@ -219,10 +218,9 @@ def take_gradients(
         labels = list(filter(table.has, own))
         names = [table.find(label, by_number=False) for label in labels]
     if lacking := [label for label in own if not (given or label in labels)]:
-        warnings.warn(
+        warn(
             f"{table.path} has no column {listed(lacking)}, so those derivatives are unknown for "
-            "its runs. If it has them under other names, give --gradients.",
-            stacklevel=1,
+            "its runs. If it has them under other names, give --gradients."
         )
     for label, name in zip(labels, names, strict=True):
         trained = (each for each in own if units.apart(each)[0] == units.apart(label)[0])

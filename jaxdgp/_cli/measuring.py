@@ -2,7 +2,6 @@
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ _ROLES = ("output", "value", "sd")  # the columns of a table that has a row for 
 def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     """The history match if ``rules_out``, and otherwise the calibration."""
     reading = Reading(options.sheet, options.header, options.decimal)
-    table = filled(options.measured, reading)
+    table = Table.filled(options.measured, reading)
     table.leave_out_totals()
     measured = measurements(table, posterior)
     question = asking.variation(options, posterior, with_bounds=options.command != "suggest")
@@ -44,15 +43,9 @@ def answer(options: Namespace, posterior: Posterior, rules_out: bool) -> Any:
     return jaxdgp.analysis.history_match(posterior, measured, cutoff=cutoff, **question)
 
 
-def filled(path: str, reading: Reading) -> Table:
-    table = Table(path, reading)
-    table.keep_rows(table.filled_rows)
-    return table
-
-
 def _beside(path: str, options: Namespace) -> Table:
     """A second table has a sheet and a header of its own, and the same decimal mark."""
-    return filled(path, Reading(None, None, options.decimal))
+    return Table.filled(path, Reading(decimal=options.decimal))
 
 
 def _settings(table: Table, posterior: Posterior) -> pd.DataFrame:
@@ -168,7 +161,7 @@ def covariance(table: Table, posterior: Posterior) -> pd.DataFrame | np.ndarray:
     return pd.DataFrame(matrix, titles(rows) if is_labeled else None, pd.Index(titles(names)))
 
 
-def _calibrate(options: Namespace) -> None:
+def calibrate(options: Namespace) -> None:
     posterior = jaxdgp.load(options.model)
     at = options.predict and _settings(_beside(options.predict, options), posterior)
     found = answer(options, posterior, rules_out=False)
@@ -196,7 +189,7 @@ def _draw(found: Any, figure: Any) -> None:
     jaxdgp.plot.measurements(found, below.add_subplot())
 
 
-def _history_match(options: Namespace) -> None:
+def history_match(options: Namespace) -> None:
     found = answer(options, jaxdgp.load(options.model), rules_out=True)
     print(found)
     _write(options.output, found.samples)
@@ -206,9 +199,3 @@ def _write(path: str | None, points: pd.DataFrame) -> None:
     if path:
         numbered = [("draw", np.arange(len(points)) + 1)]
         output.write_table(path, numbered + [(str(name), own) for name, own in points.items()])
-
-
-COMMANDS: dict[str, Callable[..., None]] = {
-    "calibrate": _calibrate,
-    "history-match": _history_match,
-}

@@ -1,9 +1,7 @@
 """The commands that fit a model to a table, or apply one to it."""
 
 import time
-import warnings
 from argparse import Namespace
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from jaxdgp._cli import columns, matching, output, questions
 from jaxdgp._cli.columns import Training
 from jaxdgp._cli.fit_options import FIT_OPTIONS
 from jaxdgp._cli.tables import Table
+from jaxdgp._common.checks import warn
 from jaxdgp._data import failures, patterns
 from jaxdgp._fitted import fit_of
 from jaxdgp._fitting.options import check
@@ -23,7 +22,7 @@ from jaxdgp._storage import files
 _MOST_NAMED = 40
 
 
-def _fit(options: Namespace, table: Table, training: Training) -> None:
+def fit(options: Namespace, table: Table, training: Training) -> None:
     settings = {name: value for name, value in vars(options).items() if name in FIT_OPTIONS}
     for name in settings.keys() & {"start", "lower"}:
         settings[name] = jaxdgp.load(settings[name])
@@ -67,7 +66,7 @@ def judge(posterior: jaxdgp.Posterior) -> None:
     try:
         print(f"\n{posterior.validate()}")
     except (ValueError, FloatingPointError) as error:
-        warnings.warn(f"The fit could not be validated. {error}", stacklevel=1)
+        warn(f"The fit could not be validated. {error}")
 
 
 def runs_of(
@@ -87,7 +86,7 @@ def runs_of(
     return matching.points(table, posterior, inputs, spared=columns.failed_runs(y)), y
 
 
-def _predict(options: Namespace, table: Table) -> None:
+def predict(options: Namespace, table: Table) -> None:
     """An empty row of the table gets an empty row of results."""
     posterior = jaxdgp.load(options.model)
     chosen = matching.for_model(table, posterior, scored=False)
@@ -146,7 +145,7 @@ def _scores(
     return scores
 
 
-def _score(options: Namespace, table: Table) -> None:
+def score(options: Namespace, table: Table) -> None:
     posterior = jaxdgp.load(options.model)
     table.keep_rows(table.filled_rows)
     x, frame = runs_of(table, posterior, options)
@@ -159,7 +158,7 @@ def _score(options: Namespace, table: Table) -> None:
             print(name + suffix, f"{value:.6g}")
 
 
-def _demo(options: Namespace) -> None:
+def demo(options: Namespace) -> None:
     x = functions.latin_hypercube(500, 2, seed=0)
     x_test = functions.latin_hypercube(500, 2, seed=1)
     print(f"The Schaffer function, 500 runs, on the {jaxdgp.backend()} backend")
@@ -173,11 +172,3 @@ def _demo(options: Namespace) -> None:
         seconds = time.perf_counter() - began
         print(f"{name:<16}{s['rmse']:>9.4f}{s['crps']:>9.4f}{s['coverage']:>9.1%}{seconds:>9.0f}")
     questions.write_report(posteriors["default fit"], options.output)
-
-
-COMMANDS: dict[str, Callable[..., None]] = {
-    "fit": _fit,
-    "predict": _predict,
-    "score": _score,
-    "demo": _demo,
-}

@@ -100,11 +100,6 @@ def check(command: str, path: str, *sources: str) -> None:
     atomic.require_replaceable(path, kind)
 
 
-def write(path: str, contents: bytes) -> None:
-    """Whole, or not at all."""
-    atomic.write_whole(path, lambda file: file.write(contents))
-
-
 def write_picture(path: str, draw: Callable[[Any], object]) -> None:
     """``draw`` gets a Matplotlib figure."""
     from matplotlib.figure import Figure  # It is slow to import.
@@ -117,6 +112,7 @@ def write_picture(path: str, draw: Callable[[Any], object]) -> None:
 def write_table(path: str | None, columns: Iterable[tuple[str, Any]]) -> None:
     """Named columns, to a file whose name says its format, or else to standard output."""
     if path:
-        write(path, as_named(path, columns))
+        contents = as_named(path, columns)
+        atomic.write_whole(path, lambda file: file.write(contents))
     else:
         sys.stdout.write(as_csv(columns))

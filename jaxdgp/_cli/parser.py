@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import jaxdgp
 from jaxdgp._cli import values
-from jaxdgp._cli.fit_options import FIT_OPTIONS, SWITCH
+from jaxdgp._cli.fit_options import FIT_OPTIONS, SWITCH, several
 from jaxdgp._common import vocabulary
 
 _TABLES = """A table has a row for each run, and may have a header. It is text, with commas,
@@ -21,21 +21,23 @@ _MEASURED = """MEASURED has the columns output, value and perhaps sd. Or it has 
 response that was measured, and perhaps one named sd_NAME for its errors. A column that is named for
 an input is a known setting. The other inputs are the unknowns, and --inputs gives their priors. """
 _SEVERAL = ("--target", "--noise", "--gradients")
-_QUESTIONS = [
-    "optimum",
-    "pareto",
-    "exceedance",
-    "chance",
-    "distribution",
-    "sensitivity",
-    "calibrate",
-    "history-match",
-]
+_QUESTIONS = "optimum", "pareto", "exceedance", "chance", "distribution", "sensitivity"
+_QUESTIONS += "calibrate", "history-match"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message}. See '{self.prog} --help'.\n")
+
+    def add(self, name: str, what: str, words: str, **settings: Any) -> None:
+        """``what`` stands for its value in the help."""
+        self.add_argument(*name.split(), metavar=what, help=words, **settings)
+
+    def add_flag(self, flag: str, words: str) -> None:
+        self.add_argument(*flag.split(), action="store_true", help=words)
+
+    def add_list(self, flag: str, what: str, words: str, read: Any = None) -> None:
+        self.add_argument(flag, **several(what, words, read))
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -79,23 +81,22 @@ def build() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxdgp", description="Surrogates of simulators, with error bars.")
     parser.add_argument("--version", action="version", version=jaxdgp.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (
-        _add_design,
-        _add_fit,
-        _add_questions,
-        _add_decisions,
-        _add_chances,
-        _add_measurements,
-        _add_next_runs,
-        _add_predictions,
-    ):
-        add(commands)
+    _add_design(commands)
+    _add_fit(commands)
+    _add_questions(commands)
+    _add_decisions(commands)
+    _add_chances(commands)
+    _add_measurements(commands)
+    _add_next_runs(commands)
+    _add_predictions(commands)
     run = _command(commands, "run", "run a simulator until a study's question is answered")
-    run.add_argument("study", metavar="STUDY", help="a TOML file with the inputs, command and goal")
-    run.add_argument("--dry-run", action="store_true", help="show one filled-in run, and make none")
-    _add_quiet(run)
+    run.add("study", "STUDY", "a TOML file with the inputs, command and goal")
+    run.add_flag("--dry-run", "show one filled-in run, and make none")
+    run.add_flag("-q --quiet", "show no progress")
     demo = _command(commands, "demo", "fit a test function, print the scores, and write a report")
-    _add_output(demo, "FILE", "the report (default: jaxdgp-demo.html)", default="jaxdgp-demo.html")
+    demo.add(
+        "-o --output", "FILE", "the report (default: jaxdgp-demo.html)", default="jaxdgp-demo.html"
+    )
     return parser
 
 
@@ -107,29 +108,26 @@ def _command(commands: Any, name: str, purpose: str, epilog: str | None = None) 
 
 def _on_a_model(commands: Any, name: str, purpose: str, epilog: str | None = None) -> _Parser:
     command = _command(commands, name, purpose, epilog)
-    command.add_argument("model", metavar="MODEL", help="a file from 'jaxdgp fit'")
+    command.add("model", "MODEL", "a file from 'jaxdgp fit'")
     return command
-
-
-def _add_output(command: _Parser, what: str, words: str, **settings: Any) -> None:
-    command.add_argument("-o", "--output", metavar=what, help=words, **settings)
 
 
 def _add_targets(command: _Parser, default: str) -> None:
     words = f"the response, or several (default: {default})"
-    command.add_argument("--target", metavar="COLUMN", action="append", help=words)
+    command.add("--target", "COLUMN", words, action="append")
 
 
 def _add_reading(command: _Parser) -> None:
-    add = command.add_argument
-    add("--sheet", metavar="NAME", help="of a workbook, by its name or its number from 1")
-    add("--header", metavar="LINE", type=int, help="the line of the names, or 0 (default: found)")
-    add("--decimal", choices=("point", "comma"), help="the other mark then separates thousands")
+    command.add("--sheet", "NAME", "of a workbook, by its name or its number from 1")
+    command.add("--header", "LINE", "the line of the names, or 0 (default: found)", type=int)
+    command.add_argument(
+        "--decimal", choices=("point", "comma"), help="the other mark then separates thousands"
+    )
 
 
 def _add_responses(command: _Parser) -> None:
     words = "a second table, if the first holds only the inputs"
-    command.add_argument("responses", metavar="RESPONSES", nargs="?", help=words)
+    command.add("responses", "RESPONSES", words, nargs="?")
     words = "what to do with a run whose response is missing (default: drop)"
     command.add_argument("--missing", choices=vocabulary.MISSING, default="drop", help=words)
     _add_reading(command)
@@ -137,119 +135,98 @@ def _add_responses(command: _Parser) -> None:
 
 def _add_noise(command: _Parser) -> None:
     words = "each run's known noise variance: one column, or one for each response"
-    command.add_argument("--noise", metavar="COLUMN", action="append", help=words)
+    command.add("--noise", "COLUMN", words, action="append")
 
 
 def _add_gradients(command: _Parser, default: str) -> None:
     words = f"derivatives of the responses, named like dlift/dmach (default: {default})"
-    command.add_argument("--gradients", metavar="COLUMN", action="append", help=words)
-
-
-def _add_quiet(command: _Parser) -> None:
-    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    command.add("--gradients", "COLUMN", words, action="append")
 
 
 def _add_bounds(command: _Parser) -> None:
     words = "NAME=VALUE fixes an input, and NAME=A,B chooses levels (default: as in the fit)"
-    _add_list(command, "--bounds", "NAME=LOW:HIGH", words, type=values.entry)
+    command.add_list("--bounds", "NAME=LOW:HIGH", words, values.entry)
     command.add_argument("--seed", type=int, default=0, help="(default: 0)")
-
-
-def _add_list(command: _Parser, flag: str, what: str, words: str, **settings: Any) -> None:
-    command.add_argument(flag, metavar=what, nargs="+", action="extend", help=words, **settings)
 
 
 def _add_variation(command: _Parser) -> None:
     words = "how an input varies, such as wall=normal:8:0.1; it also takes what --bounds does"
-    _add_list(command, "--inputs", "NAME=DISTRIBUTION", words, type=values.entry)
-    _add_list(command, "--correlation", "A,B=NUMBER", "of two inputs", type=values.correlation)
-    words = "a table with a row for each sample of some inputs"
-    command.add_argument("--samples", metavar="TABLE", help=words)
+    command.add_list("--inputs", "NAME=DISTRIBUTION", words, values.entry)
+    command.add_list("--correlation", "A,B=NUMBER", "of two inputs", values.correlation)
+    command.add("--samples", "TABLE", "a table with a row for each sample of some inputs")
 
 
 def _add_constraints(command: _Parser) -> None:
     words = "each in quotes, such as 'stress <= 200' or 'depth <= 3 * width'"
-    _add_list(command, "--constraints", "TEXT", words)
+    command.add_list("--constraints", "TEXT", words)
 
 
 def _add_objectives(command: _Parser) -> None:
-    _add_list(command, "--minimize", "NAME", "responses that are to be low")
-    _add_list(command, "--maximize", "NAME", "responses that are to be high")
+    command.add_list("--minimize", "NAME", "responses that are to be low")
+    command.add_list("--maximize", "NAME", "responses that are to be high")
 
 
 def _add_design(commands: Any) -> None:
     design = _command(commands, "design", "write a first table of runs that fill the bounds")
-    design.add_argument(
-        "bounds",
-        metavar="NAME=LOW:HIGH",
-        type=values.bounds_or_levels,
-        nargs="+",
-        help="an input with its bounds, or NAME=A,B,C for a category",
-    )
+    words = "an input with its bounds, or NAME=A,B,C for a category"
+    design.add("bounds", "NAME=LOW:HIGH", words, type=values.bounds_or_levels, nargs="+")
     design.add_argument("-n", "--runs", type=int, help="how many (default: ten for each input)")
     _add_options(design, "integer", "periodic", "log", "steps", "only_if")
     _add_constraints(design)
     words = "an empty column for a response; repeat it for several (default: response)"
-    design.add_argument("--target", metavar="NAME", action="append", help=words)
+    design.add("--target", "NAME", words, action="append")
     design.add_argument("--seed", type=int, default=0, help="(default: 0)")
-    _add_output(design, "OUT", "(default: standard output)")
+    design.add("-o --output", "OUT", "(default: standard output)")
 
 
 def _add_fit(commands: Any) -> None:
     fit = _command(commands, "fit", "fit a surrogate to a table of runs, and judge it", _TABLES)
-    fit.add_argument("train", metavar="TRAIN", help="the table of runs")
-    _add_output(fit, "MODEL", "the file to write", required=True)
+    fit.add("train", "TRAIN", "the table of runs")
+    fit.add("-o --output", "MODEL", "the file to write", required=True)
     _add_targets(fit, "the last column of numbers")
-    fit.add_argument(
-        "--inputs",
-        metavar="COLUMN",
-        nargs="+",
-        help="(default: all others but counters, labels and remarks)",
+    fit.add(
+        "--inputs", "COLUMN", "(default: all others but counters, labels and remarks)", nargs="+"
     )
     words = "inputs whose numbers are codes for categories; text needs no such mark"
-    fit.add_argument("--categorical", metavar="COLUMN", nargs="+", help=words)
+    fit.add("--categorical", "COLUMN", words, nargs="+")
     _add_noise(fit)
     _add_gradients(fit, "none")
     _add_responses(fit)
-    _add_quiet(fit)
+    fit.add_flag("-q --quiet", "show no progress")
     _add_options(fit, *FIT_OPTIONS)
 
 
 def _add_options(command: _Parser, *names: str) -> None:
-    """A flag that takes a list may be repeated."""
     for name in names:
-        settings: Any = FIT_OPTIONS[name] | (
-            {"action": "extend"} if "nargs" in FIT_OPTIONS[name] else {}
-        )
-        command.add_argument(f"--{name.replace('_', '-')}", default=argparse.SUPPRESS, **settings)
+        flag = f"--{name.replace('_', '-')}"
+        command.add_argument(flag, default=argparse.SUPPRESS, **FIT_OPTIONS[name])
 
 
 def _add_questions(commands: Any) -> None:
     validate = _on_a_model(commands, "validate", "say how well it predicts runs it had not seen")
-    _add_output(validate, "OUT", "also write those predictions as a table")
+    validate.add("-o --output", "OUT", "also write those predictions as a table")
 
     report = _on_a_model(commands, "report", "write one web page, with the verdict and an explorer")
-    _add_output(report, "FILE", "the HTML file to write", required=True)
+    report.add("-o --output", "FILE", "the HTML file to write", required=True)
     words = "a section with an answer: its command in quotes, such as 'optimum --maximize'"
-    _add_list(report, "--ask", "QUESTION", words)
+    report.add_list("--ask", "QUESTION", words)
 
-    export = _on_a_model(
-        commands, "export", "write the surrogate as C, as NumPy code, or as an FMU"
-    )
-    _add_output(export, "FILE", "its name ends in .c, .py or .fmu", required=True)
+    purpose = "write the surrogate as C, as NumPy code, or as an FMU"
+    export = _on_a_model(commands, "export", purpose)
+    export.add("-o --output", "FILE", "its name ends in .c, .py or .fmu", required=True)
     words = "whether the standard deviation has a run's noise too (default: yes)"
     export.add_argument("--run-noise", action=SWITCH, default=True, help=words)
     words = "a fit whose numbers would take more gets a smaller stand-in (default: 50)"
     export.add_argument("--megabytes", type=float, default=50, help=words)
 
     sensitivity = _on_a_model(commands, "sensitivity", "say which inputs matter: Sobol indices")
-    sensitivity.add_argument("--target", metavar="NAME", help="a response, or a formula")
-    sensitivity.add_argument("--pairs", action="store_true", help="add the shares of pairs")
+    sensitivity.add("--target", "NAME", "a response, or a formula")
+    sensitivity.add_flag("--pairs", "add the shares of pairs")
     words = "inputs that count as one, such as shape=width,height"
-    _add_list(sensitivity, "--groups", "NAME=INPUTS", words, type=values.group)
+    sensitivity.add_list("--groups", "NAME=INPUTS", words, values.group)
     words = "give Shapley effects instead, which also serve inputs that depend on each other"
-    sensitivity.add_argument("--shapley", action="store_true", help=words)
-    _add_output(sensitivity, "OUT", "also write the indices as a table")
+    sensitivity.add_flag("--shapley", words)
+    sensitivity.add("-o --output", "OUT", "also write the indices as a table")
 
     _add_variation(sensitivity)
     for each in (report, sensitivity):
@@ -258,22 +235,21 @@ def _add_questions(commands: Any) -> None:
 
 def _add_tolerances(command: _Parser) -> None:
     words = "how far an input strays from its nominal value: a=5%%, a=-0.2:0.2 or a=normal:0:0.1"
-    _add_list(command, "--tolerances", "NAME=DISTRIBUTION", words, type=values.entry)
+    command.add_list("--tolerances", "NAME=DISTRIBUTION", words, values.entry)
 
 
 def _add_decisions(commands: Any) -> None:
-    optimum = _on_a_model(
-        commands, "optimum", "find the inputs with the lowest predicted response", _DISTRIBUTIONS
-    )
-    optimum.add_argument("--maximize", action="store_true", help="find the highest instead")
-    optimum.add_argument("--target", metavar="NAME", help="a response, or a formula")
-    _add_output(optimum, "OUT", "also write the point as a table")
+    purpose = "find the inputs with the lowest predicted response"
+    optimum = _on_a_model(commands, "optimum", purpose, _DISTRIBUTIONS)
+    optimum.add_flag("--maximize", "find the highest instead")
+    optimum.add("--target", "NAME", "a response, or a formula")
+    optimum.add("-o --output", "OUT", "also write the point as a table")
     _add_tolerances(optimum)
 
     pareto = _on_a_model(commands, "pareto", "find the best trade-offs of two or three responses")
     _add_objectives(pareto)
-    _add_output(pareto, "OUT", "also write all the designs as a table")
-    pareto.add_argument("--plot", metavar="FILE", help="also draw them, in a PNG file")
+    pareto.add("-o --output", "OUT", "also write all the designs as a table")
+    pareto.add("--plot", "FILE", "also draw them, in a PNG file")
     for each in (optimum, pareto):
         _add_constraints(each)
         words = "the least chance that the constraints hold (default: 0.95)"
@@ -290,15 +266,15 @@ def _add_chances(commands: Any) -> None:
     purpose = "give a response's mean, spread and quantiles, when the inputs vary"
     distribution = _on_a_model(commands, "distribution", purpose, _DISTRIBUTIONS)
     for each in (exceedance, distribution):
-        each.add_argument("--target", metavar="NAME", help="a response, or a formula")
+        each.add("--target", "NAME", "a response, or a formula")
     purpose = "say how likely several conditions are to hold together, when the inputs vary"
     chance = _on_a_model(commands, "chance", purpose, _DISTRIBUTIONS)
-    chance.add_argument("conditions", metavar="CONDITION", nargs="+", help="such as 'gain >= 20'")
+    chance.add("conditions", "CONDITION", "such as 'gain >= 20'", nargs="+")
     _add_tolerances(chance)
     for each in (exceedance, chance, distribution):
         _add_variation(each)
         _add_bounds(each)
-        _add_output(each, "OUT", "also write the answer as a table")
+        each.add("-o --output", "OUT", "also write the answer as a table")
 
 
 def _add_errors(command: _Parser, with_discrepancy: bool) -> None:
@@ -311,67 +287,60 @@ def _add_errors(command: _Parser, with_discrepancy: bool) -> None:
     words = "whether the measurements have a run's noise too (default: yes)"
     command.add_argument("--run-noise", action=SWITCH, default=True, help=words)
     if with_discrepancy:
-        words = "allow for what the simulator gets wrong"
-        command.add_argument("--discrepancy", action="store_true", help=words)
+        command.add_flag("--discrepancy", "allow for what the simulator gets wrong")
 
 
 def _add_measurements(commands: Any) -> None:
     purpose = "find the values of unknown inputs that agree with measurements"
     calibrate = _on_a_model(commands, "calibrate", purpose, _MEASURED + _DISTRIBUTIONS)
-    calibrate.add_argument("--plot", metavar="FILE", help="also draw the answer, in a PNG file")
+    calibrate.add("--plot", "FILE", "also draw the answer, in a PNG file")
     calibrate.add_argument("--draws", type=int, help="how many to draw (default: 4000)")
-    words = "also print the responses at the settings in this table"
-    calibrate.add_argument("--predict", metavar="TABLE", help=words)
+    calibrate.add("--predict", "TABLE", "also print the responses at the settings in this table")
     purpose = "find the values of unknown inputs that measurements do not rule out"
     match = _on_a_model(commands, "history-match", purpose, _MEASURED + _DISTRIBUTIONS)
     words = "in standard deviations (default: 3, or more for many measurements)"
     match.add_argument("--cutoff", type=float, help=words)
     for each in (calibrate, match):
-        each.add_argument("measured", metavar="MEASURED", help="the table of measurements")
+        each.add("measured", "MEASURED", "the table of measurements")
         _add_errors(each, with_discrepancy=each is calibrate)
         _add_variation(each)
         _add_bounds(each)
-        _add_output(each, "OUT", "also write the draws as a table")
+        each.add("-o --output", "OUT", "also write the draws as a table")
 
 
 def _add_next_runs(commands: Any) -> None:
-    suggest = _on_a_model(
-        commands, "suggest", "write the next runs, with empty responses", _DISTRIBUTIONS
-    )
+    purpose = "write the next runs, with empty responses"
+    suggest = _on_a_model(commands, "suggest", purpose, _DISTRIBUTIONS)
     suggest.add_argument("-n", "--runs", type=int, default=1, help="how many (default: 1)")
     words = "what the runs are for (default: what the other options imply, or else predict)"
     suggest.add_argument("--goal", choices=vocabulary.GOALS, help=words)
     words = "find where the response crosses this; write a negative one as --limit=-1e-3"
     suggest.add_argument("--limit", type=float, help=words)
-    suggest.add_argument("--target", metavar="NAME", help="a response, or a formula")
+    suggest.add("--target", "NAME", "a response, or a formula")
     _add_objectives(suggest)
     _add_constraints(suggest)
     _add_variation(suggest)
     _add_tolerances(suggest)
     words = "a table of runs that have been started; rows that have a response are passed over"
-    suggest.add_argument("--pending", metavar="TABLE", help=words)
+    suggest.add("--pending", "TABLE", words)
     words = "sharpen the calibration to this table, which is as for 'calibrate'"
-    suggest.add_argument("--measured", metavar="TABLE", help=words)
-    words = "with --measured, give the next wave of a history match instead"
-    suggest.add_argument("--wave", action="store_true", help=words)
+    suggest.add("--measured", "TABLE", words)
+    suggest.add_flag("--wave", "with --measured, give the next wave of a history match instead")
     _add_errors(suggest, with_discrepancy=True)
     _add_bounds(suggest)
-    _add_output(suggest, "OUT", "(default: standard output)")
+    suggest.add("-o --output", "OUT", "(default: standard output)")
 
     update = _on_a_model(commands, "update", "add runs to a surrogate, and judge it", _TABLES)
-    update.add_argument("table", metavar="MORE", help="the new runs, with their responses")
-    _add_output(
-        update,
-        "MODEL",
-        "the file to write (default: the model's own; the old one is kept as MODEL.bak)",
-    )
+    update.add("table", "MORE", "the new runs, with their responses")
+    words = "the file to write (default: the model's own; the old one is kept as MODEL.bak)"
+    update.add("-o --output", "MODEL", words)
     words = "if a run that the model has comes with other values: replace it, or add another run"
     update.add_argument("--changed", choices=("replace", "add"), help=words)
     _add_targets(update, "the model's")
     _add_noise(update)
     _add_gradients(update, "the model's")
     _add_responses(update)
-    _add_quiet(update)
+    update.add_flag("-q --quiet", "show no progress")
 
 
 def _add_predictions(commands: Any) -> None:
@@ -380,15 +349,13 @@ def _add_predictions(commands: Any) -> None:
     purpose = "compare a surrogate's predictions with runs that it has not seen"
     score = _on_a_model(commands, "score", purpose, _TABLES)
     for each, table in ((predict, "NEW"), (score, "TEST")):
-        each.add_argument("table", metavar=table, help="columns match by name, or else by place")
+        each.add("table", table, "columns match by name, or else by place")
         each.add_argument(
             "--level", type=float, default=0.95, help="of the interval (default: 0.95)"
         )
-    _add_output(predict, "OUT", "(default: standard output)")
-    words = "write the table's own columns before the results"
-    predict.add_argument("--with-inputs", action="store_true", help=words)
-    words = "add a column with the chance that each run would fail"
-    predict.add_argument("--failure", action="store_true", help=words)
+    predict.add("-o --output", "OUT", "(default: standard output)")
+    predict.add_flag("--with-inputs", "write the table's own columns before the results")
+    predict.add_flag("--failure", "add a column with the chance that each run would fail")
     _add_reading(predict)
     _add_targets(score, "the model's")
     _add_responses(score)

@@ -3,11 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import importlib
 import math
 import shlex
 import shutil
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,9 +16,10 @@ import pandas as pd
 
 from jaxdgp._cli import columns, measuring
 from jaxdgp._cli.study_file import StudyFile
-from jaxdgp._cli.tables import Reading, Table
+from jaxdgp._cli.tables import Table
+from jaxdgp._cli.tables.sources import library
 from jaxdgp._common import units
-from jaxdgp._common.checks import whole
+from jaxdgp._common.checks import warn, whole
 from jaxdgp._data.space import Space
 from jaxdgp._simulators.run_folder import Job
 from jaxdgp.campaign._campaign import Study, conduct
@@ -28,7 +27,6 @@ from jaxdgp.campaign._goal import Goal, Later
 from jaxdgp.campaign._ledger import run_folder
 from jaxdgp.campaign._run import checked
 
-_AS_FOUND = Reading(None, None, None)
 _SCRIPTS = ".py", ".sh", ".jl", ".R", ".pl"
 _YEAR = 365 * 86_400  # seconds
 # submitit ends a job 90 seconds early, SLURM may signal 60 before that, and a run needs its files.
@@ -41,7 +39,7 @@ def run(options: Namespace, file: StudyFile) -> None:
     for key, reader in (("measured", measuring.measurements), ("covariance", measuring.covariance)):
         if key in question:
             question[key] = Later(functools.partial(_read, reader, file.home / question[key]))
-            measuring.filled(str(file.home / file.question[key]), _AS_FOUND)
+            Table.filled(file.home / file.question[key])
     goal = Goal(file.goal, question, whole(file.top.get("seed", 0), "seed", least=0))
     if not (file.budget["options"] or {}).get("devices"):  # The GPU is the simulator's alone.
         jax.config.update("jax_platforms", "cpu")
@@ -56,13 +54,12 @@ def run(options: Namespace, file: StudyFile) -> None:
 
 
 def _read(reader: Any, path: Path, posterior: Any) -> Any:
-    return reader(measuring.filled(str(path), _AS_FOUND), posterior)
+    return reader(Table.filled(path), posterior)
 
 
 def _start(file: StudyFile, space: Space) -> pd.DataFrame:
-    table = Table(str(file.home / file.top["start"]), _AS_FOUND)
+    table = Table.filled(file.home / file.top["start"])
     table.leave_out_totals()
-    table.keep_rows(table.filled_rows)
     for name, unit in file.units.items():
         if units.differ(unit, found := table.columns[table.find(name)].unit):
             raise ValueError(
@@ -85,7 +82,7 @@ def _show_one(study: Study) -> None:
     for name, text in job.files.items():
         print(f"\nIts file {name} would hold:\n\n{text.rstrip()}")
     for word in _missing(job):
-        warnings.warn(f"A run would not find {word}. Check its name.", stacklevel=1)
+        warn(f"A run would not find {word}. Check its name.")
     print("\nNothing has been run, and nothing written.")
 
 
@@ -108,7 +105,7 @@ def _executor(cluster: dict[str, Any], folder: Path, timeout: float | None) -> I
     if len(cluster) > 1:
         raise ValueError("[cluster] has both dask and submitit. Give one.")
     if "dask" in cluster:
-        with _library("distributed").Client(cluster["dask"]) as client:
+        with library("distributed", "This cluster").Client(cluster["dask"]) as client:
             yield client.get_executor()
     elif "submitit" in cluster:
         yield _submitit(folder / "submitit", cluster["submitit"], timeout)
@@ -118,7 +115,7 @@ def _executor(cluster: dict[str, Any], folder: Path, timeout: float | None) -> I
 
 def _submitit(folder: Path, parameters: dict[str, Any], timeout: float | None) -> Any:
     """Left to itself, it gives a job five minutes on SLURM, and two on this machine."""
-    executor = _library("submitit").AutoExecutor(folder)
+    executor = library("submitit", "This cluster").AutoExecutor(folder)
     is_local = executor.cluster == "local"
     if not (timeout or is_local or {"timeout_min", "slurm_time", "time"} & {*parameters}):
         raise ValueError(
@@ -131,10 +128,3 @@ def _submitit(folder: Path, parameters: dict[str, Any], timeout: float | None) -
     except (AssertionError, NameError, TypeError) as error:
         raise ValueError(f"submitit refuses its parameters in [cluster]. {error}") from None
     return executor
-
-
-def _library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise ValueError(f"This cluster needs a package. Run: pip install {name}") from None

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import traceback
+import warnings
 from collections.abc import Iterable
 from typing import Any, Protocol, TypeVar
 
@@ -45,6 +46,11 @@ def caller_level() -> int:
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
     return 1 + sum(1 for _ in itertools.takewhile(lambda file: file.startswith(package), files))
+
+
+def warn(message: str) -> None:
+    """The warning points to the user's own line."""
+    warnings.warn(message, stacklevel=caller_level())
 
 
 def column_names(table: object) -> tuple[str, ...] | None:

@@ -1,11 +1,10 @@
 """Runs that crashed: those with no response, and those with a code in its place."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxdgp._common.checks import caller_level, listed
+from jaxdgp._common.checks import listed, warn
 from jaxdgp._data import frames
 from jaxdgp._data.inputs import Inputs
 
@@ -53,7 +52,7 @@ def warn_of_gaps(table: Any, y: np.ndarray) -> None:
         rows = name_rows(table, np.flatnonzero(partial))
         said.append(f"Runs that lack some outputs inform only the others: {rows}.")
     if said:
-        warnings.warn(" ".join(said), stacklevel=caller_level())
+        warn(" ".join(said))
 
 
 def without_codes(table: Any, y: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
@@ -63,10 +62,9 @@ def without_codes(table: Any, y: np.ndarray, earlier: np.ndarray | None = None) 
     if found.any():
         rows = name_rows(table, np.flatnonzero(found.any(axis=1)))
         values = listed(float(f"{value:.10g}") for value in np.unique(y[found]))
-        warnings.warn(
+        warn(
             f"The response in {rows} is {values}, which is far from all the others, and is taken "
-            "for the code of a failed run. If it is a result, give outliers='keep'.",
-            stacklevel=caller_level(),
+            "for the code of a failed run. If it is a result, give outliers='keep'."
         )
     return np.where(found, np.nan, y)
 

@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxdgp._common.checks import TableLike, caller_level, listed, numbers
+from jaxdgp._common.checks import TableLike, listed, numbers, warn
 from jaxdgp._common.formatting import span
 from jaxdgp._data import categories, frames
 from jaxdgp._data.categories import Levels
@@ -273,7 +272,7 @@ class Inputs(Columns):
             )
             if decides:
                 raise ValueError(words)
-            warnings.warn(words, stacklevel=caller_level())
+            warn(words)
         if (below := self.logged & (x.min(axis=0) <= 0)).any():
             raise ValueError(
                 f"{argument} reaches down to {x[:, below].min():g} in column "
@@ -287,10 +286,9 @@ class Inputs(Columns):
         if len(far):
             ends = zip(far, self.low[far], self.high[far], strict=True)
             ranges = (f"{self.labels([j])} ({span(least, most)})" for j, least, most in ends)
-            warnings.warn(
+            warn(
                 f"{argument} lies far outside the range of the runs in column {', '.join(ranges)}. "
-                "Predictions there are guesses. Check the units, or add runs there.",
-                stacklevel=caller_level(),
+                "Predictions there are guesses. Check the units, or add runs there."
             )
 
 

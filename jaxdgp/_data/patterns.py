@@ -1,13 +1,12 @@
 """What a table shows of its inputs unasked: a seed, or one that applies only at some levels."""
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdgp._common import units
-from jaxdgp._common.checks import as_floats, caller_level
+from jaxdgp._common.checks import as_floats, warn
 from jaxdgp._data import categories, formula
 from jaxdgp._data.space import ALWAYS, Input, Space
 
@@ -104,10 +103,9 @@ def _switched(space: Space, x: np.ndarray, j: int, switch: Switch, filler: str) 
     if parent._replace(only_if="") == Input():
         sizes = np.unique(x[np.isfinite(x[:, switch.parent]), switch.parent])
         space = space.with_input(switch.parent, steps=tuple(sizes.tolist()))
-    warnings.warn(
+    warn(
         f"{space.names[j]!r} is {filler} unless {text}, so the fit takes it to apply only then. "
-        "Give only_if to confirm that, or to change it.",
-        stacklevel=caller_level(),
+        "Give only_if to confirm that, or to change it."
     )
     return space.with_input(j, only_if=text)
 

@@ -1,7 +1,6 @@
 """Checks the tables that a user gives, and makes runs of them."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,11 +11,11 @@ from jaxdgp._common.checks import (
     TableLike,
     as_array,
     as_floats,
-    caller_level,
     column_names,
     listed,
     numbers,
     one_of,
+    warn,
 )
 from jaxdgp._common.vocabulary import MISSING, Missing, Outliers
 from jaxdgp._data import categories, failures, frames, outcomes, patterns, rows, status
@@ -87,10 +86,9 @@ def read_runs(
     outputs = outputs.with_kinds(matrix, each_kind, is_log)
     if remarks := outputs.remarks_on_limits():
         more = f" It has found {len(remarks) - 1:,} more such ends." * (len(remarks) > 1)
-        warnings.warn(
+        warn(
             f"Many runs give exactly the same value, so the fit takes it that {remarks[0]}.{more} "
-            "No prediction will pass it. Give limits to confirm that, or to change it.",
-            stacklevel=caller_level(),
+            "No prediction will pass it. Give limits to confirm that, or to change it."
         )
     ran, kept = _without_failed(x, matrix)
     if like is not None:  # It has the columns, and says what they are unless the call does.
@@ -209,10 +207,9 @@ def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> Ta
     seeds = [name for name, own in columns if name not in keys and patterns.is_seed(name, own)]
     if not 0 < len(seeds) < len(names):
         return x
-    warnings.warn(
+    warn(
         f"Column {listed(seeds)} holds the seeds of random numbers, and is left out. If it is an "
-        "input, declare it an integer.",
-        stacklevel=caller_level(),
+        "input, declare it an integer."
     )
     return frames.select(x, [name for name in names if name not in seeds], "x")
 

@@ -1,12 +1,11 @@
 """Puts the rows of a user's tables in step: paired by their pandas labels, and without totals."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
 
-from jaxdgp._common.checks import as_array, as_floats, caller_level, listed
+from jaxdgp._common.checks import as_array, as_floats, listed, warn
 from jaxdgp._data import failures, frames, totals
 
 _MOST_COLUMNS = 100  # of a table, which are enough to know a total by
@@ -73,7 +72,7 @@ def of_runs(**tables: Any) -> list[Any]:
     if not is_total.any():
         return found
     named = failures.name_rows(x, np.flatnonzero(is_total))
-    warnings.warn(f"Rows that sum up the others are left out: {named}.", stacklevel=caller_level())
+    warn(f"Rows that sum up the others are left out: {named}.")
     kept = np.flatnonzero(~is_total)
     return [frames.take_rows(each, kept) if _has(each, count) else each for each in found]
 

@@ -1,11 +1,10 @@
 """Warns of a weak fit, and where a question's inputs are unlike the runs' in hidden ways."""
 
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 
-from jaxdgp._common.checks import caller_level
+from jaxdgp._common.checks import warn
 from jaxdgp._data import dependence
 from jaxdgp._data.region import Region
 from jaxdgp._data.runs import Runs
@@ -27,7 +26,7 @@ def weak_fit(posterior: Fitted, outputs: Collection[int]) -> None:
     if unfit := [each for each in unfit_outputs(posterior) if each.output in outputs]:
         worst = min(unfit, key=lambda each: each.explained)
         others = f" {len(unfit) - 1:,} other outputs fit badly too." if len(unfit) > 1 else ""
-        warnings.warn(worst.headline() + others, stacklevel=caller_level())
+        warn(worst.headline() + others)
 
 
 def whole_numbers(runs: Runs, region: Region) -> None:
@@ -35,11 +34,10 @@ def whole_numbers(runs: Runs, region: Region) -> None:
     settled = [*region.choices, *region.quantiles, *region.samples, *region.ladders]
     columns = [j for j in region.free if j not in settled and np.ptp(runs.x[:, j])]
     if whole := [j for j in columns if not np.any(runs.x[:, j] % 1)]:
-        warnings.warn(
+        warn(
             f"Input {runs.inputs.labels(whole)} has only whole numbers in the "
             "runs, and is taken to be continuous. If it is a count or a switch, declare it an "
-            "integer when you fit.",
-            stacklevel=caller_level(),
+            "integer when you fit."
         )
 
 
@@ -56,8 +54,7 @@ def of_a_sample(posterior: Fitted, outputs: Collection[int], region: Region) -> 
 
 
 def warn_of_tie(words: str, cure: str) -> None:
-    warnings.warn(
+    warn(
         f"The inputs depend on each other in all the runs: {words}. This question breaks that tie, "
-        f"so its answer is a guess. {cure} would mend that, or a fit without one of those inputs.",
-        stacklevel=caller_level(),
+        f"so its answer is a guess. {cure} would mend that, or a fit without one of those inputs."
     )

@@ -3,11 +3,10 @@
 import dataclasses
 import os
 import re
-import warnings
 from pathlib import Path
 
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import caller_level, finite, listed
+from jaxdgp._common.checks import finite, listed, warn
 from jaxdgp._export import stand_ins
 from jaxdgp._export.card import Card
 from jaxdgp._export.writers import c, fmu, packing, python
@@ -55,7 +54,7 @@ def export(posterior: Fitted, given: str | os.PathLike, noisy: bool, megabytes: 
         atomic.write_whole(own, lambda file, content=content: file.write(content))
     if not exported.is_faithful:
         advice = " Allow more megabytes for a closer one." * bool(exported.cuts.words())
-        warnings.warn(exported.words() + advice, stacklevel=caller_level())
+        warn(exported.words() + advice)
     total = formatting.number(sum(map(len, contents)) / 1e6)
     words = f"The surrogate is in {listed(paths)}: {total} MB. {exported.words()}"
     mean, std = exported.errors

@@ -7,13 +7,12 @@ import os
 import platform
 import stat
 import tempfile
-import warnings
 from importlib import metadata
 from pathlib import Path
 
 import platformdirs
 
-from jaxdgp._common.checks import caller_level
+from jaxdgp._common.checks import warn
 
 _MOST_BYTES = 500_000_000
 _OFF = ("0", "off", "no", "false")
@@ -88,10 +87,9 @@ def _opened(root: str | os.PathLike) -> Path | None:
     except (OSError, RuntimeError):  # With no home or a read-only one, programs are compiled.
         return None
     if exposed := _exposed(own):
-        warnings.warn(
+        warn(
             f"Other users can write to {exposed}, so compiled programs are not kept there. Make it "
-            "private, or set JAXDGP_CACHE to another folder or to off.",
-            stacklevel=caller_level(),
+            "private, or set JAXDGP_CACHE to another folder or to off."
         )
         return None
     return own

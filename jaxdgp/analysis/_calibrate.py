@@ -1,7 +1,6 @@
 """Which values of the unknown inputs agree with measurements."""
 
 import dataclasses
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +13,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import caller_level, whole
+from jaxdgp._common.checks import warn, whole
 from jaxdgp._data import categories, limits
 from jaxdgp._data.region import RegionLike
 from jaxdgp._fitted import Fitted
@@ -247,7 +246,7 @@ def calibrate(
         found = Findings.of(comparison, sampled)
     alarms = found.alarms() + comparison.doubts(found.unknowns)
     for words in alarms:
-        warnings.warn(words, stacklevel=caller_level())
+        warn(words)
     chains = [f"The chains converged ({found.of_chains()})."] * found.converged
     return Calibration(
         draws=pd.DataFrame(comparison.together(found.unknowns), columns=list(comparison.names)),

@@ -1,7 +1,6 @@
 """Which values of the unknown inputs the measurements do not rule out."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from jaxdgp._common import formatting
-from jaxdgp._common.checks import TableLike, caller_level, not_negative, whole
+from jaxdgp._common.checks import TableLike, not_negative, warn, whole
 from jaxdgp._data.region import RegionLike
 from jaxdgp._decisions.domain import in_words
 from jaxdgp._fitted import Fitted, fit_of
@@ -142,7 +141,7 @@ def history_match(
         alarms = notes = [_in_the_way(comparison, x[found.values.argmin()], cutoff)]
         x = x[:0]
     for words in alarms:
-        warnings.warn(words, stacklevel=caller_level())
+        warn(words)
     samples = pd.DataFrame(columns.labeled(x)[:, region.free], columns=list(comparison.names))
     return HistoryMatch(
         share=found.share,

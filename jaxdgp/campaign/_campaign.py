@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxdgp._common.checks import caller_level, listed
+from jaxdgp._common.checks import listed, warn
 from jaxdgp._data.space import Input, Space, Values
 from jaxdgp._decisions import space_filling
 from jaxdgp._fitted import fit_of
@@ -252,7 +252,7 @@ class _Campaign:
             found = study.goal.answer(posterior)
             answers: list[Any] = [settled(found) if isinstance(found, Optimum) else found]
         except ValueError as error:
-            warnings.warn(f"The campaign ends with no answer. {error}", stacklevel=caller_level())
+            warn(f"The campaign ends with no answer. {error}")
             answers, words, course = [], str(error), course._replace(refusal=str(error))
         else:
             is_verdict = isinstance(answers[0], Verdict)

@@ -7,6 +7,5 @@ counts. `table` gives the columns by name, `kinds` says what each is meant as, a
 
 from jaxdgp._cli.tables.opening import Reading
 from jaxdgp._cli.tables.table import Table
-from jaxdgp._cli.tables.writing import as_named
 
-__all__ = ["Reading", "Table", "as_named"]
+__all__ = ["Reading", "Table"]

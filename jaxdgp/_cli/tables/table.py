@@ -3,9 +3,9 @@
 import fnmatch
 import functools
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from jaxdgp._cli.tables.lines import BLANKS, is_gap
 from jaxdgp._cli.tables.opening import Reading, folded
 from jaxdgp._cli.tables.workbook import UNCALCULATED
 from jaxdgp._common import units
-from jaxdgp._common.checks import listed
+from jaxdgp._common.checks import listed, warn
 from jaxdgp._common.csv_text import as_meant
 from jaxdgp._common.number_text import is_number
 from jaxdgp._data import totals
@@ -53,7 +53,7 @@ class Table:
         except ValueError as error:
             raise ValueError(f"{self.path}: {error}") from None
         for warning in found.warnings:
-            warnings.warn(f"{self.path}: {warning}", stacklevel=1)
+            warn(f"{self.path}: {warning}")
         self.lines, self.above, self.commented = found.lines, found.above, found.commented
         self.zones = found.zones
         self.named = found.header is not None
@@ -84,6 +84,13 @@ class Table:
             for place, (name, k) in enumerate(zip(names, kept, strict=True), 1)
         }
         self._index_names()
+
+    @classmethod
+    def filled(cls, path: str | Path, reading: Reading = Reading()) -> "Table":  # noqa: B008
+        """The table without its empty rows."""
+        table = cls(str(path), reading)
+        table.keep_rows(table.filled_rows)
+        return table
 
     @property
     def names(self) -> list[str]:
@@ -152,7 +159,7 @@ class Table:
             lines = self.lines[filled[is_total]]
             self.keep_rows(~np.isin(self.lines, lines))
             said = f"line {listed(lines)} sums up the others, and is left out."
-            warnings.warn(f"{self.path}: {said}", stacklevel=1)
+            warn(f"{self.path}: {said}")
 
     def join(self, other: "Table") -> None:
         """Takes the columns of a second file, whose rows are the same runs in the same order."""

@@ -10,14 +10,13 @@ import subprocess
 import sys
 import tempfile
 import uuid
-import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from jaxdgp._common.checks import caller_level
+from jaxdgp._common.checks import warn
 from jaxdgp._common.names import distinct
 from jaxdgp._export.card import Card, Variable, printable
 from jaxdgp._export.program.steps import Program
@@ -163,10 +162,9 @@ def _binaries(source: bytes, prefix: str) -> dict[str, bytes]:
             command = [*compiler, *flags, "-DFMI2_OVERRIDE_FUNCTION_PREFIX", "unit.c", "-lm"]
             subprocess.run(command, cwd=folder, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError) as error:
-            warnings.warn(
+            warn(
                 f"The FMU holds only its sources, since they could not be compiled here: {error}. "
-                "Name a C compiler in the variable CC, or let the importing tool compile them.",
-                stacklevel=caller_level(),
+                "Name a C compiler in the variable CC, or let the importing tool compile them."
             )
             return {}
         bits = 8 * struct.calcsize("P")
