@@ -1,6 +1,7 @@
 """`jaxdgp.fit` as a scikit-learn regressor."""
 
 import copy
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
@@ -15,18 +16,8 @@ try:
 except ImportError as error:
     raise ImportError("jaxdgp.sklearn needs scikit-learn: pip install scikit-learn") from error
 
+from jaxdgp._common import vocabulary
 from jaxdgp._common.checks import TableLike, column_names, unmasked
-from jaxdgp._common.vocabulary import (
-    Auto,
-    Backend,
-    Effort,
-    KernelName,
-    LatentMean,
-    Method,
-    Missing,
-    NuggetWord,
-    Outliers,
-)
 from jaxdgp._data.categories import choice_columns
 from jaxdgp._data.frames import output_names
 from jaxdgp._data.rows import paired
@@ -37,6 +28,7 @@ from jaxdgp._posterior import Posterior
 __all__ = ["DeepGPRegressor"]
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class DeepGPRegressor(RegressorMixin, BaseEstimator):
     """The parameters are those of `jaxdgp.fit`, with ``random_state`` for its ``seed``.
 
@@ -48,86 +40,43 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         >>> mean, std = regressor.predict([[0.25]], return_std=True)
     """
 
-    n_features_in_: int
-
-    def __init__(
-        self,
-        *,
-        categorical: Sequence[int | str] | None = None,
-        integer: Sequence[int | str] | None = None,
-        periodic: Mapping[str | int, float] | None = None,
-        bounds: Mapping[str | int, Any] | None = None,
-        log: Sequence[int | str] | None = None,
-        steps: Mapping[str | int, Any] | None = None,
-        only_if: Mapping[str | int, str] | None = None,
-        missing: Missing = "raise",
-        outliers: Outliers = "set_aside",
-        lower: Posterior | None = None,
-        limits: Any = None,
-        effort: Effort = "normal",
-        candidates: Sequence[str] | None = None,
-        layers: int | None = None,
-        nodes: int | None = None,
-        kernel: KernelName | Auto = "auto",
-        m: int | Auto | None = "auto",
-        nugget: float | NuggetWord = "estimate",
-        noise: TableLike | None = None,
-        method: Method = "auto",
-        mean: LatentMean | None = None,
-        amplitude: float | None = None,
-        envelope: bool | None = None,
-        priors: Mapping[str, Any] | None = None,
-        sweeps: int | None = None,
-        burn: int | None = None,
-        thin: int | None = None,
-        chains: int | None = None,
-        recondition: bool = True,
-        prescale: bool = False,
-        calibrate: bool | None = None,
-        start: Posterior | None = None,
-        checkpoint: str | os.PathLike | None = None,
-        backend: Backend = "auto",
-        devices: Sequence[Any] | None = None,
-        random_state: int | np.random.RandomState | None = 0,
-        progress: bool = False,
-    ) -> None:
-        self.categorical = categorical
-        self.integer = integer
-        self.periodic = periodic
-        self.bounds = bounds
-        self.log = log
-        self.steps = steps
-        self.only_if = only_if
-        self.missing = missing
-        self.outliers = outliers
-        self.lower = lower
-        self.limits = limits
-        self.effort = effort
-        self.candidates = candidates
-        self.layers = layers
-        self.nodes = nodes
-        self.kernel = kernel
-        self.m = m
-        self.nugget = nugget
-        self.noise = noise
-        self.method = method
-        self.mean = mean
-        self.amplitude = amplitude
-        self.envelope = envelope
-        self.priors = priors
-        self.sweeps = sweeps
-        self.burn = burn
-        self.thin = thin
-        self.chains = chains
-        self.recondition = recondition
-        self.prescale = prescale
-        self.calibrate = calibrate
-        self.start = start
-        self.checkpoint = checkpoint
-        self.backend = backend
-        self.devices = devices
-        self.random_state = random_state
-        self.progress = progress
+    categorical: Sequence[int | str] | None = None
+    integer: Sequence[int | str] | None = None
+    periodic: Mapping[str | int, float] | None = None
+    bounds: Mapping[str | int, Any] | None = None
+    log: Sequence[int | str] | None = None
+    steps: Mapping[str | int, Any] | None = None
+    only_if: Mapping[str | int, str] | None = None
+    missing: vocabulary.Missing = "raise"
+    outliers: vocabulary.Outliers = "set_aside"
+    lower: Posterior | None = None
+    limits: Any = None
+    effort: vocabulary.Effort = "normal"
+    candidates: Sequence[str] | None = None
+    layers: int | None = None
+    nodes: int | None = None
+    kernel: vocabulary.KernelName | vocabulary.Auto = "auto"
+    m: int | vocabulary.Auto | None = "auto"
+    nugget: float | vocabulary.NuggetWord = "estimate"
+    noise: TableLike | None = None
+    method: vocabulary.Method = "auto"
+    mean: vocabulary.LatentMean | None = None
+    amplitude: float | None = None
+    envelope: bool | None = None
+    priors: Mapping[str, Any] | None = None
+    sweeps: int | None = None
+    burn: int | None = None
+    thin: int | None = None
+    chains: int | None = None
+    recondition: bool = True
+    prescale: bool = False
+    calibrate: bool | None = None
+    start: Posterior | None = None
+    checkpoint: str | os.PathLike | None = None
+    backend: vocabulary.Backend = "auto"
+    devices: Sequence[Any] | None = None
+    random_state: int | np.random.RandomState | None = 0
+    progress: bool = False
 
     def fit(self, X: TableLike, y: TableLike, gradients: TableLike | None = None) -> Self:
         """Fits the surrogate.
@@ -179,8 +128,8 @@ class DeepGPRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if return_std and return_cov:
             raise ValueError("Give return_std or return_cov, and not both.")
-        inputs = fit_of(self.posterior_).runs.inputs
-        if any(inputs.levels) or inputs.space.conditions or len(inputs) < self.n_features_in_:
+        inputs, width = fit_of(self.posterior_).runs.inputs, cast(Any, self).n_features_in_
+        if any(inputs.levels) or inputs.space.conditions or len(inputs) < width:
             points = validate_data(self, cast(Any, X), reset=False, skip_check_array=True)
         else:
             points = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
