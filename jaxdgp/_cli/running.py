@@ -1,7 +1,6 @@
 """The command that runs a study."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 import shlex
@@ -22,10 +21,10 @@ from jaxdgp._common import units
 from jaxdgp._common.checks import warn, whole
 from jaxdgp._data.space import Space
 from jaxdgp._simulators.run_folder import Job
-from jaxdgp.campaign._campaign import Study, conduct
+from jaxdgp.campaign._campaign import conduct
 from jaxdgp.campaign._goal import Goal, Later
 from jaxdgp.campaign._ledger import run_folder
-from jaxdgp.campaign._run import checked
+from jaxdgp.campaign._study import Study
 
 _SCRIPTS = ".py", ".sh", ".jl", ".R", ".pl"
 _YEAR = 365 * 86_400  # seconds
@@ -44,12 +43,12 @@ def run(options: Namespace, file: StudyFile) -> None:
     if not (file.budget["options"] or {}).get("devices"):  # The GPU is the simulator's alone.
         jax.config.update("jax_platforms", "cpu")
     start = _start(file, space) if "start" in file.top else None
+    given = file.budget | {"start": start, "units": file.units}
     cluster = {} if options.dry_run else file.top.get("cluster", {})
     with _executor(cluster, folder, file.command.timeout) as executor:
-        study = checked(file.command, space, goal, folder, executor, start=start, **file.budget)
+        study = Study(file.command, space, goal, folder, executor, **given)
         if options.dry_run:
             return _show_one(study)
-        study = dataclasses.replace(study, units=file.units)
         print(conduct(study, executor, not options.quiet)[1])
 
 

@@ -1,7 +1,6 @@
 """The loop: it fits and suggests on this thread, while another keeps the workers busy."""
 
 import contextlib
-import dataclasses
 import signal
 import sys
 import threading
@@ -14,24 +13,21 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxdgp._common.checks import listed, warn
 from jaxdgp._data.space import Input, Space, Values
-from jaxdgp._decisions import space_filling
 from jaxdgp._fitted import fit_of
 from jaxdgp._posterior import Posterior
 from jaxdgp._results.course import Course
 from jaxdgp._results.verdict import Verdict, in_words
 from jaxdgp._simulators.run_folder import GO
-from jaxdgp._simulators.simulator import Simulator
 from jaxdgp._storage import atomic
 from jaxdgp.analysis._optimum import Optimum, settled
 from jaxdgp.campaign._dispatcher import GLANCE, Dispatcher
-from jaxdgp.campaign._goal import Goal, in_brief
+from jaxdgp.campaign._goal import in_brief
 from jaxdgp.campaign._learner import Learner, by_number
 from jaxdgp.campaign._ledger import Ledger, claimed
-from jaxdgp.campaign._table import require_names
+from jaxdgp.campaign._study import Study
 from jaxdgp.design._request import NoRoom
 
 _MOST_AT_ONCE = 500  # as `suggest` allows
@@ -40,35 +36,6 @@ _CLOSING = 0.08  # The last runs of an optimizer, by this share, try the answer 
 _ANSWERING = 1 / 3  # The share of the time that may go to answers which are only shown.
 _LEAST_TO_JUDGE = 10  # runs. The errors of fewer are luck.
 _FAREWELL = 5.0  # seconds in which interrupted runs are awaited
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Study:
-    """The checked arguments of `jaxdgp.campaign.run`. ``options`` are for `jaxdgp.fit`."""
-
-    simulator: Simulator
-    space: Space
-    goal: Goal
-    folder: Path
-    runs: int
-    first_runs: int
-    workers: int
-    hours: float
-    accuracy: float | Mapping[str, float] | None
-    start: pd.DataFrame | None
-    options: dict[str, Any]
-    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
-
-    def check(self, outputs: tuple[str, ...] = ()) -> None:
-        """Refuses a goal that does not fit the outputs, as soon as those are known."""
-        if outputs := outputs or self.simulator.outputs:
-            require_names([*self.space.names, *outputs])
-            self.goal.require_readable(self.space, outputs)
-
-    def design(self, runs: int, number: int = 0, made: Sequence[Values] = ()) -> list[Values]:
-        """The first design, or a further one. It keeps to the constraints that name only inputs."""
-        constraints = space_filling.on_inputs(self.space, self.goal.constraints)
-        return space_filling.design(self.space, runs, constraints, self.goal.seed + number, made)
 
 
 def conduct(study: Study, executor: Any, progress: bool) -> tuple[Posterior, str]:
@@ -141,11 +108,8 @@ class _Campaign:
         """More runs that fill the space, for want of a fit."""
         dispatcher = self.dispatcher
         with dispatcher.lock:
-            made = [
-                *(row.values for row in self.ledger.rows),
-                *dispatcher.pending,
-                *dispatcher.queue,
-            ]
+            made = [row.values for row in self.ledger.rows]
+            made += [*dispatcher.pending, *dispatcher.queue]
         found = self.study.design(min(count, self.study.runs), 1 + dispatcher.started, made)
         with dispatcher.lock:
             dispatcher.is_closed |= not (found or dispatcher.queue)
@@ -224,9 +188,8 @@ class _Campaign:
     def _counts(self) -> str:
         rows, pending = self.ledger.own_rows, len(self.dispatcher.running)
         failed = sum(not row.results for row in rows)
-        return (
-            f"{len(rows) - failed} done, {failed} failed, {pending} pending, of {self.study.runs}."
-        )
+        done = len(rows) - failed
+        return f"{done} done, {failed} failed, {pending} pending, of {self.study.runs}."
 
     def _say(self, line: str) -> None:
         if self.progress:
@@ -259,10 +222,8 @@ class _Campaign:
             words = in_words(answers.pop(), course.name) if is_verdict else str(answers[0])
         atomic.write_whole(folder / "answer.txt", lambda file: file.write(f"{words}\n".encode()))
         posterior.report(folder / "report.html", course, *answers, seed=study.goal.seed)
-        return (
-            posterior,
-            f"{words}\n\n{folder} has runs.csv, model.npz, answer.txt and report.html.",
-        )
+        words += f"\n\n{folder} has runs.csv, model.npz, answer.txt and report.html."
+        return posterior, words
 
 
 def without_nearest(space: Space, runs: Sequence[Values], others: Sequence[Values]) -> list[Values]:

@@ -1,5 +1,6 @@
 """A campaign's question: the runs that serve it, its answer, and how accurate that is."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from jaxdgp._results.verdict import judgments
 _ANSWERS: dict[str, Callable[..., Any]] = {
     "predict": lambda posterior: posterior.validate(),
     "minimize": analysis.optimum,
-    "maximize": lambda posterior, **question: analysis.optimum(posterior, None, True, **question),
+    "maximize": functools.partial(analysis.optimum, maximize=True),
     "pareto": analysis.pareto,
     "limit": analysis.exceedance,
     "chance": analysis.chance,
@@ -101,8 +102,7 @@ class Goal:
             raise ValueError(f"The outputs are {listed(outputs)}. Say which the goal is about.")
 
     def answer(self, posterior: Posterior, **changes: Any) -> Any:
-        function = analysis.optimum if self.name == "maximize" else _ANSWERS[self.name]
-        taken = inspect.signature(function)
+        taken = inspect.signature(_ANSWERS[self.name])
         question = {
             key: value.read(posterior) if isinstance(value, Later) else value
             for key, value in {**self.question, "seed": self.seed, **changes}.items()
@@ -187,6 +187,5 @@ def in_brief(answer: Any) -> str:
         case analysis.HistoryMatch():
             return f"The share that is not ruled out is {formatting.chance(answer.share)}."
     worst = min(judgments(answer), key=lambda each: each.explained)
-    return (
-        f"The fit of {worst.title} is {worst.grade}, with a typical error of {number(worst.rmse)}."
-    )
+    rmse = number(worst.rmse)
+    return f"The fit of {worst.title} is {worst.grade}, with a typical error of {rmse}."

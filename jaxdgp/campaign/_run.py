@@ -1,4 +1,4 @@
-"""The public function, and the checks of its arguments."""
+"""The public function."""
 
 import os
 import sys
@@ -9,21 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from jaxdgp._common import sizes
-from jaxdgp._common.checks import finite, whole
+from jaxdgp._common.checks import whole
 from jaxdgp._data.space import Space
-from jaxdgp._fitting.options import check
 from jaxdgp._posterior import Posterior
-from jaxdgp._runtime.process import cpu_limit
 from jaxdgp._simulators.function import Function
-from jaxdgp._simulators.simulator import Simulator
-from jaxdgp.campaign._campaign import Study, conduct
+from jaxdgp.campaign._campaign import conduct
 from jaxdgp.campaign._goal import Goal
-from jaxdgp.campaign._table import require_names
-
-_FILLING = 1 / 3  # of the budget goes to the first design, if the goal needs the whole region
-_MOST_FIRST_RUNS = 100_000  # Each has a folder.
-_MOST_FILLING = 10_000  # A larger budget is one that the hours or the accuracy will end.
+from jaxdgp.campaign._study import Study, positive
 
 
 def run(
@@ -88,7 +80,7 @@ def run(
             the first runs all fail, or if the simulator stops working.
     """
     timeout = None if timeout is None else positive(timeout, "timeout")
-    study = checked(
+    study = Study(
         Function(simulator, executor, timeout),
         Space.of(bounds, integer=integer, periodic=periodic, log=log, steps=steps, only_if=only_if),
         Goal(goal, question, whole(seed, "seed", least=0)),
@@ -106,67 +98,3 @@ def run(
     if progress:
         print(words, file=sys.stderr)
     return posterior
-
-
-def checked(
-    simulator: Simulator,
-    space: Space,
-    goal: Goal,
-    folder: Path,
-    executor: Any,
-    *,
-    runs: int = 60,
-    start: Any = None,
-    first_runs: int | None = None,
-    hours: float | None = None,
-    accuracy: Any = None,
-    workers: int | None = None,
-    options: Mapping[str, Any] | None = None,
-) -> Study:
-    runs, options = whole(runs, "runs"), {"seed": goal.seed, **(options or {})}
-    if unknown := sorted(check(options) - {"limits", "lower", "devices"}):
-        raise ValueError(f"{unknown[0]!r} is no option that a campaign can give to fit. Drop it.")
-    require_names(space.names)
-    if first_runs is None:
-        filling = min(int(_FILLING * runs), _MOST_FILLING) * (not goal.is_seeking)
-        levels = (len(own.allowed) for own in space.inputs)
-        first_runs = max(2 * len(space.free) + 2, filling, *levels)
-    first_runs = min(whole(first_runs, "first_runs"), runs)
-    sizes.require_at_most(len(space.names), sizes.MOST_INPUTS, "inputs", "The campaign")
-    sizes.require_at_most(first_runs, _MOST_FIRST_RUNS, "runs", "The first design")
-    if isinstance(accuracy, Mapping):
-        accuracy = {name: positive(own, f"accuracy for {name!r}") for name, own in accuracy.items()}
-    elif accuracy is not None:
-        accuracy = positive(accuracy, "accuracy")
-    if isinstance(start, str | os.PathLike):
-        start = pd.read_csv(start)
-    return Study(
-        simulator=simulator,
-        space=space,
-        goal=goal,
-        folder=folder.resolve(),
-        runs=runs,
-        first_runs=first_runs,
-        workers=whole(_capacity(executor) if workers is None else workers, "workers"),
-        hours=float("inf") if hours is None else positive(hours, "hours"),
-        accuracy=accuracy,
-        start=None if start is None else pd.DataFrame(start),
-        options=options,
-    )
-
-
-def positive(value: Any, argument: str) -> float:
-    if finite(value, argument) <= 0:
-        raise ValueError(f"{argument} is {value!r}. Give a positive number.")
-    return float(value)
-
-
-def _capacity(executor: Any) -> int:
-    """No executor says this in public. Python's and Dask's have it under these names."""
-    if executor is None:
-        return cpu_limit()
-    client = getattr(executor, "_client", executor)
-    threads = sum(client.nthreads().values()) if hasattr(client, "nthreads") else 0
-    if count := getattr(executor, "_max_workers", threads):
-        return count
-    raise ValueError("The executor does not say how many runs it can make at once. Give workers.")
