@@ -102,14 +102,11 @@ def _wrapped(text: str, indent: str = "") -> list[str]:
 def _columns(
     columns: Columns, units: dict[str, str], levels: Sequence[Levels]
 ) -> tuple[Variable, ...]:
-    each = zip(columns.titles, columns.low.tolist(), columns.high.tolist(), levels, strict=True)
+    codes = (dict(zip(own, categories.codes(own).tolist(), strict=True)) for own in levels)
+    each = zip(columns.titles, columns.low.tolist(), columns.high.tolist(), codes, strict=True)
     return tuple(
-        Variable(name, units.get(name, ""), low, high, _codes(own)) for name, low, high, own in each
+        Variable(name, units.get(name, ""), low, high, own) for name, low, high, own in each
     )
-
-
-def _codes(levels: Levels) -> dict[str, float]:
-    return dict(zip(levels, categories.codes(levels).tolist(), strict=True))
 
 
 def _verdict(posterior: Fitted) -> list[str]:

@@ -28,13 +28,9 @@ def tidy(neighbors: Neighbors) -> Neighbors:
         connected = lax.cond(used.all(), lambda: index, without_left_out)
     else:
         connected = index if used.all() else without_left_out()
-    return Neighbors(
-        order=_integers(neighbors.order).astype(np.int32),
-        index=connected,
-        schedule=_integers(neighbors.schedule).astype(np.int32),
-        level=_integers(neighbors.level).astype(np.int32),
-        dense=neighbors.dense,
-    )
+    others = neighbors.order, neighbors.schedule, neighbors.level
+    order, schedule, level = (_integers(each).astype(np.int32) for each in others)
+    return Neighbors(order, connected, schedule, level, neighbors.dense)
 
 
 def fill_left_out(neighbors: Neighbors, rows: Array, fill: float = 0.0) -> Array:

@@ -32,23 +32,18 @@ def columns(
     return _columns(*_operands(kernel, x, nugget, index))
 
 
-def sums(
-    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
-) -> Float[Array, " k"]:
-    def fast(*operands: Any) -> list[Array]:
-        return [_sums(own, *operands, gradient=False)[0]]
+def sums(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int) -> Array:
+    def fast(*operands: Any) -> Array:
+        return _sums(own, *operands, gradient=False)[0]
 
-    def cuda(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> list[Array]:
-        return [_xla.of_columns(_cuda.columns(_code(kernel), kernel, x, nugget, index), y, index)]
+    def cuda(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array) -> Array:
+        return _xla.of_columns(_cuda.columns(_code(kernel), kernel, x, nugget, index), y, index)
 
-    reference = functools.partial(_xla.sums, own=own)
     operands, by_rows = _operands(kernel, x, nugget, y, index), cuda if own == 1 else None
-    return substitute(fast, lambda *each: [reference(*each)], *operands, cuda=by_rows)[0]
+    return substitute(fast, functools.partial(_xla.sums, own=own), *operands, cuda=by_rows)[0]
 
 
-def log_density(
-    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
-) -> Array:
+def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int) -> Array:
     return _log_density(own, *_operands(kernel, x, nugget, y, index))
 
 
@@ -63,9 +58,8 @@ def color(kernel: Kernel, x: Array, nugget: Array, z: Array, index: Array, own: 
     def fast(kernel: Kernel, *arrays: Array) -> list[Array]:
         return _call("jaxdgp_color", [arrays[2].shape], *arrays, _code(kernel), own=own)
 
-    reference = functools.partial(_xla.color, own=own)
     operands = _operands(kernel, x, nugget, z, index)
-    return substitute(fast, lambda *each: [reference(*each)], *operands)[0]
+    return substitute(fast, functools.partial(_xla.color, own=own), *operands)[0]
 
 
 def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
@@ -73,8 +67,7 @@ def cholesky(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
         shape = len(index), len(index)
         return _call("jaxdgp_cholesky", [shape], x, nugget, x[:, :0], index[None], _code(kernel))
 
-    operands = _operands(kernel, x, nugget, index)
-    return substitute(fast, lambda *each: [_xla.cholesky(*each)], *operands)[0]
+    return substitute(fast, _xla.cholesky, *_operands(kernel, x, nugget, index))[0]
 
 
 def krige(
@@ -84,13 +77,12 @@ def krige(
         return _krige(*_operands(kernel, x, weights, lower, wanted, queries))
 
     # The C++ lacks this kernel, so it gets the correlations in the queries' place.
-    def fast(weights: Array, lower: Array, wanted: Array, cross: Array) -> list[Array]:
-        return _call_krige(Matern52(1.0), weights[:, :0], weights, lower, wanted, cross.T, False)[
-            :1
-        ]
+    def fast(weights: Array, lower: Array, wanted: Array, cross: Array) -> Array:
+        no_points = weights[:, :0]
+        return _call_krige(Matern52(1.0), no_points, weights, lower, wanted, cross.T, False)[0]
 
-    def reference(weights: Array, lower: Array, wanted: Array, cross: Array) -> list[Array]:
-        return [jnp.column_stack(_linalg.krige(lower, weights, cross, wanted))]
+    def reference(weights: Array, lower: Array, wanted: Array, cross: Array) -> Array:
+        return jnp.column_stack(_linalg.krige(lower, weights, cross, wanted))
 
     return substitute(fast, reference, weights, lower, wanted, kernel._between(x, queries))[0]
 
@@ -101,7 +93,7 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
         return _call("jaxdgp_solve", [b.shape], u, index, schedule, b, forward=forward)
 
     reference = functools.partial(_xla.solve, forward=forward)
-    return substitute(fast, lambda *each: [reference(*each)], u, index, schedule, level, b)[0]
+    return substitute(fast, reference, u, index, schedule, level, b)[0]
 
 
 def _operands(kernel: Kernel, *arrays: Array) -> tuple:
@@ -176,13 +168,11 @@ def _parts(gradient: Array, d: int) -> list[Array]:
 
 
 @jax.custom_jvp
-def _columns(kernel: Kernel, x: Array, nugget: Array, index: Array) -> Array:
-    return substitute(
-        lambda *each: [_factor(*each)[0]],
-        lambda *each: [_xla.columns(*each)],
-        *(kernel, x, nugget, index),
-        cuda=lambda *each: [_cuda.columns(_code(each[0]), *each)],
-    )[0]
+def _columns(*operands: Any) -> Array:
+    def cuda(kernel: Kernel, *arrays: Array) -> Array:
+        return _cuda.columns(_code(kernel), kernel, *arrays)
+
+    return substitute(lambda *each: _factor(*each)[0], _xla.columns, *operands, cuda=cuda)[0]
 
 
 @_columns.defjvp
@@ -210,10 +200,8 @@ def _pull_back(primals: tuple, u_bar: Array) -> list[Array]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_density(
-    own: int, kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array
-) -> Array:
-    return _xla.from_sums(sums(kernel, x, nugget, y, index, own))
+def _log_density(own: int, *operands: Any) -> Array:
+    return _xla.from_sums(sums(*operands, own=own))
 
 
 @_log_density.defjvp
@@ -247,15 +235,8 @@ def _call_krige(
 
 
 @jax.custom_jvp
-def _krige(
-    kernel: Kernel, x: Array, weights: Array, lower: Array, wanted: Array, queries: Array
-) -> Array:
-    def fast(*operands: Any) -> list[Array]:
-        return _call_krige(*operands, gradient=False)[:1]
-
-    return substitute(
-        fast, lambda *each: [_xla.krige(*each)], kernel, x, weights, lower, wanted, queries
-    )[0]
+def _krige(*operands: Any) -> Array:
+    return substitute(lambda *each: _call_krige(*each, gradient=False)[0], _xla.krige, *operands)[0]
 
 
 @_krige.defjvp

@@ -160,10 +160,8 @@ def _earlier_by_halves(points: np.ndarray, rows: np.ndarray, m: int) -> np.ndarr
         found[members] = np.take_along_axis(np.hstack([found[members], candidates]), best, 1)
 
     size = 1 << max(m, 32).bit_length()
-    merge(
-        np.arange(len(rows)),
-        np.minimum((rows - rows % size)[:, None] + np.arange(size), rows[:, None]),
-    )
+    own_block = (rows - rows % size)[:, None] + np.arange(size)
+    merge(np.arange(len(rows)), np.minimum(own_block, rows[:, None]))
     while size <= rows.max():
         blocks = np.where(rows & size, rows // size - 1, -1)
         for block in np.unique(blocks[blocks >= 0]):

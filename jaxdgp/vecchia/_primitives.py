@@ -20,11 +20,11 @@ from jaxtyping import Array
 def substitute(
     fast: Callable, reference: Callable, *arguments: Any, cuda: Callable | None = None
 ) -> list[Array]:
-    """``reference(*arguments)``, which ``fast`` computes on a CPU. All return lists of arrays."""
+    """``reference(*arguments)``, which ``fast`` computes on a CPU. Its arrays come as a list."""
     operands, structure = jax.tree.flatten(vary_alike(arguments))
 
     def flat(function: Callable) -> Callable:
-        return lambda *leaves: function(*jax.tree.unflatten(structure, leaves))
+        return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     rules = {"fast": fast, "reference": reference, "cuda": cuda or reference}
     return _substitute.bind(*operands, **{name: flat(rule) for name, rule in rules.items()})

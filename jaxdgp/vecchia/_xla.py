@@ -74,9 +74,7 @@ def of_columns(u: Float[Array, "r w"], y: Array, index: Array) -> Float[Array, "
     return jnp.append(jnp.log(u[:, -1]).sum(), jnp.sum(weigh(u, index, y) ** 2, axis=0))
 
 
-def log_density(
-    kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int = 1
-) -> Array:
+def log_density(kernel: Kernel, x: Array, nugget: Array, y: Array, index: Array, own: int) -> Array:
     """The log density of the columns of ``y`` at scale 1, less its constant."""
     if own > 1:
         return _xla_blocks.log_density(own, vary_alike((kernel, x, nugget, y), index), index)
@@ -154,9 +152,8 @@ def solve(u: Array, index: Array, schedule: Array, level: Array, b: Array, forwa
 
 def _factorize(k: Float[Array, "r w w"]) -> tuple[Array, Array]:
     lower = _linalg.cholesky(k)
-    return lower, _linalg.solve_lower(
-        lower, jnp.zeros_like(k[:, 0]).at[:, -1].set(1), transpose=True
-    )
+    last = jnp.zeros_like(k[:, 0]).at[:, -1].set(1)
+    return lower, _linalg.solve_lower(lower, last, transpose=True)
 
 
 @jax.custom_jvp

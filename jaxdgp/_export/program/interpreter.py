@@ -39,16 +39,9 @@ def evaluate(value: Any, shape: Any, turns: tuple, memory: dict) -> np.ndarray:
     return np.asarray(found, float)
 
 
-def _product(sizes: Any) -> int:
-    found = 1
-    for size in sizes:
-        found *= size
-    return found
-
-
 def _largest(steps: Any, depth: int) -> int:
     return max(
-        _largest(step[1], depth + 1) if len(step) == 2 else _product(step[0][depth:])
+        _largest(step[1], depth + 1) if len(step) == 2 else int(np.prod(step[0][depth:]))
         for step in steps
     )
 
@@ -57,7 +50,7 @@ def _view(view: Any, shape: Any, turns: tuple, memory: dict, block: tuple = ()) 
     name, offset, strides, lookups = view
     numbers = memory[name]
     offset += sum(turn * stride for turn, stride in zip(turns, strides))
-    strides = [*strides[len(turns) :], *(_product(block[k + 1 :]) for k in range(len(block)))]
+    strides = [*strides[len(turns) :], *(int(np.prod(block[k + 1 :])) for k in range(len(block)))]
     sizes = [n if each else 1 for n, each in zip([*shape[len(turns) :], *block], strides)]
     if not lookups:
         in_bytes = [each * numbers.shape[1] * numbers.itemsize for each in strides]

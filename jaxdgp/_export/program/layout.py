@@ -1,22 +1,11 @@
 """Drops the steps that no result needs, and gives every constant and variable its place."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxdgp._export.program.steps import (
-    Call,
-    Loop,
-    Program,
-    Routine,
-    Step,
-    Store,
-    View,
-    changed,
-    views,
-    with_views,
-)
+from jaxdgp._export.program.steps import Loop, Program, Routine, Step, View, views, with_views
 
 
 def laid_out(
@@ -38,7 +27,8 @@ def laid_out(
             return view._replace(memory=view.memory[0], offset=view.offset + places[view.memory])
 
         work = max(start + sizes[variable] for variable, start in own.items())
-        routines[name] = Routine(_moved(needed[name], move), sizes[results], work)
+        steps = tuple(with_views(step, move) for step in needed[name])
+        routines[name] = Routine(steps, sizes[results], work)
     return Program(routines, np.concatenate([*pool.values(), [0.0]]))  # C has no empty arrays.
 
 
@@ -57,7 +47,7 @@ def _needed(steps: Sequence[Step], read: set[str]) -> tuple[Step, ...]:
     return tuple(reversed(kept))
 
 
-def _lifetimes(steps: Sequence[Step], clock: Iterator[int]) -> dict[str, tuple[int, int]]:
+def _lifetimes(steps: Sequence[Step | View], clock: Iterator[int]) -> dict[str, tuple[int, int]]:
     """The first and the last moment at which each memory is needed."""
     found: dict[str, tuple[int, int]] = {}
     first: dict[str, int] = {}
@@ -75,7 +65,7 @@ def _lifetimes(steps: Sequence[Step], clock: Iterator[int]) -> dict[str, tuple[i
 
 def _places(steps: Sequence[Step], results: str, sizes: Mapping[str, int]) -> dict[str, int]:
     """Variables share memory unless they are needed at once. The results come first."""
-    lifetimes = _lifetimes((Store((), View(results, 0, ()), 0.0), *steps), itertools.count())
+    lifetimes = _lifetimes((View(results, 0, ()), *steps), itertools.count())
     places: dict[str, int] = {}
     alive: list[str] = []
     for name in sorted(lifetimes.keys() & sizes.keys(), key=lambda n: (lifetimes[n][0], n)):
@@ -88,14 +78,3 @@ def _places(steps: Sequence[Step], results: str, sizes: Mapping[str, int]) -> di
         places[name] = start
         alive.append(name)
     return places
-
-
-def _moved(steps: Sequence[Step], move: Callable[[View], View]) -> tuple[Step, ...]:
-    def one(step: Step) -> Step:
-        if isinstance(step, Loop):
-            return Loop(step.turns, _moved(step.steps, move))
-        if isinstance(step, Call):
-            return step._replace(operands=tuple(changed(each, move) for each in step.operands))
-        return step._replace(target=changed(step.target, move), value=with_views(step.value, move))
-
-    return tuple(map(one, steps))

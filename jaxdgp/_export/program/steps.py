@@ -5,7 +5,7 @@ begins with one entry for each enclosing loop.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -107,16 +107,16 @@ def views(item: Expression | Step) -> Iterator[View]:
         yield from views(each)
 
 
-def with_views(value: Expression, change: Callable[[View], View]) -> Expression:
-    match value:
+def with_views(item: Any, change: Callable[[View], View]) -> Any:
+    """An expression or a step, with each of its `views` changed."""
+    match item:
         case View():
-            return changed(value, change)
-        case Apply():
-            return Apply(value.name, tuple(with_views(each, change) for each in value.operands))
-    return value
-
-
-def changed(view: View, change: Callable[[View], View]) -> View:
-    """`with_views`, for what is known to be a view."""
-    lookups = (each._replace(position=with_views(each.position, change)) for each in view.lookups)
-    return change(view._replace(lookups=tuple(lookups)))
+            lookups = (Lookup(with_views(at, change), *rest) for at, *rest in item.lookups)
+            return change(item._replace(lookups=tuple(lookups)))
+        case Apply() | Call():
+            return item._replace(operands=tuple(with_views(each, change) for each in item.operands))
+        case Store(shape, target, value, reduction):
+            return Store(shape, with_views(target, change), with_views(value, change), reduction)
+        case Loop():
+            return Loop(item.turns, tuple(with_views(each, change) for each in item.steps))
+    return item
