@@ -116,10 +116,8 @@ class Basis:
 
     def component_changes(self, changes: np.ndarray) -> np.ndarray:
         """The components' changes for these of the outputs. They are NaN if any of those is."""
-        return (
-            np.where(self.scale > 0, _coded(changes, 0 * self.center, self.scale), 0)
-            @ self.functions.T
-        )
+        coded = _coded(changes, 0 * self.center, self.scale)
+        return np.where(self.scale > 0, coded, 0) @ self.functions.T
 
     def _projection(self, run: np.ndarray) -> np.ndarray:
         """Least squares for a run with gaps. It is NaN if they hide the most of some function."""
@@ -154,13 +152,8 @@ class Basis:
         return self
 
     def only(self, outputs: np.ndarray) -> "Basis":
-        return Basis(
-            center=self.center[outputs],
-            scale=self.scale[outputs],
-            functions=self.functions[:, outputs],
-            left_out=self.left_out[outputs],
-            inflation=self.inflation[outputs],
-        )
+        arrays = self.center, self.scale, self.functions, self.left_out, self.inflation
+        return Basis(*(each[..., outputs] for each in arrays))
 
     def rescaled(self, origin: np.ndarray, unit: np.ndarray) -> "Basis":
         """For outputs in other units, with the components as they are."""

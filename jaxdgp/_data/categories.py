@@ -71,11 +71,7 @@ def _is_mostly_words(column: np.ndarray) -> bool:
     if any(isinstance(cell, bool | np.bool_) for cell in column):
         return all(isinstance(cell, bool | np.bool_) or is_missing(cell) for cell in column)
     texts = {cell for cell in column if isinstance(cell, str) and not is_missing(cell)}
-    words = [
-        text
-        for text in texts
-        if isinstance(meaning(text), str) or text.strip().casefold() in _TRUTHS
-    ]
+    words = [t for t in texts if isinstance(meaning(t), str) or t.strip().casefold() in _TRUTHS]
     if not words:
         return False
     return 2 * len(words) >= len({str(cell) for cell in column if not is_missing(cell)})

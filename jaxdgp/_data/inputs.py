@@ -187,7 +187,7 @@ class Inputs(Columns):
         if len(self._single) < len(self.varying):
             cube = cube[:, np.isin(self.varying, self._single)]
         if len(self.circles):
-            angles = self._angles(values)
+            angles = values[:, self.circles] * (2 * np.pi / self.periods[None, self.circles])
             cube = xp.concat([cube, (1 + xp.cos(angles)) / 2, (1 + xp.sin(angles)) / 2], axis=1)
         if applies is not None:
             cube = xp.where(applies[:, self.owners[: cube.shape[1]]], cube, 0.5)
@@ -207,13 +207,6 @@ class Inputs(Columns):
         # A traced function cannot refuse a code that is no level's.
         known = xp.stack([each.any(axis=1) for each in matches.values()]).all(axis=0)
         return xp.where(known[:, None], cube, np.nan)
-
-    def _angles(self, values: Any) -> Any:
-        return values[:, self.circles] * self._frequencies
-
-    @property
-    def _frequencies(self) -> np.ndarray:
-        return 2 * np.pi / self.periods[None, self.circles]
 
     def wrapped(self, values: Any) -> Any:
         """The same points, with each periodic input in the turn that is nearest to the runs."""
@@ -294,10 +287,8 @@ class Inputs(Columns):
 
 def _kind(own: Input, column: np.ndarray) -> Kind:
     # Two angles, or a narrow arc, show no circle.
-    if (
-        0 < own.period < 2 * np.ptp(column)
-        and len(np.unique((column / own.period).round(8) % 1)) > 2
-    ):
+    is_wide = 0 < own.period < 2 * np.ptp(column)
+    if is_wide and len(np.unique((column / own.period).round(8) % 1)) > 2:
         return "circle"
     return "category" if own.levels else "log" if own.log else "linear"
 

@@ -37,12 +37,10 @@ class Ladder(NamedTuple):
         if isinstance(spacing, str):
             decades = range(math.floor(math.log10(low)) - 3, math.ceil(math.log10(high)) - 1)
             spacing = tuple(float(f"{own}e{k}") for k in decades for own in SERIES[spacing])
-        sizes = [
-            own
-            for own in spacing
-            if low <= own + _SLACK * abs(own) and own <= high + _SLACK * abs(own)
-        ]
-        return cls(np.arange(len(sizes), dtype=float), np.array(sizes)) if sizes else None
+        sizes = np.array(spacing)
+        slack = _SLACK * np.abs(sizes)
+        sizes = sizes[(low <= sizes + slack) & (sizes <= high + slack)]
+        return cls(np.arange(len(sizes), dtype=float), sizes) if len(sizes) else None
 
     @property
     def count(self) -> int:  # pyright: ignore[reportIncompatibleMethodOverride]

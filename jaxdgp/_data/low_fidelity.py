@@ -66,15 +66,8 @@ class LowFidelity:
 
     def only(self, rows: np.ndarray, outputs: np.ndarray) -> "LowFidelity":
         cells = np.ix_(rows, outputs)
-        return replace(
-            self,
-            outputs=self.outputs[outputs],
-            logged=self.logged[outputs],
-            mean=self.mean[cells],
-            var=self.var[cells],
-            error=self.error[cells],
-            error_var=self.error_var[cells],
-        )
+        own = {name: getattr(self, name)[cells] for name in ("mean", "var", "error", "error_var")}
+        return replace(self, outputs=self.outputs[outputs], logged=self.logged[outputs], **own)
 
     @property
     def responses(self) -> np.ndarray:
@@ -110,10 +103,7 @@ def points(x: Any, dear: Inputs, lower: Inputs, columns: Iterable[int]) -> Any:
     for j, levels in zip(columns, lower.levels, strict=True):
         column = x[:, j]
         if levels:
-            code_of = dict(
-                zip(map(categories.meaning, levels), categories.codes(levels), strict=True)
-            )
-            codes = np.array([code_of[categories.meaning(level)] for level in dear.levels[j]])
+            codes = categories.codes_of(levels, dear.levels[j])
             column = (1.0 * (column[:, None] == categories.codes(dear.levels[j])[None])) @ codes
         found.append(column)
     return xp.stack(found, axis=1)

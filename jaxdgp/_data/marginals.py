@@ -115,10 +115,8 @@ def _inverted(entry: Any, shares: np.ndarray) -> np.ndarray:
     for _ in range(64):
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         is_short = np.asarray(entry.cdf(allowed(flipped(middle).view(float)))) < shares
-        low, high = (
-            np.where(is_short, np.minimum(middle + 1, high), low),
-            np.where(is_short, high, middle),
-        )
+        low = np.where(is_short, np.minimum(middle + 1, high), low)
+        high = np.where(is_short, high, middle)
     return allowed(flipped(high).view(float))
 
 

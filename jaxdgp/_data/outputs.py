@@ -165,20 +165,10 @@ class Outputs(Columns):
 
     def only(self, columns: np.ndarray) -> "Outputs":
         """Some of the outputs, under the titles that they have here."""
-        titles = self.titles
-        return Outputs(
-            names=tuple(titles[j] for j in columns),
-            kinds=tuple(self.kinds[j] for j in columns),
-            low=self.low[columns],
-            high=self.high[columns],
-            pole=self.pole[columns],
-            origin=self.origin[columns],
-            unit=self.unit[columns],
-            limits=self.limits[:, columns],
-            is_declared=self.is_declared[columns],
-            is_log=self.is_log[columns],
-            flat=False,
-        )
+        arrays = "low", "high", "pole", "origin", "unit", "limits", "is_declared", "is_log"
+        own = {name: getattr(self, name)[..., columns] for name in arrays}
+        names, kinds = (tuple(each[j] for j in columns) for each in (self.titles, self.kinds))
+        return Outputs(names, kinds, **own, flat=False)
 
     def with_poles(self, y: np.ndarray, poles: np.ndarray) -> "Outputs":
         """The columns of ``y``, coded as logarithms about these poles, or plainly for NaN."""
@@ -196,12 +186,8 @@ class Outputs(Columns):
     def coded(self) -> "Outputs":
         """The columns of the coded responses. They have no limits, and always have their axis."""
         (low, high), zeros = self.encode(np.stack([self.low, self.high])), np.zeros(len(self))
-        plain = {
-            "kinds": tuple(own if own != "log" else "linear" for own in self.kinds),
-            "pole": zeros,
-            "origin": zeros,
-            "unit": 1 + zeros,
-        }
+        kinds = tuple(own if own != "log" else "linear" for own in self.kinds)
+        plain = {"kinds": kinds, "pole": zeros, "origin": zeros, "unit": 1 + zeros}
         return replace(self, low=low, high=high, limits=self.limits * np.nan, flat=False, **plain)
 
     @property
@@ -219,7 +205,7 @@ class Outputs(Columns):
     def titles(self) -> tuple[str, ...]:
         if self.names is None and len(self) == 1:
             return ("the response",)
-        return self.names or tuple(f"output {j}" for j in range(len(self)))
+        return self.titles_of(self.names, len(self))
 
     def number(self, column: object, argument: str) -> int:
         if own := self.labeled.get(str(column)):

@@ -7,16 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxdgp._common import sizes
-from jaxdgp._common.checks import (
-    TableLike,
-    as_array,
-    as_floats,
-    column_names,
-    listed,
-    numbers,
-    one_of,
-    warn,
-)
+from jaxdgp._common.checks import TableLike, as_array, column_names, listed, numbers, one_of, warn
 from jaxdgp._common.vocabulary import MISSING, Missing, Outliers
 from jaxdgp._data import categories, failures, frames, outcomes, patterns, rows, status
 from jaxdgp._data import gradients as given_gradients
@@ -54,7 +45,8 @@ def read_runs(
     x, y, noise, gradients = rows.of_runs(x=x, y=y, noise=noise, gradients=gradients)
     x = x if like else _without_seeds(x, categorical, declarations)
     gaps = one_of(missing, "missing", MISSING) == "drop"
-    _refuse_status(x, y, categorical, like)
+    meant = [*marked_columns(categorical, "categorical"), *(like.inputs.titles if like else ())]
+    status.refuse_unfinished(x, y, meant)
     y, kinds = outcomes.as_numbers(y)
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
     if like is not None:
@@ -173,26 +165,6 @@ def _without_failed(x: TableLike, matrix: np.ndarray) -> tuple[TableLike, np.nda
     """The inputs of the runs that have any response in ``matrix``, and which those are."""
     kept = np.asarray(~np.isnan(matrix).all(axis=1))
     return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
-
-
-def _refuse_status(x: Any, y: Any, categorical: Any, like: Runs | None) -> None:
-    """Refuses responses of runs that a column beside them says did not finish."""
-    advice = "Give unfinished runs NaN, with missing='drop', and leave that column out. If it is "
-    advice += "an input, name it in categorical."
-    meant = [*marked_columns(categorical, "categorical"), *(like.inputs.titles if like else ())]
-    cells = as_array(y, "y").reshape(len(as_array(y, "y")), -1)
-    for table, argument in ((x, "x"), (y, "y")):
-        names = column_names(table) or ()
-        for j, (name, column) in enumerate(zip(names, as_array(table, argument).T, strict=False)):
-            done = None if name in meant else status.finished(name, column, advice)
-            if done is None or len(done) != len(cells):
-                continue
-            others = np.delete(cells, j, axis=1) if table is y else cells
-            if len(rows := np.flatnonzero(~done & np.isfinite(as_floats(others)).any(axis=1))):
-                raise ValueError(
-                    f"The column {name!r} of {argument} says that runs which have responses did "
-                    f"not finish: {failures.name_rows(table, rows)}. {advice}"
-                )
 
 
 def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> TableLike:

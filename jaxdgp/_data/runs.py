@@ -79,13 +79,14 @@ class Runs:
         """With the runs of this mask set aside. The inputs keep the range of them all."""
         if not wild.any():
             return self
-        own = {name: getattr(self, name) for name in Aside._fields[1:]}
-        parts: Any = (
-            {name: None if each is None else each[rows] for name, each in own.items()}
-            for rows in (wild, ~wild)
-        )
-        (aside, kept), outputs = parts, self.outputs.anew(self.y[~wild])
-        return replace(self, **kept, outputs=outputs, aside=Aside(np.flatnonzero(wild), **aside))
+        aside = Aside(np.flatnonzero(wild), **self._at(wild))
+        kept = self._at(~wild)
+        return replace(self, **kept, outputs=self.outputs.anew(kept["y"]), aside=aside)
+
+    def _at(self, rows: np.ndarray) -> dict[str, Any]:
+        """By name, these rows of each array that has one for every run."""
+        arrays = {name: getattr(self, name) for name in Aside._fields[1:]}
+        return {name: None if own is None else own[rows] for name, own in arrays.items()}
 
     def whole(self) -> "Runs":
         """With the runs that are aside back in their places, and no cheaper fit."""
@@ -177,17 +178,9 @@ class Runs:
         """These runs, with the last few in the places of those in ``rows``, which are dropped."""
         order = np.arange(len(self.x) - len(rows))
         order[rows] = len(order) + np.arange(len(rows))
-        x, y = self.x[order], self.y[order]
-        return Runs(
-            x=x,
-            y=y,
-            noise=None if self.noise is None else self.noise[order],
-            gradients=None if self.gradients is None else self.gradients[order],
-            inputs=self.inputs.anew(x),
-            outputs=self.outputs.anew(y),
-            failed=self.failed,
-            failed_x=self.failed_x,
-        )
+        own = self._at(order)
+        own |= {"inputs": self.inputs.anew(own["x"]), "outputs": self.outputs.anew(own["y"])}
+        return Runs(**own, failed=self.failed, failed_x=self.failed_x)
 
     def coded_like(self, earlier: "Runs") -> "Runs | None":
         """These runs with the columns coded as the earlier ones, so that old parameters still hold.

@@ -89,10 +89,8 @@ class Scale(NamedTuple):
 
     def straight_moments(self, mean: Any, var: Any) -> tuple[Any, Any]:
         """Those of the straight value, with a logarithm kept within reach."""
-        xp, (origin, unit, side, _, top) = (
-            mean.__array_namespace__(),
-            (along(a, mean) for a in self[:5]),
-        )
+        xp = mean.__array_namespace__()
+        (origin, unit, side, _, top) = (along(a, mean) for a in self[:5])
         mean, var = origin + unit * mean, unit**2 * var
         if self._is_linear:
             return mean, var

@@ -159,11 +159,8 @@ class Space:
         return space
 
     def _by_name(self, bounds: Any) -> Any:
-        if (
-            np.iterable(bounds)
-            and not hasattr(bounds, "keys")
-            and len([*bounds]) == len(self.names)
-        ):
+        is_list = np.iterable(bounds) and not hasattr(bounds, "keys")
+        if is_list and len([*bounds]) == len(self.names):
             return dict(zip(self.names, bounds, strict=True))
         return bounds
 
@@ -204,11 +201,8 @@ class Space:
                 raise ValueError(
                     f"{name!r} has a logarithm only if its bounds are positive, with no period."
                 )
-            if (
-                own.integer
-                and own.steps
-                and (isinstance(own.steps, str) or np.any(np.append(own.steps, own.start) % 1))
-            ):
+            steps = own.integer and own.steps
+            if steps and (isinstance(steps, str) or np.any(np.append(steps, own.start) % 1)):
                 raise ValueError(
                     f"{name!r} is an integer, and its steps are not. Give only one of the two."
                 )
@@ -303,11 +297,8 @@ class Space:
 
     def rested(self, x: np.ndarray) -> np.ndarray:
         """With its one ``rest`` there, so that runs which are the same are equal."""
-        return (
-            np.where(self.applies(x), x, [own.rest for own in self.inputs])
-            if self.conditions
-            else x
-        )
+        rests = [own.rest for own in self.inputs]
+        return np.where(self.applies(x), x, rests) if self.conditions else x
 
     def resting_in(self, x: np.ndarray) -> "Space":
         """Each input with a condition rests at a value that it has in these rows."""

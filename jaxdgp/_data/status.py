@@ -1,10 +1,12 @@
 """A column that says which runs finished, such as Optuna's ``state`` or ``converged``."""
 
 import re
+from typing import Any
 
 import numpy as np
 
-from jaxdgp._common.checks import listed
+from jaxdgp._common.checks import as_array, as_floats, column_names, listed
+from jaxdgp._data import failures
 
 _PREFIX = r"(?:(?:is|has|run|job|sim|solver|trial)[ _.-]?)?"
 # What 1 or True says under each name. Under the first kind it could say either.
@@ -44,3 +46,22 @@ def finished(name: str, column: np.ndarray, advice: str) -> np.ndarray | None:
             f"{listed(sorted(unknown))} means there. {advice}"
         )
     return np.isin(words, [*good]) if seen else None
+
+
+def refuse_unfinished(x: Any, y: Any, meant: list) -> None:
+    """Refuses responses of runs that a column says did not finish. Those ``meant`` are inputs."""
+    advice = "Give unfinished runs NaN, with missing='drop', and leave that column out. If it is "
+    advice += "an input, name it in categorical."
+    cells = as_array(y, "y").reshape(len(as_array(y, "y")), -1)
+    for table, argument in ((x, "x"), (y, "y")):
+        names = column_names(table) or ()
+        for j, (name, column) in enumerate(zip(names, as_array(table, argument).T, strict=False)):
+            done = None if name in meant else finished(name, column, advice)
+            if done is None or len(done) != len(cells):
+                continue
+            others = np.delete(cells, j, axis=1) if table is y else cells
+            if len(rows := np.flatnonzero(~done & np.isfinite(as_floats(others)).any(axis=1))):
+                raise ValueError(
+                    f"The column {name!r} of {argument} says that runs which have responses did "
+                    f"not finish: {failures.name_rows(table, rows)}. {advice}"
+                )

@@ -156,11 +156,9 @@ def _of_text(text: str, inputs: Inputs, outputs: Outputs) -> Iterator[Constraint
 
 def _of_steps(steps: formula.Steps, text: str, inputs: Inputs, outputs: Outputs) -> Constraint:
     """One that names only inputs of one condition asks nothing where they do not apply."""
-    space, columns, names = (
-        inputs.space,
-        _at_two_points(inputs, outputs, f"The constraint {text!r}"),
-        formula.names(steps),
-    )
+    space = inputs.space
+    columns = _at_two_points(inputs, outputs, f"The constraint {text!r}")
+    names = formula.names(steps)
     if not [columns[name] for name in names]:
         raise ValueError(f"The constraint {text!r} compares two numbers. Name a column in it.")
     optional = [j for j in space.parents(steps) if j in space.conditions]

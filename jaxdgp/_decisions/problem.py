@@ -137,9 +137,8 @@ class Problem:
         table, places = (every.aside or every, every.set_aside) if aside else (every, every.places)
         x, y = table.x, table.y[:, aims.outputs]
         misses = sum(aims.through(each, x, y) < 0 for each in self.uncertain)
-        return Tried(places, x, aims.at(x, y), y), np.add(
-            misses, self.domain.shortfalls(x).any(axis=1)
-        )
+        misses = np.add(misses, self.domain.shortfalls(x).any(axis=1))
+        return Tried(places, x, aims.at(x, y), y), misses
 
     def nearest(self, search: Search, z: float) -> int:
         """The place of the design that comes nearest to margins of ``z`` deviations."""
@@ -201,10 +200,8 @@ def objectives(fit: Fit, minimize: Any, maximize: Any) -> tuple[list[int | Formu
         for given, name in ((minimize, "minimize"), (maximize, "maximize"))
     )
     numbers = lowered + raised
-    if len({getattr(own, "text", own) for own in numbers}) < len(numbers) or len(numbers) not in (
-        2,
-        3,
-    ):
+    distinct = {getattr(own, "text", own) for own in numbers}
+    if len(distinct) < len(numbers) or len(numbers) not in (2, 3):
         raise ValueError(
             "A trade-off is among two or three outputs. Name each once, in minimize or in "
             f"maximize. The fit has {listed(fit.outputs.titles)}."

@@ -29,6 +29,8 @@ _DIRECTIONS = 32  # There are twice as many draws.
 _PORTION = 1024  # points whose draws are held at once
 _FAR = 5.0  # A draw counts as at most so many deviations off, since a ratio may have no mean.
 
+OutputsLike = int | str | Sequence[int | str] | None
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Quantities:

@@ -40,12 +40,12 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, posterior: Fitted, priors: RegionLike, correlation: Any, noise: bool, **given: Any
+        cls, posterior: Fitted, priors: RegionLike, correlation: Any, noise: bool, *given: Any
     ) -> "Comparison":
         """``given`` goes to `reading.read`."""
         fit = fit_of(posterior)
         inputs = fit.runs.inputs
-        measured = reading.read(inputs, fit.outputs, **given)
+        measured = reading.read(inputs, fit.outputs, *given)
         entries = by_column(inputs, dependence.as_columns(priors, len(inputs)), "inputs")
         if both := [j for j in entries if j in measured.settings]:
             raise ValueError(

@@ -158,20 +158,16 @@ class Findings:
         if self.agrees and len(off := self.disagreeing):
             found.append(f"But {self.comparison.labels(off)} lies too far off for chance.")
         sizes = each(Likelihood.sizes, likelihood, self.scores)
-        for own, words in (
-            (sizes.noise, "measurements' error"),
-            (sizes.discrepancy, "discrepancy"),
-        ):
+        named = {"measurements' error": sizes.noise, "discrepancy": sizes.discrepancy}
+        for words, own in named.items():
             if own.any():
                 found.append(f"The {words} is inferred to be {self._size(np.median(own, axis=0))}.")
         # The surrogate is what a user can mend, so it is named even if it is not the largest.
         shares = self.shares
-        source = (
-            "surrogate" if shares["surrogate"] > _NOTABLE else max(shares, key=shares.__getitem__)
-        )
-        share = shares[source]
+        source = max(shares, key=shares.__getitem__)
+        source = "surrogate" if shares["surrogate"] > _NOTABLE else source
         if self.is_informed.any() and self.agrees:
-            found.append(f"Of what limits the answer, {share:.0%} is {_CURES[source]}.")
+            found.append(f"Of what limits the answer, {shares[source]:.0%} is {_CURES[source]}.")
         return found
 
     def _size(self, each_measurement: np.ndarray) -> str:
@@ -179,10 +175,8 @@ class Findings:
         if len(outputs) > 3:
             share = np.median(each_measurement / self.comparison.spreads)
             return f"about {formatting.percent(float(f'{share:.2g}'))} of each output's spread"
-        titles, places = (
-            self.comparison.fit.outputs.titles,
-            self.comparison.places,
-        )
+        titles = self.comparison.fit.outputs.titles
+        places = self.comparison.places
         sizes = (each_measurement[places == place][0] for place in range(len(outputs)))
         return ", ".join(
             f"{own:.2g} for {titles[k]}" for k, own in zip(outputs, sizes, strict=True)

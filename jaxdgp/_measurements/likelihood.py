@@ -77,8 +77,8 @@ class Likelihood(eqx.Module):
     def of(cls, comparison: Comparison, discrepancy: bool) -> "Likelihood":
         region, measured, places = comparison.region, comparison.measured, comparison.places
         _require_continuous(comparison)
-        count = len(region.free)
-        if measured.covariance is None and len(measured) <= count:
+        count, infers_noise = len(region.free), measured.covariance is None
+        if infers_noise and len(measured) <= count:
             raise ValueError(
                 "There are no more measurements than unknown inputs, so they cannot show their own "
                 "errors. Give their standard deviations."
@@ -92,16 +92,14 @@ class Likelihood(eqx.Module):
             quantiles=marginals.at(ndtr(_GRID)[:, None].repeat(count, 1))[:, region.free].T,
             mixing=np.eye(count) if region.mixing is None else region.mixing,
             values=measured.values,
-            known=np.diag(measured.variances)
-            if measured.covariance is None
-            else measured.covariance,
+            known=np.diag(measured.variances) if infers_noise else measured.covariance,
             correlation=np.eye(len(measured)),
             scatter=np.array(comparison.among_outputs.scatter),
             usual=comparison.spreads,
             groups=np.eye(groups.max() + 1)[groups] * comparison.spreads[:, None],
             distances=cdist(at, at, "sqeuclidean"),
             is_same=places[:, None] == places,
-            infers_noise=measured.covariance is None,
+            infers_noise=infers_noise,
             has_discrepancy=bool(discrepancy),
         )
 

@@ -60,7 +60,8 @@ def read(
         raise ValueError("Give sd or covariance, and not both. A covariance holds the variances.")
     measured, sd, at = _in_step(inputs.titles + outputs.titles, measured=measured, sd=sd, at=at)
     cells = _by_name(measured, outputs, "measured")
-    known = {name: cells.pop(name) for name in list(cells) if _is_setting(name, inputs, outputs)}
+    may_be_set = set(inputs.names or ()) - set(outputs.titles)
+    known = {name: cells.pop(name) for name in list(cells) if str(name) in may_be_set}
     is_long = {"output", "value"} <= set(cells) - set(outputs.titles)
     flatten = _from_long if is_long else _from_wide
     which, rows, values, deviations = flatten(cells, outputs, sd)
@@ -144,10 +145,6 @@ def _in_step(titles: tuple[str, ...], **arguments: Any) -> list[Any]:
     ]
 
 
-def _is_setting(name: Any, inputs: Inputs, outputs: Outputs) -> bool:
-    return str(name) in (inputs.names or ()) and str(name) not in outputs.titles
-
-
 def _named(given: Any) -> Cells | None:
     """The columns of a frame, or the entries of a dictionary or a series."""
     names = column_names(given) and list(given.columns)
@@ -160,14 +157,13 @@ def _named(given: Any) -> Cells | None:
     return {name: np.ravel(np.asarray(given[name], object)) for name in names}
 
 
+def _is_by_place(given: Any, outputs: Outputs) -> bool:
+    return isinstance(given, pd.Series) and str(given.index[0]) not in outputs.titles
+
+
 def _by_name(given: Any, outputs: Outputs, argument: str) -> Cells:
     """What has no names has a column for each of the fit's outputs."""
-    is_a_column = isinstance(given, pd.Series) and len(outputs) == 1
-    if (
-        is_a_column
-        and str(given.index[0]) not in outputs.titles
-        and given.index.dtype.kind in "iuf"
-    ):
+    if len(outputs) == 1 and _is_by_place(given, outputs) and given.index.dtype.kind in "iuf":
         given = given.to_numpy()
     if (cells := _named(given)) is not None:
         return cells
@@ -200,10 +196,9 @@ def _from_wide(cells: Cells, outputs: Outputs, sd: Any) -> Flat:
         )
     values = np.column_stack([_numbers(own, f"measured {name!r}") for name, own in cells.items()])
     rows, sd = len(values), (own_sd or None) if sd is None else sd
-    deviations = None
-    if sd is not None:
-        deviations = _deviations(sd, outputs, np.tile(which, rows), values.shape)
-    return np.tile(which, rows), np.arange(rows).repeat(len(which)), values.ravel(), deviations
+    every = np.tile(which, rows)
+    deviations = None if sd is None else _deviations(sd, outputs, every, values.shape)
+    return every, np.arange(rows).repeat(len(which)), values.ravel(), deviations
 
 
 def _from_long(cells: Cells, outputs: Outputs, sd: Any) -> Flat:
@@ -227,7 +222,7 @@ def _numbers(cells: Any, argument: str) -> np.ndarray:
 
 def _deviations(sd: Any, outputs: Outputs, which: np.ndarray, shape: tuple) -> np.ndarray:
     """One for each cell, from one number, from an array like the values, or by name."""
-    is_by_place = isinstance(sd, pd.Series) and str(sd.index[0]) not in outputs.titles
+    is_by_place = _is_by_place(sd, outputs)
     if is_by_place and sd.index.dtype.kind not in "iuf":
         outputs.number(sd.index[0], "sd")
     if is_by_place or (cells := _named(sd)) is None:

@@ -107,10 +107,8 @@ def at_outer_layer(stack: Stack, cube: Array, sets: Sets) -> Float[Array, "r dra
 
     def one(own: Stack, sets: tuple) -> Array:
         x = _in_the_box(own, cube)
-        fields, size = (
-            _fields(own, x, sets[:-1]),
-            outer.link(own.model, own.corners, own.draw, x).size,
-        )
+        fields = _fields(own, x, sets[:-1])
+        size = outer.link(own.model, own.corners, own.draw, x).size
         nuggets = outer.run_nuggets(own.model, own.draw, fields, len(x))[:, None] / size**2
         return jnp.hstack([_positions(own, x, fields), nuggets])
 

@@ -6,7 +6,8 @@ of its nearest row. Its variance is that given the values alone, times the share
 that the derivatives leave at the rows.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,17 +75,6 @@ class Cells(eqx.Module):
         return (from_values.sum(axis=1) + from_slopes.sum(axis=1))[:, None]
 
 
-class _LeftOut(NamedTuple):
-    """Rows that are each predicted without their value and their derivatives, at scale 1.
-
-    Attributes:
-        var, var_given_values: Those of the GP, given all else in the set or only its other values.
-    """
-
-    var: Array
-    var_given_values: Array
-
-
 def solved(member: Member, draw: Draw, devices: Devices) -> Exact | Cells:
     model, data = member.model, member.data
     assert data.gradients is not None
@@ -135,27 +125,30 @@ def _solved_cells(
 ) -> Cells:
     rows = gradient_observations.observed(model, data, draw)
 
-    def cell(arguments: tuple[Array, Array]) -> tuple[Array, Array, _LeftOut]:
+    def cell(arguments: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         index, own = arguments
         solved = _of_set(model, draw, rows.of_set(index, sets.g))
         of_slopes = solved.weights[len(index) :].reshape(solved.rows.slopes.shape)
         pulls = jnp.einsum("gk,gkn->gn", of_slopes, solved.rows.tangents)
-        return solved.weights[: len(index)], pulls, _left_out(solved, index, own)
+        return solved.weights[: len(index)], pulls, _shares_left(solved, index, own)
 
-    weights, pulls, probed = lax.map(cell, (sets.index, probes))
-    return Cells(rows.points, cell_of_row, sets.index, weights, pulls, _share(probed, probes >= 0))
+    weights, pulls, shares = lax.map(cell, (sets.index, probes))
+    share = shares.mean(where=probes >= 0)
+    return Cells(rows.points, cell_of_row, sets.index, weights, pulls, share)
 
 
-def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> _LeftOut:
-    """For these rows of the set. A row's errors are ``P⁻¹`` times its weights, with P from K⁻¹."""
+def _shares_left(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> Array:
+    """What the derivatives leave of the GP's variance at these rows, given the rest of the set.
+
+    A row's errors are ``P⁻¹`` times its weights, with P from K⁻¹.
+    """
     lower: Any = solved.lower
     width, (g, directions) = len(lower), solved.rows.slopes.shape
     places = jnp.argmax(index[None] == own[:, None], axis=1)[:, None]
     of_slopes = len(index) + places * directions + jnp.arange(directions)[None]
     entries = jnp.concatenate([places, jnp.where(places < g, of_slopes, width)], axis=1)
 
-    def solve(columns: Array) -> Array:
-        return _linalg.solve_lower(lower, columns)
+    solve = functools.partial(_linalg.solve_lower, lower)
 
     # A row with no derivatives reads a column of zeros for each.
     unit = jnp.eye(width, width + 1)
@@ -166,13 +159,7 @@ def _left_out(solved: Exact, index: Int[Array, " v"], own: Int[Array, " b"]) -> 
     first = jnp.zeros_like(precision[:, 0]).at[:, 0].set(1)
     first_row = _linalg.cho_solve(_linalg.cholesky(precision), first)
     nuggets = solved.rows.nuggets[places[:, 0]]
-    return _LeftOut(
-        var=jnp.maximum(first_row[:, 0] - nuggets, 0),
-        # The values come first, so the top of the factor is theirs alone.
-        var_given_values=jnp.maximum(1 / jnp.sum(root[: len(index), :, 0] ** 2, 0) - nuggets, 0),
-    )
-
-
-def _share(found: _LeftOut, real: Array) -> Array:
-    ratios = found.var / jnp.maximum(found.var_given_values, jnp.finfo(float).tiny)
-    return jnp.minimum(ratios, 1).mean(where=real)
+    var = jnp.maximum(first_row[:, 0] - nuggets, 0)
+    # The values come first, so the top of the factor is theirs alone.
+    given_values = 1 / jnp.sum(root[: len(index), :, 0] ** 2, 0) - nuggets
+    return jnp.minimum(var / jnp.maximum(given_values, jnp.finfo(float).tiny), 1)

@@ -6,6 +6,7 @@ A slot has its lender's correlation between the points, as it has that draw's va
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -79,7 +80,7 @@ def lenders(surrogate: Surrogate, x: np.ndarray) -> Iterator[Lender]:
         found = surrogate.trees[k].batched(forward_pass.at_outer_layer, Devices())(cube)
         for number in np.unique(number_of[counts & (stack_of == k)]):
             own = counts & (stack_of == k) & (number_of == number)
-            draw = stack.on_host().one(number)
+            draw = jax.tree.map(np.asarray, stack).one(number)
             yield Lender(draw, own, found[:, number, :-1], found[:, number, -1])
 
 

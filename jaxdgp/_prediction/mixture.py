@@ -154,10 +154,8 @@ class Mixture:
 
         # It is the response that widens, about its mean. Its logarithm widens less, and falls.
         units, added = slots.widened_units, var * own.widening
-        added, squares = (
-            added / (1 + added / slots.most_widening),
-            xp.where(units == 0, 1, units**2),
-        )
+        added = added / (1 + added / slots.most_widening)
+        squares = xp.where(units == 0, 1, units**2)
         added = xp.where(units == 0, added, xp.log1p(squares * added) / squares)
         mean, var = own.mean - units * added / 2, var + added + own.extra
 

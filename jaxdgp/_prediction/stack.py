@@ -77,9 +77,6 @@ class Stack:
         """One draw's outer kernel, with a ``theta`` of 1."""
         return self.model.outer_kernel(self.draw, 1.0)
 
-    def on_host(self) -> "Stack":
-        return jax.tree.map(np.asarray, self)
-
     def of_draw(self, draw: Draw, layers: tuple[Layer, ...], deviates: Sequence[Any]) -> "Stack":
         """An `unsolved` stack with this one draw."""
         sized = (z * field.amplitude for z, field in zip(deviates, draw.fields, strict=True))
@@ -150,12 +147,10 @@ def unsolved(member: Member) -> Stack:
 
 def solved(member: Member, number: int, stream: int, devices: Devices) -> Stack:
     """One of the member's draws, in NumPy's arrays with a first axis, ready to be `joined`."""
-    data, draw, devices, stack = (
-        member.data,
-        member.draws[number],
-        devices.single(),
-        unsolved(member),
-    )
+    data = member.data
+    draw = member.draws[number]
+    devices = devices.single()
+    stack = unsolved(member)
     exact = tuple(m is None for m in stack.sizes)
     own = devices.call(solved_layers, member.model, data, draw, member.used, static=(exact,))
     stack = stack.of_draw(draw, own, member.deviates(stream))

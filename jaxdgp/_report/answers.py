@@ -60,10 +60,8 @@ def _account(subject: Subject, answer: Any) -> list[Markup]:
         buttons = (subject.button(own, answer.outputs[0]) for own in x)
         rows = [(*row, next(buttons, "")) for row in rows]
         listing = table([(*map(subject.label, names), ""), *rows])
-        found, runs = (
-            [*pictures, *laid_out([headline]), listing, *laid_out(notes)],
-            answer.best_runs,
-        )
+        found = [*pictures, *laid_out([headline]), listing, *laid_out(notes)]
+        runs = answer.best_runs
     else:
         parts = answer._parts()
         found = [*laid_out(parts, subject.label), *_units(subject, parts), *pictures]

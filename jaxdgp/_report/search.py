@@ -48,10 +48,8 @@ def course_of(subject: Subject, course: Course) -> list[Markup]:
     except ValueError:  # It seeks no design, or the refusal says what is wrong with its goal.
         return [*refusal, tag("p", words)]
     x, y, places = fit.runs.x, fit.runs.y, fit.runs.places
-    values, wanted = (
-        aims.at(x, y[:, aims.outputs]),
-        [*zip(aims.columns.titles, are_high, strict=True)],
-    )
+    values = aims.at(x, y[:, aims.outputs])
+    wanted = [*zip(aims.columns.titles, are_high, strict=True)]
     holds = (own(x, dict(enumerate(y.T))) >= 0 for own in every if not own.is_equality)
     met = np.all([*np.isfinite(values.T), *holds], axis=0)
     found = [tag("p", words + f" {met.sum():,} of them met every limit." * bool(every))]

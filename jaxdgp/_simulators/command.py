@@ -1,12 +1,12 @@
 """A simulator that is a program. Its values go into arguments and files, through no shell."""
 
-import contextlib
 import functools
 import hashlib
 import json
 import os
 import re
 from collections.abc import Mapping, Sequence
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -61,11 +61,11 @@ class Command(Simulator):
             )
         in_the_run = {*given, *files}
         # The program runs in the run's folder, so the files beside the study need their full paths.
-        beside = [word for word in words if word not in in_the_run and _is_file(home / word)]
+        beside = [word for word in words if word not in in_the_run and isfile(home / word)]
         self.words = [str(home / word) if word in beside else word for word in words]
         self.words += [dakota.PARAMETERS, dakota.RESULTS] * bool(variables)
         parts = (part for word in words for part in re.split(r"[\s=]", word))
-        named = [*beside, *(part for part in parts if os.path.isabs(part) and _is_file(Path(part)))]
+        named = [*beside, *(part for part in parts if os.path.isabs(part) and isfile(part))]
         files = {name: home / name for name in named if not name.endswith(".log")}
         # An empty file, like a log, is there for the runs to write to.
         self.files = {
@@ -154,12 +154,6 @@ def _require_one_label(run: RunFolder, name: str, label: str, reading: Locator) 
             f"its place. If that is another thing, empty their {name} in runs.csv. The same "
             "command goes on."
         )
-
-
-def _is_file(path: Path) -> bool:
-    with contextlib.suppress(OSError, ValueError):  # A word may be too long for a file's name.
-        return path.is_file()
-    return False
 
 
 def _digest(contents: bytes) -> str:

@@ -223,16 +223,7 @@ def calibrate(
     """
     rng = np.random.default_rng(whole(seed, "seed", least=0))
     draws = whole(draws, "draws", least=_FEWEST_DRAWS)
-    comparison = Comparison.of(
-        posterior,
-        inputs,
-        correlation,
-        noise,
-        measured=measured,
-        sd=sd,
-        covariance=covariance,
-        at=at,
-    )
+    comparison = Comparison.of(posterior, inputs, correlation, noise, measured, sd, covariance, at)
     if (count := len(comparison.measured)) > _MOST_MEASUREMENTS:
         raise ValueError(
             f"There are {count:,} measurements, and the time grows with their cube. Give at most "

@@ -100,11 +100,7 @@ def exceedance(
     outputs, limit = fit.outputs, finite(limit, "limit")
     k, side = quantities.read(fit, output, "output"), -1 if below else 1
     own, rng = Quantities.of(fit, [k]), np.random.default_rng(whole(seed, "seed", least=0))
-    question: dict[str, Any] = {
-        "output": own.columns.titles[0],
-        "limit": limit,
-        "below": bool(below),
-    }
+    question: Any = {"output": own.columns.titles[0], "limit": limit, "below": bool(below)}
     region = Region.of(fit.runs.inputs, inputs, "inputs", correlation)
     hints.of_a_sample(posterior, own.outputs, region)
 

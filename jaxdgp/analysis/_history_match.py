@@ -111,16 +111,7 @@ def history_match(
         The region that is left. If there is none, a warning says what is in the way.
     """
     rng = np.random.default_rng(whole(seed, "seed", least=0))
-    comparison = Comparison.of(
-        posterior,
-        inputs,
-        correlation,
-        noise,
-        measured=measured,
-        sd=sd,
-        covariance=covariance,
-        at=at,
-    )
+    comparison = Comparison.of(posterior, inputs, correlation, noise, measured, sd, covariance, at)
     if comparison.measured.covariance is None:
         raise ValueError("History matching needs the measurements' errors. Give their sd.")
     if cutoff is None:

@@ -226,10 +226,12 @@ def optimum(
         figures = {"mean": value, "std": 0.0, "interval": (value, value), "cautious": False}
         as_run = at(run.x[0], run.y[0], **figures, chances=sure, is_run=True, notes=notes)
     design = _best(scatter, sign, reliability, seed, has_a_run=as_run is not None)
-    if as_run and (design is None or sign * as_run.mean <= _promised(problem, design, sign)):
+    if design is None:
+        assert as_run is not None
         return as_run
-    assert design is not None
     there, chances = problem.forecast.at(design.x[None]), {}
+    if as_run and sign * as_run.mean <= sign * there.value.item():
+        return as_run
     for each, chance in zip(problem.uncertain, design.chances, strict=True):
         chances[each.text] = max(chances.get(each.text, 1.0) + chance - 1, 0.0)  # A range has two.
     mean, std = there.value.item(), there.value_std.item()
@@ -252,10 +254,6 @@ def optimum(
         notes=(*said, *notes),
         _as_run=as_run,
     )
-
-
-def _promised(problem: Problem, design: "_Design", sign: int) -> float:
-    return sign * problem.forecast.at(design.x[None]).value.item()
 
 
 def settled(found: Optimum) -> Optimum:

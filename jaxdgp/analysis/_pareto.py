@@ -16,10 +16,9 @@ from jaxdgp._decisions.constraints import ConstraintsLike
 from jaxdgp._decisions.descent import Scores
 from jaxdgp._decisions.domain import spread
 from jaxdgp._decisions.problem import Problem, checked_reliability, objectives
+from jaxdgp._decisions.quantities import OutputsLike
 from jaxdgp._decisions.search import Goal, Search
 from jaxdgp._fitted import Fitted, fit_of
-
-Names = int | str | Sequence[int | str] | None
 
 _POINTS = 50  # for two objectives, and twice as many for three
 _LEVELS = {2: 7, 3: 3}  # of each other objective, under which the last one is lowered
@@ -83,8 +82,8 @@ class Pareto(formatting.Account):
 def pareto(
     posterior: Fitted,
     *,
-    minimize: Names = None,
-    maximize: Names = None,
+    minimize: OutputsLike = None,
+    maximize: OutputsLike = None,
     constraints: ConstraintsLike = None,
     bounds: RegionLike = None,
     reliability: float = 0.95,
@@ -121,10 +120,8 @@ def pareto(
         return Scores.of(own.value * signs, own.margin - z * own.margin_std, safety(own))
 
     places, runs = _front(search, every), problem.best_runs(signs)
-    found, exact = (
-        problem.unpacked(search.forecasts[places]),
-        runs.only(slice(None if problem.are_exact(runs) else 0)),
-    )
+    found = problem.unpacked(search.forecasts[places])
+    exact = runs.only(slice(None if problem.are_exact(runs) else 0))
     x, mean = np.vstack([exact.x, search.x[places]]), np.vstack([exact.values, found.value])
     if not len(x):
         raise problem.refusal(search, z, reliability)

@@ -5,7 +5,6 @@ spread gives the error of the sampling. Joint paths are dear, and are taken at f
 they move the answer there gives the surrogate's own uncertainty, and errs wide.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ from jaxdgp._common import formatting
 from jaxdgp._common.checks import whole
 from jaxdgp._data.region import Region, RegionLike, quasi_random
 from jaxdgp._decisions import hints, quantities
-from jaxdgp._decisions.quantities import PATHS, Quantities
+from jaxdgp._decisions.quantities import PATHS, OutputsLike, Quantities
 from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._fitting.fit import Fit
 from jaxdgp._runtime.process import require_memory
@@ -25,8 +24,6 @@ BATCHES = 8
 JOINT_POINTS = 1024  # An exact fit draws up to this many together with no approximation.
 _LEVEL = 0.95
 _FLOATS_PER_OUTPUT = 8 * PATHS * JOINT_POINTS
-
-OutputsLike = int | str | Sequence[int | str] | None
 
 
 class Sampler:
@@ -45,17 +42,13 @@ class Sampler:
         self.inputs = fit.runs.inputs
         self.region = Region.of(self.inputs, inputs, "inputs", correlation)
         every = fit.outputs
-        asked = np.ravel(np.array(range(len(every)) if output is None else output, object))
-        chosen = (
-            [quantities.read(fit, each, "output") for each in asked]
-            if output is not None
-            else [*asked]
-        )
+        chosen: list = [*range(len(every))]
+        if output is not None:
+            asked = np.ravel(np.array(output, object))
+            chosen = [quantities.read(fit, each, "output") for each in asked]
         self.quantities = Quantities.of(fit, chosen)
-        what = f"An analysis of {len(self.quantities.outputs):,} outputs"
-        require_memory(
-            _FLOATS_PER_OUTPUT * len(self.quantities.outputs), what, "Choose some with output."
-        )
+        count, advice = len(self.quantities.outputs), "Choose some with output."
+        require_memory(_FLOATS_PER_OUTPUT * count, f"An analysis of {count:,} outputs", advice)
         hints.of_a_sample(posterior, self.quantities.outputs, self.region)
         is_one = every.flat or isinstance(output, str | int | np.integer)
         self.outputs = replace(self.quantities.columns, flat=is_one)

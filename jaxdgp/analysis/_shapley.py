@@ -140,10 +140,8 @@ def _walk(region: Region, order: np.ndarray, count: int, rng: np.random.Generato
     columns, table = np.array([*region.samples]), np.column_stack([*region.samples.values()])
     ranks, rows = stats.rankdata(table, axis=0), rng.integers(len(table), size=count)
     for k in range(width + 1):
-        stands, like = (
-            ~np.isin(columns, region.free[order[:k]]),
-            rng.integers(len(table), size=count),
-        )
+        stands = ~np.isin(columns, region.free[order[:k]])
+        like = rng.integers(len(table), size=count)
         if (stands & np.isin(columns, region.free)).any():
             jittered = ranks[:, stands] + rng.random((len(table), 1)) / 2  # Ties fall at random.
             near: Any = KDTree(jittered).query(jittered[rows], min(_NEAR + 1, len(table)))[1]

@@ -220,10 +220,8 @@ def _of_pairs(
     a, b = (each[0, : max(JOINT_POINTS // (2 * len(free) + 2), 16)] for each in (a, b))
     x = np.concatenate([_design(a, b, masks[free]), _design(b, a, masks[free])[2:]])
     each_path = second(sampler.paths(x).swapaxes(0, 1)) - second(sampler.mean(x)[:, None])
-    estimate, reach = (
-        each_batch.mean(axis=0) + each_path.mean(axis=0),
-        half_width(each_batch, each_path),
-    )
+    estimate = each_batch.mean(axis=0) + each_path.mean(axis=0)
+    reach = half_width(each_batch, each_path)
     found = np.zeros((3, len(masks), len(masks), len(sampler.outputs)))
     found[:, free[:, None], free] = np.clip([estimate, estimate - reach, estimate + reach], 0, 1)
     found[:, free, free] = 0

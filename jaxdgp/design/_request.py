@@ -48,9 +48,6 @@ class Request:
     def coded(self) -> Surrogate:
         return self.problem.aims.surrogate.in_coded_units()
 
-    def forecast(self, x: np.ndarray) -> Forecast:
-        return self.problem.forecast.at(x)
-
     def positions(self, x: np.ndarray) -> np.ndarray:
         """Coordinates in which the bounds are about one wide."""
         return self.problem.domain.inputs.encode(x) / self._widths
@@ -69,10 +66,8 @@ class Request:
         spent = np.vstack([self.failed, aside.x]) if aside else self.failed
         for others, least in ((spent, _SAME), (self.pending, 0)):
             if len(others):
-                new &= (
-                    cdist(self.positions(x), self.positions(others), "chebyshev").min(axis=1)
-                    > least
-                )
+                gaps = cdist(self.positions(x), self.positions(others), "chebyshev")
+                new &= gaps.min(axis=1) > least
         return np.asarray(new)
 
     def beside_lone_runs(self, signs: Sequence[int]) -> Iterator[Domain]:
@@ -124,9 +119,6 @@ class Request:
                 x[:, j] = ladder.nearest(x[:, j])
         return x
 
-    def is_safe(self, found: Forecast) -> np.ndarray:
-        return np.asarray((self.problem.safety(RISK)(found) >= 0).all(axis=1))
-
 
 def log_usefulness(found: Forecast) -> np.ndarray:
     """The log of the chance that a run gives a result, and meets the constraints."""
@@ -143,9 +135,10 @@ class Batch(GreedyBatch):
         self.x = np.vstack([x, request.pending])
         super().__init__(request.coded, self.x)
         self.request, self.first_var = request, self.var
-        self.first = request.forecast(self.x)
+        self.first = request.problem.forecast.at(self.x)
         self.positions = request.positions(self.x)
-        self.allowed, self.safe = request.is_new(self.x), request.is_safe(self.first)
+        self.allowed = request.is_new(self.x)
+        self.safe = np.all(request.problem.safety(RISK)(self.first) >= 0, axis=1)
         self.gaps = np.full(len(self.x), np.inf)
         self.pending = np.arange(len(x), len(self.x))
         for place in self.pending:

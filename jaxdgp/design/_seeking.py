@@ -85,10 +85,8 @@ def _search(request: Request) -> Search:
 
 def _straightened(outputs: Outputs, found: Forecast) -> tuple[np.ndarray, np.ndarray]:
     """The objective's mean and standard deviation, in the coded units in which it is normal."""
-    mean, std = (
-        outputs.encode(found.value)[:, 0],
-        found.value_std[:, 0] * outputs.slopes(found.value)[:, 0],
-    )
+    mean = outputs.encode(found.value)[:, 0]
+    std = found.value_std[:, 0] * outputs.slopes(found.value)[:, 0]
     if outputs.logged[0]:
         unit = outputs.unit[0]
         var = np.log1p(np.minimum(std * unit, 1e100) ** 2)

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from jaxdgp._decisions.constraints import Constraint, ConstraintsLike, Formula
 from jaxdgp._decisions.forecasts import Forecaster
 from jaxdgp._decisions.limit_state import LimitState
 from jaxdgp._decisions.problem import Problem, objectives
+from jaxdgp._decisions.quantities import OutputsLike
 from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._fitting.fit import Fit
 from jaxdgp.design import _learning, _seeking
@@ -24,8 +24,6 @@ from jaxdgp.design._request import NoRoom, Request
 
 _MOST_RUNS = 500
 _MOST_OUTPUTS = 32  # Of more, so many evenly spaced ones stand for all.
-
-Names = int | str | Sequence[int | str] | None
 
 
 def suggest(
@@ -36,8 +34,8 @@ def suggest(
     *,
     limit: float | None = None,
     output: int | str | None = None,
-    minimize: Names = None,
-    maximize: Names = None,
+    minimize: OutputsLike = None,
+    maximize: OutputsLike = None,
     constraints: ConstraintsLike = None,
     inputs: RegionLike = None,
     correlation: Any = None,

@@ -61,7 +61,8 @@ def fit(
     output = outputs.chosen(output)
     response = literal(outputs.titles[output])
     ticks, points = _slice(posterior, inputs, _LINE_POINTS if len(inputs) == 1 else _GRID_POINTS)
-    mean, std, low, high = _moments(posterior, points, output)
+    found = fit_of(posterior).surrogate.only([output]).predict(points)
+    mean, std, low, high = map(np.ravel, (found.mean, found.std, *found.interval()))
     runs, labels = fit_of(posterior).runs, _labels(posterior, inputs)
     x = runs.inputs.space.blanked(runs.x)[:, inputs]
     scales = np.where(runs.inputs.logged[inputs], "log", "linear").tolist()
@@ -177,10 +178,3 @@ def _slice(posterior: Fitted, inputs: list[int], count: int) -> tuple[list, np.n
     grid = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1)
     points[:, inputs] = grid.reshape(len(points), -1)
     return ticks, points
-
-
-def _moments(posterior: Fitted, x: np.ndarray, output: int) -> list[np.ndarray]:
-    """One output's mean, its standard deviation, and the ends of its 95% interval."""
-    prediction = fit_of(posterior).surrogate.only([output]).predict(x)
-    every = prediction.mean, prediction.std, *prediction.interval(0.95)
-    return [values.ravel() for values in every]

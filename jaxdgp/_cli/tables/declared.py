@@ -23,13 +23,6 @@ class Count(NamedTuple):
     end: float = np.inf
 
 
-class Preamble(NamedTuple):
-    """The numbers of the lines that hold settings and no names, and the counts among them."""
-
-    settings: frozenset[int]
-    counts: list[Count]
-
-
 def check(counts: list[Count], lines: np.ndarray, width: int) -> None:
     """``lines`` has the number of each run's line, and ``width`` is the number of columns."""
     for count in counts:
@@ -42,14 +35,14 @@ def check(counts: list[Count], lines: np.ndarray, width: int) -> None:
                 )
 
 
-def comsol(above: list[Line]) -> Preamble:
-    """It is empty unless these lines are the top of a COMSOL export."""
+def comsol(above: list[Line]) -> tuple[frozenset[int], list[Count]]:
+    """At the top of a COMSOL export, the numbers of the lines of settings, and their counts."""
     settings: dict[str, tuple[int, str]] = {}
     for line in above:
         if setting := _COMSOL_SETTING.fullmatch(line.text):
             settings.setdefault(setting[1], (line.number, setting[2]))
     if len(settings) < 2:
-        return Preamble(frozenset(), [])
+        return frozenset(), []
     if section := next((line for line in above if _COMSOL_SECTION.fullmatch(line.text)), None):
         raise ValueError(
             f"line {section.number} starts a section of coordinates, apart from their values. "
@@ -62,4 +55,4 @@ def comsol(above: list[Line]) -> Preamble:
     if "Dimension" in sizes and "Expressions" in sizes:
         columns = sizes["Dimension"] + sizes["Expressions"]
         counts.append(Count(settings["Expressions"][0], columns=columns))
-    return Preamble(frozenset(number for number, _ in settings.values()), counts)
+    return frozenset(number for number, _ in settings.values()), counts

@@ -10,16 +10,7 @@ import pandas as pd
 from jaxdgp._cli.tables import declared, kinds, tecplot
 from jaxdgp._cli.tables import header as headers
 from jaxdgp._cli.tables.header import Header
-from jaxdgp._cli.tables.lines import (
-    SAMPLE,
-    Line,
-    is_gap,
-    lines_of,
-    separator_of,
-    split,
-    values,
-    without_remarks,
-)
+from jaxdgp._cli.tables.lines import SAMPLE, Line, is_gap, lines_of, separator_of, split, values
 from jaxdgp._common import units
 from jaxdgp._common.number_text import is_number
 
@@ -56,12 +47,12 @@ def of_frame(frame: pd.DataFrame) -> Grid:
 
 
 def of_text(text: str, header_line: int | None, decimal: str | None) -> Grid:
-    lines, counts, zones = tecplot.unpacked(without_remarks(lines_of(text)))
-    preamble = declared.comsol(lines[:SAMPLE])
-    found = _of_lines(lines, header_line, decimal, preamble.settings)
+    lines, counts, zones = tecplot.unpacked(lines_of(text))
+    settings, more = declared.comsol(lines[:SAMPLE])
+    found = _of_lines(lines, header_line, decimal, settings)
     # A separator at the end of each line leaves an empty column, which no count includes.
     width = found.cells.shape[1] - _ends_in_a_separator(found)
-    declared.check(counts + preamble.counts, found.lines, width)
+    declared.check(counts + more, found.lines, width)
     if zones < 2:
         return found
     warning = (

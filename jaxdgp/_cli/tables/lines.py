@@ -36,7 +36,7 @@ class Line(NamedTuple):
 
 
 def lines_of(text: str) -> list[Line]:
-    """All but rules and hints for a spreadsheet."""
+    """All but rules and hints for a spreadsheet, less the remarks at their ends."""
     text = re.sub(r"\r+\n|\r", "\n", text)
     if any(space in text for space in NARROW_SPACES):
         # Inside a number they group its digits, even where blanks separate the cells.
@@ -50,10 +50,10 @@ def lines_of(text: str) -> list[Line]:
             found.append(Line(number, line, '"' * mark[0].count('"') + line[mark.end() :]))
         elif not (_DECORATION.fullmatch(line) and line.strip(" \t|")):
             found.append(Line(number, line, None))
-    return found
+    return _without_remarks(found)
 
 
-def without_remarks(lines: list[Line]) -> list[Line]:
+def _without_remarks(lines: list[Line]) -> list[Line]:
     """Cuts off what follows a # after a number, unless the line needs it to have all its cells."""
     plain = [line for line in lines if line.comment is None and not line.is_blank]
     cut = {line: _REMARK.sub("", line.text) for line in plain if "#" in line.text}

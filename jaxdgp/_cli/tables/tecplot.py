@@ -35,16 +35,10 @@ class _Record(NamedTuple):
     data: list[Line]
 
 
-class Unpacked(NamedTuple):
-    lines: list[Line]
-    counts: list[Count]
-    zones: int
-
-
-def unpacked(lines: list[Line]) -> Unpacked:
-    """The lines of any other file stay as they are."""
+def unpacked(lines: list[Line]) -> tuple[list[Line], list[Count], int]:
+    """The lines, their counts and the number of zones. Any other file's lines stay as they are."""
     if not any(_RECORD.match(line.text) for line in lines[:SAMPLE]):
-        return Unpacked(lines, [], 0)
+        return lines, [], 0
     records = _records(lines)
     declarations = [record for record in records if record.kind == "VARIABLES"]
     names = [next(header.declarations(record.top), []) for record in declarations]
@@ -53,7 +47,7 @@ def unpacked(lines: list[Line]) -> Unpacked:
     has_zone = any(zone.kind == "ZONE" for zone in zones)
     has_names = bool(zones and names) and len(names[0]) > 1 and not values(names[0])
     if not (has_zone or (has_names and not records[0].data and _ends_in_names(zones[0]))):
-        return Unpacked(lines, [], 0)
+        return lines, [], 0
     for record, own in zip(declarations, names, strict=True):
         if own != names[0]:
             raise ValueError(
@@ -77,7 +71,7 @@ def unpacked(lines: list[Line]) -> Unpacked:
             raise ValueError(f"the zone of line {start} {error}") from None
         end = zone.data[-1].number if zone.data else start
         counts.append(Count(start, rows=_size(settings), end=end))
-    return Unpacked(found, counts, len(zones))
+    return found, counts, len(zones)
 
 
 def _ends_in_names(record: _Record) -> bool:
