@@ -1,23 +1,13 @@
 """Checks the tables that a user gives, and makes runs of them."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdgp._common import sizes
-from jaxdgp._common.checks import (
-    TableLike,
-    as_array,
-    as_floats,
-    caller_level,
-    column_names,
-    listed,
-    numbers,
-    one_of,
-)
+from jaxdgp._common.checks import TableLike, as_array, column_names, listed, numbers, one_of, warn
 from jaxdgp._common.vocabulary import MISSING, Missing, Outliers
 from jaxdgp._data import categories, failures, frames, outcomes, patterns, rows, status
 from jaxdgp._data import gradients as given_gradients
@@ -55,7 +45,8 @@ def read_runs(
     x, y, noise, gradients = rows.of_runs(x=x, y=y, noise=noise, gradients=gradients)
     x = x if like else _without_seeds(x, categorical, declarations)
     gaps = one_of(missing, "missing", MISSING) == "drop"
-    _refuse_status(x, y, categorical, like)
+    meant = [*marked_columns(categorical, "categorical"), *(like.inputs.titles if like else ())]
+    status.refuse_unfinished(x, y, meant)
     y, kinds = outcomes.as_numbers(y)
     input_names, output_names = own_names = column_names(x), frames.output_names(y)
     if like is not None:
@@ -87,10 +78,9 @@ def read_runs(
     outputs = outputs.with_kinds(matrix, each_kind, is_log)
     if remarks := outputs.remarks_on_limits():
         more = f" It has found {len(remarks) - 1:,} more such ends." * (len(remarks) > 1)
-        warnings.warn(
+        warn(
             f"Many runs give exactly the same value, so the fit takes it that {remarks[0]}.{more} "
-            "No prediction will pass it. Give limits to confirm that, or to change it.",
-            stacklevel=caller_level(),
+            "No prediction will pass it. Give limits to confirm that, or to change it."
         )
     ran, kept = _without_failed(x, matrix)
     if like is not None:  # It has the columns, and says what they are unless the call does.
@@ -177,26 +167,6 @@ def _without_failed(x: TableLike, matrix: np.ndarray) -> tuple[TableLike, np.nda
     return x if kept.all() else frames.take_rows(x, np.flatnonzero(kept)), kept
 
 
-def _refuse_status(x: Any, y: Any, categorical: Any, like: Runs | None) -> None:
-    """Refuses responses of runs that a column beside them says did not finish."""
-    advice = "Give unfinished runs NaN, with missing='drop', and leave that column out. If it is "
-    advice += "an input, name it in categorical."
-    meant = [*marked_columns(categorical, "categorical"), *(like.inputs.titles if like else ())]
-    cells = as_array(y, "y").reshape(len(as_array(y, "y")), -1)
-    for table, argument in ((x, "x"), (y, "y")):
-        names = column_names(table) or ()
-        for j, (name, column) in enumerate(zip(names, as_array(table, argument).T, strict=False)):
-            done = None if name in meant else status.finished(name, column, advice)
-            if done is None or len(done) != len(cells):
-                continue
-            others = np.delete(cells, j, axis=1) if table is y else cells
-            if len(rows := np.flatnonzero(~done & np.isfinite(as_floats(others)).any(axis=1))):
-                raise ValueError(
-                    f"The column {name!r} of {argument} says that runs which have responses did "
-                    f"not finish: {failures.name_rows(table, rows)}. {advice}"
-                )
-
-
 def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> TableLike:
     """A column is no seed if anything has been declared of it, or of any column by its place."""
     given = (own for own in (categorical, *declarations.values()) if own is not None)
@@ -209,10 +179,9 @@ def _without_seeds(x: Any, categorical: Any, declarations: dict[str, Any]) -> Ta
     seeds = [name for name, own in columns if name not in keys and patterns.is_seed(name, own)]
     if not 0 < len(seeds) < len(names):
         return x
-    warnings.warn(
+    warn(
         f"Column {listed(seeds)} holds the seeds of random numbers, and is left out. If it is an "
-        "input, declare it an integer.",
-        stacklevel=caller_level(),
+        "input, declare it an integer."
     )
     return frames.select(x, [name for name in names if name not in seeds], "x")
 
