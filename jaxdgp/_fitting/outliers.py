@@ -106,17 +106,26 @@ def _wild(
         innocent = sample.judges(~wild, products, scales=True), ~wild
         if not sample.cost((judges, kept)) + _LIKELY < sample.cost(innocent):
             return wild
-    blocks = [rows]
-    if len(y) > _WHOLE:
-        blocks = np.array_split(tree(x / judges[0].critic.lengthscales).indices, len(y) // _BLOCK)
-    for rows in blocks:
-        own = every.only(rows)
-        if len(y) > _WHOLE:
-            kept = own.cleared(judges[:1], own.pursued(judges[0], np.ones(len(rows), bool)))
-        if not kept.all():
+
+    def proven(own: _Table, kept: np.ndarray | None = None) -> np.ndarray:
+        if kept is None:
+            kept = own.cleared(judges[:1], own.pursued(judges[0], np.ones(len(own.y), bool)))
+        found = ~kept
+        if found.any():
             guilt, tail = own.guilt(judges, kept)
             is_proven = guilt.max() > np.clip(_TAIL * tail, _PROOF, 4 * _PROOF)
-            wild[rows[~kept]] = is_proven & (guilt > max(_SUSPECT, 1 + np.sqrt(2 * np.log(len(y)))))
+            found[~kept] = is_proven & (guilt > max(_SUSPECT, 1 + np.sqrt(2 * np.log(len(y)))))
+        return found
+
+    if len(y) <= _WHOLE:
+        return proven(every, kept)
+    near = tree(scaled := x / judges[0].critic.lengthscales)
+    for rows in np.array_split(near.indices, len(y) // _BLOCK):
+        wild[rows] = proven(every.only(rows))
+    # A block may lack the neighbors of a run at its edge, so each is heard again among its own.
+    for row in np.flatnonzero(wild):
+        rows = near.query(scaled[row], _BLOCK)[1]
+        wild[row] = proven(every.only(rows))[rows == row].any()
     return wild
 
 

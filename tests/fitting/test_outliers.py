@@ -47,6 +47,13 @@ def test_believable_and_wild_values_are_found(seed, factors):
     assert aside(u, spoiled(smooth(u), rows, factors)) == rows.tolist()
 
 
+def test_a_clean_run_at_the_edge_of_its_block_is_kept():
+    u = latin_hypercube(5000, 3, seed=1)
+    y = np.abs(u[:, 0] - 0.3) * (1 + u[:, 1]) + np.maximum(u[:, 1] - 0.6, 0) * np.exp(u[:, 2])
+    y[7] += 1
+    assert aside(u, y) == [7]
+
+
 def test_they_are_found_in_a_large_noisy_table():
     u, rng = latin_hypercube(3000, 3), np.random.default_rng(0)
     rows = np.sort(rng.choice(3000, 30, replace=False))
