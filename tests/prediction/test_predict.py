@@ -178,7 +178,8 @@ def test_the_summary_says_when_chains_disagree(fits):
     agreeing = jaxdgp.Posterior(replace(state, draws=mixed)).summary()
     assert agreeing.converged
     assert "The chains agree" in str(agreeing)
-    apart = tuple(replace(draw, theta=draw.theta / 30) for draw in mixed[1])
+    # A shorter lengthscale moves the means. The smaller scale keeps the error bars as they were.
+    apart = tuple(replace(own, theta=own.theta / 30, scale=own.scale / 50**2) for own in mixed[1])
     summary = jaxdgp.Posterior(replace(state, draws=(mixed[0], apart))).summary()
     assert not summary.converged
     assert "disagree" in summary.advice

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdgp._fitting.journal import NO_JOURNAL, Journal
 from jaxdgp._fitting.selection import splits
-from jaxdgp._fitting.selection.splits import Fold
+from jaxdgp._fitting.selection.splits import Split
 from jaxdgp._fitting.state import FitState, Validation
 from jaxdgp._prediction import draws
 from jaxdgp._prediction.forward_pass import DrawMoments
@@ -23,7 +23,7 @@ MOST_DRAWS = 8  # by which a candidate is judged
 _STREAM = 2**20  # The folds' sweeps are numbered this far apart, for random numbers of their own.
 
 
-def folds_of(state: FitState) -> list[Fold]:
+def folds_of(state: FitState) -> list[Split]:
     data, seed = state.data, state.options.seed
     if state.candidate.memorizes and state.trial_rows is not None:
         return [splits.of_rows(data, seed, state.trial_rows)]
@@ -69,7 +69,7 @@ def carried_over(old: FitState, new: FitState, rows: np.ndarray, devices: Device
     before, after = old.runs.outputs, new.runs.outputs
     ratio, shift = before.unit / after.unit, (before.origin - after.origin) / after.unit
     mean, var, noise = (own * ratio**power for own, power in zip(added, (1, 2, 2), strict=True))
-    fresh = _gathered(new, [Fold(new.used, rows)], [(mean + shift, var, noise)])
+    fresh = _gathered(new, [Split(new.used, rows)], [(mean + shift, var, noise)])
     return Validation(
         rows=np.append(fresh.rows, new.data.rows_at(old.data.x[earlier.rows])),
         axes=np.append(fresh.axes, earlier.axes),
@@ -83,7 +83,7 @@ def _moments(each: DrawMoments) -> tuple[np.ndarray, ...]:
     return *even_mixture(each.mean, each.var + each.extra), each.noise.mean(axis=0)
 
 
-def _gathered(state: FitState, folds: list[Fold], found: list[tuple]) -> Validation:
+def _gathered(state: FitState, folds: list[Split], found: list[tuple]) -> Validation:
     mean, var, noise = (np.concatenate(each) for each in zip(*found, strict=True))
     rows = np.concatenate([fold.rows for fold in folds])
     return Validation(

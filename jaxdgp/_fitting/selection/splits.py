@@ -23,8 +23,8 @@ _SCORED = 500, 1500
 _NEAR = 0.75
 
 
-class Fold(NamedTuple):
-    """Rows that are predicted together.
+class Split(NamedTuple):
+    """One fold: rows that are predicted together.
 
     Attributes:
         hidden: Whether each row of the data is left out. The scored ``rows`` are among those.
@@ -36,7 +36,7 @@ class Fold(NamedTuple):
     axis: int = -1
 
 
-def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[Fold]:
+def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[Split]:
     """Folds of random rows, and of those in ``include``. The same rows always get the same."""
     order, near_to = _shuffled(data, seed)
     size = min(-(-len(order) // FOLDS), _SCORED[1])
@@ -53,17 +53,17 @@ def scattered(data: Data, seed: int, include: np.ndarray | None = None) -> list[
         hidden = np.zeros(len(data.x), bool)
         hidden[np.concatenate([twins[row] for row in rows])] = True
         rows = np.sort(rows) if are_clustered else np.flatnonzero(hidden)
-        folds.append(Fold(hidden, rows.astype(np.int32)))
+        folds.append(Split(hidden, rows.astype(np.int32)))
     return folds
 
 
-def of_rows(data: Data, seed: int, rows: np.ndarray) -> Fold:
+def of_rows(data: Data, seed: int, rows: np.ndarray) -> Split:
     """A fold that scores these rows. As in `scattered`, clustered ones hide their twins too."""
     hidden = np.isin(np.arange(len(data.x)), rows)
     if is_clustered(data, seed):
         _, near_to = _shuffled(data, seed)
         hidden[np.concatenate([near_to(row) for row in rows])] = True
-    return Fold(hidden, rows)
+    return Split(hidden, rows)
 
 
 def _shuffled(data: Data, seed: int) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
@@ -92,7 +92,7 @@ def is_clustered(data: Data, seed: int) -> bool:
     return any(len(fold.rows) < fold.hidden.sum() for fold in scattered(data, seed))
 
 
-def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:
+def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Split]:
     """For each of the ``quantities`` that has a few values, folds that each hide an inner one."""
     cube, rng = data.x / data.sides, np.random.default_rng(seed)
     each_axis = grids.levels(cube[data.real], quantities)
@@ -105,5 +105,5 @@ def levels(data: Data, quantities: np.ndarray, seed: int) -> list[Fold]:
         for value in order[: max(FOLDS // (2 * len(each_axis)), 1)]:
             hidden = data.real & (grids.snapped(cube[:, axis]) == value)
             rows = rng.permutation(np.flatnonzero(hidden))[: _SCORED[0]]
-            folds.append(Fold(hidden, np.sort(rows).astype(np.int32), axis))
+            folds.append(Split(hidden, np.sort(rows).astype(np.int32), axis))
     return [fold for fold in folds if 2 * fold.hidden.sum() <= data.real.sum()]
