@@ -112,8 +112,8 @@ def fit(
         effort: ``"quick"`` tries only the cheapest models. ``"thorough"`` tries all of them, and
             runs their chains until they agree, or warns that they do not.
         candidates: The models to try, of ``"plain"``, ``"smooth"``, ``"censored"``,
-            ``"additive"``, ``"deep"``, ``"varying_noise"`` and ``"networks"``. Each is tried,
-            whatever it costs.
+            ``"additive"``, ``"warped"``, ``"deep"``, ``"varying_noise"`` and ``"networks"``. Each
+            is tried, whatever it costs.
         layers: 1 is a plain GP with one lengthscale per input, and 2 or more a deep GP.
         nodes: The width of a deep GP's latent layers. Usually it is the number of inputs.
         kernel: ``"matern12"``, ``"matern32"``, ``"matern52"``, ``"matern72"``, ``"matern92"`` or

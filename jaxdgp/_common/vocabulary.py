@@ -19,7 +19,16 @@ NUGGET_WORDS: tuple[NuggetWord, ...] = get_args(NuggetWord)
 BACKENDS: tuple[Backend, ...] = get_args(Backend)
 EFFORTS: tuple[Effort, ...] = get_args(Effort)
 # The candidates that a user may pick among. The others follow from the runs and the method.
-CANDIDATES = ("plain", "smooth", "censored", "additive", "deep", "varying_noise", "networks")
+CANDIDATES = (
+    "plain",
+    "smooth",
+    "censored",
+    "additive",
+    "warped",
+    "deep",
+    "varying_noise",
+    "networks",
+)
 PRIOR_NAMES = ("theta", "latent_theta", "nugget", "amplitude", "scale")
 
 Goal = Literal["predict", "minimize", "maximize", "limit", "chance", "pareto", "calibrate"]

@@ -1,6 +1,7 @@
 """The user's simulator runs, checked, in their own units."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -68,6 +69,11 @@ class Runs:
     def total(self) -> int:
         """The rows of the user's table."""
         return len(self.x) + len(self.failed) + (len(self.aside.x) if self.aside else 0)
+
+    @functools.cached_property
+    def distinct(self) -> int:
+        """The number of different inputs among them."""
+        return len(np.unique(self.x, axis=0))
 
     @property
     def set_aside(self) -> np.ndarray:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 _MEMORY = 24
 # The search ends once this many steps have together gained less than this in log density, which
-# no prediction would notice. A refused step counts as one that gained nothing.
+# no prediction would notice. A refused step gains nothing, but first steps, whose length is a
+# guess, count by what they promised.
 _PATIENCE, _TOLERANCE = 6, 0.05
 _SUFFICIENT = 1e-4  # Armijo's share of the gain that the slope promises
 
@@ -71,6 +72,6 @@ class Ascent(NamedTuple):
             taken=self.taken + learns,
             scale=jnp.where(learns, product / (fall @ fall), self.scale),
             reach=reach,
-            gains=jnp.append(self.gains[1:], jnp.where(is_better, gain, 0)),
+            gains=jnp.append(self.gains[1:], jnp.where(is_better, gain, slope * (self.taken == 0))),
         )
         return search, is_better

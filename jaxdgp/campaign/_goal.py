@@ -138,7 +138,7 @@ class Goal:
             return None
         runs = fit_of(posterior).runs
         is_unsettled = found.best_run is not None and not (found.is_run or found._as_run)
-        if is_unsettled and len(np.unique(runs.x, axis=0)) == len(runs.x):
+        if is_unsettled and runs.distinct == len(runs.x):
             return posterior.x[runs.places == found.best_run][0]
         return None if found.is_run else found.x
 

@@ -128,7 +128,7 @@ def test_a_checkpoint_of_format_version_1_is_carried_on(tmp_path):
 
 @pytest.mark.slow
 def test_a_contest_that_is_stopped_again_and_again_repeats_no_step(tmp_path, monkeypatch):
-    monkeypatch.setattr(coarse_start, "_LEAST_ROWS", 700)
+    monkeypatch.setattr(coarse_start, "LEAST_ROWS", 700)
     monkeypatch.setattr(coarse_start, "_SUBSET_ROWS", 400)
     x = jaxdgp.functions.latin_hypercube(900, 2)
     y, taken, stops = jaxdgp.functions.schaffer(x), collections.Counter(), []

@@ -5,6 +5,7 @@ from jaxdgp._fitting.candidates.censored import Censored
 from jaxdgp._fitting.candidates.classifier import Probit as Probit
 from jaxdgp._fitting.candidates.deep.candidate import Deep
 from jaxdgp._fitting.candidates.deep.published import Published
+from jaxdgp._fitting.candidates.deep.warped import Warped
 from jaxdgp._fitting.candidates.fidelities.candidate import MultiFidelity
 from jaxdgp._fitting.candidates.gradients.candidate import GradientEnhanced
 from jaxdgp._fitting.candidates.networks.candidate import Networks
@@ -20,6 +21,7 @@ BUILT_IN = (
     Additive,
     GradientEnhanced,
     MultiFidelity,
+    Warped,
     Deep,
     VaryingNoise,
     Networks,

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
 from jaxdgp._fitting.candidate import Entry, logged_like
@@ -32,7 +30,7 @@ class Additive(Plain):
     def supports(self, runs: Runs, options: Options) -> bool:
         """Near rows say little in such a model, so each row must condition on all the others."""
         is_exact = options.m is None or (
-            options.m == "auto" and len(np.unique(runs.x, axis=0)) <= budget.EXACT_CHAINS
+            options.m == "auto" and runs.distinct <= budget.EXACT_CHAINS
         )
         return options.leaves_a_choice and is_exact and runs.inputs.width > 1
 

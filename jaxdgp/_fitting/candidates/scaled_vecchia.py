@@ -15,6 +15,7 @@ from jaxdgp._fitting.inference.objective import Objective
 from jaxdgp._fitting.options import Options
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._fitting.updates import warm_start
+from jaxdgp._model.parts.warp import LEVELS
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._sampler import coordinates
@@ -23,6 +24,7 @@ FIRST_THETA = 0.1  # These two are the paper's.
 _FIRST_NUGGET = 0.01
 _ROUNDS = 3  # of finding the neighbors again
 _STEPS = 40
+_POLISHES, _FINE_STEPS = 2, 160
 
 
 class ScaledVecchia(Candidate):
@@ -84,3 +86,17 @@ def refine(
     objective = Objective.near(replace(state, model=model), draw, rng, devices, is_rough=True)
     steps = coordinates.typical_steps(model, detail=detail, moves_spreads=False)
     return objective.maximize(draw, steps, _STEPS).draw
+
+
+def polish(
+    state: FitState, model: Model, draw: Draw, rng: np.random.Generator, devices: Devices
+) -> Draw:
+    """Like `refine` at the finest detail, where many rows fix some weights far better than others.
+
+    Such a search needs steps that follow the Fisher information, and a long memory of them.
+    """
+    steps = coordinates.typical_steps(model, detail=LEVELS, moves_spreads=False)
+    for _ in range(_POLISHES):
+        objective = Objective.near(replace(state, model=model), draw, rng, devices, is_rough=True)
+        draw = objective.maximize(draw, objective.natural_steps(draw, steps, rng), _FINE_STEPS).draw
+    return draw

@@ -13,7 +13,8 @@ from jaxdgp._fitting.state import FitState
 from jaxdgp._model import likelihood, padding
 from jaxdgp._model.state import Draw, Model
 from jaxdgp._runtime.devices import Devices
-from jaxdgp._sampler import coordinates, dense, graphs
+from jaxdgp._runtime.programs import seldom_run
+from jaxdgp._sampler import coordinates, dense, graphs, mass, splitmix
 from jaxdgp._sampler.dense import Orders, Task
 from jaxdgp._sampler.state import Chain, Point, SweepState
 from jaxdgp.vecchia._blocks import Blocks, Graph
@@ -70,6 +71,14 @@ class Objective:
         origin, root = self._flat(draw), coordinates.flatten(typical_steps)
         (end,) = self._walk(Task.CLIMB, draw, origin, root, tries)
         return Mode(self._draw_at(draw, origin, root, end), float(end[len(root)]))
+
+    def natural_steps(self, draw: Draw, typical_steps: Point, rng: np.random.Generator) -> Point:
+        """Those that the Fisher information suggests, for the coordinates that may move."""
+        data, graph = _rows_in_use(self.data, self.graph)
+        chain = Chain(draw=draw, graphs=(graph,), steps={}, mass=None)
+        words = rng.integers(2**32, size=2, dtype=np.uint32)
+        scales = self.devices.call(_scales, self.model, chain, words, data)
+        return jax.tree.map(lambda step, scale: (step > 0) * scale, typical_steps, scales)
 
     def advance(
         self,
@@ -200,6 +209,12 @@ class Objective:
         arguments = padding.of_data(data, model), graph, draw.kernel, draw.nugget, orders
         rows = self.devices.call(function, model, *arguments)[: 1 if task == Task.CLIMB else turns]
         return rows[:, padding.filled(real, rows.shape[1:], True)]
+
+
+@seldom_run
+def _scales(model: Model, chain: Chain, words: np.ndarray, data: Data) -> Point:
+    state = SweepState.of(model, chain, data)
+    return mass.estimate(splitmix.key(words), state, coordinates.to_point(state)).scales
 
 
 @functools.lru_cache

@@ -89,7 +89,7 @@ def _is_outgrown(old: FitState, runs: Runs) -> bool:
         0 if each.gradients is None else np.sum(~np.isnan(each.gradients))
         for each in (old.runs, runs)
     )
-    has_grown = old.schedule.is_outgrown_at(len(np.unique(runs.x, axis=0))) or now > GROWTH * before
+    has_grown = old.schedule.is_outgrown_at(runs.distinct) or now > GROWTH * before
     return bool(has_grown and (old.options.adapts or runs.has_extras))
 
 

@@ -186,7 +186,7 @@ def test_a_response_that_crosses_the_pole_is_coded_afresh(fits):
 
 
 def test_a_deep_fit_of_many_rows_starts_from_a_subset(monkeypatch):
-    monkeypatch.setattr(coarse_start, "_LEAST_ROWS", 60)
+    monkeypatch.setattr(coarse_start, "LEAST_ROWS", 60)
     monkeypatch.setattr(coarse_start, "_SUBSET_ROWS", 40)
     monkeypatch.setattr(candidate, "_usual_sweeps", lambda *_: 60)
     posterior = jaxdgp.fit(X, Y, layers=2)

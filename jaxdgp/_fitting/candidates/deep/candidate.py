@@ -44,7 +44,9 @@ class Deep(Gibbs):
         return is_asked_for or options.leaves_a_choice
 
     def cost(self, rows: int, inputs: int) -> float:
-        return min(2 * budget.CHEAP + inputs, 10 * budget.CHEAP)
+        """It grows with very many rows, where that of a plain GP does not."""
+        growth = max(1, rows / coarse_start.LEAST_ROWS)
+        return min((2 * budget.CHEAP + inputs) * growth, 10 * budget.CHEAP)
 
     def room(self, leader: Entry) -> float:
         return leader.score * roughness(leader)

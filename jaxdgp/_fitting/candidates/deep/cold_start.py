@@ -32,7 +32,12 @@ _NOISE_AMPLITUDE = 2.0
 
 
 def initialize(state: FitState, devices: Devices) -> FitState:
-    """The prepared fit, ready for its first sweep. It starts from the scaled Vecchia GP."""
+    """The prepared fit, ready for its first sweep."""
+    return launch(*modes(state, devices), devices)
+
+
+def modes(state: FitState, devices: Devices) -> tuple[FitState, list[Draw]]:
+    """A draw with no fields for each kind of start. They go on from the scaled Vecchia GP."""
     model, rng = state.model, np.random.default_rng(state.options.seed)
     scaled, draw = prescaled(state, rng, devices)
     if model.layers > 1:  # The inputs' sides take over from the lengthscales.
@@ -42,7 +47,7 @@ def initialize(state: FitState, devices: Devices) -> FitState:
     # Without the latent GPs, the parts can stand for the model only if they are its prior mean.
     if model.parts and model.mean == "warp":
         state, draws = _fit_parts(state, draws[0], rng, devices)
-    return launch(state, draws, devices)
+    return state, draws
 
 
 def launch(state: FitState, draws: list[Draw], devices: Devices) -> FitState:
@@ -58,13 +63,13 @@ def launch(state: FitState, draws: list[Draw], devices: Devices) -> FitState:
 
 def prescaled(state: FitState, rng: np.random.Generator, devices: Devices) -> tuple[FitState, Draw]:
     """The fit with its inputs in the proportions of a plain GP's lengthscales, and that GP."""
-    simple = _without_fields(state.model)
+    simple = without_fields(state.model)
     plain = replace(simple, layers=1, parts=(), sizes=simple.sizes._replace(nodes=0))
     draw = scaled_vecchia.mode(state, plain, rng, devices)
     return replace(state, data=state.data.with_sides(draw.theta**-0.5)), draw
 
 
-def _without_fields(model: Model) -> Model:
+def without_fields(model: Model) -> Model:
     """It has the wide priors, whatever the user's are."""
     noise = "estimate" if model.noise == "varying" else model.noise
     return Model(
@@ -87,7 +92,7 @@ def _fit_parts(
     state: FitState, flat: Draw, rng: np.random.Generator, devices: Devices
 ) -> tuple[FitState, list[Draw]]:
     """A draw for each kind of start. The first one's stretch of each input becomes its side."""
-    model = _without_fields(state.model)
+    model = without_fields(state.model)
 
     def fitted(details: tuple[int, ...]) -> Draw:
         draw = flat

@@ -20,8 +20,7 @@ from jaxdgp._runtime.devices import Devices
 # With fewer rows a fold seldom earns its many weights, and compiling it would be most of the wait.
 _LEAST_ROWS = 1000
 _KNOTS = np.linspace(0, 1, PIECES + 1)
-_COARSE, _FINE = 5, LEVELS - 1  # details of the hat functions
-_FURTHER_ROUNDS = 2
+_COARSE = 5  # the detail of the hat functions in a trial
 _SLOPE = 5.0  # the prior's standard deviation of a main effect's weights
 _TURN = 5.0  # standard errors, by which a main effect must go back
 
@@ -40,14 +39,16 @@ def folded(
     draw = scaled_vecchia.refine(state, model, draw, rng, devices, _COARSE)
     if not draw.log_likelihood > warped.log_likelihood + len(effects) * len(LEVEL):
         return None
-    for _ in range(_FURTHER_ROUNDS):
-        draw = scaled_vecchia.refine(state, model, draw, rng, devices, _FINE)
-    return model, draw
+    return model, scaled_vecchia.polish(state, model, draw, rng, devices)
 
 
 def with_folds(model: Model) -> Model:
     own = (parts.Fold() if part == parts.Warp() else part for part in model.parts)
     return replace(model, parts=tuple(own))
+
+
+def folded_like(new: FitState, old: FitState) -> FitState:
+    return replace(new, model=with_folds(new.model)) if parts.Fold() in old.model.parts else new
 
 
 def _along(effects: dict[int, np.ndarray], warped: Draw) -> Draw:

@@ -67,8 +67,7 @@ class Gibbs(Candidate):
         return replace(state, chains=tuple(chains))
 
     def restart(self, new: FitState, old: FitState, devices: Devices) -> FitState:
-        if parts.Fold() in old.model.parts:
-            new = replace(new, model=folding.with_folds(new.model))
+        new = folding.folded_like(new, old)
         return driver.launch(new, _chains(old, new, devices), devices)
 
     def words(self, model: Model) -> str:

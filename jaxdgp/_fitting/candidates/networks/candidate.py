@@ -33,7 +33,7 @@ _TRIAL_STEPS = 1400
 _ROWS = (600, 2000, 7000, 36_000, 500_000)
 _STEPS = (_TRIAL_STEPS, 7000, 7000, 20_000, 60_000)
 _FIRST_STEPS = 360  # of a still shorter schedule, which shows how the score falls with the steps
-_SLOWING = 0.7  # Later, the power by which it falls is at most about this share of the early one.
+_SLOWING = 0.55  # Later, the power by which it falls is about this share of the early one.
 _GAIN_OF_THE_GP = 1.3  # the most by which it is likely to divide the networks' own score
 # The CRPS of a calibrated normal prediction, over its mean absolute error.
 _CRPS_PER_ERROR = 0.5**0.5
@@ -49,7 +49,7 @@ class Networks(Plain):
     starts_early = True
 
     def supports(self, runs: Runs, options: Options) -> bool:
-        has_rows = len(np.unique(runs.x, axis=0)) >= _FEWEST_ROWS
+        has_rows = runs.distinct >= _FEWEST_ROWS
         return options.leaves_a_choice and has_rows and len(runs.outputs) <= _MOST_OUTPUTS
 
     def cost(self, rows: int, inputs: int) -> float:
