@@ -124,7 +124,7 @@ def _wild(
         wild[rows] = proven(every.only(rows))
     # A block may lack the neighbors of a run at its edge, so each is heard again among its own.
     for row in np.flatnonzero(wild):
-        rows = near.query(scaled[row], _BLOCK)[1]
+        rows = np.asarray(near.query(scaled[row], _BLOCK)[1])
         wild[row] = proven(every.only(rows))[rows == row].any()
     return wild
 
