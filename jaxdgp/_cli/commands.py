@@ -28,7 +28,7 @@ def run(options: Namespace) -> int:
     """Runs the command that was parsed, and returns its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.showwarning = _show_warning
             _run(options)
             sys.stdout.flush()
     except OSError as error:
@@ -41,6 +41,10 @@ def run(options: Namespace) -> int:
         _say(error)
         return 1
     return 0
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    _say(f"warning: {message}".replace("outliers='keep'", "--outliers keep"))
 
 
 def _is_broken_pipe(error: OSError) -> bool:

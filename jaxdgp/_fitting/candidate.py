@@ -97,10 +97,6 @@ class Candidate:
         """Its model, from that of a plain GP with these options."""
         raise NotImplementedError
 
-    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
-        """The runs as it would have them, given the best entry so far."""
-        return runs
-
     def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterable[FitState]:
         """Its ways to begin, if any. One with a mode as its only draw is scored there."""
         return [prepared]
@@ -188,13 +184,6 @@ def best(entries: Iterable[Entry]) -> Entry:
 def roughness(leader: Entry) -> float:
     """The share of its room that a flexible candidate keeps. It gains little on a smooth fit."""
     return _IF_SMOOTH if leader.fit.pooled[0].kernel > KERNELS.index("matern52") else 1
-
-
-def logged_like(runs: Runs, leader: Entry | None) -> Runs:
-    """The runs, with the logarithm of a response if the leader takes its plain one."""
-    if leader is None:
-        return runs
-    return leader.fit.runs.with_poles(np.where(leader.fit.runs.outputs.poles == 0, 0.0, np.nan))
 
 
 def is_defined(name: str) -> bool:

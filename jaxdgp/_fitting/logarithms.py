@@ -24,11 +24,11 @@ def coded(runs: Runs, options: Options) -> Runs:
         # Known variances are in the response's own units.
         wide = np.flatnonzero(runs.outputs.is_wide & ~logs & (runs.noise is None))
         for own in np.array_split(wide, min(len(wide), _MOST_JUDGED)) if len(wide) else ():
-            logs[own] = _suits(runs.inputs.encode(runs.x), np.abs(runs.y[:, own[len(own) // 2]]))
+            logs[own] = suits(runs.inputs.encode(runs.x), np.abs(runs.y[:, own[len(own) // 2]]))
     return runs.with_poles(np.where(logs, 0.0, np.nan)) if logs.any() else runs
 
 
-def _suits(x: np.ndarray, y: np.ndarray) -> bool:
+def suits(x: np.ndarray, y: np.ndarray) -> bool:
     """Not where the response only comes near zero, as a sum of squares does at its least."""
     rows = np.random.default_rng(0).permutation(len(y))[: critic.MOST_ROWS]
     each = np.log(y[rows] + _SHIFTS[:, None] * np.median(y))

@@ -18,6 +18,7 @@ from jaxdgp._common.checks import caller_level, listed
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import critic
 from jaxdgp._fitting.critic import Critic, ProductCritic
+from jaxdgp._fitting.logarithms import suits
 from jaxdgp._runtime import blas
 from jaxdgp.vecchia._neighbors import tree
 
@@ -58,7 +59,13 @@ def screened(runs: Runs, earlier: Runs | None = None) -> Runs:
     with blas.one_thread(), np.errstate(all="ignore"):
         for k in outputs:
             own = ~np.isnan(runs.y[:, k])
-            wild[own, k] = _wild(cube[own], runs.y[own, k], noise[own, k], is_wide, ~was_aside[own])
+            x, y, variance, kept = cube[own], runs.y[own, k], noise[own, k], ~was_aside[own]
+            # In its own units, a mistake at the small end of a wide output would count for nothing.
+            if (is_log := runs.outputs.is_log[k]) or runs.outputs.is_wide[k]:
+                wild[own, k] = odd = _wild(x, np.log(np.abs(y)), variance / y**2, is_wide, kept)
+                is_log = is_log or suits(x[~odd], np.abs(y[~odd]))
+            if not is_log:
+                wild[own, k] = _wild(x, y, variance, is_wide, kept)
     found = runs.without(np.asarray(wild.any(axis=1)))
     if len(new := np.setdiff1d(found.set_aside, before)):
         row = np.searchsorted(runs.places, new[0])

@@ -276,6 +276,7 @@ def in_words(verdict: Verdict, name: RunName = counted) -> str:
         judged, parts = [min(judged, key=lambda each: each.explained)], [*_overview(judged)]
     parts += [part for each in judged for part in ("", *each.parts(name))]
     if aside := listed(map(name, verdict.set_aside)):
+        parts += [""] * (len(judged) > 1)  # They may be wrong in any output.
         parts.append(
             f"Counting from 1, the other runs contradict run {aside}. Such runs are set aside, and "
             "are not in these figures."

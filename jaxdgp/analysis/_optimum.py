@@ -240,6 +240,7 @@ def optimum(
     if len(run.x):
         value = formatting.number(run.values.item(), beside=std, digits=6)
         met = " that met the constraints" * bool(constraints)
+        met += ", with no tolerances," * bool(constraints and scatter.quantiles)
         said.append(f"The best run{met} gave {value}, at {in_words(columns, run.x[0])}.")
     return at(
         design.x,

@@ -130,13 +130,19 @@ class Goal:
 
         What a fit takes for noise may only be a kink, so the best run is first repeated once.
         """
-        if self.name not in ("minimize", "maximize") or self.question.get("tolerances"):
+        if self.name not in ("minimize", "maximize"):
             return None
+        is_robust = bool(self.question.get("tolerances"))
         try:
-            found = self.answer(posterior, reliability=_CLOSING[is_last])
+            found = self.answer(
+                posterior, **{} if is_robust else {"reliability": _CLOSING[is_last]}
+            )
         except ValueError:
             return None
         runs = fit_of(posterior).runs
+        if is_robust:
+            x = runs.inputs.read(found.x[None], "x")
+            return None if np.isclose(runs.x, x, atol=0).all(axis=1).any() else found.x
         is_unsettled = found.best_run is not None and not (found.is_run or found._as_run)
         if is_unsettled and runs.distinct == len(runs.x):
             return posterior.x[runs.places == found.best_run][0]

@@ -103,7 +103,10 @@ def suggest(
         own is not None for own in (inputs, correlation, tolerances)
     )
     if has_distribution and goal not in ("predict", "limit", "chance"):
-        raise ValueError(f"The goal {goal!r} takes no inputs or correlation. Give it bounds.")
+        raise ValueError(
+            f"The goal {goal!r} takes no inputs, correlation or tolerances. Give it bounds. To "
+            "settle a design's yield, give the goal 'chance', with that design as inputs."
+        )
     fit = fit_of(posterior)
     columns, outputs = fit.runs.inputs, fit.outputs
     conditions = reading.read(constraints, columns, outputs) if goal == "chance" else []
@@ -127,7 +130,8 @@ def suggest(
     inputs = scatter.around(columns, inputs, tolerances)
     varying = Region.of(columns, inputs, "inputs", correlation) if has_distribution else None
     region = Region.to_search(columns, bounds, "bounds")
-    if varying is not None and bounds is None:
+    # A tolerance may not reach the next size in a catalog, and runs must.
+    if varying is not None and bounds is None and not (tolerances and region.ladders):
         region = varying.box(columns)
     region.require_freedom("bounds")
     # Each step of a campaign gets other points to choose from, also after a run that failed.

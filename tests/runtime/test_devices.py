@@ -16,6 +16,7 @@ import pytest
 
 import jaxdgp
 from jaxdgp._common.vocabulary import CANDIDATES
+from jaxdgp._fitting.candidates.deep import warped
 from jaxdgp._fitting.candidates.networks import candidate as networks
 from jaxdgp._runtime.programs import Executable, Specialization
 from jaxdgp._sampler import sweep
@@ -99,6 +100,7 @@ def test_every_program_of_a_default_fit_lowers_for_cuda_with_no_call_to_the_host
 
     monkeypatch.setattr(Specialization, "executable", recording)
     monkeypatch.setattr(networks, "_STEPS", [80] * len(networks._STEPS))
+    monkeypatch.setattr(warped, "_FEWEST_ROWS", 1)
     y = np.maximum(problems.NOISY, 95)
     posterior = jaxdgp.fit(
         problems.X, y, limits=(95, None), backend="xla", candidates=CANDIDATES, sweeps=8

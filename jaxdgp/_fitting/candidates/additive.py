@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Entry, logged_like
+from jaxdgp._fitting.candidate import Entry
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.smooth import with_pole
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch
@@ -47,9 +47,6 @@ class Additive(Plain):
         own += [parts.OutputWarp()] * (plain.noise != "known")
         model = super().model(plain, options, schedule)
         return replace(model, layers=2, parts=(*plain.parts, *own))
-
-    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
-        return logged_like(runs, leader)
 
     def search(self, prepared: FitState, devices: Devices) -> ModeSearch:
         return ModeSearch(prepared, devices, prepared.schedule.conditioning)

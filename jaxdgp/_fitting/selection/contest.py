@@ -80,11 +80,9 @@ class Contest:
         leader, *others = self._with_blind_spots(entries)
         return self._blended([self._prolonged(leader), *others])
 
-    def prepare(self, candidate: Candidate, leader: Entry | None = None) -> FitState:
+    def prepare(self, candidate: Candidate) -> FitState:
         """Its fit with no chains."""
-        runs = candidate.coded(self._runs, leader)
-        data = self._data if runs is self._runs else pool(runs)
-        return preparation.prepare(candidate, runs, data, self._options, self._work.devices)
+        return preparation.prepare(candidate, self._runs, self._data, self._options, self._work.devices)
 
     def _raced(self, first: list[Candidate], later: list[Candidate]) -> list[Entry]:
         at_modes = self._map(lambda each: self._started(self.prepare(each)), first)
@@ -116,14 +114,10 @@ class Contest:
         return found
 
     def _against(self, leader: Entry, candidate: Candidate) -> list[Entry]:
-        """Its starts. The early ones serve unless the leader has it code the runs another way."""
-        if early := self._early.get(candidate):
-            poles = (candidate.coded(self._runs, each).outputs.poles for each in (None, leader))
-            is_alike = np.array_equal(*poles, equal_nan=True)
-            if is_alike and (found := early.entries(self._work.progress)):
-                return found
-            early.drop()
-        return self._started(self.prepare(candidate, leader), leader.score)
+        """Its starts, which may have been found early."""
+        early = self._early.get(candidate)
+        found = early and early.entries(self._work.progress)
+        return found or self._started(self.prepare(candidate), leader.score)
 
     def _cost(self, candidate: Candidate) -> float:
         return candidate.cost(self._rows, len(self._data.sides))

@@ -80,9 +80,12 @@ def _shuffled_cube(
     rng, runs = np.random.default_rng([seed, len(cube)]), tree(cube)
     order = rng.permutation(len(cube))
     # Points halfway between two runs stand for new ones, since they keep to the design's shape.
+    # But no point lies between the levels of a category.
     first = rng.integers(len(cube), size=_SCORED[0])
     second = (first + rng.integers(1, len(cube), size=len(first))) % len(cube)
-    gaps = np.asarray(runs.query((cube[first] + cube[second]) / 2)[0])
+    is_indicator = np.all((cube == cube.min(axis=0)) | (cube == cube.max(axis=0)), axis=0)
+    halfway = np.where(is_indicator, cube[first], (cube[first] + cube[second]) / 2)
+    gaps = np.asarray(runs.query(halfway)[0])
     radius = np.quantile(gaps, _NEAR) / 2
     return order, functools.cache(lambda row: np.array(runs.query_ball_point(cube[row], radius)))
 

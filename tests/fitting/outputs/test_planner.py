@@ -158,7 +158,7 @@ def test_they_go_on_with_more_runs_and_more_sweeps(name):
 
 def test_a_constant_that_moves_and_known_noise_get_models_of_their_own():
     y = unlike(X)[["d", "start"]]
-    moved = problems.fit("map", X, y).update(X_NEW[:1], [[100, 3.0]])
+    moved = problems.fit("map", X, y).update(X_NEW[:1], [[unlike(X_NEW).d[0], 3.0]])
     assert moved.predict(X_NEW[:1]).std[0, 1] > 0
 
     noise = pd.DataFrame({"b": np.full(60, 4.0), "a": 0.09})

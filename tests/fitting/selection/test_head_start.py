@@ -51,9 +51,9 @@ def test_its_error_reaches_whoever_wants_its_entries():
     ("y", "rival", "launches"),
     [
         (KINKED, "networks", [False]),
-        (np.exp(12 * np.sin(3 * U[:, 0] + U[:, 1])), "smooth", [False, True]),
+        (np.exp(12 * np.sin(3 * U[:, 0] + U[:, 1])), "smooth", [False]),
     ],
-    ids=["as it is", "the leader takes a logarithm"],
+    ids=["as it is", "as a logarithm"],
 )
 def test_an_early_start_gives_the_same_fit(y, rival, launches, monkeypatch):
     options = {"candidates": ["plain", rival, "deep"], "sweeps": 20, "chains": 1}

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Entry, Limits, Work, logged_like, roughness
+from jaxdgp._fitting.candidate import Entry, Limits, Work, roughness
 from jaxdgp._fitting.candidates.deep import coarse_start, cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
 from jaxdgp._fitting.options import Options
@@ -81,10 +81,6 @@ class Deep(Gibbs):
             model = replace(model, sizes=model.sizes._replace(nodes=_SPARE_NODES))
         amplitude = "infer" if options.amplitude is None else model.amplitude
         return replace(model, amplitude=amplitude, slices=rows < _FEW_ROWS, hamiltonian=True)
-
-    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
-        """A response over many decades stays a logarithm. A milder skew is the envelope's work."""
-        return logged_like(runs, leader)
 
     def launch(self, start: FitState, work: Work) -> FitState:
         # A sweep takes one core for seconds to compile, and the start is found meanwhile.

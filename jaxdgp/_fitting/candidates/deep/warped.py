@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Entry, Work, logged_like, roughness
+from jaxdgp._fitting.candidate import Entry, Work, roughness
 from jaxdgp._fitting.candidates import scaled_vecchia
 from jaxdgp._fitting.candidates.deep import coarse_start, cold_start, folding
 from jaxdgp._fitting.options import Options
@@ -50,9 +50,6 @@ class Warped(scaled_vecchia.ScaledVecchia):
     def model(self, plain: Model, options: Options, schedule: Schedule) -> Model:
         own = parts.Warp(), parts.Mix(), *[parts.Envelope()] * (options.envelope is not False)
         return replace(plain, layers=2, amplitude="zero", parts=plain.parts + own)
-
-    def coded(self, runs: Runs, leader: Entry | None) -> Runs:
-        return logged_like(runs, leader)
 
     def starts(self, prepared: FitState, to_beat: float, work: Work) -> Iterable[FitState]:
         """A mode cannot forget, so the search never sees the rows that will judge it."""
