@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 from jaxdgp import _workflow
@@ -18,6 +19,7 @@ from jaxdgp._common.vocabulary import (
     Outliers,
 )
 from jaxdgp._data.reading import read_runs
+from jaxdgp._data.space import KEYWORDS
 from jaxdgp._fitting.options import Options
 from jaxdgp._posterior import Posterior
 from jaxdgp._runtime.devices import Devices, DevicesLike, leads
@@ -163,30 +165,10 @@ def fit(
         >>> posterior.predict([0.25]).mean.round(2)
         array([1.])
     """
-    options = Options(
-        layers=layers,
-        nodes=nodes,
-        kernel=kernel,
-        m=m,
-        nugget=nugget,
-        method=method,
-        mean=mean,
-        amplitude=amplitude,
-        envelope=envelope,
-        priors={} if priors is None else priors,  # pyright: ignore[reportArgumentType]
-        sweeps=sweeps,
-        burn=burn,
-        thin=thin,
-        chains=chains,
-        recondition=recondition,
-        prescale=prescale,
-        calibrate=calibrate,
-        backend=backend,
-        seed=seed,
-        effort=effort,
-        outliers=outliers,
-        candidates=candidates,  # pyright: ignore[reportArgumentType]
-    )
+    arguments = locals()  # The options and the declarations go on under their own names.
+    chosen = {own.name: arguments[own.name] for own in fields(Options) if own.name in arguments}
+    chosen["priors"] = {} if priors is None else priors
+    options = Options(**chosen)
     for name, given in (("start", start), ("lower", lower)):
         if not (given is None or isinstance(given, Posterior)):
             raise ValueError(
@@ -205,12 +187,7 @@ def fit(
         like=earlier.runs if earlier else None,
         gradients=gradients,
         limits=limits,
-        integer=integer,
-        periodic=periodic,
-        bounds=bounds,
-        log=log,
-        steps=steps,
-        only_if=only_if,
+        **{name: arguments[name] for name in KEYWORDS},
     )
     where = Devices.of(devices)
     with Progress(progress and leads()) as bar:

@@ -47,6 +47,7 @@ from jaxdgp._storage.schema import (
     Stored,
     listed,
     numbered,
+    unless,
     word,
 )
 from jaxdgp.vecchia import Neighbors
@@ -90,18 +91,12 @@ OPTIONS = Record(
     # Only a wish for xla is kept, so that a file opens wherever the native library is missing.
     backend=AsIs(lambda backend, _: "xla" if backend == "xla" else "auto"),
     seed=AsIs(),
-    effort=Converted(
-        Optional(TEXT), lambda own: None if own == "normal" else own, lambda own: own or "normal"
-    ),
+    effort=unless("normal", TEXT),
     candidates=Optional(listed(TEXT)),
-    outliers=Converted(
-        Optional(TEXT), lambda own: own if own == "keep" else None, lambda own: own or "set_aside"
-    ),
+    outliers=unless("set_aside", TEXT),
     extra_parts=_PARTS,
     brief=FLAG,
-    share=Converted(
-        Optional(NUMBER), lambda own: None if own == 1 else own, lambda own: own or 1.0
-    ),
+    share=unless(1.0, NUMBER),
 )
 _MODEL = Record(
     dict,  # It lacks an engine, which belongs to the machine.
@@ -125,10 +120,8 @@ _MODEL = Record(
     random_ordering=FLAG,
     soft_floor=FLAG,
     widens_outside=FLAG,
-    most_widening=Converted(
-        Optional(NUMBER), lambda own: None if own == np.inf else own, lambda own: own or np.inf
-    ),
-    widens_gaps=Converted(Optional(FLAG), lambda own: own or None, bool),
+    most_widening=unless(np.inf, NUMBER),
+    widens_gaps=unless(False, FLAG),
     least_nugget=NUMBER,
     priors=Record(
         Priors,

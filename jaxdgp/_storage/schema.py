@@ -139,6 +139,11 @@ def numbered(inner: Layout) -> Layout:
     )
 
 
+def unless(usual: Any, inner: Layout) -> Layout:
+    """A value that is left out where it is the usual one."""
+    return Converted(Optional(inner), lambda v: None if v == usual else v, lambda v: v or usual)
+
+
 def listed(inner: AsIs) -> AsIs:
     """A tuple of plain values."""
     return AsIs(lambda values, name: tuple(inner.check(value, name) for value in values))
