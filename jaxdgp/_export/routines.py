@@ -14,7 +14,8 @@ from jaxdgp._export.program import tracing
 from jaxdgp._export.program.steps import Program
 from jaxdgp._export.writers import packing
 from jaxdgp._fitting.fit import Fit
-from jaxdgp._prediction.kriging import Layer, each, is_used
+from jaxdgp._model.layers import each_group
+from jaxdgp._prediction.kriging import Layer, is_used
 from jaxdgp._prediction.predictor import Predictor
 from jaxdgp._prediction.result import central_interval
 from jaxdgp._prediction.stack import Stack
@@ -86,7 +87,7 @@ def _factors(stack: Stack, one: jax.Array) -> list[jax.Array]:
             if layer.lower is not None
         ]
 
-    return each(of_draw, jnp.arange(len(stack)))
+    return each_group(of_draw, jnp.arange(len(stack)))
 
 
 def _traced(routines: Callable[[jax.Array], dict[str, Any]], inputs: int) -> Program:

@@ -1,7 +1,9 @@
 """The way from the inputs to the outer layer: the parts, and the latent fields."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -98,11 +100,12 @@ def ungrouped(groups: Float[Array, "groups n each"]) -> Float[Array, "n nodes"]:
     return groups.swapaxes(0, 1).reshape(groups.shape[1], -1)
 
 
-def each_group(function: Callable[..., Array], *arrays: Array) -> Array:
+def each_group(function: Callable, *arrays: Any) -> Any:
     """``lax.map``, but for one group with no loop, which would copy its arguments."""
-    if len(arrays[0]) == 1:
-        return function(*(array[0] for array in arrays))[None]
-    return lax.map(lambda each: function(*each), arrays)
+    if len(arrays[0]) > 1:
+        return lax.map(lambda own: function(*own), arrays)
+    found = function(*jax.tree.map(lambda array: array[0], arrays))
+    return jax.tree.map(lambda array: array[None], found)
 
 
 def _by_group(function: Callable[[Array, Array], Array], factors: Array, nodes: Array) -> Array:

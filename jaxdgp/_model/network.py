@@ -40,15 +40,11 @@ class Network(eqx.Module):
     def features(self, cube: Any) -> tuple[Any, Any]:
         """Those of a NumPy or JAX matrix of coded inputs."""
         if isinstance(cube, np.ndarray):
-            found = np.asarray(_with_features(self, _rounded_up(cube)))[: len(cube)]
+            rows = padded(cube, capacity(len(cube)))  # Similar numbers of rows share a program.
+            found = np.asarray(_with_features(self, rows))[: len(cube)]
         else:
             found = _with_features(self, cube)
         return found[:, cube.shape[1] : -1], found[:, -1:]
-
-
-def _rounded_up(rows: np.ndarray) -> np.ndarray:
-    """Padded, so that similar numbers of rows share a program."""
-    return padded(rows, capacity(len(rows)))
 
 
 @jax.jit

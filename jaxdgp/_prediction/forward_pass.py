@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxdgp._data.pooling import RESOLUTION
 from jaxdgp._model import layers, outer
 from jaxdgp._prediction.gradient_enhanced import Cells, Exact
-from jaxdgp._prediction.kriging import at_rows, each, nearest
+from jaxdgp._prediction.kriging import at_rows, nearest
 from jaxdgp._prediction.stack import Stack
 from jaxdgp.kernels import distance
 
@@ -121,7 +121,7 @@ def _each_draw(function: Callable, stack: Stack, cube: Array, sets: Sets) -> Arr
     def scan(k: int, earlier: Sets) -> Array:
         new = searched(k, stack, cube, earlier).swapaxes(0, 1)
         search = functools.partial(nearest, m=stack.sizes[k] or 0)
-        return each(search, stack.teams[k].spaces, new).swapaxes(0, 1)
+        return layers.each_group(search, stack.teams[k].spaces, new).swapaxes(0, 1)
 
     pairs = zip(sets or found_by(scan, stack) or (), stack.teams, strict=True)
     own = tuple(None if index is None else index[:, teams.of_draws] for index, teams in pairs)

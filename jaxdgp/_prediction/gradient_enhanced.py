@@ -35,13 +35,11 @@ class Exact(eqx.Module):
     lower: Float[Any, "w w"] | None
     weights: Float[Any, " w"]
 
-    def cross(self, kernel: _Selected, queries: Float[Array, "r nodes"]) -> Float[Array, "w r"]:
-        return _derivatives.cross(kernel, self.rows, queries)
-
     def krige(self, kernel: _Selected, queries: Array, wanted: Any) -> tuple[Array, Array]:
         """The mean and the variance, (r, 1). See `Layer.krige`."""
         lower = self.weights[:0] if self.lower is None else self.lower
-        mean, explained = _linalg.krige(lower, self.weights, self.cross(kernel, queries), wanted)
+        cross = _derivatives.cross(kernel, self.rows, queries)
+        mean, explained = _linalg.krige(lower, self.weights, cross, wanted)
         return mean[:, None], 1 - explained[:, None]
 
 
@@ -110,7 +108,8 @@ def _cells(member: Member, draw: Draw, devices: Devices) -> tuple[GradientSets, 
 
 
 def _of_set(model: Model, draw: Draw, rows: Observed) -> Exact:
-    lower = _derivatives.factor(gradient_observations.kernel_of(draw), rows, model.least_nugget)
+    k = _derivatives.covariance(gradient_observations.kernel_of(draw), rows, model.least_nugget)
+    lower = _linalg.cholesky(k)
     return Exact(rows, lower, _linalg.cho_solve(lower, rows.observations))
 
 

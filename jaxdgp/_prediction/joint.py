@@ -20,7 +20,7 @@ from jaxdgp._prediction.stack import Stack
 from jaxdgp._prediction.surrogate import Surrogate
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.process import require_memory
-from jaxdgp.vecchia import Neighbors, _conditional, _linalg, _neighbors
+from jaxdgp.vecchia import Neighbors, _conditional, _derivatives, _linalg, _neighbors
 
 # So few points nearly all condition on each other, in any order, and keep the one they came in.
 _FEW_POINTS = 16
@@ -111,7 +111,7 @@ def whitened_cross(draw: Stack, new: Array) -> Float[Array, "observations r"]:
     """``L⁻¹k``, where ``LLᵀ`` is the covariance of all that an exact layer has observed."""
     layer, slopes = draw.layers[-1], draw.with_gradients
     if isinstance(slopes, Exact) and slopes.lower is not None:
-        return _linalg.solve_lower(slopes.lower, slopes.cross(draw.kernel, new))
+        return _linalg.solve_lower(slopes.lower, _derivatives.cross(draw.kernel, slopes.rows, new))
     assert layer.lower is not None
     return _linalg.solve_lower(layer.lower[0], draw.kernel(layer.points, new))
 

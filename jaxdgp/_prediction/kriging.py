@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxdgp._model.layers import each_group
 from jaxdgp.kernels import Kernel
 from jaxdgp.vecchia import _conditional, _linalg
 from jaxdgp.vecchia._engine import Engine
@@ -40,7 +39,7 @@ class Layer(NamedTuple):
             lower = engine.cholesky(kernel, _scaled(self.points, theta), self.nuggets, used)
             return _linalg.cho_solve(lower, jnp.where(used[:, None], values, 0)), lower
 
-        values, lower = each(group, self.values, self.theta) if exact else (self.values, None)
+        values, lower = each_group(group, self.values, self.theta) if exact else (self.values, None)
         points = jnp.where(used[:, None], self.points, _NOWHERE)
         return self._replace(points=points, values=values, lower=lower)
 
@@ -81,7 +80,7 @@ class Layer(NamedTuple):
             )
 
         group = from_all_rows if index is None else from_neighbors
-        mean, var = each(group, self.values, self.theta, self.lower)
+        mean, var = each_group(group, self.values, self.theta, self.lower)
         return mean.swapaxes(0, 1).reshape(len(queries), -1), var.T
 
 
@@ -100,11 +99,3 @@ def _scaled(points: Array, theta: Array | None) -> Array:
 
 def at_rows(array: Array, rows: Array) -> Array:
     return jnp.take(array, rows, axis=0, mode="clip")
-
-
-def each(function: Any, *arrays: Any) -> Any:
-    """``lax.map``, but for one entry with no loop, which would copy its arguments."""
-    if len(arrays[0]) > 1:
-        return lax.map(lambda own: function(*own), arrays)
-    found = function(*jax.tree.map(lambda array: array[0], arrays))
-    return jax.tree.map(lambda array: array[None], found)

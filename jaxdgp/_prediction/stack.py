@@ -17,7 +17,7 @@ from jaxdgp._model.state import Draw, Model
 from jaxdgp._prediction import gradient_enhanced
 from jaxdgp._prediction.gaps import Gaps
 from jaxdgp._prediction.gradient_enhanced import Cells, Exact
-from jaxdgp._prediction.kriging import Layer, each
+from jaxdgp._prediction.kriging import Layer
 from jaxdgp._prediction.member import Member
 from jaxdgp._runtime.devices import Devices
 from jaxdgp._runtime.process import require_memory
@@ -104,7 +104,7 @@ class Stack:
             return lax.cond(active, lambda: found(self, number, *own), lambda: zeros)
 
         by_draw = jax.tree.map(lambda array: array.swapaxes(0, 1), arrays)
-        return each(turn, jnp.arange(len(self)), self.active, *by_draw).swapaxes(0, 1)
+        return layers.each_group(turn, jnp.arange(len(self)), self.active, *by_draw).swapaxes(0, 1)
 
     def without_variance(self) -> "Stack":
         """The draws without the factors of their outer layers, which take n² numbers each."""

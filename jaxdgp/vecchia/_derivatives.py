@@ -97,10 +97,6 @@ def cross(kernel: _Selected, rows: Observed, queries: Float[Array, "r nodes"]) -
     return jnp.where(jnp.append(rows.real, rows.known)[:, None], every, 0)
 
 
-def factor(kernel: _Selected, rows: Observed, least_nugget: float) -> Float[Array, "w w"]:
-    return _linalg.cholesky(covariance(kernel, rows, least_nugget))
-
-
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def sums(k: Float[Array, "w w"], y: Float[Array, " w"], own: int) -> Float[Array, " 2"]:
     """``Σ log U_ii`` and ``‖Uᵀy‖²`` over the last ``own`` observations, given those before."""
