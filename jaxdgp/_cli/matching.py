@@ -169,12 +169,7 @@ def to_fill_in(posterior: Posterior, x: np.ndarray) -> dict[str, np.ndarray | No
     inputs, outputs = fit_of(posterior).runs.inputs, fit_of(posterior).outputs
     training = fit_of(posterior).notes
     responses = outputs.given if outputs.names or len(outputs) > 1 else ("response",)
-    values = [
-        categories.labels(levels, column) if levels else column
-        for levels, column in zip(
-            inputs.levels, inputs.space.blanked(inputs.read(x, "x")).T, strict=True
-        )
-    ]
+    values = map(categories.labels, inputs.levels, inputs.space.blanked(inputs.read(x, "x")).T)
     found = dict(zip(inputs.titles, values, strict=True)) | dict.fromkeys(responses)
     found |= dict.fromkeys(_gradient_columns(posterior))
     if training and not training.named:  # It will be matched by place, and needs every column.

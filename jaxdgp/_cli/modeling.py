@@ -127,7 +127,6 @@ def _suffixes(posterior: jaxdgp.Posterior) -> list[str]:
 def _scores(
     y: np.ndarray, prediction: jaxdgp.Prediction, k: int, level: float, is_chance: bool = False
 ) -> dict[str, float]:
-    """Those of output ``k``."""
     low, high = prediction.interval(level)
     each = y, prediction.mean, prediction.std, low, high
     y, mean, std, low, high = (values.reshape(len(y), -1)[:, k] for values in each)

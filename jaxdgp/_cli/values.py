@@ -58,7 +58,6 @@ def limits(text: str) -> tuple[str, tuple[float | None, float | None]]:
 
 
 def bounds_or_levels(text: str) -> tuple[str, tuple[float, float] | list[str]]:
-    """A pair of numbers, or a list of levels."""
     name, _, entry = text.rpartition("=")
     if (
         name

@@ -137,14 +137,12 @@ def as_floats(array: np.ndarray) -> np.ndarray:
 
 
 def whole(value: object, argument: str, least: int = 1) -> int:
-    """``value`` as an integer that is at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{argument} is {value!r}. Give a whole number, at least {least}.")
     return int(value)
 
 
 def finite(value: object, argument: str) -> float:
-    """``value`` as one finite number."""
     number = np.asarray(value)
     if number.shape or number.dtype.kind not in "iuf" or not np.isfinite(number):
         raise ValueError(f"{argument} is {value!r}. Give one finite number.")
@@ -161,7 +159,6 @@ def not_negative(value: object, argument: str, or_words: Iterable[str] = ()) -> 
 
 
 def one_of(value: object, argument: str, allowed: Iterable[_Word]) -> _Word:
-    """``value`` as one of the allowed words."""
     for word in allowed:
         if isinstance(value, str) and value == word:
             return word

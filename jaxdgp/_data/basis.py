@@ -48,12 +48,7 @@ class Selection:
     def mean(self, values: Any) -> Any:
         return self.changes(values) + along(self.center, values)
 
-    def covariance(self, values: Any) -> Any:
-        """From the components' covariances between two points."""
-        return self.changes(values)
-
-    def variance(self, values: Any) -> Any:
-        return self.changes(values)
+    covariance = variance = changes
 
     def weights(self, output: int) -> np.ndarray:
         """How much of each component the output has."""

@@ -52,7 +52,9 @@ def has_words(levels: Levels) -> bool:
 
 
 def labels(levels: Levels, values: np.ndarray) -> np.ndarray:
-    """The label of each code. NaN stays."""
+    """The label of each code. NaN stays, and so do the values of an input with no levels."""
+    if not levels:
+        return values
     return np.array([*levels, np.nan], object)[np.searchsorted(codes(levels), values)]
 
 

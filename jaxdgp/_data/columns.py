@@ -7,7 +7,7 @@ import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any, ClassVar, Literal, Self, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 
@@ -101,10 +101,6 @@ class Columns:
     def holds(self, values: np.ndarray) -> bool:
         """Whether all these rows lie on the runs' side of each pole."""
         return bool((self.side * (values - self.pole) > 0)[:, self.logged].all())
-
-    def spanning(self, values: np.ndarray) -> Self:
-        """The same columns and coding, with the range of these rows."""
-        return dataclasses.replace(self, low=np.nanmin(values, 0), high=np.nanmax(values, 0))
 
 
 def span_of(columns: np.ndarray) -> np.ndarray:

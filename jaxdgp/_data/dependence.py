@@ -51,7 +51,8 @@ def mixing(
     """The Cholesky factor of the ``free`` inputs' correlations, or None if there are none."""
     if correlation is None:
         return None
-    if not (hasattr(correlation, "items") and all(map(_is_pair, correlation))):
+    keys = correlation if hasattr(correlation, "items") else [None]
+    if not all(isinstance(key, tuple) and len(key) == 2 for key in keys):
         raise ValueError(
             f"correlation is {correlation!r}. Give one for each pair, as in {{('a', 'b'): 0.5}}."
         )
@@ -79,10 +80,6 @@ def mixing(
             "No inputs can have all these correlations at once. A pair that is left out counts as "
             "zero, so give those too, or make the others weaker."
         ) from None
-
-
-def _is_pair(key: Any) -> bool:
-    return isinstance(key, tuple) and len(key) == 2
 
 
 class Tie(NamedTuple):

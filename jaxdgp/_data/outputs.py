@@ -173,7 +173,8 @@ class Outputs(Columns):
     def with_poles(self, y: np.ndarray, poles: np.ndarray) -> "Outputs":
         """The columns of ``y``, coded as logarithms about these poles, or plainly for NaN."""
         kinds = tuple("linear" if np.isnan(pole) else "log" for pole in poles)
-        columns = replace(self.spanning(y), kinds=kinds, pole=np.nan_to_num(poles))
+        low, high = np.nanmin(y, 0), np.nanmax(y, 0)
+        columns = replace(self, low=low, high=high, kinds=kinds, pole=np.nan_to_num(poles))
         straight = columns.straighten(y)
         return columns.coded_by(origin=straight.mean(axis=0), unit=straight.std(axis=0))
 

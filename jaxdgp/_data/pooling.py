@@ -209,7 +209,6 @@ def capacity(rows: int) -> int:
 
 
 def padded(array: np.ndarray, rows: int, fill: float = 0) -> np.ndarray:
-    """The array, made this many rows long."""
     return np.concatenate(
         [array, np.full((rows - len(array), *array.shape[1:]), fill, array.dtype)]
     )

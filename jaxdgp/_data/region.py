@@ -270,16 +270,13 @@ def by_column(inputs: Inputs, given: Any, argument: str) -> dict[int, Any]:
             raise ValueError(f"{argument} gives one input twice, by name and by number. Drop one.")
         return found
     entries = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-    if len(entries) == 2 and all(isinstance(entry, int | float | np.number) for entry in entries):
-        if len(inputs) == 1:
-            return {0: entries}
+    is_pair = len(entries) == 2 and all(isinstance(own, int | float | np.number) for own in entries)
+    if is_pair and len(inputs) == 1:
+        return {0: entries}
+    if is_pair or len(entries) != len(inputs):
+        what = "is one pair of numbers" if is_pair else f"has {len(entries)} entries"
         raise ValueError(
-            f"{argument} is one pair of numbers, and the fit has {len(inputs)} inputs. Give a "
-            "(low, high) for each, or a dictionary by name."
-        )
-    if len(entries) != len(inputs):
-        raise ValueError(
-            f"{argument} has {len(entries)} entries, and the fit has {len(inputs)} inputs. Give a "
-            "(low, high) for each, or a dictionary by name."
+            f"{argument} {what}, and the fit has {len(inputs)} inputs. Give a (low, high) for "
+            "each, or a dictionary by name."
         )
     return {j: entry for j, entry in enumerate(entries) if entry is not None}

@@ -77,7 +77,6 @@ class Runs:
 
     @property
     def set_aside(self) -> np.ndarray:
-        """The places of the runs that are aside."""
         places = np.delete(np.arange(self.total), self.failed)
         return places[self.aside.rows] if self.aside else places[:0]
 

@@ -249,20 +249,11 @@ class _Verdict:
         raise TypeError("it asks for one truth value. Join comparisons with & and |")
 
 
+def _comparing(relation: str) -> Any:
+    return lambda left, right: _Verdict.of(left, relation, right)
+
+
 class _Compared(np.ndarray):
     """An array whose comparisons give a `_Verdict`."""
 
-    def __le__(self, other: Any) -> Any:
-        return _Verdict.of(self, "<=", other)
-
-    def __lt__(self, other: Any) -> Any:
-        return _Verdict.of(self, "<", other)
-
-    def __ge__(self, other: Any) -> Any:
-        return _Verdict.of(self, ">=", other)
-
-    def __gt__(self, other: Any) -> Any:
-        return _Verdict.of(self, ">", other)
-
-    def __eq__(self, other: Any) -> Any:
-        return _Verdict.of(self, "==", other)
+    __le__, __lt__, __ge__, __gt__, __eq__ = map(_comparing, ("<=", "<", ">=", ">", "=="))

@@ -58,7 +58,8 @@ class Quantities:
     def columns(self) -> Outputs:
         """Those of the chosen. A formula's are in its own units, and have no limits."""
         first = [self.outputs[0] if isinstance(own, Formula) else own for own in self.chosen]
-        found, is_formula = self.fit.outputs.only(np.array(first, int)), self._is_formula
+        found = self.fit.outputs.only(np.array(first, int))
+        is_formula = np.array([isinstance(each, Formula) for each in self.chosen], bool)
         if not is_formula.any():
             return found
         values = self.at(self.fit.runs.x, self.fit.runs.y[:, self.outputs])
@@ -75,10 +76,6 @@ class Quantities:
             kinds=tuple(np.where(is_formula, "linear", found.kinds).tolist()),
             limits=np.where(is_formula, np.nan, found.limits),
         )
-
-    @property
-    def _is_formula(self) -> np.ndarray:
-        return np.array([isinstance(each, Formula) for each in self.chosen], bool)
 
     def through(self, function: Callable, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """A formula or a constraint at r points, for outputs ``y`` of shape (..., r, outputs)."""

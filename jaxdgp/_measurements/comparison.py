@@ -10,6 +10,7 @@ from jaxdgp._common.checks import listed
 from jaxdgp._data import categories, dependence
 from jaxdgp._data.region import Region, RegionLike, by_column
 from jaxdgp._decisions import hints
+from jaxdgp._decisions.domain import in_words
 from jaxdgp._fitted import Fitted, fit_of
 from jaxdgp._fitting.fit import Fit
 from jaxdgp._fitting.selection.correlation import Correlation, estimate, root
@@ -17,7 +18,7 @@ from jaxdgp._measurements import reading
 from jaxdgp._measurements.reading import Measurements
 from jaxdgp._prediction import paths
 from jaxdgp._prediction.surrogate import Surrogate
-from jaxdgp._results.verdict import surprises
+from jaxdgp._results.verdict import judgments
 
 _MOST_NUMBERS = 2**22  # that are predicted at once
 _MARGIN = 0.02  # A point this share of an input's range beyond the runs still counts as among them.
@@ -109,8 +110,13 @@ class Comparison:
         return np.where(spreads > 0, spreads, 1)[self.measured.outputs]
 
     def label(self, number: int) -> str:
-        columns = self.fit.runs.inputs, self.fit.outputs
-        return self.measured.label(number, *columns)
+        """What a message calls one measurement."""
+        inputs, measured = self.fit.runs.inputs, self.measured
+        name = self.fit.outputs.titles[measured.outputs[number]]
+        varied = [j for j, own in measured.settings.items() if np.ptp(own)]
+        x = np.zeros(len(inputs))
+        x[varied] = [measured.settings[j][measured.experiments[number]] for j in varied]
+        return f"{name} at {in_words(inputs, x, varied)}" if varied else name
 
     def labels(self, numbers: np.ndarray) -> str:
         return listed(map(self.label, numbers))
@@ -140,7 +146,7 @@ class Comparison:
 
     @functools.cached_property
     def among_outputs(self) -> Correlation:
-        return estimate(surprises(self.posterior.validate())[:, self.outputs])
+        return estimate(judgments(self.posterior.validate())[0].runs.surprise[:, self.outputs])
 
     def correlation(self, unknowns: np.ndarray) -> np.ndarray:
         """That of the surrogate's errors at the measurements, on average over these values.

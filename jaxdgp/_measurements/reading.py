@@ -12,7 +12,6 @@ from jaxdgp._data import categories
 from jaxdgp._data.inputs import Inputs
 from jaxdgp._data.outputs import Outputs
 from jaxdgp._data.rows import paired
-from jaxdgp._decisions.domain import in_words
 
 _ROUNDING = 1e-5  # A correlation that was written to a file may be off by this much.
 
@@ -42,14 +41,6 @@ class Measurements:
     def variances(self) -> np.ndarray:
         """Those that are known, or else zeros."""
         return np.zeros(len(self)) if self.covariance is None else np.diag(self.covariance)
-
-    def label(self, number: int, inputs: Inputs, outputs: Outputs) -> str:
-        """What a message calls one measurement."""
-        name = outputs.titles[self.outputs[number]]
-        varied = [j for j, own in self.settings.items() if np.ptp(own)]
-        x = np.zeros(len(inputs))
-        x[varied] = [self.settings[j][self.experiments[number]] for j in varied]
-        return f"{name} at {in_words(inputs, x, varied)}" if varied else name
 
 
 def read(

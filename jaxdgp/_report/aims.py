@@ -89,7 +89,6 @@ class Gauges:
         return [*self.formulas[text].chosen[0].outputs]  # pyright: ignore
 
     def readings(self, x: np.ndarray, noisy: bool) -> np.ndarray:
-        """`Quantities.readings` of them all."""
         outputs = Quantities.of(self.fit, range(len(self.fit.outputs))).readings(x, noisy)
         formulas = (own.readings(x, noisy) for own in self.formulas.values())
         return np.dstack([self._shared(outputs), *formulas])

@@ -307,11 +307,6 @@ def grade_table(judged: list[Judgment]) -> list[tuple[str, ...]]:
     return rows
 
 
-def surprises(verdict: Verdict) -> np.ndarray:
-    """(runs, q), the errors in standard deviations."""
-    return verdict._runs.surprise
-
-
 def judgments(verdict: Verdict) -> list[Judgment]:
     """Each output's part of a verdict, for the adapters."""
     return verdict._judgments

@@ -148,10 +148,6 @@ class RunFolder:
         ended = (each.name.removeprefix("ended-") for each in self.own("").glob("ended-*"))
         return next(ended, None)
 
-    @property
-    def last_words(self) -> str:
-        return self.end_of(LOG)
-
     def end_of(self, name: str) -> str:
         with contextlib.suppress(OSError), (self.path / name).open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))

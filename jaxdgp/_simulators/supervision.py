@@ -109,7 +109,7 @@ def _tried(run: RunFolder, job: Job, is_canceled: threading.Event) -> int | str 
 
 def _disk_is_full(run: RunFolder, status: int | str | None) -> bool:
     """A program may remove its files when it fails, or have met a quota, or another disk."""
-    is_said = re.search("No space left on device|Disk quota exceeded", run.last_words)
+    is_said = re.search("No space left on device|Disk quota exceeded", run.end_of(LOG))
     return status is not None and bool(is_said or shutil.disk_usage(run.path).free < _LEAST_ROOM)
 
 

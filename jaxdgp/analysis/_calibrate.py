@@ -260,8 +260,8 @@ def _table(found: Findings) -> pd.DataFrame:
     inputs, titles = fit.runs.inputs, fit.outputs.titles
     columns: list[tuple[str, Any]] = [("output", [titles[k] for k in measured.outputs])]
     for j, own in measured.settings.items():
-        own, levels = own[measured.experiments], inputs.levels[j]
-        columns.append((inputs.titles[j], categories.labels(levels, own) if levels else own))
+        shown = categories.labels(inputs.levels[j], own[measured.experiments])
+        columns.append((inputs.titles[j], shown))
     sd = np.sqrt(np.median(np.diagonal(found.errors[:, 0], axis1=1, axis2=2), axis=0))
     columns += [("value", measured.values), ("sd", sd), ("surprise", found.surprise)]
     return pd.concat([pd.Series(own, name=name) for name, own in columns], axis=1)

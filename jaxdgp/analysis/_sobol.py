@@ -49,15 +49,11 @@ class Sobol(formatting.Account):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each output and input."""
-        frame = pd.MultiIndex.from_product([self.outputs, self.names], names=["output", "input"])
-        columns = {}
-        for kind, index, (lower, upper) in (
-            ("first", self.first, self.first_interval),
-            ("total", self.total, self.total_interval),
-        ):
-            columns |= {kind: index, f"{kind}_lower": lower, f"{kind}_upper": upper}
-        flat = {name: values.T.ravel() for name, values in columns.items()}
-        return pd.DataFrame(flat, index=frame).reset_index()
+        index = pd.MultiIndex.from_product([self.outputs, self.names], names=["output", "input"])
+        every = self.first, *self.first_interval, self.total, *self.total_interval
+        names = [kind + end for kind in ("first", "total") for end in ("", "_lower", "_upper")]
+        values = np.column_stack([each.T.ravel() for each in every])
+        return pd.DataFrame(values, index, names).reset_index()
 
     def _parts(self) -> list[formatting.Part]:
         frame, parts = self.to_frame(), []

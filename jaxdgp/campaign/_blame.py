@@ -103,5 +103,5 @@ def never_worked(ledger: Ledger) -> ValueError:
 
 
 def _log(run: RunFolder) -> str:
-    log = f"Its log ends:\n{run.last_words}\n" if run.last_words else ""
+    log = f"Its log ends:\n{words}\n" if (words := run.end_of(LOG)) else ""
     return f"{log}Its files are in {run.path}."

@@ -12,7 +12,6 @@ class GreedyBatch:
     """Points with their joint covariance, (outputs, r, r), given the picks so far."""
 
     def __init__(self, coded: Surrogate, x: np.ndarray) -> None:
-        """``coded`` is in coded units."""
         joint = paths.together(coded, x, noisy=False)
         self.cov = np.moveaxis(np.asarray(joint.cov), -1, 0)
         # A little more noise keeps rounding from making a variance negative.

@@ -2,11 +2,11 @@
 
 Each goal has an *acquisition*, the log of a run's worth. The search finds its peak. A batch is then
 picked from the best points one by one, as if each pick had been run and had come out as predicted.
+An acquisition's ``believe`` takes some points to have been run.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -27,13 +27,6 @@ _STARTS = 2
 _RIDGE_SCAN = 8192
 _LEAST_STD = 1e-9  # of the response's spread
 _BEYOND = 0.1  # A front counts as far as this share of its extent past its worst values.
-
-
-class _Acquisition(Protocol):
-    def __call__(self, found: Forecast) -> np.ndarray: ...
-
-    def believe(self, found: Forecast, places: np.ndarray) -> None:
-        """Takes these points to have been run."""
 
 
 def to_optimize(request: Request, sign: int) -> np.ndarray:
@@ -146,7 +139,9 @@ class _Doubt:
         pass
 
 
-def _picked(request: Request, search: Search, acquisition: _Acquisition) -> np.ndarray:
+def _picked(
+    request: Request, search: Search, acquisition: _Improvement | _Volume | _Doubt
+) -> np.ndarray:
     problem = request.problem
     safety = problem.safety(RISK)
 

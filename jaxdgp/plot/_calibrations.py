@@ -97,9 +97,6 @@ def measurements(
 def _predicted(result: analysis.Calibration, settings: dict[int, np.ndarray]) -> np.ndarray:
     """The mean and the ends of the interval, (3, rows, outputs)."""
     inputs = result._comparison.fit.runs.inputs
-    at = {
-        inputs.titles[j]: categories.labels(inputs.levels[j], own) if inputs.levels[j] else own
-        for j, own in settings.items()
-    }
+    at = {inputs.titles[j]: categories.labels(inputs.levels[j], own) for j, own in settings.items()}
     found = result.predict(at)
     return np.reshape([found.mean, *found.interval()], (3, len(found.mean), -1))

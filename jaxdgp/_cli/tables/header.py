@@ -126,15 +126,12 @@ def declarations(above: list[Line]) -> Iterator[list[str]]:
                 if not (later.lstrip().startswith(('"', "'")) or _goes_on(text, later)):
                     break
                 text += " " + later
-            yield [_unquoted(name) for name in _DECLARED_NAME.findall(text)]
+            names = _DECLARED_NAME.findall(text)
+            yield [name[1:-1] if name[0] == name[-1] in "\"'" else name for name in names]
 
 
 def _goes_on(text: str, later: str) -> bool:
     return text.rstrip().endswith((",", "=")) and bool(re.fullmatch(r"\s*[^\W\d][^=]*", later))
-
-
-def _unquoted(name: str) -> str:
-    return name[1:-1] if name[0] == name[-1] in "\"'" else name
 
 
 def _are_units(cells: list[str], names: list[str], sure: bool) -> bool:

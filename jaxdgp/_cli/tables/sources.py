@@ -52,12 +52,12 @@ def read(path: str) -> str | pd.DataFrame | dict[str, workbook.Sheet]:
         return _sheets(contents, "openpyxl", _layouts(contents, limit))
     if contents.startswith(b"\xd0\xcf\x11\xe0"):
         return _sheets(contents, "xlrd", {})
-    if contents.startswith(_BINARY):
+    text = None if contents.startswith(_BINARY) else decoded(contents)
+    if text is None or _CONTROL.search(text[:_HEAD]) or "\0" in text:
         raise ValueError(f"it is a binary file. {_SAVE}")
-    text = _decode(contents)
     if (lines := max(text.count("\n"), text.count("\r"))) > MOST_RUNS + _SPARE_LINES:
         require_at_most(lines, MOST_RUNS, "rows", "it", "Take a sample of them.")
-    return text
+    return text.rstrip("\x1a")
 
 
 class _TooLargeError(ValueError):
@@ -73,12 +73,10 @@ def _require_room(size: int, limit: int, unit: str = "bytes") -> None:
 
 
 def _at_most(file: IO[bytes], limit: int) -> bytes:
-    pieces, size = [], 0
-    while piece := file.read(2**22):
-        size += len(piece)
-        _require_room(size, limit)
-        pieces.append(piece)
-    return b"".join(pieces)
+    contents = io.BytesIO()
+    while contents.write(file.read(2**22)):
+        _require_room(contents.tell(), limit)
+    return contents.getvalue()
 
 
 @contextlib.contextmanager
@@ -140,10 +138,3 @@ def _sheets(
     library(engine, "Excel")
     with _damaged("workbook"):
         return workbook.sheets(contents, engine, layouts)
-
-
-def _decode(contents: bytes) -> str:
-    text = decoded(contents)
-    if _CONTROL.search(text[:_HEAD]) or "\0" in text:
-        raise ValueError(f"it is a binary file. {_SAVE}")
-    return text.rstrip("\x1a")

@@ -138,7 +138,6 @@ class Table:
 
     @property
     def filled_rows(self) -> np.ndarray:
-        """Whether each row has anything in it."""
         return np.any([column.cells != "" for column in self.columns.values()], axis=0)
 
     def leave_out_totals(self) -> None:

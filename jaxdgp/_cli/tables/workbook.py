@@ -107,7 +107,7 @@ def sheets(contents: bytes, engine: Any, known: dict[str, SheetMarks]) -> dict[s
 def _sheet(frame: pd.DataFrame, layout: SheetMarks) -> Sheet:
     height, width = max(len(frame), layout.height), max(frame.shape[1], layout.width)
     frame = frame.reindex(index=range(height), columns=range(width), fill_value="")
-    cells = frame.map(_one_line).to_numpy(object, copy=True)
+    cells = frame.map(lambda cell: " ".join(str(cell).split())).to_numpy(object, copy=True)
     for row, column in layout.uncalculated:
         cells[row - 1, column - 1] = UNCALCULATED
     # A merged cell holds for each of its rows. One that spans columns is a title, and stays one.
@@ -116,7 +116,3 @@ def _sheet(frame: pd.DataFrame, layout: SheetMarks) -> Sheet:
             cells[top:bottom, column - 1] = cells[top - 1, column - 1]
     text = pd.DataFrame(cells).to_csv(header=False, index=False, lineterminator="\n")
     return Sheet(text, frozenset(layout.hidden_rows), frozenset(layout.hidden_columns))
-
-
-def _one_line(cell: Any) -> str:
-    return " ".join(str(cell).split())

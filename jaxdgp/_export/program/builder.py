@@ -97,7 +97,6 @@ class Builder:
             self.steps.append(Store(source.shape, target.value, source.value, reduction))
 
     def copy(self, tensor: Tensor, block: int = 0) -> Tensor:
-        """A variable with all of its numbers."""
         target = self.variable(tensor.shape, block)
         self.write(target, tensor)
         return target
