@@ -48,7 +48,7 @@ def to_settle(
     # Sorting by Gumbel deviates draws by the weights, and draws no point twice.
     keys = np.log(np.maximum(doubt, np.finfo(float).tiny)) + rng.gumbel(size=len(x))
     drawn = np.argsort(-keys)[: request.shortlist]
-    candidates = request.on_steps(x[drawn].clip(*ends))
+    candidates = request.on_steps(x[drawn], ends)
     batch = Batch(request, np.vstack([candidates, x[drawn]]))
     places = len(drawn) + np.arange(len(drawn))
     batch.allowed[places] = False
@@ -70,7 +70,7 @@ def to_sharpen(
     draws = unknowns[request.rng.choice(len(unknowns), 2 * count, len(unknowns) < 2 * count)]
     experiments = request.rng.integers(measured.experiments.max() + 1, size=len(draws))
     candidates, reference = np.split(comparison.points(draws)[range(len(draws)), experiments], 2)
-    candidates = request.on_steps(candidates.clip(*ends))
+    candidates = request.on_steps(candidates, ends)
     batch = Batch(request, np.vstack([candidates, reference]))
     places = count + np.arange(count)
     batch.allowed[places] = False

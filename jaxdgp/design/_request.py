@@ -109,14 +109,21 @@ class Request:
         problem, pending = replace(self.problem, domain=domain), np.vstack([self.pending, chosen])
         return replace(self, problem=problem, size=size, pending=pending)
 
-    def on_steps(self, x: np.ndarray) -> np.ndarray:
-        """The nearest points at which each input has one of its sizes."""
-        x, inputs = x.copy(), self.problem.domain.inputs
+    def on_steps(self, x: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The nearest points within the (2, d) ``ends`` at which each input has one of its sizes.
+
+        Where an input varies by less than a step, some take the sizes beside its one.
+        """
+        x, inputs = x.clip(*ends), self.problem.domain.inputs
         for j, own in enumerate(inputs.space.inputs):
             if own.is_stepped:
                 seen = np.append(x[:, j], [inputs.low[j], inputs.high[j]])
                 ladder = own.ladder(*(own.ends or (seen.min(), seen.max())), "The inputs' range")
-                x[:, j] = ladder.nearest(x[:, j])
+                sizes = ladder.nearest(x[:, j])
+                if np.ptp(x[:, j]) and not np.ptp(sizes):
+                    shifts = self.rng.integers(-1, 2, len(x)) / ladder.count
+                    sizes = ladder.at(ladder.share(sizes) + shifts)
+                x[:, j] = sizes.clip(*ends[:, j])
         return x
 
 

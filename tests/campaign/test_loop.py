@@ -240,3 +240,24 @@ def test_a_run_whose_dask_worker_is_killed_is_tried_again(tmp_path):
 def test_the_other_goals_end_with_their_answers(goal, question, words, tmp_path):
     assert len(run(Counted(), 14, goal, first_runs=12, **question).y) >= 10
     assert words in (tmp_path / "study/answer.txt").read_text()
+
+
+@pytest.mark.slow
+def test_a_search_under_tolerances_runs_the_catalog_design_that_it_answers_with():
+    def divider(x):
+        return {"cost": x["a"] + x["b"], "gain": x["a"] * x["b"]}
+
+    bounds, steps = {"a": (1, 8.2), "b": (1, 8.2)}, {"a": "E12", "b": "E12"}
+    limits = {"constraints": ["gain >= 9"], "tolerances": {"a": "5%", "b": "5%"}}
+    asked = {"output": "cost", **limits}
+    posterior = campaign.run(divider, bounds, 16, "minimize", steps=steps, **asked, **QUICK)
+    best = analysis.optimum(posterior, **asked)
+    assert best.x.prod() > 9.5 and np.isclose(posterior.x, best.x).all(axis=1).any()
+
+    # A tolerance of 5% reaches no other size of this series.
+    nominal = {"a": 2.2, "b": 3.9}
+    (run,) = jaxdgp.design.suggest(posterior, 1, "chance", inputs=nominal, **limits)
+    assert np.abs(np.log(run / [2.2, 3.9])).max() < 0.25
+    within = {"a": (2.2, 8.2), "b": (1, 3.9)}
+    runs = jaxdgp.design.suggest(posterior, 2, "chance", within, inputs=nominal, **limits)
+    assert runs[:, 0].min() >= 2.2 and runs[:, 1].max() <= 3.9

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget
-from jaxdgp._fitting.candidate import Entry
 from jaxdgp._fitting.candidates.plain import Plain
 from jaxdgp._fitting.candidates.smooth import with_pole
 from jaxdgp._fitting.inference.mode_search import Found, ModeSearch

@@ -82,7 +82,9 @@ class Contest:
 
     def prepare(self, candidate: Candidate) -> FitState:
         """Its fit with no chains."""
-        return preparation.prepare(candidate, self._runs, self._data, self._options, self._work.devices)
+        return preparation.prepare(
+            candidate, self._runs, self._data, self._options, self._work.devices
+        )
 
     def _raced(self, first: list[Candidate], later: list[Candidate]) -> list[Entry]:
         at_modes = self._map(lambda each: self._started(self.prepare(each)), first)

@@ -165,7 +165,7 @@ def test_a_constant_that_moves_and_known_noise_get_models_of_their_own():
     both = problems.fit("map", X, pd.DataFrame({"a": problems.NOISY, "b": problems.Y}), noise=noise)
     alone = problems.fit("map", X, problems.NOISY, noise=0.09)
     np.testing.assert_allclose(both.predict(X_NEW).std[:, 0], alone.predict(X_NEW).std)
-    assert len(both.update(X_NEW[:1], [[100, 100]], noise=[[0.09, 4]]).y) == 61
+    assert len(both.update(X_NEW[:1], [[problems.Y_NEW[0]] * 2], noise=[[0.09, 4]]).y) == 61
 
 
 def test_the_questions_name_their_outputs():

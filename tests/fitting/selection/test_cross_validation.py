@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from problems import X_NEW, Y_NEW
 
+import jaxdgp
 from jaxdgp import metrics
 from jaxdgp._data.pooling import pool
 from jaxdgp._data.reading import read_runs
@@ -75,3 +76,10 @@ def test_a_fold_is_predicted_as_dense_algebra_without_its_rows_would(fits):
 def test_the_estimate_is_near_the_error_on_new_runs(fits):
     found = fits("auto").predict(X_NEW)
     assert 0.5 < fits("auto").validate().crps / metrics.crps(Y_NEW, found.mean, found.std) < 4
+
+
+def test_an_even_design_with_a_category_is_not_taken_for_clustered():
+    indicators = np.eye(3)[np.arange(80) % 3]
+    for seed in range(4):
+        x = np.hstack([jaxdgp.functions.latin_hypercube(80, 3, seed=seed), indicators])
+        assert not splits.is_clustered(pooled(x), 0)
