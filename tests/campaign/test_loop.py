@@ -259,5 +259,5 @@ def test_a_search_under_tolerances_runs_the_catalog_design_that_it_answers_with(
     (run,) = jaxdgp.design.suggest(posterior, 1, "chance", inputs=nominal, **limits)
     assert np.abs(np.log(run / [2.2, 3.9])).max() < 0.25
     within = {"a": (2.2, 8.2), "b": (1, 3.9)}
-    runs = jaxdgp.design.suggest(posterior, 2, "chance", within, inputs=nominal, **limits)
-    assert runs[:, 0].min() >= 2.2 and runs[:, 1].max() <= 3.9
+    runs = jaxdgp.design.suggest(posterior, 1, "chance", within, inputs=nominal, **limits)
+    assert runs.tolist() == [[2.2, 3.3]]  # The other neighbors in there have been run.
