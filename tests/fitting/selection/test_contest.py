@@ -200,3 +200,11 @@ def test_a_very_short_burn_in_still_gets_a_contest_and_a_calibration(options):
     posterior = jaxdgp.fit(u, wavy(u), **options)
     assert "variance times" in repr(posterior) and posterior.candidates().score.count() > 1
     assert coverage(posterior, V, wavy(V)) > 0.85
+
+
+@pytest.mark.slow
+def test_a_smooth_leader_whose_error_lies_in_a_few_runs_leaves_room_for_the_deep_gp():
+    u = functions.latin_hypercube(500, 2, seed=1)
+    posterior = jaxdgp.fit(u, functions.schaffer(u))
+    smooth = jaxdgp.fit(u, functions.schaffer(u), candidates=["smooth"])
+    assert crps(posterior, V, functions.schaffer(V)) < crps(smooth, V, functions.schaffer(V)) / 1.3

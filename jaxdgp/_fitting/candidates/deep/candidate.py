@@ -12,6 +12,7 @@ from jaxdgp._fitting.candidate import Entry, Limits, Work, roughness
 from jaxdgp._fitting.candidates.deep import coarse_start, cold_start
 from jaxdgp._fitting.candidates.deep.gibbs import Gibbs
 from jaxdgp._fitting.options import Options
+from jaxdgp._fitting.selection import calibration
 from jaxdgp._fitting.state import FitState, Schedule
 from jaxdgp._model import parts
 from jaxdgp._model.state import Model
@@ -29,6 +30,7 @@ _SPARE_NODES_ROWS = 300
 _SAMPLING = 1 / 3
 # From this many rows on, a second chain gains too little for its time.
 _MANY_ROWS = 50_000
+_WORST = 20  # One run in this many is among the worst.
 
 
 class Deep(Gibbs):
@@ -49,7 +51,13 @@ class Deep(Gibbs):
         return min((2 * budget.CHEAP + inputs) * growth, 10 * budget.CHEAP)
 
     def room(self, leader: Entry) -> float:
-        return leader.score * roughness(leader)
+        """Even a smooth leader leaves some, as far as a few runs have most of its error."""
+        found, share = leader.fit.validation, roughness(leader)
+        if found is not None and share < 1:
+            losses = np.sort(calibration.losses(leader.fit, found))[::-1]
+            of_the_worst = losses[: len(losses) // _WORST].sum() / (losses.sum() or 1)
+            share = max(share, of_the_worst**2)
+        return leader.score * share
 
     def schedule(self, options: Options, inputs: int, rows: int) -> Schedule:
         conditioning = Conditioning(48, 16, budget.USUAL_M, prediction_m=2 * budget.USUAL_M)
