@@ -6,6 +6,7 @@ hardest runs is overconfident, so a suspect has several ways to be cleared.
 """
 
 import dataclasses
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -29,6 +30,7 @@ _WHOLE, _BLOCK = 512, 128  # More runs than the first are judged in blocks of th
 _FEW = 130  # runs, among which a wild one bends a critic until it looks tame
 _MOST_WORK = 150_000  # runs² × inputs × outputs, up to which every kind of judge is tried
 _ROUNDS = 4
+_LOW = 0.1  # the share of a wide output's runs that must be contradicted in its own units too
 _NEIGHBORS = 6
 # In standard deviations: a run is worth leaving out, is a suspect, and proves a table spoiled.
 _ODD, _SUSPECT, _PROOF = 3.5, 4.0, 7.0
@@ -59,13 +61,17 @@ def screened(runs: Runs, earlier: Runs | None = None) -> Runs:
     with blas.one_thread(), np.errstate(all="ignore"):
         for k in outputs:
             own = ~np.isnan(runs.y[:, k])
-            x, y, variance, kept = cube[own], runs.y[own, k], noise[own, k], ~was_aside[own]
+            search = functools.partial(_wild, cube[own], is_wide=is_wide, kept=~was_aside[own])
+            y, variance, is_log = runs.y[own, k], noise[own, k], runs.outputs.is_log[k]
             # In its own units, a mistake at the small end of a wide output would count for nothing.
-            if (is_log := runs.outputs.is_log[k]) or runs.outputs.is_wide[k]:
-                wild[own, k] = odd = _wild(x, np.log(np.abs(y)), variance / y**2, is_wide, kept)
-                is_log = is_log or suits(x[~odd], np.abs(y[~odd]))
-            if not is_log:
-                wild[own, k] = _wild(x, y, variance, is_wide, kept)
+            if is_log or runs.outputs.is_wide[k]:
+                odd = search(np.log(size := np.abs(y)), variance / y**2)
+                if is_log or suits(cube[own][~odd], size[~odd]):
+                    # But a response that only touches zero makes a deep well in its logarithm.
+                    is_low = odd & (size < np.quantile(size, _LOW))
+                    wild[own, k] = odd & (~is_low | search(y, variance)) if is_low.any() else odd
+                    continue
+            wild[own, k] = search(y, variance)
     found = runs.without(np.asarray(wild.any(axis=1)))
     if len(new := np.setdiff1d(found.set_aside, before)):
         row = np.searchsorted(runs.places, new[0])

@@ -55,6 +55,12 @@ def test_a_mistake_at_the_small_end_of_a_wide_output_is_found():
     assert aside(U, y) == [row]
 
 
+def test_a_wide_output_keeps_a_run_that_touches_zero():
+    y = np.exp(9 * U[:, 0] + np.sin(3 * U[:, 1]))
+    y[np.argsort(y)[1]] = 1e-4
+    assert aside(U, y) == []
+
+
 def test_a_clean_run_at_the_edge_of_its_block_is_kept():
     u = latin_hypercube(5000, 3, seed=1)
     y = np.abs(u[:, 0] - 0.3) * (1 + u[:, 1]) + np.maximum(u[:, 1] - 0.6, 0) * np.exp(u[:, 2])
