@@ -2,12 +2,11 @@
 
 import contextlib
 import os
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from jaxdgp._common.checks import caller_level
+from jaxdgp._common.checks import warn
 from jaxdgp._data.basis import Basis
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import budget, outliers, preparation
@@ -58,7 +57,7 @@ def fit(
             result = _until_content(result, devices, progress or Progress(False))
         screening.warn(result)
         for sentence in caveats.held_constant(result):
-            warnings.warn(sentence, stacklevel=caller_level())
+            warn(sentence)
         return picking.for_all(result, devices)
 
 
@@ -80,7 +79,7 @@ def _until_content(fit: Fit, devices: Devices, progress: Progress) -> Fit:
 
     fit = fit.each_member(longer)
     if not (found := summary.of_fit(fit)).converged:
-        warnings.warn(f"The chains have not settled. {found.advice}", stacklevel=caller_level())
+        warn(f"The chains have not settled. {found.advice}")
     return fit
 
 

@@ -8,14 +8,13 @@ hardest runs is overconfident, so a suspect has several ways to be cleared.
 import dataclasses
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxdgp._common.checks import caller_level, listed
+from jaxdgp._common.checks import listed, warn
 from jaxdgp._data.runs import Runs
 from jaxdgp._fitting import critic
 from jaxdgp._fitting.critic import Critic, ProductCritic
@@ -77,12 +76,11 @@ def screened(runs: Runs, earlier: Runs | None = None) -> Runs:
         row = np.searchsorted(runs.places, new[0])
         k = wild[row].argmax()
         where = f"row {listed(new)} (counting from 0{' in all the runs' * bool(earlier)})"
-        warnings.warn(
+        warn(
             f"Runs that the others contradict are set aside: {where}. In row {new[0]}, "
             f"{runs.outputs.titles[k]} is {runs.y[row, k]:.6g}. Check for a typo, a wrong unit or "
             "a run that did not converge. If they are right, add runs beside them, or give "
-            "outliers='keep'.",
-            stacklevel=caller_level(),
+            "outliers='keep'."
         )
     return found
 
